@@ -1,0 +1,22 @@
+"""The one exception for mistakes that a user can mend."""
+
+from collections.abc import Iterable
+
+
+class UserError(Exception):
+    """A problem with the user's files, flags or machine. The command prints it and exits with status 2."""
+
+    def __init__(self, cause: str, fix: str, *, file: object = None, place: str | None = None) -> None:
+        super().__init__(cause, fix)
+        self.cause, self.fix, self.file, self.place = cause, fix, file, place
+
+    def __str__(self) -> str:
+        where = ", ".join(str(part) for part in (self.file, self.place) if part)
+        return f"{where + ': ' if where else ''}{self.cause}\nFix: {self.fix}"
+
+
+def some(names: Iterable[object], most: int = 5) -> str:
+    """The first few of many names, for a message."""
+    items = [repr(str(name)) for name in names]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest

@@ -1,0 +1,1 @@
+"""Readers of users' files. None of them imports torch."""

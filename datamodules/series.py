@@ -1,0 +1,81 @@
+"""Readings on a regular time grid."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Independent runs of one system, laid end to end along a series' time axis.
+
+    Attributes:
+        names: One name for each run.
+        starts: Each run's first step, ascending from 0.
+        labels: What each run is for (such as "extrapolation"), where its maker says so.
+    """
+
+    names: tuple[str, ...]
+    starts: np.ndarray
+    labels: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Readings on a regular time grid.
+
+    Attributes:
+        values: float32 `[time, node, channel]`, NaN where missing. It may be a read-only memory map.
+        times: A `DatetimeIndex` (in local time, with or without a zone), or plain numbers such as seconds.
+        frequency: A pandas frequency ("5min", "7D", "MS") for dates, or the spacing of numeric times.
+        nodes: The nodes' ids.
+        channels: The channels' names.
+        trajectories: Set when the series is many runs, whose times each start anew.
+        attributes: Fixed values for each node, such as "population".
+        notes: How the file was interpreted, in sentences for the user.
+    """
+
+    values: np.ndarray
+    times: pd.Index
+    frequency: str | float
+    nodes: tuple[str, ...]
+    channels: tuple[str, ...] = ("value",)
+    trajectories: Trajectories | None = None
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are calendar dates."""
+        return isinstance(self.times, pd.DatetimeIndex)
+
+    @property
+    def run_start(self) -> np.ndarray:
+        """For each step, the first step of its trajectory (0 in an unbroken series)."""
+        if self.trajectories is None:
+            return np.zeros(len(self), dtype=np.int64)
+        starts = self.trajectories.starts
+        return np.repeat(starts, np.diff(starts, append=len(self)))
+
+    def select_nodes(self, index: np.ndarray) -> "Series":
+        """The series of these nodes, in this order."""
+        if np.array_equal(index, np.arange(len(self.nodes))):
+            return self
+        return replace(
+            self,
+            values=self.values.take(index, axis=1),
+            nodes=tuple(self.nodes[i] for i in index),
+            attributes={name: values[index] for name, values in self.attributes.items()},
+        )
+
+
+def natural_order(ids: Sequence[str]) -> np.ndarray:
+    """The permutation that sorts ids with their digits read as numbers, so that "s2" precedes "s10"."""
+    keys = [(re.sub(r"\d+", lambda digits: digits[0].zfill(24), name), name) for name in ids]
+    return np.array(sorted(range(len(ids)), key=keys.__getitem__), dtype=np.int64)

@@ -1,0 +1,1 @@
+"""What a user runs: the command, the Python API, run folders and reports."""

@@ -1,0 +1,1 @@
+"""Forecasters: a network with its loss, one file a model."""

@@ -1,0 +1,1 @@
+"""The naive forecasts, and the models that the papers compare with."""
