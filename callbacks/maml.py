@@ -1,0 +1,105 @@
+"""Model-agnostic meta-learning of the initial weights (Finn, Abbeel and Levine, 2017), as the RDGCN paper uses it."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor, distributed, nn
+from torch.func import functional_call
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from tqdm.auto import trange
+
+from callbacks.findings import data_of
+from datamodules.batch import Batch
+from datamodules.errors import UserError
+from datamodules.seeds import derive_seed
+from models.forecaster import Forecaster
+
+
+class _LossOf(nn.Module):
+    def __init__(self, model: Forecaster) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.model.losses(batch)["loss"]
+
+
+def meta_gradient(model: Forecaster, support: Batch, query: Batch, rate: float, second_order: bool) -> Tensor:
+    """Set each weight's `grad` to that of the query loss after one step on the support. Return that loss."""
+    loss_of = _LossOf(model)
+    weights = {name: weight for name, weight in loss_of.named_parameters() if weight.requires_grad}
+    initial = list(weights.values())
+    # The fused attention and cuDNN kernels have no second derivative.
+    with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=not second_order):
+        slopes = torch.autograd.grad(loss_of(support), initial, create_graph=second_order, materialize_grads=True)
+        adapted = {name: weight - rate * slope for (name, weight), slope in zip(weights.items(), slopes, strict=True)}
+        loss = functional_call(loss_of, adapted, (query,))
+        for weight, slope in zip(initial, torch.autograd.grad(loss, initial, materialize_grads=True), strict=True):
+            weight.grad = slope
+    return loss.detach()
+
+
+class MAML(Callback):
+    """Before training, move the initial weights to where one step on half the source helps the other half.
+
+    Args:
+        iterations: How many meta-updates to make, each on one batch of support and one of query windows.
+        inner_rate: The rate of the step on the support.
+        outer_rate: Adam's rate for the initial weights.
+        second_order: Differentiate through the inner step. Layers that cannot fall back to first order.
+    """
+
+    def __init__(
+        self, iterations: int = 200, inner_rate: float = 5e-5, outer_rate: float = 5e-4, second_order: bool = True
+    ) -> None:
+        self.iterations, self.inner_rate, self.outer_rate = iterations, inner_rate, outer_rate
+        self.second_order = second_order
+        self.done = False
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.done:
+            return
+        data = data_of(trainer)
+        windows = data.train_windows()
+        if len(windows) < 2:
+            raise UserError("MAML needs two training windows at least", "use a longer series, or leave MAML out")
+        rng = np.random.default_rng(derive_seed("maml"))
+        halves = np.array_split(rng.permutation(windows.origins), 2)
+        optimizer = torch.optim.Adam([p for p in pl_module.parameters() if p.requires_grad], self.outer_rate)
+        quiet = trainer.progress_bar_callback is None or not trainer.is_global_zero
+        pl_module.train()
+        for iteration in trange(self.iterations, desc="MAML", disable=quiet or None, leave=False):
+            support, query = (
+                windows.batch(rng.choice(half, min(len(half), data.batch_size), replace=False)).to(pl_module.device)
+                for half in halves
+            )
+            loss = self._gradient(pl_module, support, query)
+            if not loss.isfinite():
+                raise UserError(f"MAML's loss is not finite at iteration {iteration}", "lower its two rates")
+            optimizer.step()
+            for logger in trainer.loggers:
+                logger.log_metrics({"maml/query_loss": float(loss)}, step=iteration)
+        optimizer.zero_grad()
+        if distributed.is_available() and distributed.is_initialized():  # DDP's own broadcast has already happened
+            for tensor in pl_module.state_dict().values():
+                distributed.broadcast(tensor, src=0)
+        self.done = True
+
+    def _gradient(self, model: Forecaster, support: Batch, query: Batch) -> Tensor:
+        try:
+            return meta_gradient(model, support, query, self.inner_rate, self.second_order)
+        except RuntimeError as error:
+            if not self.second_order or not any(sign in str(error) for sign in ("not implemented", "twice")):
+                raise
+            warnings.warn(f"MAML goes on at first order: {error}", stacklevel=1)
+            self.second_order = False
+            return self._gradient(model, support, query)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"done": self.done}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.done = state_dict["done"]

@@ -1,0 +1,120 @@
+"""The one kind of batch that every model reads."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from datamodules.errors import UserError
+from datamodules.graph import Graph
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Edges:
+    """A graph as tensors: `index` is `[2, edge]`, from and to, without self-loops; `weight` is `[edge]`."""
+
+    num_nodes: int
+    index: Tensor
+    weight: Tensor
+    _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Edges":
+        return cls(graph.num_nodes, torch.tensor(graph.edge_index), torch.tensor(graph.weight))
+
+    def cached(self, key: Hashable, derive: Callable[[], T]) -> T:
+        """Something that depends on the graph alone, such as a normalised adjacency, computed once in float32."""
+        if key not in self._derived:
+            with torch.inference_mode(False), torch.autocast(self.index.device.type, enabled=False):
+                self._derived[key] = derive()
+        return self._derived[key]
+
+    def to(self, device: torch.device) -> "Edges":
+        if self.index.device == device:
+            return self
+        return self.cached(device, lambda: Edges(self.num_nodes, self.index.to(device), self.weight.to(device)))
+
+    def dense(self) -> Tensor:
+        """The `[from, to]` weight matrix, for methods that are defined on it."""
+        return self.weight.new_zeros(self.num_nodes, self.num_nodes).index_put_(tuple(self.index), self.weight)
+
+
+@dataclass(eq=False)
+class Batch:
+    """Windows of a series, in original units. Every tensor's first axis is the window.
+
+    Attributes:
+        history: `[batch, time, node, channel]`, finite: gaps are carried forward.
+        history_mask: True where `history` was observed.
+        history_times: `[batch, time]` in steps from the origin, ending at 0.
+        query_times: `[batch, step]` in steps from the origin: 1, 2, ... unless other times were asked for.
+        history_calendar: `[batch, time, 3]`; see `datamodules.clock.calendar_features`.
+        query_calendar: `[batch, step, 3]`.
+        origin: `[batch]`, the index of each window's last history step in the series.
+        graph: The links between this batch's nodes.
+        nodes: The nodes' ids.
+        times: The times of the whole series, which `origin` indexes.
+        extras: What only some models need, by name.
+        target: `[batch, step, node, channel]`, finite. A model's `forward` gets None.
+        target_mask: True where `target` is to be scored. A model's `forward` gets None.
+        domains: bool `[batch]` for each domain that is scored on these nodes.
+    """
+
+    history: Tensor
+    history_mask: Tensor
+    history_times: Tensor
+    query_times: Tensor
+    history_calendar: Tensor
+    query_calendar: Tensor
+    origin: Tensor
+    graph: Edges
+    nodes: tuple[str, ...]
+    times: pd.Index
+    extras: dict[str, Tensor] = field(default_factory=dict)
+    target: Tensor | None = None
+    target_mask: Tensor | None = None
+    domains: dict[str, Tensor] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.history)
+
+    def inputs(self) -> "Batch":
+        """The batch as a forecast may see it."""
+        return replace(self, target=None, target_mask=None, domains={})
+
+    def truth(self) -> tuple[Tensor, Tensor]:
+        """The target and its mask."""
+        if self.target is None or self.target_mask is None:
+            raise RuntimeError("the target is hidden from forward(); read it in losses()")
+        return self.target, self.target_mask
+
+    def extra(self, name: str, fix: str) -> Tensor:
+        """An extra that a model cannot do without. `fix` tells the user how to supply it."""
+        if name not in self.extras:
+            raise UserError(f"the model needs {name!r}, and the data has none", fix)
+        return self.extras[name]
+
+    def window_name(self, window: int) -> str:
+        """How to name one window in a message."""
+        origin = int(self.origin[window])
+        return f"the window that ends at {self.times[origin]} (step {origin})"
+
+    def select(self, windows: Tensor | slice) -> "Batch":
+        """Some of the windows."""
+        return self._map(lambda tensor: tensor[windows])
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
+        if self.history.device == device:
+            return self
+        return replace(self._map(lambda x: x.to(device, non_blocking=non_blocking)), graph=self.graph.to(device))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        changed: dict[str, Any] = {name: change(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        for group in ("extras", "domains"):
+            changed[group] = {name: change(x) for name, x in getattr(self, group).items()}
+        return replace(self, **changed)

@@ -1,0 +1,53 @@
+"""Checks that new data suits a trained model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from datamodules.clock import step_seconds
+from datamodules.errors import UserError, some
+from datamodules.graph import Graph
+from datamodules.info import DataInfo
+from datamodules.series import Series
+from datamodules.settings import DataSettings, select_channels
+
+
+def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Series:
+    """The series with the model's channels and attributes, if it has the model's frequency and window."""
+    if (settings.history, settings.horizon) != (info.history, info.horizon):
+        raise UserError(
+            f"the model was built for {info.history} steps in and {info.horizon} out",
+            "leave out --data.history and --data.horizon, or fit a model with the new values",
+        )
+    ours, theirs = (step_seconds(each) or float(each) for each in (info.frequency, series.frequency))
+    if series.dated != isinstance(info.frequency, str) or not np.isclose(ours, theirs, rtol=1e-4, atol=0):
+        raise UserError(
+            f"its frequency is {series.frequency}, and the model was trained at {info.frequency}",
+            f"resample the readings to {info.frequency}, or fit a model on them",
+            file=settings.title,
+        )
+    if len(series.channels) == len(info.channels) == 1 and "value" in (*series.channels, *info.channels):
+        series = replace(series, channels=info.channels)  # a wide table does not name its channel
+    if series.nodes == info.nodes:
+        known = {name: values.numpy() for name, values in info.attributes.items()}
+        series = replace(series, attributes=known | series.attributes)
+    return select_channels(series, list(info.channels))
+
+
+def node_difference(nodes: tuple[str, ...], info: DataInfo) -> str:
+    """How some nodes differ from the model's, in words."""
+    ours, theirs = set(info.nodes), set(nodes)
+    unknown, absent = [n for n in nodes if n not in ours], [n for n in info.nodes if n not in theirs]
+    parts = [f"has nodes that the model does not know ({some(unknown)})"] if unknown else []
+    return " and ".join(parts + ([f"lacks the nodes {some(absent)}"] if absent else []))
+
+
+def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings) -> Graph:
+    """The checkpoint's own graph, for a series that comes without one."""
+    if nodes != info.nodes:
+        raise UserError(
+            f"the series {node_difference(nodes, info)}",
+            "give a column for each node that the model was trained on; for another network, give its --data.edges",
+            file=settings.title,
+        )
+    return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())

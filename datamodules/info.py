@@ -1,0 +1,64 @@
+"""What a model knows about the data that it was built for. A checkpoint holds all of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from datamodules.batch import Edges
+from datamodules.clock import step_seconds
+
+
+@dataclass(frozen=True, eq=False)
+class DataInfo:
+    """The shape of a forecasting task, with statistics from its training steps and nodes alone.
+
+    Attributes:
+        nodes: The ids of the nodes that training saw.
+        channels: The channels' names.
+        history: Steps in.
+        horizon: Steps out.
+        frequency: A pandas frequency, or the spacing of numeric times.
+        graph: The links between `nodes`.
+        mean: `[channel]`.
+        std: `[channel]`, never 0.
+        node_mean: `[node, channel]`.
+        node_std: `[node, channel]`, 0 for a constant node.
+        attributes: Fixed values `[node]`, such as "population".
+        statistics: What the model's own `summarise` returned.
+    """
+
+    nodes: tuple[str, ...]
+    channels: tuple[str, ...]
+    history: int
+    horizon: int
+    frequency: str | float
+    graph: Edges
+    mean: Tensor
+    std: Tensor
+    node_mean: Tensor
+    node_std: Tensor
+    attributes: dict[str, Tensor] = field(default_factory=dict)
+    statistics: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def num_channels(self) -> int:
+        return len(self.channels)
+
+    @property
+    def step_seconds(self) -> float | None:
+        """A step's length, or None where the times are not dates."""
+        return step_seconds(self.frequency)
+
+    def state(self) -> dict[str, Any]:
+        """The same as tensors and plain values."""
+        return {**vars(self), "graph": {"index": self.graph.index, "weight": self.graph.weight}}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "DataInfo":
+        graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
+        return cls(**{**state, "graph": graph})

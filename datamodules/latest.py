@@ -1,0 +1,100 @@
+"""Windows for forecasting past the end of a series."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from datamodules.datamodule import NetworkDataModule, fallback_values
+from datamodules.errors import UserError, some
+from datamodules.info import DataInfo
+from datamodules.origins import with_history
+from datamodules.readings import fill_gaps, moments
+from datamodules.series import Series
+from datamodules.windows import Windows
+
+
+def latest_windows(
+    data: NetworkDataModule,
+    info: DataInfo,
+    backtest: bool = False,
+    at: list[str] | None = None,
+    irregular: bool = False,
+) -> Windows:
+    """The window that ends each trajectory or, for a backtest, every window.
+
+    Args:
+        data: The readings.
+        info: What the model was trained on.
+        backtest: Use every origin with a full history.
+        at: The times to forecast, as distances from the origin, in place of each step of the horizon.
+        irregular: Take the rows at their own times, rather than on a regular grid.
+    """
+    if data.frequency is None and data.series is not None:
+        data.frequency = str(info.frequency)
+    series, graph = data.conform(*data.load(regular=not irregular))
+    history, history_times = info.history, None
+    if irregular:
+        if backtest or series.trajectories is not None:
+            raise UserError("an irregular history gives one forecast", "give one trajectory, and leave out --backtest")
+        series, history_times = _within_memory(series, info, data.title)
+        history = len(series)
+    origins = with_history(series, history)
+    ends = np.append(np.flatnonzero(np.diff(series.run_start)), len(series) - 1)
+    if not np.isin(ends, origins).all():
+        raise UserError(
+            f"has {(ends - series.run_start[ends]).min() + 1} steps of {series.frequency}, and the model needs {history}",
+            f"give the last {history} steps at least",
+            file=data.title,
+        )
+    silent = moments(series.values, data.missing).count.sum(1) == 0
+    if silent.all():
+        raise UserError("holds no reading", "check the file and --data.missing", file=data.title)
+    default = fallback_values(series.nodes, info)
+    readings = fill_gaps(series.values, data.missing, series.run_start, np.zeros(len(series), bool), default)
+    origins = origins[:: data.stride] if backtest else ends
+    windows = Windows(series, readings, graph, origins, history, info.horizon, extras=data.extras)
+    if silent.any():
+        names = some(np.array(series.nodes)[silent])
+        windows.warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")
+    if history_times is not None:
+        windows.history_times = history_times
+    if at is not None:
+        windows.query_times = torch.tensor(sorted({_in_steps(distance, info) for distance in at}))
+    return windows
+
+
+def _within_memory(series: Series, info: DataInfo, title: str) -> tuple[Series, torch.Tensor]:
+    """The rows within the span of the model's history, and their times in steps from the last."""
+    before = series.times - series.times[-1]
+    steps = (before.total_seconds() / info.step_seconds if series.dated else before / info.frequency).to_numpy()
+    keep = steps >= 1 - info.history - 1e-6
+    if keep.sum() < 2:
+        raise UserError(
+            f"has one row within the model's memory of {info.history} steps of {info.frequency}",
+            "give two rows at least within that span",
+            file=title,
+        )
+    return replace(series, values=series.values[keep], times=series.times[keep]), torch.tensor(steps[keep]).float()
+
+
+def _in_steps(distance: str, info: DataInfo) -> float:
+    dated = info.step_seconds is not None
+    try:
+        if info.step_seconds is None:
+            steps = float(distance) / float(info.frequency)
+        elif distance[-1:].isalpha() or ":" in distance:
+            steps = pd.Timedelta(distance).total_seconds() / info.step_seconds
+        else:
+            raise ValueError(distance)
+    except ValueError:
+        example = "7min or 90s" if dated else "a number in the unit of the time column"
+        raise UserError(f"--at {distance!r} is no distance in time", f"give one such as {example}") from None
+    if not 0 < round(steps, 6) <= info.horizon:
+        raise UserError(
+            f"--at {distance} is {steps:g} steps ahead, and the model was trained for up to {info.horizon} steps of "
+            f"{info.frequency}",
+            "ask for a time within the horizon, or fit a model with a longer --data.horizon",
+        )
+    return round(steps, 6)

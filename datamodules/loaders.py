@@ -1,0 +1,49 @@
+"""The order in which windows reach a model."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.batch import Batch
+from datamodules.seeds import derive_seed
+from datamodules.windows import Windows
+
+
+@dataclass(eq=False)
+class InOrder:
+    """Every window once, in time order. All ranks get the same batches, and `Forecaster.forecast` shares the work."""
+
+    windows: Windows
+    batch_size: int
+
+    def __len__(self) -> int:
+        return -(-len(self.windows) // self.batch_size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for first in range(0, len(self.windows), self.batch_size):
+            yield self.windows.batch(self.windows.origins[first : first + self.batch_size])
+
+
+@dataclass(eq=False)
+class Shuffled:
+    """Every window once an epoch. The ranks divide each global batch, and all take the same number of steps."""
+
+    windows: Windows
+    batch_size: int
+    epoch: Callable[[], int]
+    rank: int = 0
+    ranks: int = 1
+
+    def __len__(self) -> int:
+        return -(-len(self.windows) // (self.batch_size * self.ranks))
+
+    def __iter__(self) -> Iterator[Batch]:
+        order = np.random.default_rng(derive_seed("shuffle", self.epoch())).permutation(self.windows.origins)
+        size = self.batch_size * self.ranks
+        for first in range(0, len(order), size):
+            share = order[first : first + size][self.rank :: self.ranks]
+            batch = self.windows.batch(share if len(share) else order[:1])
+            if len(share) == 0:  # a stand-in keeps the ranks in step, and counts for nothing
+                batch.truth()[1].fill_(False)
+            yield batch

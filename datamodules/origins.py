@@ -1,0 +1,67 @@
+"""Which windows belong to which domain. A window is named by its origin: the last step of its history."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.errors import UserError
+from datamodules.graph import Graph
+from datamodules.series import Series
+from datamodules.settings import DataSettings
+from datamodules.splits.base import SOURCE, Partition
+from datamodules.splits.chronological import Chronological
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The origins of the training windows and of each domain's windows."""
+
+    partition: Partition
+    train: np.ndarray
+    domains: dict[str, np.ndarray]
+
+
+def with_history(series: Series, history: int) -> np.ndarray:
+    """The origins that have a full history within their own trajectory."""
+    return np.flatnonzero(np.arange(len(series)) - series.run_start >= history - 1)
+
+
+def plan_windows(series: Series, graph: Graph, settings: DataSettings) -> Plan:
+    """Assign each window to the domain of its target steps, and keep the targets out of training histories."""
+    history, horizon = settings.history, settings.horizon
+    partition = (settings.split or Chronological()).partition(series, graph, horizon)
+    run_start = series.run_start
+    origins = with_history(series, history)
+    origins = origins[origins + horizon < len(series)]
+    origins = origins[run_start[origins + horizon] == run_start[origins]]
+
+    def count(steps: np.ndarray, first: int, last: int) -> np.ndarray:
+        total = np.append(0, np.cumsum(steps))
+        return total[origins + last + 1] - total[origins + first]
+
+    clean = count(partition.withheld, 1 - history, 0) == 0
+    domains = {}
+    for name, domain in partition.domains.items():
+        inside = count(domain.steps, 1, horizon) == horizon
+        members = origins[inside & clean if name == SOURCE else inside]
+        on_stride = members[(members - run_start[members]) % settings.stride == 0]
+        domains[name] = on_stride if len(on_stride) else members[:1]
+    return Plan(partition, origins[clean & (count(partition.train, 1, horizon) == horizon)], domains)
+
+
+def require_windows(plan: Plan, series: Series, settings: DataSettings, training: bool) -> None:
+    """Refuse a plan in which a domain is empty."""
+    parts = {
+        f"the domain {name!r}": (plan.domains[name], domain.steps) for name, domain in plan.partition.domains.items()
+    }
+    if training:
+        parts["the training set"] = (plan.train, plan.partition.train)
+    for name, (origins, steps) in parts.items():
+        if len(origins) == 0:
+            shorter = "lower --data.history or --data.horizon, " if steps.any() else ""
+            raise UserError(
+                f"{name} is empty: it has {steps.sum()} of the {len(series)} steps from {series.times[0]} to "
+                f"{series.times[-1]}, and no window of {settings.history} steps in and {settings.horizon} out",
+                f"{shorter}use a longer series, or choose another --data.split",
+                file=settings.title,
+            )

@@ -1,0 +1,108 @@
+"""The `--data.*` flags, and loading what they name. Nothing here imports torch."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from datamodules.datasets.base import Dataset, dataset_class
+from datamodules.errors import UserError, some
+from datamodules.graph import Graph
+from datamodules.readers.attributes import read_node_values
+from datamodules.readers.graph import read_graph
+from datamodules.readers.options import GraphOptions, SeriesOptions
+from datamodules.readers.series import read_series
+from datamodules.series import Series, natural_order
+from datamodules.splits.base import Split
+from datamodules.storage import data_root
+
+
+@dataclass(kw_only=True, eq=False)
+class DataSettings(GraphOptions, SeriesOptions):
+    """Which data to use, and how to cut it into domains and windows."""
+
+    series: str | None = None
+    """A file of readings."""
+    edges: str | None = None
+    """A file of links: an edge list, an adjacency matrix or coordinates."""
+    dataset: Dataset | str | None = None
+    """A named dataset, in place of the two files. `shiftcast list` names them."""
+    root: str | None = None
+    """The folder of named datasets. By default $SHIFTCAST_DATA, else the user's cache folder."""
+    split: Split | None = None
+    """The rule that divides source from targets. By default Chronological."""
+    missing: float | None = None
+    """A value that means "no reading", besides blanks: 0 for most speed sensors."""
+    history: int = 12
+    """How many steps a model sees."""
+    horizon: int = 1
+    """How many steps it forecasts."""
+    stride: int = 1
+    """Score one window in this many. Training uses all."""
+    batch_size: int = 64
+    """Windows in a batch, on each device."""
+    channels: list[str] | None = None
+    """Use these channels alone."""
+    population: str | None = None
+    """A table of node and population, for epidemic models."""
+    undirected: bool = False
+    """Use every link in both directions."""
+    nearest: int | None = None
+    """Keep each node's k heaviest outgoing links."""
+    require_last_input: bool = False
+    """Neither train on nor score a value whose node's last input is missing."""
+
+    def __post_init__(self) -> None:
+        for name in ("history", "horizon", "stride", "batch_size", "nearest"):
+            if (value := getattr(self, name)) is not None and value < 1:
+                raise UserError(f"--data.{name} is {value}", "give a whole number of at least 1")
+        if isinstance(self.dataset, str):
+            self.dataset = dataset_class(self.dataset)()
+        if self.missing is None and self.dataset is not None:
+            self.missing = self.dataset.missing
+
+    @property
+    def title(self) -> str:
+        """A short name for the data, which says so if it is simulated."""
+        if self.series is not None or not isinstance(self.dataset, Dataset):
+            return Path(self.series or "data").name
+        unsaid = self.dataset.simulated and "simulated" not in self.dataset.name
+        return self.dataset.name + (" (simulated)" if unsaid else "")
+
+    def load(self, regular: bool = True) -> tuple[Series, Graph]:
+        """The series and its graph, with nodes sorted by id so that the files' order never matters."""
+        graph = None
+        if self.series is not None:
+            series = read_series(self.series, self, regular=regular)
+        elif isinstance(self.dataset, Dataset):
+            series, graph = self.dataset.load(data_root(self.root))
+        else:
+            raise UserError("no data is named", "give --data.series FILE, --data.dataset NAME or --config PRESET")
+        if graph is None or self.edges is not None:
+            graph = read_graph(self.edges, series.nodes, self)
+        return self.arrange(series, graph)
+
+    def arrange(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
+        """Apply the choice of channels, populations and links to what was read."""
+        if self.population is not None:
+            population = read_node_values(self.population, series.nodes)
+            series = replace(series, attributes={**series.attributes, "population": population})
+        if self.channels is not None:
+            series = select_channels(series, self.channels)
+        order = natural_order(series.nodes)
+        series, graph = series.select_nodes(order), graph.select_nodes(order)
+        if self.nearest is not None:
+            graph = graph.nearest(self.nearest)
+        return series, graph.undirected() if self.undirected else graph
+
+
+def select_channels(series: Series, channels: list[str]) -> Series:
+    """The series of these channels, in this order."""
+    if tuple(channels) == series.channels:
+        return series
+    if absent := [name for name in channels if name not in series.channels]:
+        raise UserError(
+            f"the series has no channel {some(absent)}", f"its channels are {some(series.channels)}: name those"
+        )
+    index = np.array([series.channels.index(name) for name in channels])
+    return replace(series, values=series.values.take(index, axis=2), channels=tuple(channels))

@@ -1,0 +1,86 @@
+"""What every split returns, and the pieces that splits share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import UserError
+from datamodules.graph import Graph
+from datamodules.series import Series
+
+SOURCE = "source"
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A set of conditions to score a model under.
+
+    Attributes:
+        steps: bool `[time]`. A window belongs to the domain when all its target steps are among these.
+        nodes: The nodes that it covers, ascending; None for all.
+        detail: Whether it is a slice of another domain, which the closing table leaves out.
+    """
+
+    steps: np.ndarray
+    nodes: np.ndarray | None = None
+    detail: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A series divided into a source and named targets.
+
+    Attributes:
+        train: bool `[time]`, the steps to learn from.
+        validation: bool `[time]`, the held-out tail of the source. It is scored as the domain "source".
+        targets: The target domains by name.
+        source_nodes: The nodes that training may see, ascending; None for all.
+        keep_history: Whether training windows may have target-domain steps in their history.
+    """
+
+    train: np.ndarray
+    validation: np.ndarray
+    targets: dict[str, Domain]
+    source_nodes: np.ndarray | None = None
+    keep_history: bool = False
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        """Everything that is scored, the source first."""
+        return {SOURCE: Domain(self.validation, self.source_nodes), **self.targets}
+
+    @property
+    def withheld(self) -> np.ndarray:
+        """bool `[time]`, the steps that training and validation may not read."""
+        steps = np.zeros_like(self.train)
+        if not self.keep_history:
+            for domain in self.targets.values():
+                steps |= domain.steps
+        return steps
+
+
+class Split(ABC):
+    """A rule that divides a series into a source domain and target domains."""
+
+    @abstractmethod
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        """Divide the series, from its times and ids alone."""
+
+    def local_times(self, series: Series) -> pd.DatetimeIndex:
+        """The series' times as a wall clock shows them."""
+        if not series.dated:
+            raise UserError(
+                f"the {type(self).__name__} split needs dates, and this series has none",
+                "give --data.start and --data.frequency, or use --data.split Chronological",
+            )
+        return series.times.tz_localize(None)
+
+
+def hold_out_tail(source: np.ndarray, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+    """Divide the source's steps into training steps and a last `fraction` for validation."""
+    if not 0 < fraction < 1:
+        raise UserError(f"the validation share is {fraction}", "give --data.split.validation a value between 0 and 1")
+    train = source & (np.cumsum(source) <= round(source.sum() * (1 - fraction)))
+    return train, source & ~train

@@ -1,0 +1,37 @@
+"""The past as the source, and later periods as targets."""
+
+import numpy as np
+
+from datamodules.errors import UserError
+from datamodules.graph import Graph
+from datamodules.series import Series
+from datamodules.splits.base import Domain, Partition, Split
+
+
+class Chronological(Split):
+    """Train on the first part of a series and score equal periods after it.
+
+    The targets are `test0`, `test1`, ... and `overall`. A series of many trajectories is cut between trajectories.
+
+    Args:
+        train: The share to train on.
+        validation: The share after it, for validation.
+        periods: How many test periods the rest is cut into.
+    """
+
+    def __init__(self, train: float = 0.6, validation: float = 0.1, periods: int = 3) -> None:
+        if min(train, validation) <= 0 or train + validation >= 1 or periods < 1:
+            raise UserError(
+                f"shares of {train} for training and {validation} for validation with {periods} periods leave a gap",
+                "give positive shares that add up to less than 1, and at least one period",
+            )
+        self.train, self.validation, self.periods = train, validation, periods
+
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        unit = np.arange(len(series))
+        if series.trajectories is not None:
+            unit = np.searchsorted(series.trajectories.starts, unit, side="right") - 1
+        shares = np.append(self.train, np.linspace(self.train + self.validation, 1, self.periods + 1))
+        part = np.searchsorted(np.round(shares * (unit[-1] + 1)), unit, side="right")
+        periods = {f"test{i}": Domain(part == i + 2) for i in range(self.periods)} if self.periods > 1 else {}
+        return Partition(part == 0, part == 1, {**periods, "overall": Domain(part >= 2)})

@@ -1,0 +1,55 @@
+"""Weekdays as the source, and the weekend as the target."""
+
+import numpy as np
+
+from datamodules.errors import UserError
+from datamodules.graph import Graph
+from datamodules.series import Series
+from datamodules.splits.base import Domain, Partition, Split, hold_out_tail
+
+
+class WeekdayWeekend(Split):
+    """Train on weekdays and score Saturdays and Sundays, as the target `weekend`.
+
+    Args:
+        hours: Train on this band of local hours alone: [8, 12] is 08:00 to 11:59, and [22, 2] spans midnight.
+        days: Train on this many consecutive weekdays alone.
+        first_day: How many of the series' weekdays to pass over before those.
+        by_hour: Also score each hour of the weekend, as `weekend_00` to `weekend_23`.
+        validation: The share of the source, at its end, that is held out.
+        keep_history: Keep training windows whose history reaches back into a weekend.
+    """
+
+    def __init__(
+        self,
+        hours: tuple[int, int] | None = None,
+        days: int | None = None,
+        first_day: int = 0,
+        by_hour: bool = False,
+        validation: float = 0.25,
+        keep_history: bool = False,
+    ) -> None:
+        if hours is not None and (min(hours) < 0 or max(hours) > 24 or hours[0] == hours[1]):
+            raise UserError(f"{list(hours)} is no band of hours", "give two different hours from 0 to 24, as in [8,12]")
+        self.hours, self.days, self.first_day, self.by_hour = hours, days, first_day, by_hour
+        self.validation, self.keep_history = validation, keep_history
+
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        times = self.local_times(series)
+        hour, date = times.hour.to_numpy(), times.normalize()
+        weekend = times.dayofweek.to_numpy() >= 5
+        weekdays = date[~weekend].unique()
+        end = len(weekdays) if self.days is None else self.first_day + self.days
+        if not 0 <= self.first_day < end <= len(weekdays):
+            raise UserError(
+                f"the series has {len(weekdays)} weekdays, and the split asks for numbers {self.first_day + 1} to {end}",
+                "lower --data.split.days or --data.split.first_day, or choose another --data.split",
+            )
+        source = np.asarray(date.isin(weekdays[self.first_day : end]))
+        if self.hours is not None:
+            first, last = self.hours
+            source = source & ((hour - first) % 24 < ((last - first) % 24 or 24))
+        targets = {"weekend": Domain(weekend)}
+        if self.by_hour:
+            targets |= {f"weekend_{h:02}": Domain(weekend & (hour == h), detail=True) for h in np.unique(hour[weekend])}
+        return Partition(*hold_out_tail(source, self.validation), targets, keep_history=self.keep_history)

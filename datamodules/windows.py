@@ -1,0 +1,149 @@
+"""Batches, each one indexed gather from the one copy of the series."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch, Edges
+from datamodules.clock import calendar_features, extend
+from datamodules.graph import Graph
+from datamodules.readings import Readings
+from datamodules.series import Series
+
+Gather = Callable[[np.ndarray], dict[str, Tensor]]
+
+
+class Extra(ABC):
+    """An input that only some models need. A model lists its extras in `Forecaster.extras`."""
+
+    @abstractmethod
+    def bind(self, windows: "Windows") -> Gather:
+        """Return a function from origins to named tensors `[batch, ...]`, which reads nothing after an origin."""
+
+
+class Windows:
+    """Some windows of a series, over some of its nodes.
+
+    Args:
+        series: Gives the times and names; the values come from `readings`.
+        readings: The series with its gaps filled.
+        graph: The whole graph.
+        origins: The last history step of each window, ascending.
+        history: Steps in.
+        horizon: Steps out.
+        nodes: The nodes to cover; None for all.
+        withheld: bool `[time]`, steps that `read` must not reveal.
+        usable: bool `[time]`, the steps that `observations` returns.
+        domains: The origins of each domain that is scored on these windows.
+        extras: What the model asks for.
+        require_last_input: Mask the targets of nodes whose last input is missing.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        readings: Readings,
+        graph: Graph,
+        origins: np.ndarray,
+        history: int,
+        horizon: int,
+        *,
+        nodes: np.ndarray | None = None,
+        withheld: np.ndarray | None = None,
+        usable: np.ndarray | None = None,
+        domains: dict[str, np.ndarray] | None = None,
+        extras: Sequence[Extra] = (),
+        require_last_input: bool = False,
+    ) -> None:
+        self.origins, self.history, self.horizon = origins, history, horizon
+        self.frequency, self.channels, self.trajectories = series.frequency, series.channels, series.trajectories
+        self.steps = len(series)
+        self.warnings: list[str] = []
+        self.nodes = series.nodes if nodes is None else tuple(series.nodes[i] for i in nodes)
+        self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
+        self.times = extend(series.times, series.frequency, horizon)
+        self.calendar = calendar_features(self.times)
+        self.run_start = series.run_start
+        self.history_times = torch.arange(1.0 - history, 1.0)
+        self.query_times = torch.arange(1.0, horizon + 1.0)
+        self.attributes = {
+            name: torch.tensor(values if nodes is None else values[nodes], dtype=torch.float32)
+            for name, values in series.attributes.items()
+        }
+        self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
+        self._require_last_input = require_last_input
+        self._members = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
+        self._extras = [extra.bind(self) for extra in extras]
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def read(self, origins: np.ndarray, offsets: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Values and masks `[origin, offset, node, channel]` at some steps from each origin.
+
+        A step outside the origin's trajectory, or withheld from training, is masked and takes the origin's value.
+        """
+        steps = origins[:, None] + offsets
+        inside = steps.clip(0, self.steps - 1)
+        known = (steps == inside) & (self.run_start[inside] == self.run_start[origins, None])
+        if self._withheld is not None:
+            known &= ~self._withheld[inside]
+        steps = np.where(known, steps, origins[:, None])
+        observed = self._take(self._readings.observed, steps)
+        observed[~known] = False
+        return torch.from_numpy(self._take(self._readings.values, steps)), torch.from_numpy(observed)
+
+    def observations(self, most: int | None = None) -> tuple[np.ndarray, Tensor]:
+        """The training steps, and their values `[step, node, channel]` with NaN where missing.
+
+        Args:
+            most: Keep the latest steps that fit in this many values.
+        """
+        if self._usable is None:
+            raise RuntimeError("only the training windows may be summarised")
+        steps = np.flatnonzero(self._usable)
+        if most is not None:
+            steps = steps[-max(2, most // (len(self.nodes) * len(self.channels))) :]
+        values = self._take(self._readings.values, steps)
+        values[~self._take(self._readings.observed, steps)] = np.nan
+        return steps, torch.from_numpy(values)
+
+    def sample(self, most: int) -> Batch:
+        """A batch of windows spread evenly over all."""
+        return self.batch(self.origins[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)])
+
+    def batch(self, origins: np.ndarray) -> Batch:
+        """The windows at these origins."""
+        size, offsets = len(origins), np.arange(1 - self.history, 1)
+        history, history_mask = self.read(origins, offsets)
+        ahead = self.query_times.ceil().long().numpy()
+        target, target_mask = self.read(origins, ahead)
+        target_mask &= (self.query_times % 1 == 0)[:, None, None]  # nothing was observed between two steps
+        calendar = torch.from_numpy(self.calendar[origins[:, None] + np.append(offsets, ahead)])
+        extras = {name: values.expand(size, *values.shape) for name, values in self.attributes.items()}
+        for gather in self._extras:
+            extras |= gather(origins)
+        return Batch(
+            history=history,
+            history_mask=history_mask,
+            history_times=self.history_times.expand(size, -1),
+            query_times=self.query_times.expand(size, -1),
+            history_calendar=calendar[:, : self.history],
+            query_calendar=calendar[:, self.history :],
+            origin=torch.tensor(origins),
+            graph=self.graph,
+            nodes=self.nodes,
+            times=self.times,
+            extras=extras,
+            target=target,
+            target_mask=target_mask & history_mask[:, -1:] if self._require_last_input else target_mask,
+            domains={name: torch.from_numpy(member[origins]) for name, member in self._members.items()},
+        )
+
+    def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if array.strides[0] == 0:  # the mask of a series without gaps
+            return np.ones((*steps.shape, len(self.nodes), len(self.channels)), bool)
+        return np.asarray(array)[steps] if self._nodes is None else np.asarray(array)[steps[..., None], self._nodes]

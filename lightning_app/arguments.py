@@ -1,0 +1,89 @@
+"""From a command line to the parser's arguments: a checkpoint's config, then config files, then flags."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from datamodules.errors import UserError
+from datamodules.readers.options import GraphOptions
+from lightning_app import catalog
+from lightning_app.checkpoint import read_checkpoint
+from lightning_app.config_files import find_config, flag_value, lineage, read_config, split_configs, suggestion
+from lightning_app.guard import check_classes
+
+DEFAULT_MODEL = "Hybrid"
+_LINKS = {"edges", *(field.name for field in fields(GraphOptions))}
+_HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """A command line, resolved.
+
+    Attributes:
+        configs: What to pass to the parser as `--config`, in order.
+        flags: The remaining flags.
+        checkpoint: The contents of `--ckpt_path`.
+        reuse_graph: Whether the checkpoint's graph stands in for a file of links.
+    """
+
+    configs: list[str]
+    flags: list[str]
+    checkpoint: dict[str, Any] | None = None
+    reuse_graph: bool = False
+
+
+def resolve(command: str, arguments: list[str]) -> Arguments:
+    """Find presets and defaults, restore a checkpoint's config, and import the classes that they name."""
+    files, flags = split_configs(arguments)
+    contents = [read_config(file) for file in files]
+    if command != "fit":
+        for file, content in zip(files, contents, strict=True):
+            check_classes(content, file)
+    checkpoint, configs, reuse_graph = None, [], False
+    if path := flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None):
+        checkpoint = read_checkpoint(Path(path))
+        given = {word.partition("=")[0].removeprefix("--data.") for word in flags if word.startswith("--data.")}
+        given |= {key for c in contents if isinstance(c.get("data"), dict) for key in c["data"] if c["data"][key]}
+        restored, reuse_graph = _restore(checkpoint["shiftcast"]["config"], command, given)
+        check_classes(restored, path)
+        configs = [json.dumps(restored)]
+    elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
+        raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
+    elif not any("model" in content for content in contents):
+        files = _model_defaults(flag_value(flags, "--model") or DEFAULT_MODEL, configs) + files
+    catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
+    return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)
+
+
+def _model_defaults(model: str, configs: list[str]) -> list[Path]:
+    """The model's `default` preset, where it has one."""
+    if not model.isidentifier():
+        return []
+    known = catalog.subclasses("Forecaster")
+    if model not in known:
+        raise UserError(
+            f"there is no model {model!r}",
+            f"{suggestion(model, known)}`shiftcast list` names the models; name your own as module.Class",
+        )
+    configs.append(json.dumps({"model": {"class_path": f"{known[model].module}.{model}"}}))
+    preset = f"{known[model].path.stem}/default"
+    return lineage(find_config(preset, catalog.PRESETS)) if preset in catalog.presets() else []
+
+
+def _restore(config: dict[str, Any], command: str, given: set[str]) -> tuple[dict[str, Any], bool]:
+    """A run's config without what belongs to its machine, or to files that the user has now replaced."""
+    trainer, data = dict(config.get("trainer", {})), dict(config.get("data", {}))
+    stale: set[str] = set()
+    if given & {"series", "dataset"}:
+        stale = {"series", "dataset", "start", "population", *_LINKS}
+        stale |= {"channels"} if "series" in given else set()
+    elif given & _LINKS or (data.get("edges") and not Path(data["edges"]).exists()):
+        stale = _LINKS
+    if data.get("population") and not Path(data["population"]).exists():
+        stale = stale | {"population"}  # the checkpoint holds its values
+    restored = {**config, "trainer": trainer, "data": {key: data[key] for key in data if key not in stale}}
+    if command != "fit":
+        restored |= {"trainer": {key: trainer[key] for key in trainer if key not in _HARDWARE}, "wandb": False}
+    return restored, "edges" in stale and not given & {"dataset", *_LINKS}

@@ -1,0 +1,82 @@
+"""Flags and config files, before the parser sees them."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import get_loader
+
+from datamodules.errors import UserError
+from lightning_app.catalog import presets
+
+
+def flag_value(arguments: list[str], flag: str) -> str | None:
+    """The last value given for a flag."""
+    found = None
+    for word, following in zip(arguments, [*arguments[1:], None], strict=False):
+        if word == flag:
+            found = following
+        elif word.startswith(f"{flag}="):
+            found = word.partition("=")[2]
+    return found
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """ "did you mean ...? ", where a known name is close to a wrong one."""
+    spellings = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(name.lower(), spellings, n=1)
+    return f"did you mean {spellings[close[0]]}? " if close else ""
+
+
+def find_config(name: str, beside: Path = Path()) -> Path:
+    """The file that a path or a preset's name stands for."""
+    if (beside / name).is_file():
+        return beside / name
+    known = presets()
+    if (preset := name.removesuffix(".yaml").removeprefix("configs/")) in known:
+        return known[preset]
+    raise UserError(
+        f"there is no preset or config file {name!r}", f"{suggestion(name, known)}`shiftcast list` names the presets"
+    )
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """One YAML file's settings."""
+    try:
+        config = get_loader("yaml")(path.read_text(encoding="utf-8-sig")) or {}
+    except (yaml.YAMLError, UnicodeError, OSError) as error:
+        raise UserError(f"is not readable YAML: {error}", "mend the file, and save it as UTF-8", file=path) from None
+    if not isinstance(config, dict):
+        raise UserError("holds no settings", "write a mapping such as `model: RDGCN`", file=path)
+    return config
+
+
+def lineage(path: Path, descendants: tuple[Path, ...] = ()) -> list[Path]:
+    """A config file, after the one that it `extends`, and so on."""
+    if path.resolve() in descendants:
+        raise UserError("extends itself", "remove the circle of `extends` keys", file=path)
+    parent = read_config(path).get("extends")
+    if parent is None:
+        return [path]
+    return [*lineage(find_config(str(parent), path.parent), (*descendants, path.resolve())), path]
+
+
+def split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
+    """The config files that a command line names, in order, and its other flags, which win over them all."""
+    files, flags, words = [], [], iter(arguments)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag in ("--config", "-c"):
+            files += lineage(find_config(value if equals else next(words, "")))
+        else:
+            flags.append(word)
+    return files, flags
+
+
+def with_switches(flags: list[str], switches: Iterable[str]) -> list[str]:
+    """Read a yes-or-no flag that has no value as yes."""
+    bare = set(switches)
+    following = [*flags[1:], "--"]
+    return [f"{w}=true" if w in bare and n.startswith("--") else w for w, n in zip(flags, following, strict=False)]

@@ -1,0 +1,43 @@
+"""The flags of a run, beside those of its model, data and trainer."""
+
+from dataclasses import dataclass
+
+
+@dataclass(kw_only=True)
+class RunOptions:
+    """The run."""
+
+    run_dir: str | None = None
+    """The run's folder. By default runs/<name>/<time>."""
+    overwrite: bool = False
+    """Replace the results that the folder already holds."""
+    patience: int | None = 20
+    """Stop after this many validations without a lower loss; null never stops early."""
+    test_after_fit: bool = True
+    """End `fit` by testing its best checkpoint."""
+    wandb: bool = False
+    """Also log to Weights & Biases."""
+    intervals: float | None = None
+    """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
+    monitor: bool = True
+    """Report where inputs or errors have left the source's range."""
+    compile: bool = False
+    """Compile the model's forward pass with torch.compile."""
+    extends: str | None = None
+    """In a config file: a preset or file whose settings come first."""
+
+
+@dataclass(kw_only=True)
+class PredictOptions(RunOptions):
+    """The forecast."""
+
+    output: str = "forecast.csv"
+    """The .csv or .parquet file to write."""
+    plot: str | None = None
+    """A .png, .svg or .pdf file for a picture of the latest forecast."""
+    backtest: bool = False
+    """Forecast from every origin of the series, not from the last alone."""
+    at: str | list[str | float] | float | None = None
+    """Times after the origin to forecast, such as 7min,12min, for models that take any time."""
+    irregular: bool = False
+    """Take the rows at their own times, for models that read an irregularly sampled history."""

@@ -1,0 +1,27 @@
+"""Self-contained web pages."""
+
+import base64
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from datamodules.storage import write_text
+from lightning_app.report.score_table import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def png(figure: "Figure") -> bytes:
+    figure.savefig(content := io.BytesIO(), format="png", dpi=110)
+    return content.getvalue()
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    """Fill in a template of this folder. Every value is escaped."""
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    pages = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined)
+    pages.filters["data_url"] = lambda picture: "data:image/png;base64," + base64.b64encode(picture).decode()
+    pages.filters["cell"] = lambda value: number(value) if isinstance(value, float) else value
+    write_text(path, pages.get_template(template).render(**values))

@@ -1,0 +1,49 @@
+"""The closing table: the model and the naive baselines, in the source and each target."""
+
+from dataclasses import dataclass
+from typing import Any
+
+_COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²", "coverage": "Coverage", "width": "Width"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One forecaster in one domain. `best` marks the domain's lowest MAE."""
+
+    forecaster: str
+    cells: list[str]
+    is_model: bool
+    best: bool
+
+
+@dataclass(frozen=True)
+class Section:
+    """One domain, with the number of values scored in it."""
+
+    domain: str
+    count: int
+    rows: list[Row]
+
+
+def number(value: float | None) -> str:
+    """A score with about five significant digits."""
+    if value is None:
+        return ""
+    if 0 < abs(value) < 0.01:
+        return f"{value:.3e}"
+    return f"{value:,.{max(0, 5 - len(str(int(abs(value)))))}f}"
+
+
+def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[str], list[Section]]:
+    """The scores' headings, and a section for each main domain or, with `details`, for each slice of one."""
+    keys = [key for key in _COLUMNS if any(key in scores for scores in metrics["domains"].values())]
+    sections = []
+    for domain, own in metrics["domains"].items():
+        if (domain in metrics["details"]) != details:
+            continue
+        entries = [(metrics["model"], own)]
+        entries += [(n, s[domain]) for n, s in metrics["baselines"].items() if domain in s and n != entries[0][0]]
+        lowest = min(scores["mae"] for _, scores in entries)
+        rows = [Row(n, [number(s.get(key)) for key in keys], s is own, s["mae"] == lowest) for n, s in entries]
+        sections.append(Section(domain, own["count"], rows))
+    return [_COLUMNS[key] for key in keys], sections

@@ -1,0 +1,189 @@
+"""One run of a built model on its data: its folder, trainer and callbacks."""
+
+import shlex
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.utilities import rank_zero_only
+
+from callbacks.checkpoints import BestAndLast
+from callbacks.forecast_writer import ForecastWriter
+from callbacks.plots import ForecastPlots
+from callbacks.scoreboard import Scoreboard
+from datamodules.datamodule import NetworkDataModule
+from datamodules.errors import UserError
+from datamodules.storage import write_text
+from lightning_app import dashboard
+from lightning_app.checkpoint import SafeCheckpointIO
+from lightning_app.options import PredictOptions, RunOptions
+from lightning_app.prediction import prediction_windows
+from lightning_app.report.terminal import print_remarks
+from lightning_app.results import gather_findings, publish
+from lightning_app.run_folder import RunFolder
+from lightning_app.trust import trust_callbacks
+from models.forecaster import Forecaster
+
+
+class Run:
+    """Carries out one command. Data is read and checked before any folder is made or any other rank is started."""
+
+    trainer: Trainer
+    folder: RunFolder
+
+    def __init__(
+        self,
+        command: str,
+        model: Forecaster,
+        data: NetworkDataModule,
+        trainer_settings: dict[str, Any],
+        options: RunOptions,
+        checkpoint: str | None,
+    ) -> None:
+        self.command, self.model, self.data, self.options = command, model, data, options
+        self.trainer_settings, self.checkpoint = trainer_settings, checkpoint
+        self.leads = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+
+    def fit(self) -> None:
+        self.model.attach(self.data)
+        if trains := self.model.trainable_parameters > 0:
+            self.data.train_dataloader()  # refuses an empty training set
+        self._open_folder()
+        keeper = BestAndLast(self.folder.checkpoints)
+        callbacks: list[Callback] = [Scoreboard(), ForecastPlots()]
+        if keeps := self.trainer_settings["enable_checkpointing"] is not False:
+            callbacks.append(keeper)
+        if self.options.patience is not None:
+            callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
+        with self._trainer(callbacks) as trainer:
+            started, cpu = time.perf_counter(), time.process_time()
+            if trains:
+                with self._resumable():
+                    trainer.fit(self.model, datamodule=self.data, ckpt_path=self.checkpoint)
+            else:
+                trainer.validate(self.model, datamodule=self.data, verbose=False)
+                if keeps:
+                    keeper.save_both(trainer)
+            training = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
+            spent = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - cpu}
+            best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
+            if self.options.test_after_fit:
+                self._test(best, training | {name: round(value, 2) for name, value in spent.items()})
+            if self.leads and best:
+                print(f"Checkpoint: {Path(best).absolute()}")
+
+    def validate(self) -> None:
+        self._require_trained()
+        self._open_folder()
+        with self._trainer([]) as trainer:
+            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.checkpoint)
+
+    def test(self) -> None:
+        self._require_trained()
+        self._open_folder()
+        with self._trainer([Scoreboard(), ForecastPlots()]):
+            self._test(self.checkpoint, {})
+
+    def predict(self) -> None:
+        options = self.options
+        assert isinstance(options, PredictOptions)
+        output = Path(options.run_dir or "") / options.output
+        writer = ForecastWriter(output, Path(options.plot) if options.plot else None)
+        windows = prediction_windows(self.model, self.data, options, output)
+        self.trainer = trainer = self._make_trainer([writer], logger=False)
+        self.data.trainer = trainer
+        trainer.predict(self.model, self.data.in_order(windows), ckpt_path=self.checkpoint, return_predictions=False)
+        if trainer.is_global_zero:
+            findings = gather_findings(trainer)
+            print_remarks(findings.notes, windows.warnings + findings.warnings)
+            print(f"Forecast: {output.absolute()} ({writer.rows:,} rows)")
+
+    def _test(self, checkpoint: str | None, training: dict[str, float]) -> None:
+        self.trainer.test(self.model, datamodule=self.data, ckpt_path=checkpoint, verbose=False)
+        if self.trainer.is_global_zero:
+            publish(self.trainer, self.model, self.folder, training)
+
+    def _require_trained(self) -> None:
+        self.model.attach(self.data)
+        if self.checkpoint is None and self.model.trainable_parameters:
+            raise UserError(
+                f"{type(self.model).__name__} is untrained, so its scores would mean nothing",
+                "run `shiftcast fit` first, and give --ckpt_path <run folder>/checkpoints/best.ckpt",
+            )
+
+    def _open_folder(self) -> None:
+        """Choose the folder and write the config. Rank 0 alone writes, so the other ranks need not agree on it."""
+        named, fits = self.options.run_dir, self.command == "fit"
+        if not self.leads:
+            self.folder = RunFolder(Path(named or "runs"))
+            return
+        if self.options.wandb:
+            dashboard.require_wandb_key()
+        earlier = RunFolder.of_checkpoint(Path(self.checkpoint)) if self.checkpoint else None
+        if named is None and fits and earlier is not None and not earlier.metrics.exists():
+            self.folder = earlier
+        elif named is None:
+            self.folder = RunFolder.fresh(f"{type(self.model).__name__}-{self.data.title.partition('.')[0]}")
+        else:
+            self.folder = RunFolder(Path(named))
+        resumes = fits and self.folder.same_as(earlier)
+        self.folder.require_free(self.options.overwrite or resumes)
+        if fits and not resumes:
+            self.folder.clear()
+            if earlier is not None:
+                self.folder.inherit_best(earlier)
+        write_text(self.folder.config, yaml.safe_dump(self.model.run_config, sort_keys=False))
+
+    def _make_trainer(self, callbacks: list[Callback], **overrides: Any) -> Trainer:
+        settings = self.trainer_settings | overrides
+        if str(settings["precision"]) in ("16-true", "bf16-true", "64-true", "64"):
+            raise UserError(
+                f"--trainer.precision {settings['precision']} would convert the readings themselves",
+                "use 32-true, bf16-mixed or 16-mixed",
+            )
+        settings["callbacks"] = [*_listed(settings["callbacks"]), *trust_callbacks(self.options), *callbacks]
+        settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
+        if self.command != "fit":
+            settings["enable_checkpointing"] = False
+        if self.options.compile:
+            self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
+        try:
+            return Trainer(**settings)
+        except Exception as error:  # the Trainer reports wrong flags with several kinds of exception
+            raise UserError(str(error).strip(), "change the --trainer flags") from error
+
+    @contextmanager
+    def _trainer(self, callbacks: list[Callback]) -> Iterator[Trainer]:
+        loggers = dashboard.make_loggers(self.folder.path, self.trainer_settings["logger"], self.options.wandb)
+        self.trainer = self._make_trainer(callbacks, logger=loggers or False, default_root_dir=self.folder.path)
+        failed = True
+        try:
+            if self.leads:
+                dashboard.log_config(loggers, self.model.run_config)
+            yield self.trainer
+            failed = False
+        finally:
+            if self.leads:
+                dashboard.close(loggers, failed)
+
+    @contextmanager
+    def _resumable(self) -> Iterator[None]:
+        """After Ctrl-C or SIGTERM, say how to go on."""
+        try:
+            yield
+        except (SystemExit, KeyboardInterrupt):
+            if self.leads and self.folder.last.exists():
+                resume = f"shiftcast fit --ckpt_path {shlex.quote(str(self.folder.last))}"
+                print(f"\nStopped. Resume from the last finished epoch with:\n  {resume}", file=sys.stderr)
+            raise SystemExit(143 if self.trainer.received_sigterm else 130) from None
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]

@@ -1,0 +1,95 @@
+"""The folder that holds one run."""
+
+import itertools
+import re
+import shutil
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from datamodules.errors import UserError
+from datamodules.storage import atomic, is_writable, writing
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The paths of a run's files."""
+
+    path: Path
+
+    @classmethod
+    def fresh(cls, name: str) -> "RunFolder":
+        """runs/<name>/<time>, which no other run has."""
+        stem = Path("runs", re.sub(r"[^\w-]+", "-", name).strip("-").lower(), time.strftime("%Y-%m-%d_%H-%M-%S"))
+        for attempt in itertools.count(1):
+            path = stem if attempt == 1 else stem.with_name(f"{stem.name}_{attempt}")
+            with writing(path):
+                try:
+                    path.mkdir(parents=True)
+                    break
+                except FileExistsError:
+                    continue
+        return cls(path)
+
+    @classmethod
+    def of_checkpoint(cls, checkpoint: Path) -> "RunFolder | None":
+        """The run that a checkpoint lies in, if it lies in one."""
+        folder = checkpoint.absolute().parent
+        return cls(folder.parent) if folder.name == "checkpoints" else None
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def best(self) -> Path:
+        return self.checkpoints / "best.ckpt"
+
+    @property
+    def last(self) -> Path:
+        return self.checkpoints / "last.ckpt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.json"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def tables(self) -> Path:
+        return self.path / "tables"
+
+    def same_as(self, other: "RunFolder | None") -> bool:
+        return other is not None and self.path.resolve() == other.path.resolve()
+
+    def require_free(self, overwrite: bool) -> None:
+        """Refuse a folder that cannot be written, or whose results the user has not asked to replace."""
+        if not is_writable(self.path):
+            raise UserError("the run folder cannot be written", "choose another --run_dir", file=self.path)
+        if self.metrics.exists() and not overwrite:
+            raise UserError("holds a finished run", "choose another --run_dir, or add --overwrite", file=self.path)
+        if self.best.exists() and not overwrite:
+            raise UserError(
+                "holds an earlier run's checkpoints",
+                f"resume with `shiftcast fit --ckpt_path {self.last}`, choose another --run_dir, or add --overwrite",
+                file=self.path,
+            )
+
+    def clear(self) -> None:
+        """Remove an earlier run's results, and nothing else."""
+        ours = [self.metrics, self.report, self.best, self.last, *self.tables.glob("*.csv")]
+        with writing(self.path):
+            for file in (*ours, *self.path.glob("tensorboard/events.out.tfevents.*")):
+                file.unlink(missing_ok=True)
+
+    def inherit_best(self, earlier: "RunFolder") -> None:
+        """Start from the best checkpoint of the run that this one continues."""
+        if earlier.best.exists():
+            with atomic(self.best) as scratch:
+                shutil.copyfile(earlier.best, scratch)

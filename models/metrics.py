@@ -1,0 +1,113 @@
+"""Masked metrics as pooled sums, so that neither batch size nor rank count changes them.
+
+Every rank sees every evaluation batch whole (see `Forecaster.forecast`), so no state is synchronised.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from datamodules.errors import UserError
+from models.forecast import Forecast
+from models.losses import pinball
+
+_SUMS = ("count", "absolute", "squared", "relative", "nonzero", "size", "total", "squares", "pinball", "in", "width")
+
+
+def _precise(tensor: Tensor) -> Tensor:
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()  # Apple's GPUs have no float64
+
+
+class MaskedMean(Metric):
+    """The mean of the values that a mask keeps. Its state stays on the CPU."""
+
+    full_state_update = False
+    sums: Tensor
+
+    def __init__(self) -> None:
+        super().__init__(sync_on_compute=False)
+        self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, values: Tensor, mask: Tensor) -> None:
+        self.sums += torch.stack([_precise(values.where(mask, 0)).sum(), _precise(mask.sum())]).cpu()
+
+    def compute(self) -> Tensor:
+        return self.sums[0] / self.sums[1]
+
+
+class Scores(Metric):
+    """The scores of one forecaster in several domains, overall, by step and by channel. Its state stays on the CPU.
+
+    Args:
+        domains: The domains' names.
+        horizon: How many steps are forecast.
+        channels: The channels' names.
+    """
+
+    full_state_update = False
+    sums: Tensor
+
+    def __init__(self, domains: Sequence[str], horizon: int, channels: Sequence[str]) -> None:
+        super().__init__(sync_on_compute=False)
+        self.domains, self.channels = list(domains), list(channels)
+        self.levels: tuple[float, ...] = ()
+        self.seen: set[str] = set()
+        shape = (len(domains), horizon, len(channels), len(_SUMS))
+        self.add_state("sums", torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, forecast: Forecast, target: Tensor, mask: Tensor, domains: dict[str, Tensor]) -> None:
+        """Add a batch, of which `domains` says which windows belong where."""
+        truth, weight = _precise(target), _precise(mask)
+        error, size = (_precise(forecast.point) - truth).abs(), truth.abs()
+        nonzero = size > 0
+        terms = [weight, error, error**2, (error / size).where(nonzero, 0), nonzero, size, truth, truth**2]
+        if forecast.quantiles is not None:
+            self.levels, quantiles = forecast.levels, _precise(forecast.quantiles)
+            low, high = quantiles[..., 0], quantiles[..., -1]
+            terms += [pinball(quantiles, truth, self.levels), (low <= truth) & (truth <= high), high - low]
+        windows = torch.stack([(term * weight).sum(2) for term in terms], dim=-1).cpu()
+        for name, member in domains.items():
+            self.seen.add(name)
+            self.sums[self.domains.index(name), ..., : len(terms)] += windows[member.cpu()].sum(0)
+
+    def compute(self) -> dict[str, dict[str, Any]]:
+        """Each domain's scores as plain values. A ratio with nothing to divide by is None."""
+        scores = {}
+        for name, sums in zip(self.domains, self.sums, strict=True):
+            if name not in self.seen:
+                continue
+            if sums[..., 0].sum() == 0:
+                raise UserError(
+                    f"the domain {name!r} is empty: it has no observed value to score",
+                    "check --data.missing and --trainer.limit_test_batches, or choose another --data.split",
+                )
+            scores[name] = {
+                **self._ratios(sums.sum((0, 1))),
+                "by_step": [self._ratios(step) for step in sums.sum(1)],
+                "by_channel": dict(zip(self.channels, map(self._ratios, sums.sum(0)), strict=True)),
+            }
+        return scores
+
+    def _ratios(self, sums: Tensor) -> dict[str, Any]:
+        total = dict(zip(_SUMS, sums.tolist(), strict=True))
+        count = total["count"]
+        spread = total["squares"] - total["total"] ** 2 / max(count, 1)
+
+        def ratio(above: float, below: float) -> float | None:
+            return above / below if below > 0 else None
+
+        scores = {
+            "count": round(count),
+            "mae": ratio(total["absolute"], count),
+            "rmse": ratio(total["squared"] ** 0.5, count**0.5),
+            "mape": ratio(100 * total["relative"], total["nonzero"]),
+            "l1_relative": ratio(100 * total["absolute"], total["size"]),
+            "r2": 1 - total["squared"] / spread if spread > 1e-13 * total["squares"] else None,
+        }
+        if self.levels:
+            names = {"pinball": "pinball", "coverage": "in", "width": "width"}
+            scores |= {name: ratio(total[key], count) for name, key in names.items()}
+        return scores

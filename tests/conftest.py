@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Tests talk to loopback only, and share the machine with each other.
+os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "GLOO_SOCKET_IFNAME": "lo"}
+os.environ |= {"SHIFTCAST_MIRROR": "http://127.0.0.1:9", "NO_PROXY": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+REAL_DATA = Path(os.environ.get("SHIFTCAST_DATA", "no-data")).absolute()
+os.environ["SHIFTCAST_DATA"] = str(REAL_DATA)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("realdata") and not (REAL_DATA / "metr-la-week").is_dir():
+        pytest.skip("SHIFTCAST_DATA does not hold the real datasets")
+
+
+@pytest.fixture
+def real_data():
+    return REAL_DATA
+
+
+@pytest.fixture(autouse=True)
+def own_folders(tmp_path, monkeypatch):
+    """Each test works in its own folder, with its own cache and seed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+
+@pytest.fixture
+def shiftcast(capsys):
+    """Run the command in this process, check its exit status, and return what it printed."""
+    from lightning_app.main import main
+    from tests.support import QUIET
+
+    def run(command, *flags, status=0):
+        quiet = QUIET if command in ("fit", "test", "validate", "predict") else []
+        capsys.readouterr()
+        found = main([command, *quiet, *map(str, flags)])
+        printed = capsys.readouterr()
+        assert found == status, printed.out + printed.err
+        if status == 2:
+            assert "Fix: " in printed.err
+        return printed.err if status else printed.out
+
+    return run
