@@ -1,0 +1,4 @@
+model:
+  class_path: Hybrid
+  init_args:
+    width: 16
