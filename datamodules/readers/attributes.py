@@ -6,8 +6,46 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from datamodules.errors import some
+from datamodules.readers.arrays import ARRAY_KINDS
+from datamodules.readers.edge_tables import find_id_header, id_column
+from datamodules.readers.header import drop_margins, read_table
+from datamodules.readers.ids import match_ids
+from datamodules.readers.numbers import holds_numbers, read_numbers
+from datamodules.readers.options import FileOptions
+from datamodules.readers.source import open_source
 
-def read_node_values(source: str | Path | pd.DataFrame, nodes: Sequence[str]) -> np.ndarray:
-    """The values of a two-column table (node, value), in the order of `nodes`."""
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, dtype=str)
-    return frame.set_index(frame.columns[0]).loc[list(nodes)].iloc[:, 0].to_numpy(np.float64)
+_FIX = "Give a table with two columns: node id and value."
+
+
+def read_node_values(
+    source: str | Path | pd.DataFrame, nodes: Sequence[str], options: FileOptions | None = None
+) -> np.ndarray:
+    """The float64 value of each of `nodes`, from a table of node and value that may list other nodes too."""
+    opened = open_source(source, options or FileOptions(), None, "key")
+    if opened.kind in ARRAY_KINDS:
+        raise opened.error("This file holds arrays, not a table.", _FIX)
+    table = read_table(opened, None, "key")
+    table = find_id_header(table if table.names else drop_margins(table), nodes)
+    node = id_column(table, list(range(table.width)), nodes)
+    columns = [column for column in range(table.width) if column != node and holds_numbers(table, column)]
+    if len(columns) > 1:
+        columns = [i for i in columns if table.words[i] in ("population", "pop", "value")] or [
+            i for i in columns if table.words[i]
+        ]
+    if len(columns) != 1:
+        raise opened.error("It is not evident which one column holds the values.", _FIX, "header")
+    codes, ids = table.labels(node)
+    node_of = match_ids(ids, nodes, opened.name)[codes]
+    table, node_of = table.rows(np.flatnonzero(node_of >= 0)), node_of[node_of >= 0]
+    numbers = read_numbers(table, columns)[:, 0]
+    values = np.full(len(nodes), np.nan)
+    for row in np.flatnonzero(~np.isnan(numbers)):
+        if abs(values[node_of[row]] - numbers[row]) > 0:
+            raise table.error(f"Node {nodes[node_of[row]]!r} is listed twice, with different values.", "Keep one.", row)
+        values[node_of[row]] = numbers[row]
+    if absent := [name for name, value in zip(nodes, values, strict=True) if np.isnan(value)]:
+        raise opened.error(
+            f"There is no value for {some(absent)}.", "Add a row for each node of the series.", "node ids"
+        )
+    return values

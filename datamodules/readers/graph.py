@@ -1,39 +1,60 @@
 """Read a network's links."""
 
-import pickle
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.readers.arrays import ARRAY_KINDS, read_arrays
+from datamodules.readers.edge_tables import table_links
+from datamodules.readers.header import read_table
+from datamodules.readers.links import Links, to_graph
+from datamodules.readers.matrices import array_links
 from datamodules.readers.options import GraphOptions
-
-
-class _ArraysOnly(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        return {"_reconstruct": np.empty(0).__reduce__()[0], "ndarray": np.ndarray, "dtype": np.dtype}[name]
+from datamodules.readers.source import Source, open_source
+from datamodules.series import natural_order
 
 
 def read_graph(
     source: str | Path | pd.DataFrame | None, nodes: Sequence[str], options: GraphOptions | None = None
 ) -> Graph:
-    """Read the links between `nodes`."""
+    """The graph over `nodes`, given in the series file's order. Without a source it is a grid, or has no edges."""
+    options = options or GraphOptions()
+    if options.grid is not None:
+        if source is not None:
+            raise UserError("Both a grid and a file of edges are given.", "Leave out --data.grid or --data.edges.")
+        return _grid(nodes, options.grid, options.grid_diagonals)
     if source is None:
         return Graph.empty(len(nodes))
-    if not isinstance(source, pd.DataFrame):
-        if Path(source).suffix == ".txt":
-            return Graph.from_matrix(np.loadtxt(source, delimiter=","))
-        if Path(source).suffix == ".pkl":
-            with open(source, "rb") as stream:
-                ids, _, matrix = _ArraysOnly(stream, encoding="latin1").load()
-            return Graph.from_matrix(matrix).select_nodes(pd.Index(ids).get_indexer(list(nodes)))
-        source = pd.read_csv(source, dtype=str)
-    start, end = (pd.Index(nodes).get_indexer(source.iloc[:, i].astype(str)) for i in (0, 1))
-    keep = (start >= 0) & (end >= 0)
-    weight = source.iloc[:, 2].to_numpy(float)[keep] if source.shape[1] > 2 else None
-    if weight is not None and source.columns[2] in ("cost", "distance"):
-        weight = np.exp(-((weight / np.sqrt(np.mean(weight**2))) ** 2))
-    return Graph.from_edges(len(nodes), start[keep], end[keep], weight)
+    opened = open_source(source, options, options.edge_key, "edge_key")
+    graph = to_graph(opened, _links(opened, nodes, options), nodes, options)
+    if not graph.num_edges:
+        opened.note("No edge links two of the series' nodes.")
+    return replace(graph, notes=tuple(opened.notes))
+
+
+def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links:
+    if source.kind in ARRAY_KINDS:
+        arrays = read_arrays(source)
+        if not any(isinstance(item, pd.DataFrame) for item in arrays.values()):
+            return array_links(source, arrays, nodes, options)
+        source.kind, source.content = "frame", arrays[source.choose(list(arrays), options.edge_key, "key", "edge_key")]
+    return table_links(read_table(source, options.edge_key, "edge_key"), nodes, options)
+
+
+def _grid(nodes: Sequence[str], shape: str, diagonals: bool) -> Graph:
+    found = re.fullmatch(r"\s*(\d+)\s*[xX,*\u00d7]\s*(\d+)\s*", str(shape))
+    if not found or int(found[1]) * int(found[2]) != len(nodes):
+        fix = f"Set --data.grid to ROWSxCOLUMNS, whose product is {len(nodes)}."
+        raise UserError(f"The grid {shape!r} does not have one cell for each of the {len(nodes)} nodes.", fix)
+    order = natural_order(nodes)
+    graph = Graph.grid(int(found[1]), int(found[2]), diagonals).select_nodes(np.argsort(order))
+    first = ", ".join(nodes[index] for index in order[:3])
+    return replace(
+        graph, notes=(f"A {found[1]} x {found[2]} grid, filled row by row with the sorted ids: {first}, ...",)
+    )

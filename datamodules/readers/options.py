@@ -1,24 +1,84 @@
 """The flags that say how to read a user's files. Each field is a `--data.<name>` flag."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(kw_only=True, eq=False)
-class SeriesOptions:
+class FileOptions:
+    """How to read any file."""
+
+    encoding: str | None = None
+    """The code page of text files that are not Unicode, such as cp1250."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark of files whose numbers, such as 1,234, do not show it."""
+    max_bytes: int = 200_000_000_000
+    """The largest size of a file, once unpacked."""
+    max_expansion: float = 200.0
+    """How many times its own size a compressed file may unpack to, past its first 64 MB."""
+    max_cells: int = 20_000_000_000
+    """The most values (steps x nodes x channels) that a file may hold."""
+
+
+@dataclass(kw_only=True, eq=False)
+class SeriesOptions(FileOptions):
     """How to read a table of readings."""
 
     time_column: str | None = None
     """The column of times, where it is not evident."""
     node_column: str | None = None
     """The column of node ids in a long table, where it is not evident."""
+    trajectory_column: str | None = None
+    """The column that names independent runs, where it is not evident."""
     values: list[str] | str | None = None
-    """The value columns of a long table. Each becomes a channel."""
+    """The columns to read: the channels of a long table, or the nodes of a wide one."""
     start: str | None = None
-    """The time of the first row, for files that hold no times."""
-    frequency: str | None = None
-    """The time between rows, such as 5min, 1h or 7D."""
+    """The time of the first row, for files that hold no dates."""
+    frequency: str | float | None = None
+    """The time between rows, such as 5min, 1h, 7D or MS; a plain number for numeric times."""
+    header_row: int | None = None
+    """The line that holds the column names, counted from 1; 0 if there is none."""
+    key: str | None = None
+    """The sheet, HDF key, array or archive member to read, in a file with several."""
+    axes: str | None = None
+    """The axes of an array, such as node,time or trajectory,time,node."""
+    na_values: list[str] | str | None = None
+    """More texts that stand for a missing reading."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is 1 February (true) or 2 January (false)."""
+    time_format: str | None = None
+    """How times are written: a strptime pattern, or number, excel, unix_s, unix_ms, unix_us or unix_ns."""
+    timezone: str | None = None
+    """The network's time zone, such as America/Los_Angeles."""
+    duplicates: Literal["error", "first", "last", "mean", "sum"] = "error"
+    """What to do with different readings for one node and time."""
+    snap: bool = False
+    """Move each time back to the start of its step of `frequency`."""
+    max_gap: int | None = None
+    """The longest run of missing steps. By default, gaps that look like a mistyped date are refused."""
 
 
 @dataclass(kw_only=True, eq=False)
-class GraphOptions:
+class GraphOptions(FileOptions):
     """How to read a file of links."""
+
+    edge_values: Literal["weight", "distance", "ignore"] | None = None
+    """What the edges' numbers are: weights (larger is closer), distances, or of no use."""
+    edge_columns: list[str] | str | None = None
+    """The columns from,to[,value] of an edge list, or id,latitude,longitude of coordinates."""
+    edge_layout: Literal["list", "matrix", "coordinates"] | None = None
+    """What the edges file holds, where it is not evident."""
+    edge_key: str | None = None
+    """The sheet, array or archive member that holds the edges, in a file with several."""
+    edge_positions_from: int | None = None
+    """Set to 0 or 1 if the edges name the series' columns by position, counted from that number."""
+    edge_duplicates: Literal["error", "min", "max", "mean", "sum"] = "error"
+    """What to do with an edge that is listed with different numbers."""
+    kernel_width: float | None = None
+    """The distance at which a weight falls to 1/e. By default, the distances' root mean square."""
+    neighbours: int = 8
+    """How many nearest nodes each node is linked to, when the edges file holds coordinates."""
+    grid: str | None = None
+    """Link the nodes as a grid of ROWSxCOLUMNS, such as 16x8, instead of reading edges."""
+    grid_diagonals: bool = False
+    """Link a grid's cells with 8 neighbours instead of 4."""

@@ -1,28 +1,36 @@
-"""Read a table of readings."""
+"""Read a file or DataFrame of readings."""
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
+from datamodules.readers.arrays import ARRAY_KINDS, read_arrays
+from datamodules.readers.header import read_table
+from datamodules.readers.layouts import table_readings
 from datamodules.readers.options import SeriesOptions
+from datamodules.readers.readings import Readings, to_series
+from datamodules.readers.series_arrays import array_readings
+from datamodules.readers.series_header import find_header
+from datamodules.readers.source import Source, open_source
 from datamodules.series import Series
 
 
-def read_series(source: str | Path | pd.DataFrame, options: SeriesOptions | None = None, regular: bool = True) -> Series:
-    """Read readings from a file or a DataFrame."""
+def read_series(
+    source: str | Path | pd.DataFrame, options: SeriesOptions | None = None, regular: bool = True
+) -> Series:
+    """Readings on a regular time grid, with nodes in the file's order and notes on how it was interpreted.
+
+    With `regular=False` the rows are sorted and keep their own times, however uneven.
+    """
     options = options or SeriesOptions()
-    if isinstance(source, pd.DataFrame):
-        frame = source.reset_index() if isinstance(source.index, pd.DatetimeIndex) else source
-    else:
-        frame = pd.read_csv(source, header=None if Path(source).suffix == ".txt" else 0)
-    if options.start:
-        frame = frame.set_axis(pd.date_range(options.start, periods=len(frame), freq=options.frequency))
-    else:
-        frame = frame.iloc[:, 1:].set_axis(pd.DatetimeIndex(frame.iloc[:, 0])).sort_index()
-    step = pd.Timedelta(options.frequency) if options.frequency else frame.index.to_series().diff().min()
-    frequency = next(f"{step // pd.Timedelta(1, u)}{u}" for u in ("D", "h", "min", "s") if not step % pd.Timedelta(1, u))
-    if regular:
-        frame = frame.asfreq(frequency)
-    values = np.ascontiguousarray(frame.to_numpy(np.float32)[..., None])
-    return Series(values, frame.index, frequency, tuple(map(str, frame.columns)))
+    opened = open_source(source, options, options.key, "key")
+    return to_series(opened, _readings(opened, options), options, regular)
+
+
+def _readings(source: Source, options: SeriesOptions) -> Readings:
+    if source.kind in ARRAY_KINDS:
+        arrays = read_arrays(source)
+        if not any(isinstance(item, pd.DataFrame) for item in arrays.values()):
+            return array_readings(source, arrays, options)
+        source.kind, source.content = "frame", arrays[source.choose(list(arrays), options.key, "key", "key")]
+    return table_readings(find_header(read_table(source, options.key, "key"), options), options)

@@ -1,0 +1,79 @@
+"""Read HDF5 files with h5py. pandas' own reader unpickles their attributes, which can run code."""
+
+import re
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from datamodules.readers.source import Source
+
+_CONVERT = "In a Python session, if you trust the file: pandas.read_hdf(path).to_parquet('series.parquet')."
+
+
+def read_hdf(source: Source) -> dict[str, Any]:
+    """The file's pandas frames if it has any, else its arrays."""
+    with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
+        items: dict[str, Any] = {}
+        file.visititems(items.__setitem__)  # this follows no links to other files
+        datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        source.check_unpacked(sum(item.nbytes for item in datasets.values()), source.size)
+        source.check_cells(sum(item.size or 0 for item in datasets.values()), 8)
+        for name, item in datasets.items():
+            if item.is_virtual or item.external:
+                raise source.error("The data are stored in other files.", "Save them in one file.", f"key {name!r}")
+        frames = [name for name, item in items.items() if "pandas_type" in item.attrs]
+        if frames:
+            return {name: _frame(source, name, _text(items[name], "pandas_type"), datasets) for name in frames}
+        return {name: np.asarray(item[()]) for name, item in datasets.items()}
+
+
+def _text(item: Any, attribute: str) -> str:
+    value = item.attrs.get(attribute, "")
+    return value.decode("latin1") if isinstance(value, bytes) else str(value)
+
+
+def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.DataFrame:
+    """A frame in pandas' fixed format: `axis0` has the columns, `axis1` the index, and blocks the values."""
+    parts = {name.removeprefix(f"{key}/"): item for name, item in datasets.items() if name.startswith(f"{key}/")}
+    blocks = [name.removesuffix("values") for name in parts if re.fullmatch(r"block\d+_values", name)]
+    plain = kind == "frame" and {"axis0", "axis1"} <= parts.keys()
+    if not plain or any(parts[f"{block}values"].dtype.kind not in "biuf" for block in blocks):
+        cause = "Only frames of numbers in pandas' fixed format, with one level of labels, can be read safely."
+        raise source.error(cause, _CONVERT, f"key {key!r}")
+    columns = {}
+    for block in blocks:
+        stored = parts[f"{block}values"]
+        values = stored[()].T if stored.attrs.get("transposed", True) else stored[()]
+        for name, cells in zip(_labels(source, parts[f"{block}items"]), values, strict=True):
+            columns[name] = _dates(source, stored, cells, _text(stored, "value_type"))
+    names = _labels(source, parts["axis0"])
+    if names.has_duplicates:
+        raise source.error("Two columns have the same name.", "Rename one of them.", f"key {key!r}")
+    return pd.DataFrame({name: columns[name] for name in names}).set_axis(_labels(source, parts["axis1"]))
+
+
+def _labels(source: Source, axis: Any) -> pd.Index:
+    if axis.dtype.kind == "O" or "Period" in _text(axis, "index_class") or _text(axis, "index_class") == "period":
+        raise source.error("The labels are pickled objects or periods.", _CONVERT, f"key {axis.name!r}")
+    labels = axis[()]
+    if labels.dtype.kind == "S":
+        return pd.Index([label.decode() for label in labels])
+    return pd.Index(_dates(source, axis, labels, _text(axis, "kind")))
+
+
+def _dates(source: Source, item: Any, numbers: np.ndarray, kind: str) -> Any:
+    """The numbers as the dates or durations that they stand for, if they do."""
+    found = re.match(r"(datetime64|timedelta64)(?:\[(s|ms|us|ns))?", kind)
+    if not found:
+        return numbers
+    times = pd.Index(numbers.astype(f"{found[1]}[{found[2] or 'ns'}]"))
+    zone = _text(item, "tz")
+    if zone in ("", "N."):  # the second is a pickled None
+        return times
+    times = times.tz_localize("UTC")
+    if re.fullmatch(r"UTC|[A-Za-z_]+(/[\w+-]+)+", zone):
+        return times.tz_convert(zone.removeprefix("dateutil/"))
+    source.note("The file's time zone is a pickled object, which is not read.")
+    return times

@@ -1,0 +1,72 @@
+"""Node ids and column names as people write them."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from datamodules.errors import UserError, some
+
+_INVISIBLE = re.compile("[\0\u200b\u200e\u200f\u2060\ufeff]|\x1b\\[[0-9;]*m")
+
+
+def clean_id(value: object) -> str:
+    """An id without what saving adds to it: 773869.0 is 773869, while 007 stays 007."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+    if found := re.fullmatch(r'="(.*)"|(-?\d+)\.0+', text):
+        return found[1] if found[2] is None else found[2]
+    if re.fullmatch(r"\d\.\d{15,}e\+\d\d", text) and float(text).is_integer():  # as numpy.savetxt writes
+        return str(int(float(text)))
+    return text
+
+
+def loose_id(name: str) -> str:
+    """What is left of an id without its letter case, final period, digit grouping and leading zeros."""
+    text = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+    if re.fullmatch(r"\d{1,3}([, ]\d{3})+|\d+(,0{1,2})?", text):
+        return re.sub(r",0{1,2}$|[, ]", "", text).lstrip("0") or "0"
+    return text
+
+
+def word(name: str) -> str:
+    """A column name as lower-case words joined by underscores, without a unit in brackets."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", "_", unicodedata.normalize("NFKC", name))
+    return "_".join(re.findall(r"[^\W_]+", re.sub(r"(?<=.)[(\[].*?[)\]]", "", text).casefold()))
+
+
+def positions(count: int) -> tuple[str, ...]:
+    """The ids of nodes that have none."""
+    return tuple(map(str, range(count)))
+
+
+def listed(names: Iterable[object] | str | None) -> list[str]:
+    """A flag that takes a list, one name, or names joined by commas."""
+    if names is None:
+        return []
+    return [str(name).strip() for name in (names.split(",") if isinstance(names, str) else names)]
+
+
+def match_ids(ids: Sequence[str], nodes: Sequence[str], file: object = None) -> np.ndarray:
+    """Each id's position in `nodes`, or -1.
+
+    An id that is no node joins the one node that differs from it only as `loose_id` allows. A file that names both 7
+    and 007 means two things by them, so there only the exact spelling joins.
+    """
+    exact = {clean_id(node): index for index, node in enumerate(nodes)}
+    similar = defaultdict(list)
+    for node in exact:
+        similar[loose_id(node)].append(node)
+    ids = [clean_id(name) for name in ids]
+    present, found = set(ids), {}
+    for name in present - exact.keys():
+        matches = similar.get(loose_id(name), [])
+        if name.isdigit():
+            matches = [node for node in matches if node not in present]
+        if len(matches) > 1:
+            cause = f"The id {name!r} could be any of the nodes {some(matches)}."
+            raise UserError(cause, "Spell it exactly as the series does.", file=file)
+        found[name] = exact[matches[0]] if matches else -1
+    return np.array([exact.get(name, found.get(name)) for name in ids], dtype=np.int64)

@@ -1,0 +1,195 @@
+"""Links from adjacency matrices, and from edges saved as arrays."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from datamodules.readers.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
+from datamodules.readers.header import set_header
+from datamodules.readers.ids import clean_id, loose_id, match_ids, positions, word
+from datamodules.readers.links import Links
+from datamodules.readers.numbers import holds_numbers, is_missing, looks_like_number, read_numbers
+from datamodules.readers.options import GraphOptions
+from datamodules.readers.source import Source
+from datamodules.readers.table import Table
+
+_DISTANCE = r"cost|dist|distances?|length|len|km|m|met(er|re)s|kilomet(er|re)s|miles|mi|(travel_?)?time|duration"
+_WEIGHT = r"weights?|w|similarity|strength|affinity|proximity"
+
+
+def meaning_of(name: str) -> str | None:
+    """Whether a name such as cost, distance_km or edge_weight says what its numbers are."""
+    words = word(name).split("_")
+    if {"inverse", "inv", "per"} & set(words):
+        return None
+    distance, weight = (any(re.fullmatch(pattern, part) for part in words) for pattern in (_DISTANCE, _WEIGHT))
+    return None if distance == weight else "distance" if distance else "weight"
+
+
+def table_matrix(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
+    """The table's links, if it is a matrix with labels on both sides, on one, or on none."""
+    if table.width > len(table) + 2 and table.width > 12 or len(table) > 4 * table.width + 20:
+        return None
+    forced = options.edge_layout == "matrix"
+    header = table.names or [clean_id(cell) for cell in table.head(1)[0]]
+    skip = int(table.names is None)
+    codes, labels = table.labels(0)
+    side = [labels[code] for code in codes]
+    across = header if skip and table.ragged.get(table.lines[0]) != table.width - 1 or not skip else ["", *header[:-1]]
+
+    def are_labels(cells: list[str]) -> bool:
+        distinct = len(set(cells)) == len(cells) and all(cells)
+        return distinct and (
+            forced or 2 * (match_ids(cells, nodes, table.source.name) >= 0).sum() > min(len(cells), len(nodes))
+        )
+
+    def body(header_row: bool) -> Table:
+        return table if table.names else set_header(table, 0 if header_row else None, int(header_row))
+
+    def numeric(columns: range) -> bool:
+        return all(holds_numbers(table.rows(slice(skip, None)), column) for column in columns[:3])
+
+    if table.width < 2 or len(table) <= skip:
+        return None
+    same = {loose_id(name) for name in across[1:]} == {loose_id(name) for name in side[skip:]}
+    distinct = len(set(across[1:])) == table.width - 1 == len(table) - skip
+    corner = not looks_like_number(across[0]) or (len(table) != len(nodes) and table.width > 3)
+    if numeric(range(1, table.width)) and corner:
+        if (same and distinct) or (table.width > 3 and are_labels(across[1:]) and are_labels(side[skip:])):
+            return _labelled(body(True), side[skip:], across[1:], 1, meaning_of(across[0]), options)
+    if len(table) - skip == table.width and numeric(range(table.width)):
+        if table.names and tuple(header) == positions(table.width):
+            return _labelled(table, None, None, 0, None, options)
+        if are_labels(header) and (table.width > 3 or not _could_be_list(table, nodes, forced)):
+            return _labelled(body(True), header, header, 0, None, options)
+        if tuple(header) == positions(table.width) and table.width == len(nodes):
+            return _labelled(body(True), None, None, 0, None, options)
+    if skip and len(table) == table.width - 1 and are_labels(side) and numeric(range(1, table.width)):
+        if all(looks_like_number(cell) or is_missing(cell) for cell in header[1:]) and (
+            table.width > 3 or forced or not _could_be_list(table, nodes, forced)
+        ):
+            return _labelled(body(False), side, side, 1, None, options)
+    if skip and len(table) == table.width and all(looks_like_number(cell) or is_missing(cell) for cell in header):
+        if table.width <= 3 and _could_be_list(table, nodes, forced):
+            if table.width != len(nodes):
+                return None
+            diagonal = {table.cell(i, i) for i in range(table.width)}
+            if len(diagonal) > 1:
+                return None
+            if not any(table.cell(i, 0) == table.cell(i, 1) for i in range(table.width)) and table.width == 3:
+                fix = "Set --data.edge_layout to list or matrix."
+                raise table.error("This table could be an edge list or an adjacency matrix.", fix, 0)
+        return _labelled(body(False), None, None, 0, None, options)
+    return None
+
+
+def _could_be_list(table: Table, nodes: Sequence[str], forced: bool) -> bool:
+    """Whether the first two columns hold node ids."""
+    return not forced and all((match_ids(table.labels(column)[1], nodes) >= 0).mean() > 0.5 for column in (0, 1))
+
+
+def _labelled(
+    table: Table,
+    rows: list[str] | None,
+    columns: list[str] | None,
+    first: int,
+    meaning: str | None,
+    options: GraphOptions,
+) -> Links:
+    matrix = read_numbers(table, range(first, table.width), infinite=True)
+
+    def place(row: int, column: int) -> str:
+        return table.place(row, first + column)
+
+    if rows is None or columns is None:
+        return matrix_links(table.source, matrix, len(matrix), meaning, options, place)
+    for names in (rows, columns):
+        as_ids(table.source, np.array(names, dtype=object), "node")
+    found = match_ids(columns, rows, table.source.name)
+    ids = rows + [name for name, index in zip(columns, found, strict=True) if index < 0]
+    found[found < 0] = np.arange(len(rows), len(ids))
+    return matrix_links(table.source, matrix, ids, meaning, options, place, found)
+
+
+def matrix_links(
+    source: Source,
+    matrix: np.ndarray,
+    ids: Sequence[str] | int,
+    meaning: str | None,
+    options: GraphOptions,
+    place: Callable[[int, int], str] = lambda row, column: f"entry [{row}, {column}]",
+    column_ids: np.ndarray | None = None,
+) -> Links:
+    """The links from rows to columns. Zeros and blanks are no link, and so is an infinite distance."""
+    source.note(f"An adjacency matrix of {matrix.shape[0]:,} x {matrix.shape[1]:,}, linking rows to columns.")
+    rows, columns = np.nonzero((matrix != 0) & ~np.isnan(matrix))
+    if (options.edge_values or meaning) in ("distance", "ignore"):
+        finite = matrix[rows, columns] != np.inf
+        rows, columns = rows[finite], columns[finite]
+    ends = np.stack([rows, columns if column_ids is None else column_ids[columns]])
+    values = matrix[rows, columns].astype(np.float64)
+    loops = ends[0] == ends[1]
+    count = min(matrix.shape)
+    # No node is at a distance from itself; and distances would neither stop at 1 nor be 0 between two nodes.
+    if loops.sum() > count / 2 or (values.max(initial=0) <= 1 and (~loops).sum() < matrix.size - count):
+        meaning = meaning or "weight"
+    return Links(ids, ends, values, meaning, lambda edge: place(rows[edge], columns[edge]))
+
+
+def array_links(source: Source, arrays: dict[str, Any], nodes: Sequence[str], options: GraphOptions) -> Links:
+    """A dense or SciPy sparse matrix, DCRNN's (ids, index, matrix), or an array of edges."""
+    if {"format", "shape", "data"} <= arrays.keys():
+        return _sparse_links(source, arrays)
+    labels = pop_vector(arrays, NODE_KEYS)
+    if labels is None and source.kind == "pickle" and len(arrays) > 1:
+        labels = pop_vector(arrays, "0")
+    weights = pop_vector(arrays, r"(edge_)?(weights?|attr)")
+    names = [name for name, array in arrays.items() if array.ndim == 2]
+    name = source.choose(names, options.edge_key, "two-dimensional array", "edge_key")
+    array = as_floats(source, arrays[name], name, np.float64)
+    ids = None if labels is None else as_ids(source, labels, "node")
+    square = array.shape[0] == array.shape[1]
+    if square and options.edge_layout != "list" and name != "edge_index":
+        if ids is not None and len(ids) != len(array):
+            raise source.error(f"There are {len(ids)} ids for {len(array)} rows.", "Give one id for each row.")
+        meaning = "weight" if source.kind == "pickle" and ids else meaning_of(name)
+        unnamed = tuple(nodes) == positions(len(nodes)) and len(array) == len(nodes)
+        if ids is None or (unnamed and (match_ids(ids, nodes) < 0).all()):  # the series has no ids to join by
+            return matrix_links(source, array, len(array), meaning, options)
+        return matrix_links(source, array, ids, meaning, options)
+    edges = array if len(array) == 2 and (name == "edge_index" or array.shape[1] > 3) else array.T
+    count = len(nodes) if ids is None else len(ids)
+    if len(edges) not in (2, 3) or not np.isin(edges[:2], np.arange(count)).all():
+        cause = (
+            f"An array of shape {array.shape} is neither a square matrix nor edges between positions 0 to {count - 1}."
+        )
+        raise source.error(cause, "Save a square matrix, or a CSV file of from,to,weight.", f"array {name!r}")
+    if weights is not None and len(weights) != edges.shape[1]:
+        raise source.error(f"There are {len(weights)} weights for {edges.shape[1]} edges.", "Give one for each edge.")
+    values = (
+        as_floats(source, weights, "weights", np.float64)
+        if weights is not None
+        else edges[2]
+        if len(edges) > 2
+        else None
+    )
+    meaning = None if weights is None else "weight"
+    return Links(ids or count, edges[:2].astype(np.int64), values, meaning, lambda edge: f"edge {edge}")
+
+
+def _sparse_links(source: Source, arrays: dict[str, Any]) -> Links:
+    import scipy.sparse
+
+    with source.parsing("SciPy sparse matrix"), source.stream() as stream:
+        stored = scipy.sparse.load_npz(stream)
+        if hasattr(stored, "check_format"):
+            stored.check_format()
+        matrix = stored.tocoo()
+    if len(set(matrix.shape)) != 1 or matrix.ndim != 2:
+        raise source.error(f"The matrix has the shape {matrix.shape}.", "Save a square one.")
+    values = as_floats(source, matrix.data, "data", np.float64)
+    meaning = "weight" if values.max(initial=0) <= 1 or (matrix.row == matrix.col).sum() > matrix.shape[0] / 2 else None
+    ends = np.stack([matrix.row, matrix.col]).astype(np.int64)
+    return Links(int(matrix.shape[0]), ends, values, meaning, lambda edge: f"entry {ends[:, edge].tolist()}")

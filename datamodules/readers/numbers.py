@@ -1,0 +1,160 @@
+"""Read numbers in the ways they are written, with one decimal mark for a whole table."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from datamodules.errors import UserError
+from datamodules.readers.table import Table, is_text
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "\\n"}
+    | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "(null)"}
+)
+_PLAIN = str.maketrans({"\u2212": "-", **{chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}})
+_GAP = "[ '\xa0\u2009\u202f\u2019]"
+
+
+def _pattern(decimal: str, group: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:{_GAP}\d{{3}})+|(?:{group}\d\d)+{group}\d{{3}})"
+    return rf"^[+-]?(?:(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_NUMBER = re.compile("|".join(_PATTERNS.values()))
+
+
+def looks_like_number(cell: str) -> bool:
+    return bool(_NUMBER.match(cell.translate(_PLAIN).removesuffix("%").strip()))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().casefold() in MISSING
+
+
+def holds_numbers(table: Table, column: int, missing: Sequence[str] = ()) -> bool:
+    """Whether a column holds any number, or nothing at all. A column of text alone does not."""
+    cells = table.columns[column]
+    if not is_text(cells):
+        return not pa.types.is_temporal(cells.type)
+    if looks_like_number(table.cell(0, column)):
+        return True
+    texts = [text for text in pc.unique(_tidy(cells, missing)).to_pylist() if text is not None]
+    return not texts or any(map(looks_like_number, texts))
+
+
+def read_numbers(
+    table: Table,
+    columns: Sequence[int],
+    missing: Sequence[str] = (),
+    dtype: type[np.floating] = np.float64,
+    infinite: bool = False,
+) -> np.ndarray:
+    """The columns as `[row, column]`, NaN where a cell is missing. Text is an error, as is infinity unless allowed."""
+    table.source.check_cells(len(table) * len(columns), np.dtype(dtype).itemsize)
+    values = np.empty((len(table), len(columns)), dtype)
+    mark = None
+    if table.delimiter not in (",", None) or table.source.options.decimal == "comma":
+        mark = _decimal_mark(table, columns, missing)
+    for index, column in enumerate(columns):
+        cells = table.columns[column]
+        if pa.types.is_temporal(cells.type):
+            raise table.error("This column holds dates, not numbers.", "Leave it out.", 0, column)
+        parsed = _cast(cells) if mark != "comma" or not is_text(cells) else None
+        if parsed is None:
+            cells = _tidy(cells, missing)
+            parsed = _cast(cells) if mark != "comma" else None
+        if parsed is None:
+            mark = mark or _decimal_mark(table, columns, missing)
+            parsed = _parse(table, column, cells, mark)
+        with np.errstate(over="ignore"):
+            parsed = parsed.astype(dtype)
+        for marker in filter(re.compile(r"-?\d+(\.\d*)?").fullmatch, missing):
+            parsed[parsed == dtype(marker)] = np.nan
+        if not infinite and np.isinf(parsed).any():
+            row = int(np.isinf(parsed).argmax())
+            cause = f"{table.cell(row, column)!r} is infinite, or too large to compute with."
+            raise table.error(cause, "Correct the cell, or leave it empty if the value is unknown.", row, column)
+        values[:, index] = parsed
+    return values
+
+
+def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:
+    try:
+        if is_text(cells):
+            pc.cast(cells[:100], pa.float64())  # failing is slow, so fail on a few cells if possible
+        return pc.cast(cells, pa.float64(), safe=False).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _tidy(cells: pa.ChunkedArray, missing: Sequence[str]) -> pa.ChunkedArray:
+    """Trimmed cells with ASCII digits, null where missing."""
+    cells = pc.utf8_trim_whitespace(cells)
+    markers = pa.array([*MISSING, *(marker.lower() for marker in missing)], cells.type)
+    cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), value_set=markers), None, cells)
+    if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        distinct = pc.unique(cells)
+        plain = pa.array([text and text.translate(_PLAIN) for text in distinct.to_pylist()], cells.type)
+        cells = plain.take(pc.index_in(cells, value_set=distinct))
+    if pc.all(pc.ends_with(cells, "%")).as_py():
+        cells = pc.utf8_rtrim(cells, "% \xa0")
+    return cells
+
+
+def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    return pc.fill_null(pc.match_substring_regex(cells, pattern), False).to_numpy(zero_copy_only=False)
+
+
+def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) -> str:
+    """The mark that most cells prove, such as 12,5 or 1,234.5. Cells such as 1,234 prove nothing."""
+    votes, doubtful, whole = dict.fromkeys(_PATTERNS, 0), None, False
+    for column in columns:
+        if not is_text(table.columns[column]):
+            continue
+        cells = _tidy(table.columns[column], missing)
+        point, comma = (_matches(cells, pattern) for pattern in _PATTERNS.values())
+        votes["point"] += int((point & ~comma).sum())
+        votes["comma"] += int((comma & ~point).sum())
+        if max(votes.values()) > 1000:
+            break
+        marked = _matches(cells, "[.,]")
+        whole |= bool((point & ~marked).any())
+        if doubtful is None and (point & comma & marked).any():
+            doubtful = int((point & comma & marked).argmax()), column
+    if any(votes.values()) or doubtful is None:
+        return max(votes, key=votes.__getitem__)
+    if table.source.options.decimal:
+        return table.source.options.decimal
+    cell = table.cell(*doubtful)
+    if "." in cell and (table.delimiter in (",", None) or (table.delimiter != ";" and not whole)):
+        return "point"
+    if "," in cell and table.delimiter == "," and whole:
+        table.source.note(f"Read the comma in {cell!r} as separating thousands (see --data.decimal).")
+        return "point"
+    cause = f"{cell!r} could have a decimal mark or a thousands separator, and no other cell shows which."
+    raise table.error(cause, "Give the decimal mark: --data.decimal point or --data.decimal comma.", *doubtful)
+
+
+def _parse(table: Table, column: int, cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+    wrong = ~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()
+    if wrong.any():
+        raise _not_a_number(table, int(wrong.argmax()), column, mark)
+    cells = pc.replace_substring(cells, "," if mark == "point" else ".", "")
+    if mark == "comma":
+        table.source.note("Numbers have a decimal comma.")
+        cells = pc.replace_substring(cells, ",", ".")
+    parsed = _cast(cells)
+    return pc.cast(pc.replace_substring_regex(cells, _GAP, ""), pa.float64()).to_numpy() if parsed is None else parsed
+
+
+def _not_a_number(table: Table, row: int, column: int, mark: str) -> UserError:
+    cell = table.cell(row, column)[:60]
+    if looks_like_number(cell) and not cell.endswith("%"):
+        cause = f"{cell!r} does not fit the decimal {mark} of the other numbers."
+        return table.error(cause, "Write all numbers with the same decimal mark.", row, column)
+    fix = "Correct the cell. In a series, list texts that stand for a missing reading in --data.na_values."
+    return table.error(f"{cell!r} is not a number.", fix, row, column)

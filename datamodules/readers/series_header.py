@@ -1,0 +1,142 @@
+"""Tell a series' header from its data, also where the node ids are numbers."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from datamodules.readers.dates import looks_like_date
+from datamodules.readers.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
+from datamodules.readers.ids import clean_id, word
+from datamodules.readers.numbers import is_missing, looks_like_number
+from datamodules.readers.options import SeriesOptions
+from datamodules.readers.table import Table, is_text, text_columns
+from datamodules.readers.times import TIME
+
+NODE = re.compile(
+    r"((node|sensor|station|detector|site|location|region|state|province|country|county|city|district|area|zone|bus"
+    r"|link|segment|road|device|meter|cell|item|series|unique|geo|prefecture|stop|counter)_?"
+    r"(id|name|code|no|nr|number|value)?|id|name|fips|province_state|country_region)"
+)
+_PROBED_COLUMNS = 40
+
+
+def find_header(table: Table, options: SeriesOptions) -> Table:
+    """The table with its names set, if it has any, and with times running down it."""
+    if table.names is None:
+        table = _apply_header(table, options)
+    dated = [column for column, name in enumerate(table.names or []) if looks_like_date(name)]
+    across = len(dated) > 1 or (len(dated) == 1 and table.width == 2 and not looks_like_date(table.cell(0, 0)))
+    return _transpose(table, dated, options) if across and options.time_column is None else table
+
+
+def _apply_header(table: Table, options: SeriesOptions) -> Table:
+    if options.header_row == 0:
+        return set_header(drop_margins(table), None, 0)
+    if options.header_row is not None:
+        if options.header_row not in table.lines:
+            fix = "Set --data.header_row to the line of column names, counted from 1."
+            raise table.source.error(f"There is nothing in {table.unit} {options.header_row}.", fix)
+        table = drop_margins(table.rows(slice(int(np.searchsorted(table.lines, options.header_row)), None)))
+    else:
+        table = drop_margins(table)
+    probe = table.select(sorted({*range(min(table.width, _PROBED_COLUMNS)), table.width - 1}))
+    top = probe.head(TOP_ROWS)
+    count = _count_rows_above_data(top, options)
+    if options.header_row is not None:
+        return set_header(
+            table, 0, next((i for i in range(1, count) if any(map(looks_like_number, top[i]))), count or 1)
+        )
+    if count:
+        return set_header(
+            table, *choose_header(table, table.head(count), lambda w: TIME.fullmatch(w) or NODE.fullmatch(w))
+        )
+    if len(top) > 1 and (
+        not top[0][0] and all(row[0] for row in top[1:]) and _are_ids(top[0][1:]) or _has_numeric_header(probe, top)
+    ):
+        table.source.note(f"Took the numbers in {table.place(0)} as node ids (see --data.header_row).")
+        return set_header(table, 0, 1)
+    table.source.note("The table has no header, so its columns are numbered from 0 (see --data.header_row).")
+    return set_header(table, None, 0)
+
+
+def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
+    """How many rows come before the first that looks like the later ones."""
+    later = list(zip(*top[len(top) // 2 :], strict=True))
+    for row, cells in enumerate(top[:10]):
+        if sum(map(looks_like_date, cells)) > max(1, len(cells) / 3) and not any(map(looks_like_date, top[-1])):
+            return row + 1
+    for column, cells in enumerate(later):
+        if 2 * sum(map(looks_like_date, cells)) >= len(cells):
+            return next(row for row, cells in enumerate(top) if looks_like_date(cells[column]))
+    numeric = [i for i, cells in enumerate(later) if any(map(looks_like_number, cells[-5:]))]
+    for row, cells in enumerate(top):
+        numbers = [cells[i] for i in numeric if looks_like_number(cells[i])]
+        labels = [cells[i] for i in numeric if is_label(cells[i])]
+        named = any(TIME.fullmatch(word(cell)) or cell == options.time_column for cell in cells)
+        fewer = len(labels) < len(numbers) and (row > 0 or not _are_ids(numbers))
+        if numbers and not named and (not labels or fewer):
+            return row
+    return 1 if len(top) > 1 or any(map(is_label, top[0])) else 0
+
+
+def _are_ids(cells: list[str]) -> bool:
+    names = [clean_id(cell) for cell in cells]
+    return all(name.isdecimal() for name in names) and len(set(names)) == len(names)
+
+
+def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
+    """Whether a first row of distinct whole numbers is ids: it is if it stands out from the rows below."""
+    if not _are_ids(top[0]):
+        return False
+    ids = np.array([float(clean_id(cell)) for cell in top[0]])
+    if any(re.fullmatch(r"0\d+", cell) for cell in top[0]):
+        return True
+    body = np.array([[_rough(cell) for cell in row] for row in top[1:]])
+    if np.isnan(body).all():
+        return False
+    body = np.where(np.isnan(body), np.nanmean(body), body)
+    counting = len(ids) > 1 and ids[0] in (0, 1) and (np.diff(ids[:_PROBED_COLUMNS]) == 1).all()
+    written_whole = all(cell.isdecimal() for cell in top[0])
+    whole_rows = np.mean([all(cell.isdecimal() or is_missing(cell) for cell in row) for row in top[1:]])
+    jump, jumps = np.abs(ids - body[0]).mean(), np.abs(np.diff(body, axis=0)).mean(axis=1)
+    ordinary = jump <= (2 * jumps.max() if len(jumps) > 3 else np.abs(body).mean())
+    if np.median(ids) > 10 * np.abs(body).max() and ids.min() >= 100:
+        return True
+    if written_whole and whole_rows < 0.1 and (counting or not ordinary):
+        return True
+    ascending = len(ids) > 3 and (np.diff(ids) > 0).all() and not (np.diff(body[0]) > 0).all()
+    if not written_whole and not counting or (ordinary and not ascending):
+        return False
+    fix = f"Set --data.header_row {table.lines[0]} if they are ids, or --data.header_row 0 if they are readings."
+    raise table.error("The first row's numbers could be node ids or readings.", fix, 0)
+
+
+def _rough(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def _transpose(table: Table, dated: list[int], options: SeriesOptions) -> Table:
+    """Turn a table with a row for each node and a column for each date."""
+    others = [column for column in range(table.width) if column not in dated]
+    if options.node_column is not None:
+        others = [table.find(options.node_column, "node_column")]
+    elif len(others) > 1:
+        others = [column for column in others if len(table.labels(column)[1]) == len(table)]
+        others = [column for column in others if NODE.fullmatch(table.words[column])] or others
+    if len(others) != 1:
+        cause = "The dates run across the header, and it is not evident which column holds the node ids."
+        raise table.source.error(cause, "Name it with --data.node_column.", "header")
+    codes, ids = table.labels(others[0], "node id")
+    table.source.note(f"Each row is a node, named in column {table.name(others[0])}, and each column is a time.")
+    cells = [table.columns[column] for column in dated]
+    cells = [column.cast(pa.string()) for column in cells] if not all(map(is_text, cells)) else cells
+    stacked = pa.concat_arrays([column.combine_chunks().cast(pa.string()) for column in cells])
+    times = text_columns([[(table.names or [])[column]] for column in dated], 1)
+    rows = [pa.chunked_array([stacked[row :: len(table)]]) for row in range(len(table))]
+    names = ["time", *(ids[code] for code in codes)]
+    return replace(table, columns=times + rows, names=names, lines=np.array(dated) + 1, unit="column", transposed=True)

@@ -1,0 +1,159 @@
+"""Cells in columns, whatever file they came from."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from datamodules.errors import UserError, some
+from datamodules.readers.ids import clean_id, word
+from datamodules.readers.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of cells that remember their place in the file.
+
+    Attributes:
+        columns: Arrow arrays. Cells of text files and sheets are strings, and null where empty.
+        lines: Each row's number in the file.
+        names: The header, or None while none has been found.
+        unit: What the file's rows are called.
+        delimiter: The separator of a text file.
+        ragged: How many fields the lines have that differ from the rest.
+        transposed: Whether the rows here are columns in the file.
+    """
+
+    source: Source
+    columns: list[pa.ChunkedArray]
+    lines: np.ndarray
+    names: list[str] | None = None
+    unit: str = "row"
+    delimiter: str | None = None
+    ragged: dict[int, int] = field(default_factory=dict)
+    transposed: bool = False
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def words(self) -> list[str]:
+        """The column names, simplified for comparing."""
+        return [word(name) for name in self.names or [""] * self.width]
+
+    def name(self, column: int) -> str:
+        """A column, for a message."""
+        return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)
+
+    def place(self, row: int, column: int | None = None) -> str:
+        across = "row" if self.transposed else "column"
+        return f"{self.unit} {self.lines[row]}" + ("" if column is None else f", {across} {self.name(column)}")
+
+    def error(self, cause: str, fix: str, row: int, column: int | None = None) -> UserError:
+        return self.source.error(cause, fix, self.place(row, column))
+
+    def cell(self, row: int, column: int) -> str:
+        value = self.columns[column][int(row)].as_py()
+        return "" if value is None else str(value).strip()
+
+    def head(self, count: int, start: int = 0) -> list[list[str]]:
+        """Some rows as text."""
+        columns = [column.slice(start, count).to_pylist() for column in self.columns]
+        return [["" if cell is None else str(cell).strip() for cell in row] for row in zip(*columns, strict=True)]
+
+    def rows(self, which: slice | np.ndarray) -> "Table":
+        """The table of these rows."""
+        index = which if isinstance(which, slice) else pa.array(which)
+        columns = [column[index] if isinstance(which, slice) else column.take(index) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[which])
+
+    def without(self, rows: np.ndarray | Sequence[int]) -> "Table":
+        return self.rows(np.delete(np.arange(len(self)), rows)) if len(rows) else self
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        names = self.names and [self.names[column] for column in columns]
+        return replace(self, columns=[self.columns[column] for column in columns], names=names)
+
+    def find(self, name: str, flag: str) -> int:
+        """The column that a flag names, by its name or else its number from 1."""
+        names, name = self.names or [], clean_id(name)
+        for spelling in (str, str.casefold, word):
+            found = [i for i, other in enumerate(names) if spelling(other) == spelling(name)]
+            if len(found) == 1:
+                return found[0]
+        if name.isdecimal() and 1 <= int(name) <= self.width:
+            return int(name) - 1
+        choice = f"one of {some(names, 20)}" if names else f"a column's number, from 1 to {self.width}"
+        raise self.source.error(f"No single column is named {name!r}.", f"Set --data.{flag} to {choice}.", "header")
+
+    def named(self, pattern: re.Pattern[str] | str) -> list[int]:
+        """The columns whose simplified names match."""
+        return [column for column, name in enumerate(self.words) if re.fullmatch(pattern, name)]
+
+    def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """A code for each row, and the distinct cells as text in the order they appear."""
+        cells = self.columns[column]
+        values = pc.unique(cells)
+        codes = pc.index_in(cells, value_set=values).to_numpy()
+        return codes, ["" if value is None or value != value else str(value) for value in values.to_pylist()]
+
+    def labels(self, column: int, what: str | None = None) -> tuple[np.ndarray, list[str]]:
+        """As `distinct`, for ids. If `what` they name is given, none may be blank."""
+        codes, texts = self.distinct(column)
+        merged, names = pd.factorize(np.array([clean_id(text) for text in texts], dtype=object))
+        codes, names = merged[codes], list(names)
+        if what and "" in names:
+            row = int(np.argmax(codes == names.index("")))
+            raise self.error(f"The {what} is blank.", "Fill it in, or delete the row.", row, column)
+        return codes, names
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+
+
+def text_columns(rows: Sequence[Sequence[str | None]], width: int) -> list[pa.ChunkedArray]:
+    """Rows of any length as `width` columns."""
+    return [
+        pa.chunked_array([[row[i] or None if i < len(row) else None for row in rows]], pa.string())
+        for i in range(width)
+    ]
+
+
+def from_frame(source: Source, frame: pd.DataFrame) -> Table:
+    """A DataFrame's columns, after its index unless that only counts the rows."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        fix = "Make it a long table, with `frame.stack(level)` for the level of node ids."
+        raise source.error("The columns have several levels.", fix, "header")
+    index = frame.index
+    counting = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+    levels = [] if counting else [index.get_level_values(level).to_series() for level in range(index.nlevels)]
+    parts = [*levels, *(cells for _, cells in frame.items())]
+    names = ["" if cells.name is None else clean_id(cells.name) for cells in parts]
+    names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
+    return Table(source, [_to_arrow(cells) for cells in parts], np.arange(1, len(frame) + 1), names)
+
+
+def _to_arrow(cells: pd.Series) -> pa.ChunkedArray:
+    if isinstance(cells.dtype, pd.CategoricalDtype | pd.SparseDtype):
+        cells = pd.Series(np.asarray(cells))
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        cells = cells.dt.start_time
+    if cells.dtype.kind == "m":
+        cells = cells.dt.total_seconds()
+    if cells.dtype.kind in "fiubM":
+        column = pa.array(cells.astype(np.float32) if cells.dtype == np.float16 else cells, from_pandas=True)
+    elif isinstance(cells.dtype, pd.StringDtype):
+        column = pa.array(cells, from_pandas=True)
+    else:
+        texts = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells]
+        column = pa.array(texts, pa.string(), mask=cells.isna().to_numpy())
+    return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])

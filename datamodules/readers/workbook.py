@@ -1,0 +1,71 @@
+"""Read a sheet of an xlsx workbook as cells."""
+
+import datetime
+import warnings
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from datamodules.readers.source import Source
+from datamodules.readers.table import Table, text_columns
+
+
+def read_workbook(source: Source, key: str | None, flag: str) -> Table:
+    """Every row of the sheet named `key`, or of the only one that holds a table."""
+    import openpyxl
+
+    with source.parsing("xlsx workbook"), source.stream() as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no data
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers declare a wrong size
+        names = [sheet.title for sheet in book.worksheets]
+        if key is None and len(names) > 1:
+            visible = [name for name in names if book[name].sheet_state == "visible"]
+            sizes = {name: _size(book[name]) for name in visible}
+            names = [name for name in visible if sizes[name][0] > 1] or [name for name in visible if sizes[name][1]]
+        name = source.choose(names, key, "sheet", flag)
+        if len(book.worksheets) > 1:
+            source.note(f"Read the sheet {name!r}.")
+        rows, lines, blanks, width = [], [], [], 0
+        for line, cells in enumerate(book[name].iter_rows(), 1):
+            blanks += [cell for cell in cells if cell.value is None and cell.data_type == "n" and hasattr(cell, "row")]
+            row = [_text(cell.value) for cell in cells]
+            while row and not row[-1]:
+                row.pop()
+            if row:
+                rows.append(row)
+                lines.append(line)
+                width = max(width, len(row))
+                source.check_unpacked(len(rows) * width, source.size)
+        if blanks:
+            _refuse_formulas(source, openpyxl.load_workbook(stream, read_only=True)[name], blanks)
+    source.check_cells(len(rows) * width)
+    return Table(source, text_columns(rows, width), np.array(lines, dtype=np.int64))
+
+
+def _size(sheet: Any) -> tuple[int, int]:
+    """How many of a sheet's first rows have several cells and a digit, and how many have several cells."""
+    rows = [[str(cell) for cell in row if cell is not None] for row in islice(sheet.values, 100)]
+    rows = [row for row in rows if len(row) > 1]
+    return sum(any(cell.lstrip("-")[:1].isdigit() for cell in row) for row in rows), len(rows)
+
+
+def _text(value: object) -> str | None:
+    if isinstance(value, datetime.datetime):  # a workbook stores fractions of days, which are inexact
+        return (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    return None if value is None else str(value)
+
+
+def _refuse_formulas(source: Source, sheet: Any, blanks: list[Any]) -> None:
+    """A formula that no spreadsheet has calculated yet looks like an empty cell."""
+    places = {cell.coordinate for cell in blanks}
+    sheet.reset_dimensions()
+    for cells in sheet.iter_rows():
+        for cell in cells:
+            if cell.data_type == "f" and cell.coordinate in places:
+                fix = "Open the workbook in a spreadsheet program and save it, so that the results are stored."
+                raise source.error("A formula has no stored result.", fix, f"cell {cell.coordinate}")
