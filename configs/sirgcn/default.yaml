@@ -1,0 +1,5 @@
+# What `--model SIRGCN` starts from.
+model:
+  class_path: SIRGCN
+  init_args:
+    learning_rate: 0.1

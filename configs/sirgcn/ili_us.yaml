@@ -1,0 +1,4 @@
+# SIRGCN from winter and summer to spring and fall, on flu in the US states.
+extends: sirgcn/ili_japan
+data:
+  dataset: ili-us
