@@ -13,6 +13,7 @@ from callbacks.plots import bands, draw_window, telling_nodes
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.export import as_text
+from datamodules.latest import WANTED
 from datamodules.storage import atomic, writing
 from models.forecast import Forecast
 
@@ -40,7 +41,8 @@ class ForecastWriter(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and (wanted := batch.domains[WANTED]).any():
+            batch, outputs = batch.select(wanted), outputs.select(wanted)
             with writing(self.path):
                 self._append(self._table(batch, outputs))
             self._latest = batch.select(slice(-1, None)).to(torch.device("cpu")), bands(outputs)[-1].cpu()

@@ -30,5 +30,5 @@ def calendar_features(times: pd.Index) -> np.ndarray:
         return np.zeros((len(times), 3), np.float32)
     local = times.tz_localize(None)
     time_of_day = (local - local.normalize()).total_seconds().to_numpy() / 86_400
-    time_of_year = (local.dayofyear.to_numpy() - 1 + time_of_day) / (365 + local.is_leap_year)
-    return np.stack([time_of_day, local.dayofweek.to_numpy(), time_of_year], axis=1).astype(np.float32)
+    time_of_year = (local.day_of_year.to_numpy() - 1 + time_of_day) / (365 + local.is_leap_year)
+    return np.stack([time_of_day, local.day_of_week.to_numpy(), time_of_year], axis=1).astype(np.float32)

@@ -8,8 +8,21 @@ from datamodules.clock import step_seconds
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
-from datamodules.series import Series
+from datamodules.readers.ids import match_ids
+from datamodules.series import Series, natural_order
 from datamodules.settings import DataSettings, select_channels
+
+
+def respell(series: Series, graph: Graph, info: DataInfo, title: str) -> tuple[Series, Graph]:
+    """Give the nodes the model's ids where they differ in spelling alone, as after a spreadsheet made 7 of 007."""
+    if series.nodes == info.nodes:
+        return series, graph
+    found = match_ids(series.nodes, info.nodes, title)
+    nodes = tuple(info.nodes[i] if i >= 0 else node for i, node in zip(found, series.nodes, strict=True))
+    if len(set(nodes)) < len(nodes):
+        return series, graph
+    order = natural_order(nodes)
+    return replace(series, nodes=nodes).select_nodes(order), graph.select_nodes(order)
 
 
 def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Series:
@@ -47,7 +60,7 @@ def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings
     if nodes != info.nodes:
         raise UserError(
             f"the series {node_difference(nodes, info)}",
-            "give a column for each node that the model was trained on; for another network, give its --data.edges",
+            "give the nodes that the model was trained on, blank if need be; for another network, give its --data.edges",
             file=settings.title,
         )
     return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())

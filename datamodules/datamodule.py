@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
-from datamodules.conform import conform_series, trained_graph
+from datamodules.conform import conform_series, respell, trained_graph
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
@@ -55,6 +55,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         """The data as a trained model needs it."""
         if self.trained_on is None:
             return series, graph
+        series, graph = respell(series, graph, self.trained_on, self.title)
         if self.reuse_graph:
             graph = trained_graph(series.nodes, self.trained_on, self)
         return conform_series(series, self.trained_on, self), graph
@@ -119,6 +120,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
     def _prepare(self) -> Prepared:
         series, graph = self.conform(*self.load())
+        if self.trained_on is not None and self.split is not None:
+            self.split = self.split.for_trained(self.trained_on.nodes, series)
         plan = plan_windows(series, graph, self)
         require_windows(plan, series, self, training=False)
         info = self._describe(series, graph, plan)
@@ -146,5 +149,4 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
 def fallback_values(nodes: tuple[str, ...], info: DataInfo) -> np.ndarray:
     """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
-    position = {node: i for i, node in enumerate(info.nodes)}
-    return torch.cat([info.node_mean, info.mean[None]]).numpy()[[position.get(node, -1) for node in nodes]]
+    return info.for_nodes(info.node_mean, info.mean, nodes).numpy()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from datamodules.batch import Edges
@@ -53,6 +54,11 @@ class DataInfo:
     def step_seconds(self) -> float | None:
         """A step's length, or None where the times are not dates."""
         return step_seconds(self.frequency)
+
+    def for_nodes(self, values: Tensor, default: Tensor, nodes: tuple[str, ...]) -> Tensor:
+        """From a row for each training node to a row for each of `nodes`. A new node takes `default`."""
+        position = {node: i for i, node in enumerate(self.nodes)}
+        return torch.cat([values, default[None]])[[position.get(node, -1) for node in nodes]]
 
     def state(self) -> dict[str, Any]:
         """The same as tensors and plain values."""

@@ -14,6 +14,8 @@ from datamodules.readings import fill_gaps, moments
 from datamodules.series import Series
 from datamodules.windows import Windows
 
+WANTED = "wanted"
+
 
 def latest_windows(
     data: NetworkDataModule,
@@ -21,6 +23,7 @@ def latest_windows(
     backtest: bool = False,
     at: list[str] | None = None,
     irregular: bool = False,
+    lead_in: int = 0,
 ) -> Windows:
     """The window that ends each trajectory or, for a backtest, every window.
 
@@ -30,6 +33,9 @@ def latest_windows(
         backtest: Use every origin with a full history.
         at: The times to forecast, as distances from the origin, in place of each step of the horizon.
         irregular: Take the rows at their own times, rather than on a regular grid.
+        lead_in: How many windows before the last to add, for callbacks that learn from recent errors.
+
+    The windows whose forecasts are wanted form the domain `WANTED`.
     """
     if data.frequency is None and data.series is not None:
         data.frequency = str(info.frequency)
@@ -53,8 +59,10 @@ def latest_windows(
         raise UserError("holds no reading", "check the file and --data.missing", file=data.title)
     default = fallback_values(series.nodes, info)
     readings = fill_gaps(series.values, data.missing, series.run_start, np.zeros(len(series), bool), default)
-    origins = origins[:: data.stride] if backtest else ends
-    windows = Windows(series, readings, graph, origins, history, info.horizon, extras=data.extras)
+    wanted = origins[:: data.stride] if backtest else ends
+    origins = origins[-1 - lead_in :] if len(wanted) == 1 and not backtest and at is None else wanted
+    task = (series, readings, graph, origins, history, info.horizon)
+    windows = Windows(*task, domains={WANTED: wanted}, extras=data.extras)
     if silent.any():
         names = some(np.array(series.nodes)[silent])
         windows.warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")

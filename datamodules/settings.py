@@ -85,7 +85,7 @@ class DataSettings(GraphOptions, SeriesOptions):
     def arrange(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
         """Apply the choice of channels, populations and links to what was read."""
         if self.population is not None:
-            population = read_node_values(self.population, series.nodes)
+            population = read_node_values(self.population, series.nodes, self)
             series = replace(series, attributes={**series.attributes, "population": population})
         if self.channels is not None:
             series = select_channels(series, self.channels)

@@ -61,6 +61,7 @@ class Windows:
         self.origins, self.history, self.horizon = origins, history, horizon
         self.frequency, self.channels, self.trajectories = series.frequency, series.channels, series.trajectories
         self.steps = len(series)
+        self.notes = (*series.notes, *graph.notes)
         self.warnings: list[str] = []
         self.nodes = series.nodes if nodes is None else tuple(series.nodes[i] for i in nodes)
         self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
@@ -75,7 +76,7 @@ class Windows:
         }
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
         self._require_last_input = require_last_input
-        self._members = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
+        self.domains = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
         self._extras = [extra.bind(self) for extra in extras]
 
     def __len__(self) -> int:
@@ -107,9 +108,12 @@ class Windows:
         steps = np.flatnonzero(self._usable)
         if most is not None:
             steps = steps[-max(2, most // (len(self.nodes) * len(self.channels))) :]
-        values = self._take(self._readings.values, steps)
-        values[~self._take(self._readings.observed, steps)] = np.nan
-        return steps, torch.from_numpy(values)
+        return steps, self.at(steps)
+
+    def at(self, steps: np.ndarray) -> Tensor:
+        """The values `[step, node, channel]` at some steps, with NaN where missing or withheld."""
+        values, observed = self.read(steps, np.zeros(1, int))
+        return values.masked_fill_(~observed, torch.nan)[:, 0]
 
     def sample(self, most: int) -> Batch:
         """A batch of windows spread evenly over all."""
@@ -140,7 +144,7 @@ class Windows:
             extras=extras,
             target=target,
             target_mask=target_mask & history_mask[:, -1:] if self._require_last_input else target_mask,
-            domains={name: torch.from_numpy(member[origins]) for name, member in self._members.items()},
+            domains={name: torch.from_numpy(member[origins]) for name, member in self.domains.items()},
         )
 
     def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:

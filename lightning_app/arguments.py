@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError
-from datamodules.readers.options import GraphOptions
+from datamodules.readers.options import FileOptions, GraphOptions
 from lightning_app import catalog
 from lightning_app.checkpoint import read_checkpoint
 from lightning_app.config_files import find_config, flag_value, lineage, read_config, split_configs, suggestion
 from lightning_app.guard import check_classes
 
 DEFAULT_MODEL = "Hybrid"
-_LINKS = {"edges", *(field.name for field in fields(GraphOptions))}
+_LINKS = {"edges", *(field.name for field in fields(GraphOptions))} - {field.name for field in fields(FileOptions)}
+_ONE_FILE = {"start", "header_row", "key", "axes", "time_format"}  # these describe a file, not a source of files
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
 
 
@@ -77,7 +78,7 @@ def _restore(config: dict[str, Any], command: str, given: set[str]) -> tuple[dic
     trainer, data = dict(config.get("trainer", {})), dict(config.get("data", {}))
     stale: set[str] = set()
     if given & {"series", "dataset"}:
-        stale = {"series", "dataset", "start", "population", *_LINKS}
+        stale = {"series", "dataset", "population", *_ONE_FILE, *_LINKS}
         stale |= {"channels"} if "series" in given else set()
     elif given & _LINKS or (data.get("edges") and not Path(data["edges"]).exists()):
         stale = _LINKS

@@ -18,7 +18,7 @@ from datamodules.info import DataInfo
 from lightning_app.arguments import resolve
 from lightning_app.guard import check_classes
 from lightning_app.options import PredictOptions, RunOptions
-from lightning_app.parser import Parser
+from lightning_app.parser import Parser, prepare_help
 from lightning_app.run import Run
 from models.forecaster import Forecaster
 
@@ -40,6 +40,7 @@ class ShiftcastCLI(LightningCLI):
 
     def __init__(self, command: str, arguments: list[str]) -> None:
         self.command, self.arguments = command, resolve(command, arguments)
+        prepare_help(arguments)
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)  # banners and advertisements
         with warnings.catch_warnings():
@@ -74,16 +75,18 @@ class ShiftcastCLI(LightningCLI):
 
     def instantiate_classes(self) -> None:
         settings, parser = self.config[self.command], self._parser(self.command)
-        dumped = yaml.safe_load(parser.dump(settings, skip_none=False))
+        dumped = yaml.safe_load(parser.dump(settings, skip_unset=False))
         if self.command != "fit":
             check_classes(dumped, "the config")
-        built = parser.instantiate_classes(settings)
+        built = parser.instantiate(settings)
         self.model, self.datamodule = built.model, built.data
         self.model.run_config = _portable(dumped, self.datamodule)
         if (checkpoint := self.arguments.checkpoint) is not None:
             self._restore(checkpoint, built.ckpt_path)
         kind = PredictOptions if self.command == "predict" else RunOptions
         options = kind(**{field.name: built[field.name] for field in fields(kind)})
+        if isinstance(options, PredictOptions) and options.lead_in is None and checkpoint is not None:
+            options.lead_in = min(200, checkpoint["callbacks"].get("Intervals", {}).get("windows", 0))
         self.run = Run(self.command, self.model, self.datamodule, dict(vars(built.trainer)), options, built.ckpt_path)
 
     def _restore(self, checkpoint: dict[str, Any], path: str) -> None:

@@ -14,10 +14,11 @@ from datamodules.settings import DataSettings
 from lightning_app import catalog
 from lightning_app.config_files import read_config, split_configs
 from lightning_app.guard import check_classes
-from lightning_app.parser import Parser
+from lightning_app.parser import Parser, prepare_help
 
 
 def run(arguments: list[str]) -> None:
+    prepare_help(arguments)
     files, flags = split_configs(arguments)
     parser = Parser(prog="shiftcast inspect", description="Show how data files are read.")
     parser.add_argument("--config", action="config", help="A preset or config file, of which `data` is used.")
@@ -29,7 +30,7 @@ def run(arguments: list[str]) -> None:
         configs.append(f"--config={json.dumps(section)}")
     catalog.import_named(" ".join(configs + flags), packages=("datamodules",))
     parsed = parser.parse_args(configs + parser.switched(flags))
-    settings = parser.instantiate_classes(parsed).data
+    settings = parser.instantiate(parsed).data
     series, graph = settings.load()
     facts = describe(series, graph, settings)
     print(json.dumps(facts, indent=1) if parsed.json else _in_words(facts, series, graph, settings))

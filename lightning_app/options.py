@@ -37,6 +37,8 @@ class PredictOptions(RunOptions):
     """A .png, .svg or .pdf file for a picture of the latest forecast."""
     backtest: bool = False
     """Forecast from every origin of the series, not from the last alone."""
+    lead_in: int | None = None
+    """Earlier origins to run first, for intervals and the monitor. By default validation's count, up to 200."""
     at: str | list[str | float] | float | None = None
     """Times after the origin to forecast, such as 7min,12min, for models that take any time."""
     irregular: bool = False

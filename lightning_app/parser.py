@@ -3,12 +3,17 @@
 import re
 from typing import Any, NoReturn
 
+from docstring_parser import DocstringStyle
 from jsonargparse import ArgumentParser, set_parsing_settings
 
 from datamodules.errors import UserError
 from lightning_app.config_files import with_switches
 
-set_parsing_settings(docstring_parse_attribute_docstrings=True)
+
+def prepare_help(arguments: list[str]) -> None:
+    """Read the flags' descriptions only when help is asked for: it takes as long as the rest of parsing."""
+    asked = any(word == "-h" or word.partition("=")[0].endswith("help") for word in arguments)
+    set_parsing_settings(docstring_parse_style=DocstringStyle.GOOGLE, docstring_parse_attribute_docstrings=asked)
 
 
 class Parser(ArgumentParser):

@@ -16,6 +16,8 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from callbacks.checkpoints import BestAndLast
 from callbacks.forecast_writer import ForecastWriter
+from callbacks.intervals import Intervals
+from callbacks.monitor import ShiftMonitor
 from callbacks.plots import ForecastPlots
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
@@ -28,7 +30,6 @@ from lightning_app.prediction import prediction_windows
 from lightning_app.report.terminal import print_remarks
 from lightning_app.results import gather_findings, publish
 from lightning_app.run_folder import RunFolder
-from lightning_app.trust import trust_callbacks
 from models.forecaster import Forecaster
 
 
@@ -52,7 +53,7 @@ class Run:
         self.leads = rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
     def fit(self) -> None:
-        self.model.attach(self.data)
+        self._read_data()
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
         self._open_folder()
@@ -88,7 +89,9 @@ class Run:
     def test(self) -> None:
         self._require_trained()
         self._open_folder()
-        with self._trainer([Scoreboard(), ForecastPlots()]):
+        with self._trainer([Scoreboard(), ForecastPlots()]) as trainer:
+            if self.checkpoint is None:  # a checkpoint would hold the source's errors
+                trainer.validate(self.model, datamodule=self.data, verbose=False)
             self._test(self.checkpoint, {})
 
     def predict(self) -> None:
@@ -102,7 +105,7 @@ class Run:
         trainer.predict(self.model, self.data.in_order(windows), ckpt_path=self.checkpoint, return_predictions=False)
         if trainer.is_global_zero:
             findings = gather_findings(trainer)
-            print_remarks(findings.notes, windows.warnings + findings.warnings)
+            print_remarks([*windows.notes, *findings.notes], windows.warnings + findings.warnings)
             print(f"Forecast: {output.absolute()} ({writer.rows:,} rows)")
 
     def _test(self, checkpoint: str | None, training: dict[str, float]) -> None:
@@ -110,8 +113,13 @@ class Run:
         if self.trainer.is_global_zero:
             publish(self.trainer, self.model, self.folder, training)
 
-    def _require_trained(self) -> None:
+    def _read_data(self) -> None:
         self.model.attach(self.data)
+        if self.leads:
+            print_remarks([*self.data.prepared.series.notes, *self.data.prepared.graph.notes], [])
+
+    def _require_trained(self) -> None:
+        self._read_data()
         if self.checkpoint is None and self.model.trainable_parameters:
             raise UserError(
                 f"{type(self.model).__name__} is untrained, so its scores would mean nothing",
@@ -148,7 +156,8 @@ class Run:
                 f"--trainer.precision {settings['precision']} would convert the readings themselves",
                 "use 32-true, bf16-mixed or 16-mixed",
             )
-        settings["callbacks"] = [*_listed(settings["callbacks"]), *trust_callbacks(self.options), *callbacks]
+        trust = [Intervals(self.options.intervals), ShiftMonitor(self.options.monitor)]  # before scores and files
+        settings["callbacks"] = [*_listed(settings["callbacks"]), *trust, *callbacks]
         settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
         if self.command != "fit":
             settings["enable_checkpointing"] = False

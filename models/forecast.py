@@ -18,3 +18,7 @@ class Forecast:
     point: Tensor
     quantiles: Tensor | None = None
     levels: tuple[float, ...] = ()
+
+    def select(self, windows: Tensor) -> "Forecast":
+        """Some of the windows."""
+        return Forecast(self.point[windows], None if self.quantiles is None else self.quantiles[windows], self.levels)

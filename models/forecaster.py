@@ -118,7 +118,7 @@ class Forecaster(LightningModule):
 
     def errors(self, output: Tensor, batch: Batch) -> Tensor:
         """The loss of each value of an output of `forward`, not yet masked."""
-        return self.loss(self._with_quantiles(output), batch.truth()[0])
+        return self.loss(self._with_quantiles(output, batch), batch.truth()[0])
 
     def task_loss(self, output: Tensor, batch: Batch) -> Tensor:
         """The mean loss of an output of `forward` over the observed targets."""
@@ -192,7 +192,7 @@ class Forecaster(LightningModule):
 
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
-        output = shared_out(lambda part: self._with_quantiles(self(part)), batch.inputs())
+        output = shared_out(lambda part: self._with_quantiles(self(part), part), batch.inputs())
         expected = (*batch.query_times.shape, *batch.history.shape[2:])
         if output.shape[:4] != expected or output.ndim != 4 + bool(self.loss.quantiles):
             raise UserError(
@@ -209,11 +209,11 @@ class Forecaster(LightningModule):
         quantiles = output.sort(dim=-1).values
         return Forecast(quantiles[..., levels.index(0.5)], quantiles, levels)
 
-    def _with_quantiles(self, output: Tensor) -> Tensor:
+    def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
         output = output.to(self.mean.dtype)
         if not self.loss.quantiles or self.own_quantiles:
             return output
-        return output[..., None] + self.quantile_offsets[: output.shape[1]] * self.std[:, None]
+        return output[..., None] + self.quantile_offsets[batch.query_times.ceil().long() - 1] * self.std[:, None]
 
     # Lightning's hooks
 

@@ -7,7 +7,6 @@ dynamics-informed graph convolutional networks", equation 7.
 from typing import Any
 
 import pandas as pd
-
 from torch import Tensor
 
 from datamodules.batch import Batch

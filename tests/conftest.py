@@ -1,7 +1,9 @@
+import io
 import os
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 # Tests talk to loopback only, and share the machine with each other.
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "GLOO_SOCKET_IFNAME": "lo"}
@@ -29,10 +31,17 @@ def own_folders(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def shiftcast(capsys):
-    """Run the command in this process, check its exit status, and return what it printed."""
+def shiftcast(capsys, monkeypatch, request):
+    """Run the command in this process, check its exit status, and return what it printed.
+
+    Figures are built but, unless the test is marked `pictures`, not rendered: that takes longer than a tiny run.
+    """
     from lightning_app.main import main
     from tests.support import QUIET
+
+    if not request.node.get_closest_marker("pictures"):
+        Image.new("RGB", (1, 1)).save(blank := io.BytesIO(), "png")
+        monkeypatch.setattr("lightning_app.results.png", lambda figure: blank.getvalue())
 
     def run(command, *flags, status=0):
         quiet = QUIET if command in ("fit", "test", "validate", "predict") else []

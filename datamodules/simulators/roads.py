@@ -30,7 +30,7 @@ def demand(times: pd.DatetimeIndex) -> np.ndarray:
 
     weekday = 0.75 * peak(8, 1.1) + 0.8 * peak(17.5, 1.4) + 0.25 * peak(13, 3.5)
     weekend = 0.85 * peak(14, 2.8) + 0.35 * peak(22, 1.2)
-    return 0.1 + np.where(times.dayofweek.to_numpy() >= 5, weekend, weekday)
+    return 0.1 + np.where(times.day_of_week.to_numpy() >= 5, weekend, weekday)
 
 
 def simulate_speeds(graph: Graph, times: pd.DatetimeIndex, noise: float, seed: int) -> np.ndarray:

@@ -68,6 +68,10 @@ class Split(ABC):
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         """Divide the series, from its times and ids alone."""
 
+    def for_trained(self, trained: tuple[str, ...], series: Series) -> "Split":
+        """The split to test a model with that was trained on these nodes."""
+        return self
+
     def local_times(self, series: Series) -> pd.DatetimeIndex:
         """The series' times as a wall clock shows them."""
         if not series.dated:

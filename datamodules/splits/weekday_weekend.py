@@ -37,7 +37,7 @@ class WeekdayWeekend(Split):
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         times = self.local_times(series)
         hour, date = times.hour.to_numpy(), times.normalize()
-        weekend = times.dayofweek.to_numpy() >= 5
+        weekend = times.day_of_week.to_numpy() >= 5
         weekdays = date[~weekend].unique()
         end = len(weekdays) if self.days is None else self.first_day + self.days
         if not 0 <= self.first_day < end <= len(weekdays):

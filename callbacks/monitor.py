@@ -1,0 +1,149 @@
+"""The shift monitor: where and when inputs have left the source's range, or errors have grown beyond it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from callbacks.findings import Findings, Reporter, data_of
+from callbacks.signals import flat_run, highest, rolling_mean, stretches
+from datamodules.batch import Batch
+from datamodules.splits.base import SOURCE
+from datamodules.windows import Windows
+
+_LEVEL_SPANS = (1, 12, 96)  # steps that a level is averaged over
+_ERROR_SPAN, _ERROR_MARGIN = 12, 1.5
+_SHORTEST_STUCK, _STUCK_MARGIN = 12, 2
+_MOST_VALUES = 8_000_000  # of a larger series, the latest are examined
+_SHOWN, _LISTED = 3, 200
+
+
+@dataclass(eq=False)
+class _Pass:
+    """The latest windows' origins, and their mean errors `[window, node, channel]`."""
+
+    origins: list[Tensor] = field(default_factory=list)
+    errors: list[Tensor] = field(default_factory=list)
+
+    def add(self, batch: Batch, point: Tensor) -> None:
+        target, mask = batch.truth()
+        self.origins.append(batch.origin.cpu())
+        self.errors.append((((point - target).abs() * mask).sum(1) / mask.sum(1)).cpu())
+        if (len(self.errors) - 1) * self.errors[0].numel() > _MOST_VALUES:
+            del self.origins[0], self.errors[0]
+
+
+class ShiftMonitor(Reporter):
+    """Keeps each node's source range in every checkpoint and, if `report`, lists what falls outside it."""
+
+    def __init__(self, report: bool) -> None:
+        self.report = report
+        self.limits: dict[str, Tensor] = {}  # each [node, channel]
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.limits
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.limits = dict(state_dict)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._validation = _Pass()
+        if self.limits:
+            return
+        _, values = data_of(trainer).train_windows().observations(_MOST_VALUES)
+        margin = 0.5 * pl_module.info.node_std + 0.1 * pl_module.info.std
+        self.limits = {"margin": margin, "flat": (_STUCK_MARGIN * highest(flat_run(values))).clamp(min=_SHORTEST_STUCK)}
+        for span in (span for span in _LEVEL_SPANS if len(values) >= 4 * span):
+            level = rolling_mean(values, span)
+            for name, side in (("above", level), ("below", -level)):
+                self.limits[f"{name} {span}"] = (highest(side) + margin).nan_to_num(neginf=torch.inf)
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._validation.add(batch, outputs.point)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        errors = torch.cat(self._validation.errors)
+        if len(errors) >= 2 * _ERROR_SPAN:
+            worst = highest(rolling_mean(errors, _ERROR_SPAN))
+            limit = _ERROR_MARGIN * torch.maximum(worst, worst.median(0).values)  # a lucky node gets the usual limit
+            self.limits["error"] = limit.where(limit > 0, torch.inf)
+
+    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
+        loaders: Any = trainer.test_dataloaders if trainer.testing else [trainer.predict_dataloaders]
+        self._info, self._passes = pl_module.info, [(loader.windows, _Pass()) for loader in loaders]
+        domains = data_of(trainer).prepared.plan.partition.domains if trainer.testing else {}
+        self._domains = {name: domain.steps for name, domain in domains.items() if not domain.detail}
+
+    def on_test_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self.report and trainer.is_global_zero:
+            self._passes[dataloader_idx][1].add(batch, outputs.point)
+
+    on_predict_start = on_test_start
+    on_predict_batch_end = on_test_batch_end
+
+    def findings(self) -> Findings:
+        if not (self.report and self.limits):
+            return Findings()
+        examined = [self._examine(windows, seen) for windows, seen in self._passes if seen.origins]
+        rates = {name: rate for _, each in examined for name, rate in each.items()}
+        alarms = pd.concat([table for table, _ in examined]).sort_values("severity", ascending=False, kind="stable")
+        # The worst of each kind come first, and targets before the source.
+        turn = alarms.groupby(["kind", alarms.domain == SOURCE]).cumcount()
+        alarms = alarms.iloc[np.lexsort((turn, alarms.domain == SOURCE))].reset_index(drop=True)
+        metrics = {
+            "monitor": {"alarm_rate": rates, "count": len(alarms), "alarms": alarms.head(_LISTED).to_dict("records")}
+        }
+        if alarms.empty:
+            return Findings(metrics, notes=["Shift monitor: inputs and errors stayed within the source's range."])
+        shares = ", ".join(f"{rate:.2%} of {name}" for name, rate in rates.items())
+        notes = [f"Shift monitor: {len(alarms):,} alarms at {alarms.node.nunique():,} nodes, on {shares}. The worst:"]
+        for alarm in alarms.groupby("kind").head(_SHOWN).sort_values("kind", kind="stable").itertuples():
+            channel = f" ({alarm.channel})" if self._info.num_channels > 1 else ""
+            notes.append(f"  {alarm.kind}: node {alarm.node}{channel}, {alarm.start} to {alarm.end}")
+        return Findings(metrics, tables={"shift_alarms": alarms}, notes=notes)
+
+    def _examine(self, windows: Windows, seen: _Pass) -> tuple[pd.DataFrame, dict[str, float]]:
+        """One loader's alarms, and the share of each domain's values that they cover."""
+        origins = torch.cat(seen.origins).numpy()
+        offsets = np.arange(1, windows.horizon + 1) if self._domains else np.arange(1 - windows.history, 1)
+        steps = np.unique(origins[:, None] + offsets)[-max(1, _MOST_VALUES // seen.errors[0][0].numel()) :]
+        values = windows.at(steps)
+        limits = {key: self._info.for_nodes(x, x.amax(0), windows.nodes) for key, x in self.limits.items()}
+
+        severity = {"stuck": _whole_run(flat_run(values)) / limits["flat"]}
+        for span in (span for span in _LEVEL_SPANS if f"above {span}" in limits):
+            level = rolling_mean(values, span)
+            for name, side in (("above", level), ("below", -level)):
+                excess, kind = 1 + (side - limits[f"{name} {span}"]) / limits["margin"], f"{name} the source's range"
+                severity[kind] = torch.fmax(severity.get(kind, excess), excess)
+        if "error" in limits:  # dated by each window's first target step
+            errors, known = rolling_mean(torch.cat(seen.errors), _ERROR_SPAN), np.isin(origins + 1, steps)
+            severity["large errors"] = torch.zeros_like(values)
+            severity["large errors"][np.searchsorted(steps, origins[known] + 1)] = (errors / limits["error"])[known]
+
+        domains = {name: self._domains[name][steps] for name in windows.domains if name in self._domains}
+        domains = domains or {"the readings": np.ones(len(steps), bool)}
+        domain_of_row = np.array(list(domains))[np.argmax(list(domains.values()), axis=0)]
+        breaks, tables = torch.from_numpy(np.diff(steps, prepend=-2) > 1), []
+        for kind, scores in severity.items():
+            node, channel, first, last, peak = (x.numpy() for x in stretches(scores > 1, scores, breaks))
+            where = {"node": np.array(windows.nodes)[node], "channel": np.array(windows.channels)[channel]}
+            when = {end: windows.times[steps[row]].map(str) for end, row in (("start", first), ("end", last))}
+            size = {"steps": last - first + 1, "severity": peak.astype(float).round(2)}
+            tables.append(pd.DataFrame({"domain": domain_of_row[first], "kind": kind, **where, **when, **size}))
+        flagged = torch.stack([scores > 1 for scores in severity.values()]).any(0).float().mean((1, 2)).numpy()
+        return pd.concat(tables), {name: float(flagged[rows].mean()) for name, rows in domains.items() if rows.any()}
+
+
+def _whole_run(run: Tensor) -> Tensor:
+    """From the steps so far in each flat run to the length of the whole run."""
+    number = (run == 1).cumsum(0) - 1
+    return torch.zeros_like(run).scatter_add(0, number, torch.ones_like(run)).gather(0, number)

@@ -1,0 +1,41 @@
+"""Running statistics over time, `[time, node, channel]` with NaN for missing, and the stretches where they stand out."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def rolling_mean(values: Tensor, span: int) -> Tensor:
+    """The mean of each step and the `span` - 1 before it; NaN until there are so many, or where most are missing."""
+    if span == 1:
+        return values
+
+    def rolling_sum(terms: Tensor) -> Tensor:
+        total = pad(terms.double().cumsum(0), (0, 0, 0, 0, span, 0))
+        return (total[span:] - total[:-span]).float()
+
+    count = rolling_sum(values.isfinite())
+    count[: span - 1] = 0
+    return (rolling_sum(values.nan_to_num()) / count).where(2 * count > span, torch.nan)
+
+
+def flat_run(values: Tensor) -> Tensor:
+    """For how many steps each value has been the same."""
+    step = torch.arange(len(values))[:, None, None]
+    changed = pad(values[1:] != values[:-1], (0, 0, 0, 0, 1, 0), value=True)
+    return (1 + step - (step * changed).cummax(0).values).float()
+
+
+def highest(values: Tensor) -> Tensor:
+    """The maximum over the first axis; minus infinity where all are missing."""
+    return values.nan_to_num(-torch.inf, neginf=-torch.inf).amax(0)
+
+
+def stretches(flags: Tensor, severity: Tensor, breaks: Tensor) -> tuple[Tensor, ...]:
+    """Each run of flags as node, channel, first row, last row and peak severity. A run ends before a row in `breaks`."""
+    flags, severity = flags.permute(1, 2, 0), severity.permute(1, 2, 0)
+    starts = flags & (~pad(flags[..., :-1], (1, 0)) | breaks)
+    node, channel, first = starts.nonzero(as_tuple=True)
+    run = starts[flags].cumsum(0) - 1
+    peak = torch.zeros(len(first)).scatter_reduce(0, run, severity[flags], "amax")
+    return node, channel, first, first + run.bincount(minlength=len(first)) - 1, peak

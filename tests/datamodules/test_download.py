@@ -1,0 +1,80 @@
+import hashlib
+import pickle
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from datamodules.datasets.traffic import MetrLa, PemsBay
+from datamodules.download import Published
+from datamodules.errors import UserError
+
+CONTENT = b"a,b\n1,2\n" * 1000
+FILE = Published("speed.csv", "http://127.0.0.1:9/speed.csv", "sha256:" + hashlib.sha256(CONTENT).hexdigest())
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """A mirror on loopback that serves `files`, may cut them short, and lists its requests."""
+
+    class Mirror(BaseHTTPRequestHandler):
+        def do_GET(self):
+            found.requests.append(self.path)
+            content = found.files.get(self.path)
+            self.send_response(404 if content is None else 200)
+            self.send_header("Content-Length", str(len(content or b"")))
+            self.end_headers()
+            self.wfile.write((content or b"")[: found.cut])
+
+        def log_message(self, *arguments):
+            pass
+
+    found = ThreadingHTTPServer(("127.0.0.1", 0), Mirror)
+    found.files, found.requests, found.cut = {"/roads/speed.csv": CONTENT}, [], None
+    threading.Thread(target=found.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("SHIFTCAST_MIRROR", f"http://127.0.0.1:{found.server_port}")
+    yield found
+    found.shutdown()
+    found.server_close()
+
+
+def test_a_file_is_downloaded_once_with_a_progress_bar_however_many_ask(server, tmp_path, capsys):
+    ranks = [threading.Thread(target=FILE.get, args=(tmp_path, "roads")) for _ in range(3)]
+    [rank.start() for rank in ranks]
+    [rank.join() for rank in ranks]
+    assert FILE.get(tmp_path, "roads").read_bytes() == CONTENT
+    assert server.requests == ["/roads/speed.csv"]
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_read_only_root_sends_the_download_to_the_cache(server, tmp_path):
+    (root := tmp_path / "root").mkdir(mode=0o555)
+    assert FILE.get(root, "roads").is_relative_to(tmp_path / "cache")
+    assert not list(root.iterdir())
+
+
+@pytest.mark.parametrize("fault", ["wrong", "cut", "absent"])
+def test_a_failed_download_leaves_nothing_and_says_where_the_file_goes(server, tmp_path, fault):
+    server.files = {"wrong": {"/roads/speed.csv": b"other"}, "cut": server.files, "absent": {}}[fault]
+    server.cut = 100
+    with pytest.raises(UserError, match="checksum" if fault == "wrong" else "download failed") as refusal:
+        FILE.get(tmp_path, "roads")
+    assert str(tmp_path / "roads" / "speed.csv") in refusal.value.fix
+    assert [path for path in (tmp_path / "roads").iterdir() if path.suffix != ".lock"] == []
+
+
+@pytest.mark.parametrize("dataset", [MetrLa, PemsBay])
+def test_the_large_datasets_load_from_files_of_their_published_layout(dataset, server, tmp_path, monkeypatch):
+    table = pd.DataFrame([[60.0, 0.0], [61.0, 55.0]], pd.date_range("2012-03-01", periods=2, freq="5min"), ["71", "70"])
+    links = [["70", "71"], {"70": 0, "71": 1}, np.array([[1, 0.5], [0, 1]], np.float32)]
+    for name, content in {"speeds": table.to_csv().encode(), "links": pickle.dumps(links, protocol=2)}.items():
+        published = replace(getattr(dataset, name), checksum="md5:" + hashlib.md5(content).hexdigest())
+        monkeypatch.setattr(dataset, name, published)
+        server.files[f"/{dataset.name}/{published.name}"] = content
+    series, graph = dataset().load(tmp_path)
+    assert (series.nodes, series.frequency, dataset.missing) == (("71", "70"), "5min", 0)
+    assert series.values[..., 0].tolist() == table.to_numpy().tolist()
+    assert (graph.edge_index.tolist(), graph.weight.tolist()) == ([[1], [0]], [0.5])

@@ -1,0 +1,131 @@
+"""What holds for every model. tiny/<Model>.yaml may give a model smaller settings or other data flags."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from lightning.pytorch import Trainer, seed_everything
+
+from lightning_app import catalog
+from lightning_app.cli import ShiftcastCLI
+from tests.support import QUIET, metrics_of, on_two_ranks, tiny_series, write_files
+
+ENTRIES = catalog.subclasses("Forecaster")
+TINY = Path(__file__).parent / "tiny"
+every_model = pytest.mark.parametrize("name", ENTRIES)
+
+
+def flags_for(name, folder):
+    """Five nodes, one of them isolated, with 5% of the readings missing."""
+    files = write_files(folder, tiny_series(steps=96, gaps=0.05))
+    common = folder / "common.yaml"
+    common.write_text("data: {horizon: 3, batch_size: 16, split: {class_path: Chronological, init_args: {periods: 1}}}")
+    tiny = TINY / f"{name}.yaml"
+    return [f"--config={common}", f"--config={tiny}" if tiny.exists() else f"--model={name}", *files]
+
+
+class Built(ShiftcastCLI):
+    def _run_subcommand(self, subcommand):
+        self.model.attach(self.datamodule)
+
+
+@every_model
+def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path, monkeypatch):
+    monkeypatch.setattr("callbacks.plots.ForecastPlots._draw", lambda self, trace: None)  # the same for every model
+    quick = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2", "--trainer.logger=false"]
+    shiftcast("fit", *flags_for(name, tmp_path), *quick, "--run_dir=fit")
+    shiftcast("test", "--ckpt_path=fit/checkpoints/best.ckpt", "--run_dir=test")
+    fitted = metrics_of("fit")
+    assert fitted["model"] == name
+    assert metrics_of("test")["domains"] == fitted["domains"]
+
+    shiftcast("predict", "--ckpt_path=fit/checkpoints/best.ckpt", "--backtest", "--output=forecast.parquet")
+    truth = pd.read_csv("series.csv", parse_dates=["time"])
+    rows = pd.read_parquet("forecast.parquet").merge(truth.melt("time", var_name="node"), on=["time", "node"])
+    horizon, first_target = len(fitted["domains"]["overall"]["by_step"]), round(0.7 * len(truth))
+    rows = rows[rows.origin.between(truth.time[first_target - 1], truth.time.iloc[-1 - horizon])].dropna()
+    assert len(rows) == fitted["domains"]["overall"]["count"]
+    assert (rows.forecast - rows.value).abs().mean() == pytest.approx(fitted["domains"]["overall"]["mae"], rel=1e-3)
+
+
+@every_model
+def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
+    cli = Built("fit", [*flags_for(name, tmp_path), *QUIET])
+    model, data = cli.model, cli.datamodule
+    batch = data.train_windows().sample(4)
+    assert not batch.history_mask.all()
+    if model.trainable_parameters:
+        check_overfits(model, data, batch, cli.run.trainer_settings["callbacks"])
+    model.eval()
+    with torch.no_grad():
+        together = model.forecast(batch).point
+        alone = model.forecast(batch.select(slice(1, 2))).point
+        blind = model.forecast(replace(batch, target=torch.zeros_like(batch.target))).point
+        with torch.autocast("cpu", torch.bfloat16):
+            mixed = model.forecast(batch).point
+    torch.testing.assert_close(alone, together[1:2], rtol=2e-3, atol=2e-3)
+    torch.testing.assert_close(blind, together)
+    assert mixed.dtype == torch.float32
+    assert (mixed - together).abs().mean() < 0.02 * together.abs().mean()
+
+
+def check_overfits(model, data, batch, callbacks):
+    """Trained on four windows, partly in bf16, its error halves or nears the noise, and every weight gets a gradient."""
+    reached = set()
+    weights = {key: weight for key, weight in model.named_parameters() if weight.requires_grad}
+    for key, weight in weights.items():
+        weight.register_hook(lambda slope, key=key: reached.add(key) if slope is not None and slope.any() else None)
+
+    def error():
+        with torch.no_grad():
+            return float((model.eval().forecast(batch).point - batch.target)[batch.target_mask].abs().mean())
+
+    def train(steps, precision):
+        quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+        quiet |= {"enable_model_summary": False, "limit_val_batches": 0, "accelerator": "cpu"}
+        trainer = Trainer(max_epochs=1, precision=precision, callbacks=callbacks, **quiet)
+        data.train_dataloader = lambda: torch.utils.data.DataLoader(
+            [batch] * steps, batch_size=None, collate_fn=lambda b: b
+        )
+        trainer.fit(model.train(), datamodule=data)
+
+    seed_everything(0)
+    before = error()
+    model.learning_rate = max(model.learning_rate, 0.02)
+    train(2, "bf16-mixed")
+    for _ in range(6):
+        train(25, "32-true")
+        if (after := error()) < max(0.6 * before, 1.5):
+            break
+    assert after < max(0.6 * before, 1.5), (before, after)
+    assert reached == set(weights)
+
+
+@pytest.mark.parametrize("name", [name for name, entry in ENTRIES.items() if "baselines" in entry.module])
+@pytest.mark.slow
+def test_baselines_take_several_channels(name, tmp_path):
+    flags = flags_for(name, tmp_path)
+    write_files(tmp_path, tiny_series(steps=96, nodes=4, channels=2))
+    cli = Built("fit", [*flags, *QUIET])
+    batch = cli.datamodule.train_windows().sample(2)
+    with torch.no_grad():
+        assert cli.model.eval().forecast(batch).point.shape == batch.target.shape
+
+
+@pytest.mark.slow
+def test_every_trainable_model_trains_with_maml_on_two_ranks(tmp_path):
+    """One pair of processes serves all the models. MODELS=A,B in the environment chooses some."""
+    chosen = os.environ.get("MODELS", ",".join(ENTRIES)).split(",")
+    flags = {name: flags_for(name, tmp_path) for name in chosen}
+    trainable = [name for name in chosen if Built("fit", [*flags[name], *QUIET]).model.trainable_parameters]
+    maml = ["--trainer.callbacks+=MAML", "--trainer.callbacks.iterations=2", "--trainer.max_epochs=2"]
+    maml += ["--test_after_fit=false", "--trainer.callbacks+=tests.probes.SaveEachRank"]
+    on_two_ranks(*(["fit", *flags[n], *maml, f"--trainer.callbacks.prefix={n}", f"--run_dir={n}"] for n in trainable))
+    assert trainable
+    for name in trainable:
+        for moment in ("start", "end"):
+            first, second = (torch.load(f"{name}-{moment}-{rank}.pt", weights_only=True) for rank in range(2))
+            torch.testing.assert_close(first, second, rtol=0, atol=0, msg=f"{name}: the ranks differ at the {moment}")
