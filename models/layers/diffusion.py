@@ -37,6 +37,9 @@ class SparseSupport:
     matrix: _Rows
     transpose: _Rows
 
+    def transposed(self) -> "SparseSupport":
+        return SparseSupport(self.transpose, self.matrix)
+
 
 Support = SparseSupport | Tensor
 
@@ -52,7 +55,7 @@ class _SparseProduct(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, SparseSupport], output: Tensor) -> None:
-        ctx.transposed = SparseSupport(inputs[1].transpose, inputs[1].matrix)
+        ctx.transposed = inputs[1].transposed()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -70,7 +73,7 @@ def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Suppor
     """The forward and backward transition matrices: A and its transpose, each divided by its row sums.
 
     With `self_loops` each node is first linked to itself with weight 1, as in the published traffic graphs.
-    A node without links has a row of zeros.
+    A node without links has a row of zeros. On an undirected graph the two are one object.
     """
 
     def derive() -> tuple[Support, Support]:
@@ -83,9 +86,15 @@ def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Suppor
             degree = weight.new_zeros(graph.num_nodes).index_add_(0, rows, weight.abs())
             return fixed_support(rows, columns, weight / degree.where(degree > 0, 1)[rows], graph.num_nodes)
 
-        return walk(index[0], index[1]), walk(index[1], index[0])
+        forward = walk(index[0], index[1])
+        return forward, forward if _is_undirected(graph) else walk(index[1], index[0])
 
     return graph.cached(("random walks", self_loops), derive)
+
+
+def _is_undirected(graph: Edges) -> bool:
+    there, back = ((first * graph.num_nodes + second).sort() for first, second in (graph.index, graph.index.flip(0)))
+    return there.values.equal(back.values) and graph.weight[there.indices].equal(graph.weight[back.indices])
 
 
 def propagate(support: Support, x: Tensor) -> Tensor:
@@ -105,6 +114,36 @@ def diffuse(x: Tensor, supports: Sequence[Support], hops: int) -> list[Tensor]:
     return terms
 
 
+def _add_products(total: Tensor, terms: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
+    """Summing in place spares a concatenation of the terms."""
+    for term, weight in zip(terms, weights, strict=True):
+        total.addmm_(term.flatten(0, -2).to(total.dtype), weight.T)
+    return total
+
+
+class _SparseConvolution(torch.autograd.Function):
+    """The sum of `term @ weight.T` over `diffuse(x)`. It keeps `x` alone, and diffuses the gradient back instead."""
+
+    @staticmethod
+    def forward(x: Tensor, weights: Tensor, supports: list[SparseSupport], hops: int) -> Tensor:
+        own = x.flatten(0, -2) @ weights[0].T
+        return _add_products(own, diffuse(x, supports, hops)[1:], weights.unbind()[1:])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, list[SparseSupport], int], output: Tensor) -> None:
+        x, weights, supports, ctx.hops = inputs
+        ctx.transposed = [support.transposed() for support in supports]
+        ctx.save_for_backward(x, weights)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        x, weights = ctx.saved_tensors
+        terms = diffuse(gradient.reshape(*x.shape[:-1], -1), ctx.transposed, ctx.hops)
+        of_x = _add_products(gradient @ weights[0], terms[1:], weights.mT.unbind()[1:])
+        of_weights = torch.stack([term.flatten(0, -2).T @ x.flatten(0, -2) for term in terms])
+        return of_x.view(x.shape), of_weights, None, None
+
+
 class DiffusionConvolution(nn.Linear):
     """The sum over supports P and hops z of `P^z x W`, with one weight for all the terms with z = 0."""
 
@@ -114,4 +153,19 @@ class DiffusionConvolution(nn.Linear):
 
     def forward(self, x: Tensor, supports: Sequence[Support]) -> Tensor:  # type: ignore[override]
         """Map `[node, ..., inputs]` to `[node, ..., outputs]`."""
-        return super().forward(torch.cat(diffuse(x, supports, self.hops), dim=-1))
+        if torch.is_autocast_enabled(x.device.type):
+            x = x.to(torch.get_autocast_dtype(x.device.type))
+        x = x.contiguous()
+        weights = self.weight.to(x.dtype).unflatten(1, (-1, x.shape[-1])).transpose(0, 1)
+        sparse: dict[SparseSupport, Tensor] = {}
+        terms, their_weights = [], []
+        for support, weight in zip(supports, weights[1:].unflatten(0, (len(supports), self.hops)), strict=True):
+            if isinstance(support, SparseSupport):  # one that comes twice is applied once
+                sparse[support] = sparse[support] + weight if support in sparse else weight
+            else:
+                terms += diffuse(x, [support], self.hops)[1:]
+                their_weights += weight.unbind()
+        total = _SparseConvolution.apply(x, torch.cat([weights[:1], *sparse.values()]), list(sparse), self.hops)
+        if self.bias is not None:
+            total += self.bias.to(total.dtype)
+        return _add_products(total, terms, their_weights).view(*x.shape[:-1], -1)

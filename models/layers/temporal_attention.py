@@ -1,0 +1,78 @@
+"""A Transformer layer along each node's own steps, on `[node, time, batch, channel]`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from models.layers.dropout import Dropout
+
+_SHORT = 16  # up to this many steps, a CPU spends longer setting up each product than computing it
+_CACHED_VALUES = 150_000  # a part of a product that stays in a core's own cache
+_ROWS_AT_ONCE = 4096  # the same for the perceptron's wide hidden layer
+
+
+class _StackedProduct(torch.autograd.Function):
+    """The product of `[i, k, stack]` and `[k, j, stack]`: many tiny matrices, vectorised across the stack."""
+
+    @staticmethod
+    def forward(left: Tensor, right: Tensor) -> Tensor:
+        product = left.new_empty(len(left), *right.shape[1:])
+        part = max(1, _CACHED_VALUES // (len(left) * right.shape[1]))
+        for total, a, b in zip(product.split(part, -1), left.split(part, -1), right.split(part, -1), strict=True):
+            columns, rows = a[:, :, None].unbind(1), b.unbind()
+            torch.mul(columns[0], rows[0], out=total)
+            for column, row in zip(columns[1:], rows[1:], strict=True):
+                total.addcmul_(column, row)
+        return product
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = (matrix.transpose(0, 1) for matrix in ctx.saved_tensors)
+        gradient = gradient.contiguous()
+        return _StackedProduct.apply(gradient, right), _StackedProduct.apply(left, gradient)
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """Scaled dot-product attention within each of many sequences, given as `[time, channel, sequence]`."""
+    if not query.is_cpu or len(query) > _SHORT:
+        inputs = (x.permute(2, 0, 1).contiguous()[None] for x in (query, key, value))
+        return functional.scaled_dot_product_attention(*inputs)[0].permute(1, 2, 0)
+    exact = torch.promote_types(query.dtype, torch.float32)
+    scores = _StackedProduct.apply(query.to(exact) * query.shape[1] ** -0.5, key.to(exact).transpose(0, 1))
+    return _StackedProduct.apply(scores.softmax(dim=1), value.to(exact)).to(query.dtype)
+
+
+class TemporalTransformer(nn.Module):
+    """Multi-head self-attention and then a perceptron, each with a residual link and layer normalisation."""
+
+    def __init__(self, width: int, heads: int, feed_forward: int, dropout: float) -> None:
+        super().__init__()
+        self.heads = heads
+        self.project = nn.Linear(width, 3 * width, bias=False)  # W_Q, W_K and W_V; channel c is of head c % heads
+        self.merge = nn.Linear(width, width)
+        self.perceptron = nn.Sequential(
+            nn.Linear(width, feed_forward), nn.ReLU(inplace=True), nn.Linear(feed_forward, width)
+        )
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.dropout = Dropout(dropout)
+
+    def forward(self, x: Tensor) -> Tensor:
+        nodes, steps, windows, width = x.shape
+        rows = x.transpose(0, 1).reshape(-1, width)
+        sequences = self.heads * nodes * windows
+        # The weight on the left leaves the sequences last, where `attend` wants them.
+        projected = (weight @ rows.T for weight in self.project.weight.chunk(3))
+        query, key, value = (
+            each.view(width, steps, -1).transpose(0, 1).reshape(steps, -1, sequences) for each in projected
+        )
+        attended = attend(query, key, value).reshape(steps, width, -1).transpose(0, 1).reshape(width, -1)
+        rows = self.norms[0](rows + self.dropout(self.merge(attended.T)))
+        parts = rows.split(_ROWS_AT_ONCE) if rows.is_cpu else [rows]
+        rows = self.norms[1](rows + self.dropout(torch.cat([self.perceptron(part) for part in parts])))
+        return rows.view(steps, nodes, windows, width).transpose(0, 1).contiguous()
