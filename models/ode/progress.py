@@ -14,8 +14,13 @@ def progress_bar(trainer: Trainer | None, title: str, total: int) -> Iterator[Ca
     outer = trainer.progress_bar_callback if trainer is not None and trainer.is_global_zero else None
     if isinstance(outer, RichProgressBar) and (display := outer.progress) is not None and display.live.is_started:
         task = display.add_task(title, total=total)  # a second live display would garble the first
+
+        def update(loss: float) -> None:
+            display.update(task, advance=1, description=f"{title}, loss {loss:.3g}")
+            outer.refresh()
+
         try:
-            yield lambda loss: display.update(task, advance=1, description=f"{title}, loss {loss:.3g}")
+            yield update
         finally:
             display.remove_task(task)
         return

@@ -1,0 +1,12 @@
+# FC on the daily increments of US COVID-19 reports, with the quantile loss.
+extends: budgets/covid_us
+model:
+  class_path: FC
+  init_args:
+    width: 64
+    layers: 2
+    increments: true
+    scaling: node
+    loss: Quantile
+    learning_rate: 0.005
+    scheduler: WarmupCosine

@@ -1,0 +1,12 @@
+# Transformer on the daily increments of US COVID-19 reports, with the quantile loss.
+extends: budgets/covid_us
+model:
+  class_path: Transformer
+  init_args:
+    width: 16
+    layers: 1
+    increments: true
+    scaling: node
+    loss: Quantile
+    learning_rate: 0.005
+    scheduler: WarmupCosine

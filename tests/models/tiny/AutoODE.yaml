@@ -1,0 +1,3 @@
+model:
+  class_path: AutoODE
+  init_args: {steps: 3, substeps: 1}
