@@ -22,7 +22,7 @@ from models.layers.diffusion import DiffusionConvolution, Support
 from models.layers.dropout import Dropout
 from models.layers.invariance import InvarianceExplorer
 from models.layers.wavenet import GraphResidual, WaveNet
-from models.settings import require_positive, require_share
+from models.limits import require_at_least, require_share
 
 _HOPS = 2
 _SHIFT = 100.0  # keeps the inverse of a gated value, which lies in (-1, 1), finite
@@ -99,8 +99,8 @@ class CauSTG(Forecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(weight_decay=weight_decay, **kwargs)
-        require_positive(width=width, blocks=blocks, environments=environments)
-        require_share(exploration=exploration)
+        require_at_least(1, width=width, blocks=blocks, environments=environments)
+        require_share(dropout=dropout, exploration=exploration)
         if not 0 < stable_share <= 1:
             raise UserError(f"--model.stable_share is {stable_share}", "give a value above 0 and at most 1")
         self.width, self.blocks, self.dropout, self.decomposition_weight = width, blocks, dropout, decomposition_weight

@@ -14,7 +14,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.baselines.regional import GraphConvolution, RegionalForecaster
 from models.layers.dropout import Dropout
-from models.settings import require_positive
+from models.limits import require_at_least, require_share
 
 
 class LocationAttention(nn.Module):
@@ -56,7 +56,8 @@ class ColaGNN(RegionalForecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(weight_decay=weight_decay, **kwargs)
-        require_positive(width=width, filters=filters, graph_width=graph_width)
+        require_at_least(1, width=width, filters=filters, graph_width=graph_width)
+        require_share(dropout=dropout)
         self.width, self.filters, self.graph_width, self.drop = width, filters, graph_width, Dropout(dropout)
         self.dense_matrices = 32 * (2 * width + 8)  # for the authors' 32 windows a batch
 

@@ -14,8 +14,8 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.baselines.regional import GraphConvolution, RegionalForecaster
 from models.layers.dropout import Dropout
+from models.limits import require_at_least, require_share
 from models.losses import MSE, Loss
-from models.settings import require_positive
 
 _KERNELS = ((3, 1), (5, 1), (3, 2), (5, 2))  # size and dilation: two for local patterns, two for periodic ones
 _REACH = max(1 + (size - 1) * dilation for size, dilation in _KERNELS)
@@ -63,7 +63,8 @@ class EpiGNN(RegionalForecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(loss=loss or MSE(), weight_decay=weight_decay, **kwargs)
-        require_positive(filters=filters, attention_width=attention_width, layers=layers)
+        require_at_least(1, filters=filters, attention_width=attention_width, layers=layers)
+        require_share(dropout=dropout)
         self.filters, self.attention_width, self.layers = filters, attention_width, layers
         self.autoregressive, self.drop = autoregressive, Dropout(dropout)
         self.dense_matrices = 128 * 10  # for the authors' 128 windows a batch

@@ -17,16 +17,16 @@ from datamodules.errors import UserError
 from models.forecaster import Forecaster
 from models.layers.diffusion import propagate
 from models.layers.spline import SplineSlopes
+from models.limits import require_at_least
 from models.ode.integrator import Method, advance
-from models.settings import require_positive
 
 _MOST_KEPT = 2**28  # values of g held for the backward pass; beyond that they are computed again
 
 
 def _driven(features: Tensor, weight: Tensor, bias: Tensor, control: Tensor) -> Tensor:
-    """A matrix `tanh(features W + b)` for each node and window, times its control vector."""
-    matrix = functional.linear(features, weight, bias).tanh_().unflatten(-1, (-1, control.shape[-1]))
-    return (matrix * control.to(matrix.dtype)[..., None, :]).sum(-1)
+    """Each node and window's control vector, times its own matrix `tanh(features W + b)`."""
+    matrix = functional.linear(features, weight, bias).tanh_().unflatten(-1, (control.shape[-1], -1))
+    return (control[..., None, :].to(matrix.dtype) @ matrix).squeeze(-2)
 
 
 class SpatialField(nn.Module):
@@ -83,7 +83,7 @@ class STGNCDE(Forecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(weight_decay=weight_decay, **kwargs)
-        require_positive(width=width, field_width=field_width, layers=layers, embedding_width=embedding_width)
+        require_at_least(1, width=width, field_width=field_width, layers=layers, embedding_width=embedding_width)
         self.width, self.field_width, self.layers, self.embedding_width = width, field_width, layers, embedding_width
         self.method = method
 
@@ -111,7 +111,7 @@ class STGNCDE(Forecaster):
 
         def field(time: float, state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             f = self.temporal_outer(self.temporal(state[0])).tanh().unflatten(-1, (-1, self.width))
-            temporal_change = (f * slopes[round(2 * time), ..., None]).sum(-2)
+            temporal_change = (f * slopes[round(2 * time), ..., None].to(f.dtype)).sum(-2)
             return temporal_change, spatial(state[1], temporal_change)
 
         _, state = advance(field, (temporal_start, spatial_start), 0, steps, self.method, substeps=steps)

@@ -14,7 +14,7 @@ from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from models.forecaster import Forecaster
 from models.layers.day_slots import DAY_SECONDS, day_slot, slots_per_day
 from models.layers.dropout import Dropout
-from models.settings import require_positive
+from models.limits import require_at_least, require_share
 
 
 class STID(Forecaster):
@@ -41,7 +41,8 @@ class STID(Forecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(learning_rate=learning_rate, weight_decay=weight_decay, **kwargs)
-        require_positive(width=width, layers=layers)
+        require_at_least(1, width=width, layers=layers)
+        require_share(dropout=dropout)
         self.width, self.layers, self.dropout = width, layers, dropout
 
     def build(self) -> None:

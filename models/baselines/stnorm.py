@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from models.forecaster import Forecaster
+from models.limits import require_at_least
 from models.losses import MSE, Loss
-from models.settings import require_positive
 
 
 class TemporalNorm(nn.Module):
@@ -87,7 +87,7 @@ class STNorm(Forecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(loss=loss or MSE(), learning_rate=learning_rate, **kwargs)
-        require_positive(width=width, blocks=blocks, layers=layers)
+        require_at_least(1, width=width, blocks=blocks, layers=layers)
         self.width, self.dilations = width, [2**layer for layer in range(layers)] * blocks
         self.temporal_norm, self.spatial_norm, self.time_of_day = temporal_norm, spatial_norm, time_of_day
         self.transferable = not temporal_norm

@@ -13,8 +13,8 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.forecaster import Forecaster
 from models.layers.day_slots import day_slot, slots_per_day
-from models.layers.experts import IdentityExpert, SpatialExpert
-from models.settings import require_positive
+from models.layers.experts import IdentityExpert, SpatialExpert, attend_by_head
+from models.limits import require_at_least, require_share
 
 _EXPERTS = 3
 
@@ -44,7 +44,7 @@ class MemoryGate(nn.Module):
         likeness = []
         for state, summary in zip(states, self.summaries, strict=True):
             query, key, value = (linear(state) for linear in summary.children())
-            attended = functional.scaled_dot_product_attention(query, key, value, scale=1.0).to(inputs.dtype)
+            attended = attend_by_head(query * query.shape[-1] ** 0.5, key, value, heads=1).to(inputs.dtype)  # unscaled
             likeness.append((recalled * attended).sum(-1) / attended.norm(dim=-1).clamp(min=1e-8))
         return torch.stack(likeness, dim=-1).log_softmax(-1)
 
@@ -86,7 +86,8 @@ class TESTAM(Forecaster):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        require_positive(width=width, layers=layers, heads=heads, memories=memories)
+        require_at_least(1, width=width, layers=layers, heads=heads, memories=memories)
+        require_share(dropout=dropout)
         if width % heads:
             raise UserError(
                 f"{heads} heads cannot share a width of {width}",

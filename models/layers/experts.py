@@ -9,6 +9,24 @@ from torch.nn import functional
 
 from models.layers.diffusion import DiffusionConvolution
 from models.layers.dropout import Dropout
+from models.layers.temporal_attention import attend
+
+_SHORT = 16  # the longest sequence that a CPU attends to faster with the sequences last
+
+
+def attend_by_head(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
+    """Scaled dot-product attention along the third axis of `[a, b, position, width]`, in each head's channels."""
+    parts = [x.flatten(0, 1).unflatten(-1, (heads, -1)) for x in (query, key, value)]  # [sequence, position, head, :]
+    if not query.is_cpu or max(query.shape[2], key.shape[2]) > _SHORT:
+        # A CPU's fused attention is several times slower in bfloat16 than in float32.
+        exact = torch.promote_types(query.dtype, torch.float32) if query.is_cpu else query.dtype
+        with torch.autocast(query.device.type, enabled=False):
+            attended = functional.scaled_dot_product_attention(*(x.to(exact).transpose(1, 2) for x in parts))
+        return attended.transpose(1, 2).to(query.dtype).reshape(query.shape)
+    # Plain matrix transposes put the sequences last: permuting four axes at once is far slower.
+    stacks = (x.flatten(1).T.contiguous().view(x.shape[1], heads, -1, len(x)).transpose(1, 2).flatten(2) for x in parts)
+    attended = attend(*stacks).unflatten(2, (heads, -1)).transpose(1, 2).flatten(0, 2)
+    return attended.T.contiguous().view(query.shape)
 
 
 class HeadAttention(nn.Module):
@@ -22,11 +40,7 @@ class HeadAttention(nn.Module):
 
     def forward(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         context = x if context is None else context
-        query, key, value = (
-            part.flatten(0, 1).unflatten(-1, (self.heads, -1)).transpose(1, 2)
-            for part in (self.query(x), self.key(context), self.value(context))
-        )
-        return self.output(functional.scaled_dot_product_attention(query, key, value).transpose(1, 2).reshape(x.shape))
+        return self.output(attend_by_head(self.query(x), self.key(context), self.value(context), self.heads))
 
 
 class NodeAttention(HeadAttention):
