@@ -1,0 +1,8 @@
+# DCRNN from weekdays to the weekend, on the traffic baselines' equal budget.
+extends: budgets/metr_la_week
+model:
+  class_path: DCRNN
+  init_args:
+    hidden: 32  # half the authors' width, to train in a few minutes on a CPU
+    sampling_decay: 10
+    scheduler: WarmupCosine

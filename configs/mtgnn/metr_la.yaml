@@ -1,0 +1,12 @@
+# MTGNN on four months of Los Angeles traffic, with its authors' schedule.
+model:
+  class_path: MTGNN
+data:
+  dataset: metr-la
+  history: 12
+  horizon: 12
+  batch_size: 64
+trainer:
+  max_epochs: 100
+  gradient_clip_val: 5
+patience: null

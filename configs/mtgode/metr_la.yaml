@@ -1,0 +1,18 @@
+# MTGODE on four months of Los Angeles traffic, with its authors' schedule.
+model:
+  class_path: MTGODE
+  init_args:
+    scheduler:
+      class_path: torch.optim.lr_scheduler.MultiStepLR
+      init_args:
+        milestones: [100]
+        gamma: 0.1
+data:
+  dataset: metr-la
+  history: 12
+  horizon: 12
+  batch_size: 64
+trainer:
+  max_epochs: 200
+  gradient_clip_val: 5
+patience: null
