@@ -29,6 +29,7 @@ def read_node_values(
     table = find_id_header(table if table.names else drop_margins(table), nodes)
     node = id_column(table, list(range(table.width)), nodes)
     columns = [column for column in range(table.width) if column != node and holds_numbers(table, column)]
+    columns = [column for column in columns if table.labels(column)[1] != [""]]
     if len(columns) > 1:
         columns = [i for i in columns if table.words[i] in ("population", "pop", "value")] or [
             i for i in columns if table.words[i]

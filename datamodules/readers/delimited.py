@@ -17,6 +17,7 @@ from datamodules.readers.table import Table, text_columns
 
 _DELIMITERS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_LINES = 200
+_MOST_COLUMNS, _LONGEST_LINE = 100_000, 10_000_000
 _BLOCK_BYTES = 1 << 25  # large blocks keep a table of thousands of columns in few pieces
 
 
@@ -29,6 +30,9 @@ def read_delimited(source: Source) -> Table:
     sample = _sample(data)
     if not sample:
         raise source.error("The file is empty.", "Export or download it again.")
+    if len(sample[0]) > _LONGEST_LINE or any(sample[0].count(mark) > _MOST_COLUMNS for mark in _DELIMITERS + " "):
+        cause = f"A line has more than {_MOST_COLUMNS:,} fields or {_LONGEST_LINE:,} characters."
+        raise source.error(cause, "Check the line ends. Save so many nodes as .npy or as a long table.")
     if re.match(r'\s*(<[!?a-zA-Z]|\{\s*("|$)|\[\s*([\[{]|$))', sample[0]):
         raise source.error("This is HTML, XML or JSON, not a table.", "Save or download the data as CSV.", "line 1")
     delimiter = declared[1].decode() if declared else _find_delimiter(sample)
@@ -105,6 +109,10 @@ def _split(source: Source, data: bytes, delimiter: str, width: int) -> Table:
     count = len(parsed) + len(odd)
     source.check_cells(count * width)
     table = Table(source, parsed.columns, np.arange(1, count + 1), unit="line", delimiter=delimiter)
+    empty = b'""' if width == 1 else delimiter.encode() * (width - 1)
+    if b"\n" + empty + b"\n" in data:
+        lines = enumerate(io.BytesIO(data), 1)
+        table = replace(table, empty_rows=[number for number, line in lines if line.rstrip(b"\n") == empty])
     if odd:
         table = _put_back(table, odd)
     if quoted and data.count(b'"') % 2 and _ends_in_quotes(data, delimiter):

@@ -17,8 +17,8 @@ from datamodules.readers.numbers import holds_numbers, looks_like_number, read_n
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.table import Table
 
-_FROM = r"(\w+_)?(from|source|src|origin|orig|start|upstream|tail|sender|von)(_?(node|sensor|station|id)|_\w+)*|u|i"
-_TO = r"(\w+_)?(to|target|tgt|dst|dest|destination|end|downstream|head|receiver|nach)(_?(node|sensor|station|id)|_\w+)*|v|j"
+_FROM = r"(\w+_)?(from|source|src|origin|orig|start|upstream|sender|von)(node|sensor|station|id|_\w+)?|u|i"
+_TO = r"(\w+_)?(to|target|tgt|dst|dest|destination|end|downstream|receiver|nach)(node|sensor|station|id|_\w+)?|v|j"
 _LATITUDE = r"(\w+_)?(lat|latitude)(_deg|_dd)?"
 _LONGITUDE = r"(\w+_)?(lon|lng|long|longitude)(_deg|_dd)?"
 _X, _Y = r"x|(pos_|coord_)x|x_(coord|m|km)|easting", r"y|(pos_|coord_)y|y_(coord|m|km)|northing"
@@ -37,7 +37,12 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
     if layout == "matrix" or (layout is None and options.edge_columns is None and not listing):
         if links := table_matrix(table, nodes, options):
             return links
-        if layout == "matrix" or (table.width > 6 and all(holds_numbers(table, i) for i in range(1, table.width))):
+        labelled = any((match_ids(list(set(row)), nodes) >= 0).sum() > 3 for row in [header, *table.head(3)])
+        if labelled and not all(map(looks_like_number, header)):
+            cause = "Node ids run across this table, but it is not a square matrix of numbers. It may be truncated."
+            raise table.source.error(cause, "Keep one row and one column of ids, and the numbers.", "header")
+        wide = table.width > 6 or (table.width == len(nodes) > 3 and all(map(looks_like_number, header)))
+        if layout == "matrix" or (wide and all(holds_numbers(table, i) for i in range(1, table.width))):
             cause = (
                 f"A matrix must be square, and this has {len(table)} rows of {table.width} cells. It may be truncated."
             )
@@ -66,14 +71,13 @@ def find_id_header(table: Table, nodes: Sequence[str]) -> Table:
     top = table.head(10)
     numbered = any(looks_like_number(cell) for cell in top[-1])
 
+    known = [sum(bool(_KNOWN.fullmatch(word(cell))) for cell in row) for row in top]
+
     def is_data(row: int) -> bool:
-        known = sum(bool(_KNOWN.fullmatch(word(cell))) for cell in top[row])
         named = (match_ids(top[row], nodes) >= 0).sum()
-        if known > named:
+        if known[row] > named and max(known[:row], default=0) < 2:
             return False
-        if any(map(looks_like_number, top[row])):
-            return True
-        return named > 0 or (row > 0 and not numbered)
+        return named > 0 or any(map(looks_like_number, top[row])) or (row > 0 and not numbered)
 
     count = next((row for row in range(len(top)) if is_data(row)), len(top))
     return (
@@ -117,6 +121,8 @@ def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: G
     (first, first_ids), (second, second_ids) = (table.labels(column, "node id") for column in (start, end))
     codes, ids = pd.factorize(np.array(first_ids + second_ids, dtype=object))
     ends = np.stack([codes[first], codes[len(first_ids) + second]])
+    if not chosen:
+        _refuse_neighbour_lists(table, (start, end, value), second_ids, nodes)
     valued = "" if value is None else f", with numbers in column {table.name(value)}"
     table.source.note(f"An edge list from column {table.name(start)} to column {table.name(end)}{valued}.")
     if value is None or options.edge_values == "ignore":
@@ -124,6 +130,22 @@ def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: G
     values = read_numbers(table, [value], infinite=True)[:, 0]
     meaning = meaning_of(table.names[value]) if table.names else None
     return Links(list(ids), ends, values, meaning, lambda row: table.place(row, value))
+
+
+def _refuse_neighbour_lists(table: Table, used: tuple[int | None, ...], ends: list[str], nodes: Sequence[str]) -> None:
+    """Reading only two cells of such a row would lose links or weights."""
+    known, fix = set(nodes), "Write one edge a line: from,to[,weight]. Or name the columns with --data.edge_columns."
+    for name in ends:
+        parts = re.findall(r"[^,;|\s\[\]']+", name)
+        if name not in known and len(parts) > 1 and known.issuperset(parts):
+            raise table.source.error(
+                f"The cell {name!r} lists several nodes.", fix, f"column {table.name(used[1] or 0)}"
+            )
+    for column in range(table.width):
+        if table.names is None and column not in used and not holds_numbers(table, column):
+            cells = table.labels(column)[1]
+            if known.intersection(cells) or any(cell.startswith("{'") for cell in cells):
+                raise table.error("The rows hold more than two nodes and a number.", fix, 0, column)
 
 
 def _find_ends(table: Table, nodes: Sequence[str]) -> list[int]:

@@ -35,6 +35,8 @@ def read_graph(
     graph = to_graph(opened, _links(opened, nodes, options), nodes, options)
     if not graph.num_edges:
         opened.note("No edge links two of the series' nodes.")
+    elif graph.undirected().num_edges == 2 * graph.num_edges:
+        opened.note("No edge has its reverse. If the links go both ways, set --data.undirected true.")
     return replace(graph, notes=tuple(opened.notes))
 
 

@@ -23,6 +23,9 @@ def read_hdf(source: Source) -> dict[str, Any]:
         for name, item in datasets.items():
             if item.is_virtual or item.external:
                 raise source.error("The data are stored in other files.", "Save them in one file.", f"key {name!r}")
+            plist = item.id.get_create_plist()
+            if not all(h5py.h5z.filter_avail(plist.get_filter(i)[0]) for i in range(plist.get_nfilters())):
+                raise source.error("The data are compressed with a plug-in, such as Blosc.", _CONVERT, f"key {name!r}")
         frames = [name for name, item in items.items() if "pandas_type" in item.attrs]
         if frames:
             return {name: _frame(source, name, _text(items[name], "pandas_type"), datasets) for name in frames}

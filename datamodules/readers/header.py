@@ -55,9 +55,15 @@ def _drop_blanks(table: Table) -> Table:
         if len(blank):
             cells = column if len(blank) == len(table) else column.take(blank)
             blank = blank[pc.fill_null(pc.equal(pc.utf8_trim_whitespace(cells), ""), True).to_numpy()]
-    table = table.without(blank)
+    return _trim_columns(table.without(blank))
+
+
+def _trim_columns(table: Table) -> Table:
+    """Drop empty columns at the sides. One in the middle keeps its place, which is its id if there is no header."""
     used = [i for i, column in enumerate(table.columns) if column.null_count < len(column)]
-    return table.select(used)
+    if used and used[0]:
+        table.source.note(f"Skipped empty columns to the left of the table: {used[0]}.")
+    return table.select(range(used[0], used[-1] + 1) if used else [])
 
 
 def drop_margins(table: Table) -> Table:
@@ -79,8 +85,9 @@ def drop_margins(table: Table) -> Table:
         table.source.note(f"Skipped below the table: {some(footers, 3)}.")
     table = table.rows(slice(start, end))
     comments = pc.fill_null(pc.match_substring_regex(table.columns[0][1:], _COMMENT), False).to_numpy()
-    table = table.without(np.flatnonzero(comments) + 1)
-    return table.select([i for i, column in enumerate(table.columns) if column.null_count < len(column)])
+    if comments.any():
+        table.source.note(f"Skipped comments inside the table, the first in {table.place(comments.argmax() + 1)}.")
+    return _trim_columns(table.without(np.flatnonzero(comments) + 1))
 
 
 def is_value(cell: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from datamodules.errors import UserError, some
 
+GROUPED = r"[1-9]\d{0,2}([,.\s]\d{3})+"
 _INVISIBLE = re.compile("[\0\u200b\u200e\u200f\u2060\ufeff]|\x1b\\[[0-9;]*m")
 
 
@@ -18,7 +19,7 @@ def clean_id(value: object) -> str:
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
     if found := re.fullmatch(r'="(.*)"|(-?\d+)\.0+', text):
         return found[1] if found[2] is None else found[2]
-    if re.fullmatch(r"\d\.\d{15,}e\+\d\d", text) and float(text).is_integer():  # as numpy.savetxt writes
+    if re.fullmatch(r"\d\.\d+[eE]\+\d\d", text) and float(text).is_integer():  # as numpy and spreadsheets write
         return str(int(float(text)))
     return text
 
@@ -26,8 +27,8 @@ def clean_id(value: object) -> str:
 def loose_id(name: str) -> str:
     """What is left of an id without its letter case, final period, digit grouping and leading zeros."""
     text = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-    if re.fullmatch(r"\d{1,3}([, ]\d{3})+|\d+(,0{1,2})?", text):
-        return re.sub(r",0{1,2}$|[, ]", "", text).lstrip("0") or "0"
+    if re.fullmatch(rf"{GROUPED}|\d+(,0{{1,2}})?", text):
+        return re.sub(r",0{1,2}$|\D", "", text).lstrip("0") or "0"
     return text
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from datamodules.errors import some
 from datamodules.readers.header import TOTAL
 from datamodules.readers.ids import listed, loose_id, positions
-from datamodules.readers.numbers import holds_numbers, read_numbers
+from datamodules.readers.numbers import holds_numbers, looks_like_number, read_numbers
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.readings import Readings
 from datamodules.readers.series_header import NODE
 from datamodules.readers.table import Table
-from datamodules.readers.times import find_time_columns, holds_dates, read_times
+from datamodules.readers.times import TIME, find_time_columns, holds_dates, read_times
 from datamodules.series import natural_order
 
 _RUN = r"(trajectory|traj|run|episode|simulation|sim|scenario|trial|rollout|sample|experiment)_?(id|name|no|index)?"
@@ -22,6 +22,7 @@ _CHANNEL = r"channel|variable|metric|feature|measure|measurement|parameter|quant
 _ROW_NUMBER = r"|index|idx|id|row|row_?(id|number|names?)|no|nr|level_0"
 _CALENDAR = r"year|quarter|month|week|day|hour|minute|weekday|day_?of_?(week|year)|dow|(is_)?(weekend|holiday)"
 _PLACE = r"lat|latitude|lon|lng|long|longitude"
+_WITH_UNIT = r"[$€£<>~] ?-?[\d.,]+|-?[\d.,]+( \D{1,6}|mph|km/h|kph|°.?)"
 _FLUVIEW = {"region_type", "region", "year", "week"}
 
 
@@ -43,19 +44,25 @@ def table_readings(table: Table, options: SeriesOptions) -> Readings:
         run_of, runs = np.argsort(order)[codes], tuple(names[i] for i in order)
         moments = _pairs(moments, run_of)
         table.source.note(f"Column {table.name(column)} tells {len(runs):,} trajectories apart.")
+    channel, channel_of, channels = _channel_column(table, rest, options), None, []
+    if channel is not None:
+        rest.remove(channel)
+        channel_of, channels = table.labels(channel, "channel")
+        moments = _pairs(moments, channel_of)
     node = None if table.transposed else _node_column(table, rest, moments, options)
     if node is None:
         values, nodes = _wide(table, rest, options)
+        if times is None and run_of is None and len(table.empty_rows):
+            values = _with_empty_rows(table, values)
         return Readings(values, times, nodes, ("value",), table.place, run_of=run_of, runs=runs)
     if times is None:
         raise table.source.error("No column of times is evident.", "Name it with --data.time_column.", "header")
+    if options.node_column is None and (TIME.fullmatch(table.words[node]) or table.words[node] in ("slot", "interval")):
+        cause = f"Column {table.name(node)} seems to hold a part of the time, in a form that cannot be read."
+        fix = "Write times of day as 06:30, or join them with the dates. If it holds node ids, set --data.node_column."
+        raise table.source.error(cause, fix, "header")
     rest.remove(node)
     node_of, nodes = _node_ids(table, node, moments)
-    channel_of, channels = None, []
-    for column in table.named(_CHANNEL):
-        if column in rest and not holds_numbers(table, column) and channel_of is None:
-            rest.remove(column)
-            channel_of, channels = table.labels(column, "channel")
     columns = _value_columns(table, rest, options, long=True)
     if channel_of is None or len(columns) > 1:
         channel_of, channels = None, _names(table, columns) if table.names else ["value"] * len(columns)
@@ -64,6 +71,15 @@ def table_readings(table: Table, options: SeriesOptions) -> Readings:
     table.source.note(f"A long table: node ids in column {table.name(node)}, and the channels {some(channels, 10)}.")
     values = read_numbers(table, columns, _missing(table, options), np.float32)
     return Readings(values, times, nodes, tuple(channels), table.place, node_of, channel_of, run_of, runs)
+
+
+def _with_empty_rows(table: Table, values: np.ndarray) -> np.ndarray:
+    """Where rows are dated by their order, a row of empty cells is a step with no readings."""
+    before = np.searchsorted(table.lines, table.empty_rows)
+    before = before[(before > 0) & (before < len(table))]
+    if len(before):
+        table.source.note(f"Took {len(before):,} rows of empty cells as steps with no readings.")
+    return np.insert(values, before, np.nan, axis=0)
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -77,14 +93,14 @@ def _missing(table: Table, options: SeriesOptions) -> list[str]:
 
 def _counts_rows(table: Table, column: int) -> bool:
     cells = pd.to_numeric(table.columns[column].to_pandas(), errors="coerce")
-    return bool(cells.is_unique and (cells % 1 == 0).all())
+    return bool((cells.is_unique or not table.words[column]) and (cells % 1 == 0).all())
 
 
 def _step_counter(table: Table, options: SeriesOptions) -> int | None:
     """Without a time column, a first column that counts the rows gives the steps."""
     if table.names is None or table.width < 2:
         return None
-    if re.fullmatch(_ROW_NUMBER, table.words[0]) and _counts_rows(table, 0):
+    if not table.names[0] or (re.fullmatch(_ROW_NUMBER, table.words[0]) and _counts_rows(table, 0)):
         return 0
     if not holds_numbers(table, 0, listed(options.na_values)) and not NODE.fullmatch(table.words[0]):
         if options.start is None and options.node_column is None:
@@ -112,6 +128,14 @@ def _run_column(table: Table, rest: list[int], options: SeriesOptions) -> int | 
     return None
 
 
+def _channel_column(table: Table, rest: list[int], options: SeriesOptions) -> int | None:
+    """A column such as `variable` that says which channel a row is of, beside another that names the node."""
+    nodes = [table.find(options.node_column, "node_column")] if options.node_column and not table.transposed else []
+    nodes = nodes or [column for column in table.named(NODE) if column in rest]
+    found = [column for column in table.named(_CHANNEL) if column in rest and column not in nodes]
+    return next((column for column in found if nodes and not holds_numbers(table, column)), None)
+
+
 def _free(table: Table, rest: list[int], name: str, flag: str) -> int:
     column = table.find(name, flag)
     if column not in rest:
@@ -131,25 +155,25 @@ def _node_column(table: Table, rest: list[int], moments: np.ndarray, options: Se
     repeats = len(table) >= 1.3 * count
     named = [column for column in table.named(NODE) if column in rest]
     texts = [column for column in rest[:50] if repeats and not holds_numbers(table, column, _missing(table, options))]
-    texts = [column for column in texts if column not in table.named(_CHANNEL) or not named]
     most = int(np.bincount(moments).max())
-    for candidates in (named, texts, rest[:1] if repeats and len(rest) > 1 else []):
-        found = {}
-        for column in candidates:
-            codes, names = table.labels(column)
-            apart = int(_pairs(moments, codes).max()) + 1
-            if any(re.fullmatch(r"-?\d*[.,]\d+", name) for name in names[:100]) and column not in named:
-                continue
-            if len(names) > (len(table) / 1.3 if count > 1 else most) and len(names) > 1:
-                continue
-            constant = len(names) == 1 and (names[0] != "" and (len(rest) == 2 or not holds_numbers(table, column)))
-            if (constant and not repeats) or (apart > count and (repeats or not holds_numbers(table, column))):
-                if column in named or column in texts or (len(names) <= 2 * most and apart > 0.9 * len(table)):
-                    found[column] = apart, len(names)
-        if found:
+
+    def score(column: int) -> tuple[int, int] | None:
+        """How many rows the column tells apart, and with how many ids; None if it cannot hold ids."""
+        codes, names = table.labels(column)
+        apart, numeric = int(_pairs(moments, codes).max()) + 1, any(map(looks_like_number, names))
+        whole = all(name.lstrip("-").isdecimal() for name in names)
+        if column in named:  # it may have one node only, or nodes whose times all differ
+            called_id = re.fullmatch(r".+(id|name|code)|node|sensor|station", table.words[column])
+            alone = not repeats and names != [""] and (not numeric or (whole and called_id))
+            fits = alone or (repeats and apart > count)
+        else:
+            fits = apart > count and (not numeric or (whole and len(names) <= 2 * most and apart > 0.9 * len(table)))
+        recurs = len(names) <= max(most, len(table) / 1.3)
+        return (apart, len(names)) if fits and recurs else None
+
+    for candidates in (named + [i for i in texts if i not in named], rest[:1] if repeats and len(rest) > 1 else []):
+        if found := {column: merit for column in candidates if (merit := score(column))}:
             return _best_node_column(table, found)
-    if named and count == len(table) and len(rest) > 1 and not holds_numbers(table, named[0]):
-        return named[0]  # each node has times of its own
     return None
 
 
@@ -157,8 +181,9 @@ def _best_node_column(table: Table, found: dict[int, tuple[int, int]]) -> int:
     most = max(apart for apart, _ in found.values())
     fewest = min(size for apart, size in found.values() if apart == most)
     best = [column for column, score in found.items() if score == (most, fewest)]
-    if len(best) > 1:
-        best = [column for column in best if re.search("id$", table.words[column])] or best
+    for pattern in (NODE, r".*id"):
+        best = [column for column in best if column in table.named(pattern)] or best
+    best = [column for column in best if not holds_numbers(table, column)] or best
     if len(best) > 1:
         cause = f"Several columns could hold the node ids: {', '.join(map(table.name, best[:5]))}."
         raise table.source.error(cause, "Choose with --data.node_column.", "header")
@@ -200,8 +225,10 @@ def _value_columns(table: Table, rest: list[int], options: SeriesOptions, long: 
         raise table.source.error(cause, "Choose with --data.values, such as --data.values ILITOTAL.", "header")
 
     def is_reading(column: int) -> bool:
-        if not holds_numbers(table, column, missing) or holds_dates(table, column):
+        if holds_dates(table, column):
             return False
+        if not holds_numbers(table, column, missing):  # numbers with units are readings, and get their message
+            return bool(re.fullmatch(_WITH_UNIT, table.cell(0, column)))
         if table.names is None or table.transposed:
             return True
         if re.fullmatch(_ROW_NUMBER, words[column]) and column == 0 and _counts_rows(table, column):

@@ -131,7 +131,8 @@ def _merge(source: Source, links: Links, pairs: pd.Series, edges: np.ndarray, ru
         index = int(differs.argmax())
         earlier = edges[np.argmax(pairs.index == pairs.index[index])]
         raise source.error(
-            f"Conflicting duplicates: this edge has {pairs.iloc[index]:g}, and {first[index]:g} in {links.place(earlier)}.",
+            f"Conflicting duplicates: this edge has {pairs.iloc[index]:g} here, "
+            f"and {first[index]:g} in {links.place(earlier)}.",
             "Remove one, or set --data.edge_duplicates to min, max, mean or sum.",
             links.place(edges[index]),
         )

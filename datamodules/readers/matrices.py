@@ -30,64 +30,59 @@ def meaning_of(name: str) -> str | None:
 
 def table_matrix(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
     """The table's links, if it is a matrix with labels on both sides, on one, or on none."""
-    if table.width > len(table) + 2 and table.width > 12 or len(table) > 4 * table.width + 20:
+    raw = table.names is None  # then the first row may be labels or numbers
+    below = table.rows(slice(int(raw), None))
+    if table.width < 2 or not len(below) or len(table) > 4 * table.width + 20:
         return None
-    forced = options.edge_layout == "matrix"
-    header = table.names or [clean_id(cell) for cell in table.head(1)[0]]
-    skip = int(table.names is None)
-    codes, labels = table.labels(0)
+    if table.width > 3 and holds_numbers(below, 0) and not holds_numbers(below, table.width - 1):  # labels come last
+        order = [table.width - 1, *range(table.width - 1)]
+        table, below = table.select(order), below.select(order)
+    if not all(holds_numbers(below, column) for column in range(1, min(4, table.width))):
+        return None
+    top = table.names or [clean_id(cell) for cell in table.head(1)[0]]
+    if raw and table.ragged.get(table.lines[0]) == table.width - 1:  # R leaves out the corner
+        top = ["", *top[:-1]]
+    codes, labels = below.labels(0)
     side = [labels[code] for code in codes]
-    across = header if skip and table.ragged.get(table.lines[0]) != table.width - 1 or not skip else ["", *header[:-1]]
+    forced = options.edge_layout == "matrix"
+    maybe_list = not forced and table.width <= 3 and _has_two_id_columns(table, nodes)
 
     def are_labels(cells: list[str]) -> bool:
-        distinct = len(set(cells)) == len(cells) and all(cells)
-        return distinct and (
-            forced or 2 * (match_ids(cells, nodes, table.source.name) >= 0).sum() > min(len(cells), len(nodes))
-        )
+        if len(set(cells)) < len(cells) or not all(cells):
+            return False
+        return 2 * (match_ids(cells, nodes, table.source.name) >= 0).sum() > min(len(cells), len(nodes))
 
-    def body(header_row: bool) -> Table:
-        return table if table.names else set_header(table, 0 if header_row else None, int(header_row))
+    def body(headed: bool) -> Table:
+        return set_header(table, 0 if headed else None, int(headed)) if raw else table
 
-    def numeric(columns: range) -> bool:
-        return all(holds_numbers(table.rows(slice(skip, None)), column) for column in columns[:3])
-
-    if table.width < 2 or len(table) <= skip:
-        return None
-    same = {loose_id(name) for name in across[1:]} == {loose_id(name) for name in side[skip:]}
-    distinct = len(set(across[1:])) == table.width - 1 == len(table) - skip
-    corner = not looks_like_number(across[0]) or (len(table) != len(nodes) and table.width > 3)
-    if numeric(range(1, table.width)) and corner:
-        if (same and distinct) or (table.width > 3 and are_labels(across[1:]) and are_labels(side[skip:])):
-            return _labelled(body(True), side[skip:], across[1:], 1, meaning_of(across[0]), options)
-    if len(table) - skip == table.width and numeric(range(table.width)):
-        if table.names and tuple(header) == positions(table.width):
-            return _labelled(table, None, None, 0, None, options)
-        if are_labels(header) and (table.width > 3 or not _could_be_list(table, nodes, forced)):
-            return _labelled(body(True), header, header, 0, None, options)
-        if tuple(header) == positions(table.width) and table.width == len(nodes):
+    square = len(set(top[1:])) == len(side) == table.width - 1
+    same = square and set(map(loose_id, top[1:])) == set(map(loose_id, side))
+    has_corner = not looks_like_number(top[0]) or (len(table) != len(nodes) and table.width > 3)
+    if has_corner and (same or (len(side) > 1 and not maybe_list and are_labels(top[1:]) and are_labels(side))):
+        return _labelled(body(True), side, top[1:], 1, meaning_of(top[0]), options)
+    if len(below) == table.width and holds_numbers(below, 0) and not maybe_list:
+        if tuple(top) == positions(table.width) and not are_labels(top):  # as pandas numbers unnamed columns
             return _labelled(body(True), None, None, 0, None, options)
-    if skip and len(table) == table.width - 1 and are_labels(side) and numeric(range(1, table.width)):
-        if all(looks_like_number(cell) or is_missing(cell) for cell in header[1:]) and (
-            table.width > 3 or forced or not _could_be_list(table, nodes, forced)
-        ):
-            return _labelled(body(False), side, side, 1, None, options)
-    if skip and len(table) == table.width and all(looks_like_number(cell) or is_missing(cell) for cell in header):
-        if table.width <= 3 and _could_be_list(table, nodes, forced):
-            if table.width != len(nodes):
-                return None
-            diagonal = {table.cell(i, i) for i in range(table.width)}
-            if len(diagonal) > 1:
-                return None
-            if not any(table.cell(i, 0) == table.cell(i, 1) for i in range(table.width)) and table.width == 3:
-                fix = "Set --data.edge_layout to list or matrix."
-                raise table.error("This table could be an edge list or an adjacency matrix.", fix, 0)
-        return _labelled(body(False), None, None, 0, None, options)
-    return None
+        if are_labels(top) or (table.width > 3 and len(set(top)) == len(top)):
+            return _labelled(body(True), top, top, 0, None, options)
+    if not raw or not all(looks_like_number(cell) or is_missing(cell) for cell in top[1:]):
+        return None
+    if len(table) == table.width - 1 and not maybe_list and are_labels([top[0], *side]):
+        return _labelled(body(False), [top[0], *side], [top[0], *side], 1, None, options)
+    if len(table) != table.width or not (looks_like_number(top[0]) or is_missing(top[0])):
+        return None
+    if maybe_list:
+        rows = table.head(table.width)
+        if table.width != len(nodes) or len({row[i] for i, row in enumerate(rows)}) > 1:
+            return None  # a matrix has one value along its diagonal
+        if table.width == 3 and all(row[0] != row[1] for row in rows):
+            fix = "Set --data.edge_layout to list or matrix."
+            raise table.error("This table could be an edge list or an adjacency matrix.", fix, 0)
+    return _labelled(body(False), None, None, 0, None, options)
 
 
-def _could_be_list(table: Table, nodes: Sequence[str], forced: bool) -> bool:
-    """Whether the first two columns hold node ids."""
-    return not forced and all((match_ids(table.labels(column)[1], nodes) >= 0).mean() > 0.5 for column in (0, 1))
+def _has_two_id_columns(table: Table, nodes: Sequence[str]) -> bool:
+    return all((match_ids(table.labels(column)[1], nodes) >= 0).mean() > 0.5 for column in (0, 1))
 
 
 def _labelled(
@@ -105,6 +100,9 @@ def _labelled(
 
     if rows is None or columns is None:
         return matrix_links(table.source, matrix, len(matrix), meaning, options, place)
+    if len(rows) < len(columns) and set(rows) < set(columns):
+        fix = "Export the matrix again, or add the missing rows."
+        raise table.error(f"The matrix ends after {len(rows)} of {len(columns)} rows: it looks truncated.", fix, -1)
     for names in (rows, columns):
         as_ids(table.source, np.array(names, dtype=object), "node")
     found = match_ids(columns, rows, table.source.name)

@@ -156,5 +156,5 @@ def _not_a_number(table: Table, row: int, column: int, mark: str) -> UserError:
     if looks_like_number(cell) and not cell.endswith("%"):
         cause = f"{cell!r} does not fit the decimal {mark} of the other numbers."
         return table.error(cause, "Write all numbers with the same decimal mark.", row, column)
-    fix = "Correct the cell. In a series, list texts that stand for a missing reading in --data.na_values."
+    fix = "Write a plain number. In a series, texts that mean a missing reading can be listed in --data.na_values."
     return table.error(f"{cell!r} is not a number.", fix, row, column)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from datamodules.readers.dates import looks_like_date
 from datamodules.readers.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
-from datamodules.readers.ids import clean_id, word
+from datamodules.readers.ids import GROUPED, clean_id, word
 from datamodules.readers.numbers import is_missing, looks_like_number
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.table import Table, is_text, text_columns
@@ -27,6 +27,8 @@ def find_header(table: Table, options: SeriesOptions) -> Table:
     if table.names is None:
         table = _apply_header(table, options)
     dated = [column for column, name in enumerate(table.names or []) if looks_like_date(name)]
+    if not dated and table.named(NODE) and not table.named(TIME):
+        dated = [column for column, name in enumerate(table.names or []) if re.fullmatch(r"(19|20)\d\d", name)]
     across = len(dated) > 1 or (len(dated) == 1 and table.width == 2 and not looks_like_date(table.cell(0, 0)))
     return _transpose(table, dated, options) if across and options.time_column is None else table
 
@@ -49,16 +51,17 @@ def _apply_header(table: Table, options: SeriesOptions) -> Table:
             table, 0, next((i for i in range(1, count) if any(map(looks_like_number, top[i]))), count or 1)
         )
     if count:
-        return set_header(
-            table, *choose_header(table, table.head(count), lambda w: TIME.fullmatch(w) or NODE.fullmatch(w))
-        )
-    if len(top) > 1 and (
-        not top[0][0] and all(row[0] for row in top[1:]) and _are_ids(top[0][1:]) or _has_numeric_header(probe, top)
-    ):
+        return set_header(table, *choose_header(table, table.head(count), _is_known))
+    beside_index = not top[0][0] and all(row[0] for row in top[1:]) and _are_ids(top[0][1:])
+    if len(top) > 1 and (beside_index or _has_numeric_header(probe, top)):
         table.source.note(f"Took the numbers in {table.place(0)} as node ids (see --data.header_row).")
         return set_header(table, 0, 1)
     table.source.note("The table has no header, so its columns are numbered from 0 (see --data.header_row).")
     return set_header(table, None, 0)
+
+
+def _is_known(name: str) -> bool:
+    return bool(TIME.fullmatch(name) or NODE.fullmatch(name))
 
 
 def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
@@ -74,7 +77,7 @@ def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
     for row, cells in enumerate(top):
         numbers = [cells[i] for i in numeric if looks_like_number(cells[i])]
         labels = [cells[i] for i in numeric if is_label(cells[i])]
-        named = any(TIME.fullmatch(word(cell)) or cell == options.time_column for cell in cells)
+        named = any(_is_known(word(cell)) or cell == options.time_column for cell in cells)
         fewer = len(labels) < len(numbers) and (row > 0 or not _are_ids(numbers))
         if numbers and not named and (not labels or fewer):
             return row
@@ -88,6 +91,12 @@ def _are_ids(cells: list[str]) -> bool:
 
 def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
     """Whether a first row of distinct whole numbers is ids: it is if it stands out from the rows below."""
+    fix = f"Set --data.header_row {table.lines[0]} if they are ids, or --data.header_row 0 if they are readings."
+    doubt = table.error("The first row's numbers could be node ids or readings.", fix, 0)
+    if table.width > 2 and len(top) > 5 and all(re.fullmatch(GROUPED, cell) for cell in top[0]):
+        digits = [[len(re.split(r"[.,\s]", cell)[0]) for cell in row] for row in top]
+        if min(digits[0]) > np.max(digits[1:]):  # a spreadsheet may have formatted the ids as numbers
+            raise doubt
     if not _are_ids(top[0]):
         return False
     ids = np.array([float(clean_id(cell)) for cell in top[0]])
@@ -102,15 +111,15 @@ def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
     whole_rows = np.mean([all(cell.isdecimal() or is_missing(cell) for cell in row) for row in top[1:]])
     jump, jumps = np.abs(ids - body[0]).mean(), np.abs(np.diff(body, axis=0)).mean(axis=1)
     ordinary = jump <= (2 * jumps.max() if len(jumps) > 3 else np.abs(body).mean())
-    if np.median(ids) > 10 * np.abs(body).max() and ids.min() >= 100:
+    if np.median(ids) > 10 * np.abs(body).max() and (ids.min() >= 100 or np.median(ids) >= 1000):
         return True
-    if written_whole and whole_rows < 0.1 and (counting or not ordinary):
+    unlike = written_whole and whole_rows < 0.1
+    if unlike and (counting or not ordinary or len(ids) >= 8):
         return True
     ascending = len(ids) > 3 and (np.diff(ids) > 0).all() and not (np.diff(body[0]) > 0).all()
-    if not written_whole and not counting or (ordinary and not ascending):
+    if ordinary and not ascending and not (unlike and body.size > 20 and len(ids) > 2 and whole_rows == 0):
         return False
-    fix = f"Set --data.header_row {table.lines[0]} if they are ids, or --data.header_row 0 if they are readings."
-    raise table.error("The first row's numbers could be node ids or readings.", fix, 0)
+    raise doubt
 
 
 def _rough(cell: str) -> float:
@@ -138,5 +147,5 @@ def _transpose(table: Table, dated: list[int], options: SeriesOptions) -> Table:
     stacked = pa.concat_arrays([column.combine_chunks().cast(pa.string()) for column in cells])
     times = text_columns([[(table.names or [])[column]] for column in dated], 1)
     rows = [pa.chunked_array([stacked[row :: len(table)]]) for row in range(len(table))]
-    names = ["time", *(ids[code] for code in codes)]
+    names = ["year" if len(times[0][0].as_py()) == 4 else "time", *(ids[code] for code in codes)]
     return replace(table, columns=times + rows, names=names, lines=np.array(dated) + 1, unit="column", transposed=True)

@@ -33,6 +33,7 @@ _FOREIGN = {
     b"SQLite format": "an SQLite database",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
     b"7z\xbc\xaf": "a 7-Zip archive",
+    b"%%MatrixMarket": "a Matrix Market file",
     b"Rar!": "a RAR archive",
 }
 

@@ -25,6 +25,7 @@ class Table:
         unit: What the file's rows are called.
         delimiter: The separator of a text file.
         ragged: How many fields the lines have that differ from the rest.
+        empty_rows: The lines that are rows of empty cells, as opposed to blank lines.
         transposed: Whether the rows here are columns in the file.
     """
 
@@ -35,6 +36,7 @@ class Table:
     unit: str = "row"
     delimiter: str | None = None
     ragged: dict[int, int] = field(default_factory=dict)
+    empty_rows: Sequence[int] = ()
     transposed: bool = False
 
     def __len__(self) -> int:

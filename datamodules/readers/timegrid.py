@@ -180,9 +180,11 @@ def make_grid(
     within = np.arange(lengths.sum()) - np.repeat(starts, lengths)
     grid = _times(np.repeat(origins, lengths) + within * step.size, step, distinct)
     steps = starts[run_of] + index.astype(np.int64)
-    if absent := len(grid) - len(np.unique(steps)):
-        first = grid[np.setdiff1d(np.arange(len(grid)), steps)[0]]
-        source.note(f"{absent:,} of {len(grid):,} steps have no row and count as missing, the first at {first}.")
+    absent = grid[np.bincount(steps, minlength=len(grid)) == 0]
+    if len(absent):
+        source.note(
+            f"{len(absent):,} of {len(grid):,} steps have no row and count as missing, the first at {absent[0]}."
+        )
     if step.monthly and not (grid[steps].normalize() == distinct.normalize()).all():
         source.note(f"Each month is dated by its {'first' if step.unit == 'MS' else 'last'} day.")
     return TimeGrid(grid, step.frequency, steps[codes], starts)

@@ -1,7 +1,7 @@
 """Find a table's time column, and read it as dates or plain numbers."""
 
 import re
-from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ from datamodules.readers.zones import from_offsets
 
 _DATED = r"date|datetime|date_time|timestamp|time_stamp|ds|datum|fecha|zeitstempel|week|epiweek|month|year|day"
 _COUNTED = r"t|steps?|time_?steps?|ticks?|seconds?|secs?|minutes?|hours?|time_(s|sec|seconds|ms|idx|index)|t_s|elapsed"
-TIME = re.compile(rf"({_DATED}|{_COUNTED}|time|times|ts|zeit|epoch|unix(_?time)?|period)(_(utc|gmt|local|m?s))?")
+TIME = re.compile(
+    rf"({_DATED}|{_COUNTED}|time|times|ts|zeit|zeitpunkt|epoch|unix(_?time)?|period)(_(utc|gmt|local|m?s))?"
+)
 _PARTS = {
     "year": "year|yr|yyyy",
     "month": "month|mo|mm",
@@ -118,6 +120,10 @@ def read_times(table: Table, columns: dict[str, int], options: SeriesOptions) ->
         texts = [text.strip() for text in texts]
         if blank := [index for index, text in enumerate(texts) if is_missing(text)]:
             raise complain("The time is blank.", "Fill it in, or delete the row.", blank[0])
+        if "week" in name and all(re.fullmatch(r"\d{4}[-/]\d\d?", text) for text in texts) and not options.time_format:
+            return _sundays(table.source, *np.array([(int(text[:4]), int(text[5:])) for text in texts]).T, complain)[
+                codes
+            ]
         if 2 * sum(map(looks_like_number, texts[:20])) > len(texts[:20]) and "%" not in (options.time_format or ""):
             numbers = np.empty(len(texts))
             numbers[codes] = read_numbers(table, [column])[:, 0]
@@ -156,8 +162,6 @@ def from_texts(source: Source, texts: list[str], options: SeriesOptions, complai
 
 
 def _with_format(texts: list[str], pattern: str, complain: Complaint) -> tuple[np.ndarray, np.ndarray]:
-    from datetime import datetime
-
     wall, offsets = [], []
     for index, text in enumerate(texts):
         try:
@@ -200,7 +204,7 @@ def from_numbers(
 def _numeric_form(numbers: np.ndarray, name: str, options: SeriesOptions, complain: Complaint) -> str:
     middle, whole = float(np.median(numbers)), bool((numbers % 1 == 0).all())
     dated = options.frequency is not None and is_dated(options.frequency)
-    if re.fullmatch(_COUNTED, name) and middle < 1e8 or (options.frequency is not None and not dated):
+    if (re.fullmatch(_COUNTED, name) and middle < 1e8) or (options.frequency is not None and not dated):
         return "number"
     digits = len(f"{middle:.0f}")
     if whole and 1800 <= middle / 10 ** (digits - 4) < 2100:
@@ -225,7 +229,7 @@ def _numeric_form(numbers: np.ndarray, name: str, options: SeriesOptions, compla
 
 
 def _whole(table: Table, column: int, low: int, high: int) -> np.ndarray:
-    numbers = read_numbers(replace(table, delimiter=table.delimiter and ","), [column])[:, 0]
+    numbers = read_numbers(table, [column])[:, 0]
     wrong = ~((numbers >= low) & (numbers <= high) & (numbers % 1 == 0))
     if wrong.any():
         row = int(wrong.argmax())

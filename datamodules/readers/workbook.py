@@ -1,12 +1,14 @@
 """Read a sheet of an xlsx workbook as cells."""
 
 import datetime
+import re
 import warnings
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from datamodules.readers.ids import GROUPED
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 
@@ -28,9 +30,10 @@ def read_workbook(source: Source, key: str | None, flag: str) -> Table:
         name = source.choose(names, key, "sheet", flag)
         if len(book.worksheets) > 1:
             source.note(f"Read the sheet {name!r}.")
-        rows, lines, blanks, width = [], [], [], 0
+        rows, lines, blanks, width, typed = [], [], [], 0, False
         for line, cells in enumerate(book[name].iter_rows(), 1):
             blanks += [cell for cell in cells if cell.value is None and cell.data_type == "n" and hasattr(cell, "row")]
+            typed = typed or any(cell.data_type == "s" and re.fullmatch(GROUPED, cell.value or "") for cell in cells)
             row = [_text(cell.value) for cell in cells]
             while row and not row[-1]:
                 row.pop()
@@ -42,7 +45,10 @@ def read_workbook(source: Source, key: str | None, flag: str) -> Table:
         if blanks:
             _refuse_formulas(source, openpyxl.load_workbook(stream, read_only=True)[name], blanks)
     source.check_cells(len(rows) * width)
-    return Table(source, text_columns(rows, width), np.array(lines, dtype=np.int64))
+    empty = sorted(set(range(1, max(lines, default=0))) - set(lines))
+    # Numbers stored as text, such as 1.200, are in as much doubt as in a text file.
+    delimiter = "\t" if typed else None
+    return Table(source, text_columns(rows, width), np.array(lines, np.int64), delimiter=delimiter, empty_rows=empty)
 
 
 def _size(sheet: Any) -> tuple[int, int]:

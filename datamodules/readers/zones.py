@@ -11,8 +11,8 @@ from datamodules.readers.dates import Complaint
 from datamodules.readers.source import Source
 
 # Of the many zones that share their clock changes, name a well-known one.
-_FAMILIAR = ("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "Europe/London")
-_FAMILIAR += ("Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland")  # type: ignore[assignment]
+_FAMILIAR = ["America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "Europe/London"]
+_FAMILIAR += ["Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"]
 _ZONE_FIX = "Give the network's time zone, such as --data.timezone America/Los_Angeles."
 
 

@@ -1,0 +1,102 @@
+"""However a table is ordered and written, it reads the same; however it is damaged, it never crashes."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from datamodules.errors import UserError
+
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+IDS = ["007", "773869", "12", "NA", "Zürich", "New York", "a,b", "x;y", "=1+1", 'the "hub"', "東京", "s2", "s10", "#4"]
+ids = st.lists(st.sampled_from(IDS), min_size=2, max_size=6, unique=True)
+seeds = st.integers(0, 2**32 - 1)
+dialects = st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ",")])
+encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16"])
+
+
+def saved(frame, dialect, encoding, rng):
+    """The frame with its rows and columns shuffled, as bytes."""
+    frame = frame.iloc[rng.permutation(len(frame)), rng.permutation(frame.shape[1])]
+    return frame.to_csv(index=False, sep=dialect[0], decimal=dialect[1]).encode(encoding)
+
+
+@seeded
+@given(ids, seeds, dialects, encodings, st.sampled_from(["10s", "5min", "1h", "1D", "7D", "MS"]), st.booleans())
+def test_series_round_trip(read, nodes, seed, dialect, encoding, frequency, long):
+    rng = np.random.default_rng(seed)
+    times = pd.date_range("2023-12-01", periods=rng.integers(4, 30), freq=frequency, name="time")
+    values = rng.integers(-(10**6), 10**6, (len(times), len(nodes))) / 4
+    values[1:][rng.random(values[1:].shape) < 0.2] = values[2] = np.nan
+    frame = pd.DataFrame(values, times, nodes).drop(times[2]).reset_index()
+    series = read(saved(frame.melt("time", var_name="node") if long else frame, dialect, encoding, rng))
+    assert (sorted(series.nodes), list(series.times), series.frequency) == (sorted(nodes), list(times), frequency)
+    assert_array_equal(series.values[:, [series.nodes.index(node) for node in nodes], 0], values)
+
+
+@seeded
+@given(ids, seeds, dialects, encodings, st.sampled_from(["weight", "distance"]))
+def test_edge_lists_in_any_order(links, nodes, seed, dialect, encoding, meaning):
+    rng = np.random.default_rng(seed)
+    pairs = [(start, end) for start in nodes for end in nodes if start != end][: rng.integers(1, 30)]
+    frame = pd.DataFrame(pairs, columns=["from", "to"]).assign(**{meaning: rng.integers(1, 10**4, len(pairs)) / 4})
+    found = links(saved(frame, dialect, encoding, rng), rng.permutation(nodes).tolist())
+    assert found == links(frame, nodes)
+    numbers = frame[meaning].to_numpy()
+    expected = numbers if meaning == "weight" else np.exp(-(numbers**2) / np.mean(numbers**2))
+    np.testing.assert_allclose([found[pair] for pair in pairs], expected, rtol=1e-6)
+
+
+@seeded
+@given(ids, seeds, dialects, encodings)
+def test_labelled_matrices_in_any_order(links, nodes, seed, dialect, encoding):
+    rng = np.random.default_rng(seed)
+    matrix = pd.DataFrame(rng.integers(0, 4, (len(nodes),) * 2) / 4, nodes, nodes)
+    text = matrix.loc[rng.permutation(nodes), rng.permutation(nodes)].to_csv(sep=dialect[0], decimal=dialect[1])
+    expected = {(start, end): w for (start, end), w in matrix.stack().items() if w and start != end}
+    assert links(text.encode(encoding), nodes, edge_values="weight") == expected
+
+
+@seeded
+@given(ids, seeds, dialects, st.integers(1, 3))
+def test_nearest_neighbours_with_ties_in_any_order(links, nodes, seed, dialect, k):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.integers(0, 3, (len(nodes), 2)), columns=["x", "y"]).assign(id=nodes)
+    found = links(saved(frame, dialect, "utf-8", rng), rng.permutation(nodes).tolist(), neighbours=k)
+    assert found == links(frame, nodes, neighbours=k)
+    place = dict(zip(nodes, frame.x + 1j * frame.y, strict=True))
+    for node in nodes:
+        lengths = sorted(abs(place[node] - place[other]) for other in nodes if other != node)
+        assert sorted(abs(place[start] - place[end]) for start, end in found if start == node) == lengths[:k]
+
+
+SAMPLES = [
+    b"time,a,b\n2024-01-01 00:00,1.5,2\n2024-01-01 00:05,3,4\n2024-01-01 00:10,5,6\n",
+    b"t;node;v\n0;a;1,5\n0;b;2\n1;a;3\n1;b;4\n",
+    b"from,to,cost\na,b,1\nb,c,2\n",
+    b",a,b\na,0,1\nb,1,0\n",
+    b"id,lat,lon\na,1,2\nb,3,4\n",
+    b"0,1,0,0\n1,0,0,1\n0,0,0,1\n1,0,1,0\n",
+]
+edits = st.tuples(
+    st.integers(0, 70), st.integers(0, 12), st.sampled_from([b"", *(bytes([b]) for b in b',;\n"# 9a-.\xe9')])
+)
+
+
+@settings(seeded, max_examples=250)
+@given(st.sampled_from(SAMPLES), st.lists(edits, min_size=1, max_size=3))
+def test_damage_gives_a_message_or_a_sound_result(read, links, data, changes):
+    for start, length, insert in changes:
+        start %= len(data) + 1
+        data = data[:start] + insert + data[start + length :]
+    with contextlib.suppress(UserError):
+        series = read(data)
+        assert series.values.shape == (len(series.times), len(set(series.nodes)), len(series.channels))
+        assert not np.isinf(series.values).any()
+    with contextlib.suppress(UserError):
+        assert all(0 < weight < np.inf for weight in links(data).values())
