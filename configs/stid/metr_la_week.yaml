@@ -1,0 +1,7 @@
+# STID from weekdays to the weekend, on the traffic baselines' equal budget.
+extends: budgets/metr_la_week
+model:
+  class_path: STID
+  init_args:
+    learning_rate: 0.003
+    scheduler: WarmupCosine
