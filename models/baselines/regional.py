@@ -54,7 +54,7 @@ class RegionalForecaster(Forecaster, ABC):
 
     def errors(self, output: Tensor, batch: Batch) -> Tensor:
         span = self.span[..., None] if self.loss.quantiles else self.span
-        return self.loss(self._with_quantiles(output) / span, batch.truth()[0] / self.span)
+        return self.loss(self._with_quantiles(output, batch) / span, batch.truth()[0] / self.span)
 
 
 class GraphConvolution(nn.Linear):
