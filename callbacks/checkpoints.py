@@ -22,6 +22,9 @@ class BestAndLast(Checkpoint):
         self.lowest = math.inf
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            for leftover in self.last.parent.glob(".partial-*"):  # from a kill during a write
+                leftover.unlink(missing_ok=True)
         if not trainer.strategy.broadcast(self.best.exists()):
             self.lowest = math.inf
         if trainer.global_step == 0:  # so that even a first epoch can be interrupted and resumed

@@ -20,6 +20,7 @@ class Findings:
         metrics: Keys for metrics.json.
         figures: Pictures for the dashboard and the report, by title.
         tables: Tables by name. Each is written to tables/<name>.csv, and the report shows its first rows.
+        records: Tables that are written there but not shown.
         notes: Sentences for the terminal and the report.
         warnings: The same, shown prominently.
     """
@@ -27,6 +28,7 @@ class Findings:
     metrics: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, "Figure"] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    records: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -34,6 +36,7 @@ class Findings:
         self.metrics |= other.metrics
         self.figures |= other.figures
         self.tables |= other.tables
+        self.records |= other.records
         self.notes += other.notes
         self.warnings += other.warnings
 

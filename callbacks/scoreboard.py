@@ -1,9 +1,14 @@
 """The model's scores in every domain, beside the naive baselines' on the same values."""
 
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import torch
 from lightning.pytorch import Trainer
 
+from callbacks.bootstrap import mae_difference
 from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
@@ -12,6 +17,8 @@ from models.baselines.seasonal_median import SeasonalMedian
 from models.forecast import Forecast
 from models.forecaster import Forecaster
 from models.metrics import Scores
+
+MODEL = "model"  # its column in the table of errors by window
 
 
 class Scoreboard(Reporter):
@@ -24,35 +31,53 @@ class Scoreboard(Reporter):
         kinds = (Persistence, Drift, ExponentialSmoothing, SeasonalMedian if info.step_seconds else LinearExtrapolation)
         self.model: Forecaster = pl_module
         self.baselines = {kind.__name__: kind().learn_statistics(info, train).to(pl_module.device) for kind in kinds}
-        self.scores = Scores(list(self.domains), info.horizon, info.channels)
-        self.baseline_scores = {name: self.scores.clone() for name in self.baselines}
+        self.scores = {
+            name: Scores(list(self.domains), info.horizon, info.channels) for name in (MODEL, *self.baselines)
+        }
+        self.by_window: dict[str, list[dict[str, np.ndarray]]] = {
+            n: [] for n, d in self.domains.items() if not d.detail
+        }
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        self.scores.update(outputs, *batch.truth(), batch.domains)
+        (target, mask), forecasts = batch.truth(), {MODEL: outputs}
         for name, baseline in self.baselines.items():
             if baseline.transferable or batch.nodes == baseline.info.nodes:
-                self.baseline_scores[name].update(Forecast(baseline(batch.inputs())), *batch.truth(), batch.domains)
+                forecasts[name] = Forecast(baseline(batch.inputs()))
+        columns: dict[str, torch.Tensor] = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
+        for name, forecast in forecasts.items():
+            self.scores[name].update(forecast, target, mask, batch.domains)
+            columns[name] = ((forecast.point - target).abs() * mask).sum((1, 2, 3))
+        for name in self.by_window.keys() & batch.domains.keys():
+            self.by_window[name].append({key: x[batch.domains[name]].cpu().numpy() for key, x in columns.items()})
 
     def findings(self) -> Findings:
-        domains = self.scores.compute()
-        baselines = {name: scores.compute() for name, scores in self.baseline_scores.items()}
-        name, source = type(self.model).__name__, domains[SOURCE]["mae"]
+        baselines = {name: scores.compute() for name, scores in self.scores.items()}
+        domains, name = baselines.pop(MODEL), type(self.model).__name__
+        windows = {
+            domain: pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+            for domain, parts in self.by_window.items()
+            if parts
+        }
+        against, warnings = {}, []
+        for domain, errors in windows.items():
+            rivals = ((each[domain]["mae"], key) for key, each in baselines.items() if domain in each and key != name)
+            lowest, best = min(rivals, key=lambda rival: rival[0])
+            excess = (errors[MODEL] - errors[best]).to_numpy(float)
+            difference = mae_difference(excess, errors["count"].to_numpy(), self.model.info.horizon)
+            against[domain] = {"baseline": best, **asdict(difference), "verdict": difference.verdict}
+            if lowest < (own := domains[domain]["mae"]) and name not in baselines:
+                warnings.append(f"{name} loses to the naive {best} on {domain}: MAE {own:.5g} against {lowest:.5g}.")
         metrics = {
             "format": 1,
             "model": name,
             "parameters": self.model.trainable_parameters,
             "domains": domains,
             "baselines": baselines,
-            "discrepancy": {key: abs(scores["mae"] - source) for key, scores in domains.items() if key != SOURCE},
+            "discrepancy": {key: abs(s["mae"] - domains[SOURCE]["mae"]) for key, s in domains.items() if key != SOURCE},
+            "against_best_naive": against,
             "details": [key for key in domains if self.domains[key].detail],
         }
-        warnings = []
-        for key in (key for key in domains if not self.domains[key].detail and name not in baselines):
-            error, best = min((scores[key]["mae"], other) for other, scores in baselines.items() if key in scores)
-            if error < domains[key]["mae"]:
-                warnings.append(
-                    f"{name} loses to the naive {best} on {key}: MAE {domains[key]['mae']:.4g} against {error:.4g}."
-                )
-        return Findings(metrics, warnings=warnings)
+        table = pd.concat(windows, names=["domain"]).reset_index("domain")
+        return Findings(metrics, records={"errors_by_window": table}, warnings=warnings)

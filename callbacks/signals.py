@@ -1,4 +1,4 @@
-"""Running statistics over time, `[time, node, channel]` with NaN for missing, and the stretches where they stand out."""
+"""Running statistics over time, `[time, node, channel]` with NaN for missing, and where they stand out."""
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ def highest(values: Tensor) -> Tensor:
 
 
 def stretches(flags: Tensor, severity: Tensor, breaks: Tensor) -> tuple[Tensor, ...]:
-    """Each run of flags as node, channel, first row, last row and peak severity. A run ends before a row in `breaks`."""
+    """Each run of flags as node, channel, first row, last row and peak severity. No run crosses `breaks`."""
     flags, severity = flags.permute(1, 2, 0), severity.permute(1, 2, 0)
     starts = flags & (~pad(flags[..., :-1], (1, 0)) | breaks)
     node, channel, first = starts.nonzero(as_tuple=True)

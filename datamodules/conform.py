@@ -60,7 +60,7 @@ def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings
     if nodes != info.nodes:
         raise UserError(
             f"the series {node_difference(nodes, info)}",
-            "give the nodes that the model was trained on, blank if need be; for another network, give its --data.edges",
+            "give the model's own nodes, blank if need be; for another network, give its --data.edges",
             file=settings.title,
         )
     return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from datamodules.storage import atomic
+from lightning_app.config_files import as_flags
 from lightning_app.main import dispatch
 from lightning_app.run_folder import RunFolder
 
@@ -37,7 +38,9 @@ class TrainedModel:
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch, "forecast.parquet")
             files = _files(Path(scratch), series=series, edges=edges)
-            flags = _flags({"trainer": {"enable_progress_bar": False}}) + _flags({"data": files}) + _flags(options)
+            flags = (
+                as_flags({"trainer": {"enable_progress_bar": False}}) + as_flags({"data": files}) + as_flags(options)
+            )
             dispatch("predict", [f"--ckpt_path={self.checkpoint}", f"--output={output}", *flags])
             return pd.read_parquet(output)
 
@@ -64,7 +67,7 @@ def fit(
     if isinstance(model, type):
         model = f"{model.__module__}.{model.__qualname__}"
     chosen = {"data": _files(folder.path / "data", series=series, edges=edges)} | ({"model": model} if model else {})
-    dispatch("fit", [f"--run_dir={folder.path}", *_flags(chosen), *_flags(options)])
+    dispatch("fit", [f"--run_dir={folder.path}", *as_flags(chosen), *as_flags(options)])
     return TrainedModel(folder.best.absolute())
 
 
@@ -97,11 +100,3 @@ def _save(table: pd.DataFrame, stem: Path) -> Path:
         with atomic(path := stem.with_suffix(".csv")) as scratch:
             table.to_csv(scratch, index=not isinstance(table.index, pd.RangeIndex))
     return path
-
-
-def _flags(options: dict[str, Any]) -> list[str]:
-    flat = {}
-    for name, value in options.items():
-        grouped = name in ("data", "trainer") and isinstance(value, dict)
-        flat |= {f"{name}.{key}": item for key, item in value.items()} if grouped else {name: value}
-    return [f"--{k}={v if isinstance(v, str | Path) else json.dumps(v, default=str)}" for k, v in flat.items()]

@@ -38,8 +38,8 @@ class _LightningParser(Parser, LightningArgumentParser):
 class ShiftcastCLI(LightningCLI):
     """Parses one command, builds its model and data, and hands them to a `Run`."""
 
-    def __init__(self, command: str, arguments: list[str]) -> None:
-        self.command, self.arguments = command, resolve(command, arguments)
+    def __init__(self, command: str, arguments: list[str], execute: bool = True) -> None:
+        self.command, self.arguments, self.execute = command, resolve(command, arguments), execute
         prepare_help(arguments)
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)  # banners and advertisements
@@ -105,8 +105,8 @@ class ShiftcastCLI(LightningCLI):
             raise UserError("this model is untrained", f"resume with `shiftcast fit --ckpt_path {path}`", file=path)
 
     def _run_subcommand(self, subcommand: str) -> None:
-        getattr(self.run, subcommand)()
-        self.trainer = self.run.trainer
+        if self.execute:
+            getattr(self.run, subcommand)()
 
 
 def _portable(config: dict[str, Any], data: NetworkDataModule) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Flags and config files, before the parser sees them."""
 
 import difflib
+import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def flag_value(arguments: list[str], flag: str) -> str | None:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """ "did you mean ...? ", where a known name is close to a wrong one."""
+    """A question that offers the known name closest to a wrong one, or nothing where none is close."""
     spellings = {each.lower(): each for each in known}
     close = difflib.get_close_matches(name.lower(), spellings, n=1)
     return f"did you mean {spellings[close[0]]}? " if close else ""
@@ -80,3 +81,12 @@ def with_switches(flags: list[str], switches: Iterable[str]) -> list[str]:
     bare = set(switches)
     following = [*flags[1:], "--"]
     return [f"{w}=true" if w in bare and n.startswith("--") else w for w, n in zip(flags, following, strict=False)]
+
+
+def as_flags(options: dict[str, Any]) -> list[str]:
+    """Settings as a command line. `data` and `trainer` may each be a mapping of their flags."""
+    flat = {}
+    for name, value in options.items():
+        grouped = name in ("data", "trainer") and isinstance(value, dict)
+        flat |= {f"{name}.{key}": item for key, item in value.items()} if grouped else {name: value}
+    return [f"--{k}={v if isinstance(v, str | Path) else json.dumps(v, default=str)}" for k, v in flat.items()]

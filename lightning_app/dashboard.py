@@ -29,13 +29,12 @@ def make_loggers(folder: Path, configured: Any, wandb: bool) -> list[Logger]:
 
 def require_wandb_key() -> None:
     """Refuse to start an online run that would wait at wandb's login prompt."""
-    import wandb
     from requests.utils import get_netrc_auth
 
-    settings = wandb.setup().settings
-    mode = os.environ.get("WANDB_MODE", settings.mode)
-    key = settings.api_key or settings.identity_token_file or get_netrc_auth(settings.base_url)
-    if mode not in ("offline", "disabled", "dryrun") and not key:
+    setting = os.environ.get
+    key = setting("WANDB_API_KEY") or setting("WANDB_IDENTITY_TOKEN_FILE")
+    saved = get_netrc_auth(setting("WANDB_BASE_URL", "https://api.wandb.ai"))  # where `wandb login` keeps it
+    if setting("WANDB_MODE") not in ("offline", "disabled", "dryrun") and not (key or saved):
         raise UserError(
             "wandb has no API key", "run `wandb login`, set WANDB_API_KEY, or log locally with WANDB_MODE=offline"
         )

@@ -14,6 +14,8 @@ _LIGHTNING_COMMANDS = {
 }
 _OTHER_COMMANDS = {  # each module has run(arguments)
     "inspect": ("lightning_app.inspection", "show how data files are read"),
+    "benchmark": ("lightning_app.benchmark.command", "run a grid of methods, tasks and seeds, and compare them"),
+    "explain": ("lightning_app.explain", "show which nodes drive one node's forecast"),
     "list": ("lightning_app.listing", "name the models, datasets, splits and presets"),
 }
 
@@ -30,6 +32,8 @@ def usage() -> str:
 
 def dispatch(command: str, arguments: list[str]) -> None:
     """Run one command. A user's mistake raises UserError."""
+    for package in ("models", "callbacks"):  # an editable install's packages are found only after the whole path
+        importlib.import_module(package)
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # last, so that a user's own models.py cannot shadow our package
     try:

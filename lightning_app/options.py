@@ -21,6 +21,8 @@ class RunOptions:
     """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
     monitor: bool = True
     """Report where inputs or errors have left the source's range."""
+    pictures: bool = True
+    """Draw the report's pictures and diagnostics, which take a few seconds."""
     compile: bool = False
     """Compile the model's forward pass with torch.compile."""
     extends: str | None = None

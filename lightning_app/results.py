@@ -28,7 +28,7 @@ def gather_findings(trainer: Trainer) -> Findings:
     return findings
 
 
-def publish(trainer: Trainer, model: Forecaster, folder: RunFolder, training: dict[str, float]) -> None:
+def publish(trainer: Trainer, model: Forecaster, folder: RunFolder, training: dict[str, float], draw: bool) -> None:
     """Write the tables, the report and last of all metrics.json, which marks the run as finished."""
     data = data_of(trainer)
     series, graph, plan = data.prepared.series, data.prepared.graph, data.prepared.plan
@@ -37,12 +37,12 @@ def publish(trainer: Trainer, model: Forecaster, folder: RunFolder, training: di
     names = [name for name, domain in plan.partition.domains.items() if not domain.detail]
     samples = {name: data.domain_windows(name).sample(size).to(model.device) for name in names}
     with torch.no_grad():
-        findings.add(Findings(figures=model.eval().figures(samples), tables=model.tables(samples)))
+        findings.add(Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {}))
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}
     metrics |= {"training": training} if training else {}
 
     pictures = {title: png(figure) for title, figure in findings.figures.items()}
-    for name, table in findings.tables.items():
+    for name, table in (findings.tables | findings.records).items():
         write_csv(table, folder.tables / f"{name}.csv")
     write_page(
         folder.report,

@@ -1,5 +1,6 @@
 """One run of a built model on its data: its folder, trainer and callbacks."""
 
+import re
 import shlex
 import sys
 import time
@@ -15,6 +16,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.utilities import rank_zero_only
 
 from callbacks.checkpoints import BestAndLast
+from callbacks.diagnostics import Diagnostics
 from callbacks.forecast_writer import ForecastWriter
 from callbacks.intervals import Intervals
 from callbacks.monitor import ShiftMonitor
@@ -58,7 +60,7 @@ class Run:
             self.data.train_dataloader()  # refuses an empty training set
         self._open_folder()
         keeper = BestAndLast(self.folder.checkpoints)
-        callbacks: list[Callback] = [Scoreboard(), ForecastPlots()]
+        callbacks = self._reporters()
         if keeps := self.trainer_settings["enable_checkpointing"] is not False:
             callbacks.append(keeper)
         if self.options.patience is not None:
@@ -89,7 +91,7 @@ class Run:
     def test(self) -> None:
         self._require_trained()
         self._open_folder()
-        with self._trainer([Scoreboard(), ForecastPlots()]) as trainer:
+        with self._trainer(self._reporters()) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
             self._test(self.checkpoint, {})
@@ -111,7 +113,10 @@ class Run:
     def _test(self, checkpoint: str | None, training: dict[str, float]) -> None:
         self.trainer.test(self.model, datamodule=self.data, ckpt_path=checkpoint, verbose=False)
         if self.trainer.is_global_zero:
-            publish(self.trainer, self.model, self.folder, training)
+            publish(self.trainer, self.model, self.folder, training, self.options.pictures)
+
+    def _reporters(self) -> list[Callback]:
+        return [Scoreboard(), ForecastPlots(), Diagnostics()] if self.options.pictures else [Scoreboard()]
 
     def _read_data(self) -> None:
         self.model.attach(self.data)
@@ -130,7 +135,7 @@ class Run:
         """Choose the folder and write the config. Rank 0 alone writes, so the other ranks need not agree on it."""
         named, fits = self.options.run_dir, self.command == "fit"
         if not self.leads:
-            self.folder = RunFolder(Path(named or "runs"))
+            self.folder = RunFolder(Path(named or "<run folder>"))
             return
         if self.options.wandb:
             dashboard.require_wandb_key()
@@ -184,12 +189,20 @@ class Run:
 
     @contextmanager
     def _resumable(self) -> Iterator[None]:
-        """After Ctrl-C or SIGTERM, say how to go on."""
+        """After Ctrl-C, SIGTERM or the death of another rank, say how to go on."""
+        resume = f"shiftcast fit --ckpt_path {shlex.quote(str(self.folder.last))}"
         try:
             yield
+        except RuntimeError as error:
+            lost = isinstance(error, torch.distributed.DistError) or re.search("by peer|Broken pipe", str(error))
+            if self.trainer.world_size == 1 or not lost:
+                raise
+            raise UserError(
+                f"rank {self.trainer.global_rank} lost contact with another rank, which died or was killed",
+                f"look for that rank's error or a lack of memory, then resume with `{resume}`",
+            ) from error
         except (SystemExit, KeyboardInterrupt):
             if self.leads and self.folder.last.exists():
-                resume = f"shiftcast fit --ckpt_path {shlex.quote(str(self.folder.last))}"
                 print(f"\nStopped. Resume from the last finished epoch with:\n  {resume}", file=sys.stderr)
             raise SystemExit(143 if self.trainer.received_sigterm else 130) from None
 

@@ -67,6 +67,7 @@ class Forecaster(LightningModule):
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
         self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
+        self._unlogged: list[dict[str, Tensor]] = []
         self.run_config: dict[str, Any] = {}
 
     # What a model defines
@@ -76,7 +77,7 @@ class Forecaster(LightningModule):
         return ()
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
-        """Statistics of the training data, taken once, with `self.info` set. `build` finds them in `info.statistics`."""
+        """Statistics of the training data, taken once `self.info` is set. `build` finds them in `info.statistics`."""
         return {}
 
     def build(self) -> None:
@@ -232,9 +233,20 @@ class Forecaster(LightningModule):
                 f"the loss is not finite at step {self.global_step} (epoch {self.current_epoch})",
                 "lower --model.learning_rate or set --trainer.gradient_clip_val, and check the data for extreme values",
             )
-        if batch_idx == 0 or (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
-            self.log_dict({f"train/{name}": value.detach() for name, value in losses.items()}, batch_size=len(batch))
+        self._unlogged.append({name: value.detach() for name, value in losses.items()})
+        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
+            self._log_training()
         return losses["loss"]
+
+    def on_train_epoch_end(self) -> None:
+        self._log_training()
+
+    def _log_training(self) -> None:
+        """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
+        steps, self._unlogged = self._unlogged, []
+        for name in steps[-1] if steps else ():
+            mean = torch.stack([step[name] for step in steps if name in step]).float().mean()
+            self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
 
     def on_validation_epoch_start(self) -> None:
         for metric in self._validation.values():

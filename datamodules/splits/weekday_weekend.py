@@ -42,7 +42,7 @@ class WeekdayWeekend(Split):
         end = len(weekdays) if self.days is None else self.first_day + self.days
         if not 0 <= self.first_day < end <= len(weekdays):
             raise UserError(
-                f"the series has {len(weekdays)} weekdays, and the split asks for numbers {self.first_day + 1} to {end}",
+                f"the series has {len(weekdays)} weekdays, and the split asks for days {self.first_day + 1} to {end}",
                 "lower --data.split.days or --data.split.first_day, or choose another --data.split",
             )
         source = np.asarray(date.isin(weekdays[self.first_day : end]))

@@ -23,5 +23,5 @@ def write_page(path: Path, template: str, **values: Any) -> None:
 
     pages = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined)
     pages.filters["data_url"] = lambda picture: "data:image/png;base64," + base64.b64encode(picture).decode()
-    pages.filters["cell"] = lambda value: number(value) if isinstance(value, float) else value
+    pages.filters["cell"] = lambda value: number(value) if isinstance(value, float | None) else value
     write_text(path, pages.get_template(template).render(**values))

@@ -1,5 +1,6 @@
 """The closing table: the model and the naive baselines, in the source and each target."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +28,7 @@ class Section:
 
 def number(value: float | None) -> str:
     """A score with about five significant digits."""
-    if value is None:
+    if value is None or not math.isfinite(value):
         return ""
     if 0 < abs(value) < 0.01:
         return f"{value:.3e}"

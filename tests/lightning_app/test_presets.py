@@ -8,16 +8,11 @@ from models.forecaster import Forecaster
 RUNS = [name for name in catalog.presets() if not name.startswith("benchmarks/")]
 
 
-class Parsed(ShiftcastCLI):
-    def _run_subcommand(self, subcommand):
-        pass
-
-
 @pytest.mark.parametrize("name", RUNS)
 def test_a_preset_describes_itself_and_builds_its_model_and_data(name):
     path = catalog.presets()[name]
     assert path.read_text().startswith("# ")
-    cli = Parsed("fit", ["--config", name])
+    cli = ShiftcastCLI("fit", ["--config", name], execute=False)
     assert isinstance(cli.model, Forecaster)
     named = [config["model"] for config in map(read_config, lineage(path)) if "model" in config]
     classes = [each if isinstance(each, str) else each.get("class_path") for each in named]

@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer, seed_everything
 
 from lightning_app import catalog
 from lightning_app.cli import ShiftcastCLI
-from tests.support import QUIET, metrics_of, on_two_ranks, tiny_series, write_files
+from tests.support import metrics_of, on_two_ranks, tiny_series, write_files
 
 ENTRIES = catalog.subclasses("Forecaster")
 TINY = Path(__file__).parent / "tiny"
@@ -27,15 +27,15 @@ def flags_for(name, folder):
     return [f"--config={common}", f"--config={tiny}" if tiny.exists() else f"--model={name}", *files]
 
 
-class Built(ShiftcastCLI):
-    def _run_subcommand(self, subcommand):
-        self.model.attach(self.datamodule)
+def build(flags):
+    cli = ShiftcastCLI("fit", flags, execute=False)
+    cli.model.attach(cli.datamodule)
+    return cli
 
 
 @every_model
-def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path, monkeypatch):
-    monkeypatch.setattr("callbacks.plots.ForecastPlots._draw", lambda self, trace: None)  # the same for every model
-    quick = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2", "--trainer.logger=false"]
+def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
+    quick = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2", "--trainer.logger=false", "--pictures=false"]
     shiftcast("fit", *flags_for(name, tmp_path), *quick, "--run_dir=fit")
     shiftcast("test", "--ckpt_path=fit/checkpoints/best.ckpt", "--run_dir=test")
     fitted = metrics_of("fit")
@@ -53,7 +53,7 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path, monkey
 
 @every_model
 def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
-    cli = Built("fit", [*flags_for(name, tmp_path), *QUIET])
+    cli = build(flags_for(name, tmp_path))
     model, data = cli.model, cli.datamodule
     batch = data.train_windows().sample(4)
     assert not batch.history_mask.all()
@@ -73,7 +73,7 @@ def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
 
 
 def check_overfits(model, data, batch, callbacks):
-    """Trained on four windows, partly in bf16, its error halves or nears the noise, and every weight gets a gradient."""
+    """Trained on four windows, partly in bf16, its error falls far, and every weight gets a gradient."""
     reached = set()
     weights = {key: weight for key, weight in model.named_parameters() if weight.requires_grad}
     for key, weight in weights.items():
@@ -109,7 +109,7 @@ def check_overfits(model, data, batch, callbacks):
 def test_baselines_take_several_channels(name, tmp_path):
     flags = flags_for(name, tmp_path)
     write_files(tmp_path, tiny_series(steps=96, nodes=4, channels=2))
-    cli = Built("fit", [*flags, *QUIET])
+    cli = build(flags)
     batch = cli.datamodule.train_windows().sample(2)
     with torch.no_grad():
         assert cli.model.eval().forecast(batch).point.shape == batch.target.shape
@@ -120,7 +120,7 @@ def test_every_trainable_model_trains_with_maml_on_two_ranks(tmp_path):
     """One pair of processes serves all the models. MODELS=A,B in the environment chooses some."""
     chosen = os.environ.get("MODELS", ",".join(ENTRIES)).split(",")
     flags = {name: flags_for(name, tmp_path) for name in chosen}
-    trainable = [name for name in chosen if Built("fit", [*flags[name], *QUIET]).model.trainable_parameters]
+    trainable = [name for name in chosen if build(flags[name]).model.trainable_parameters]
     maml = ["--trainer.callbacks+=MAML", "--trainer.callbacks.iterations=2", "--trainer.max_epochs=2"]
     maml += ["--test_after_fit=false", "--trainer.callbacks+=tests.probes.SaveEachRank"]
     on_two_ranks(*(["fit", *flags[n], *maml, f"--trainer.callbacks.prefix={n}", f"--run_dir={n}"] for n in trainable))

@@ -1,0 +1,1 @@
+"""`shiftcast benchmark`: a grid of runs, and the tables that compare them."""

@@ -1,0 +1,95 @@
+"""The command's flags, and its files."""
+
+import argparse
+import re
+from pathlib import Path
+
+import pandas as pd
+from filelock import FileLock
+
+from datamodules.errors import UserError
+from datamodules.export import write_csv
+from datamodules.storage import is_writable, write_text
+from lightning_app.benchmark import tables
+from lightning_app.benchmark.collect import collect, differences
+from lightning_app.benchmark.grid import Cell, Grid, read_grid
+from lightning_app.benchmark.ranks import draw_ranks, draw_skill
+from lightning_app.benchmark.runner import FAILURE, run_cells, unfinished
+from lightning_app.config_files import find_config
+from lightning_app.report.page import png, write_page
+from lightning_app.run_folder import RunFolder
+
+
+def run(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        "shiftcast benchmark",
+        description="Run a grid of methods, tasks and seeds, and compare them. Run it again to resume.",
+        epilog="Any other flag, such as --trainer.max_epochs 5, goes to every cell.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", "-c", required=True, help="a benchmark preset, or a YAML file")
+    parser.add_argument("--run_dir", help="the benchmark's folder; by default runs/<name>")
+    parser.add_argument("--quick", action="store_true", help="use the file's smaller scale, for a laptop")
+    parser.add_argument("--jobs", type=int, default=1, help="how many cells to run at once")
+    parser.add_argument("--shard", default="0/1", help="I/N: run one of N shares of the cells, as job I of an array")
+    parser.add_argument("--overwrite", action="store_true", help="run again the finished cells whose settings changed")
+    options, extra = parser.parse_known_args(arguments)
+    shard = re.fullmatch(r"(\d+)/([1-9]\d*)", options.shard)
+    if shard is None or int(shard[1]) > int(shard[2]) or options.jobs < 1:
+        raise UserError("--shard or --jobs is out of range", "give, for example, --shard 2/8 and --jobs 4")
+    path = find_config(options.config)
+    grid = read_grid(path, options.quick)
+    root = Path(options.run_dir or Path("runs", path.stem + "-quick" * options.quick))
+    if not is_writable(root) or RunFolder(root).metrics.exists():
+        raise UserError("is read-only, or holds a single run", "choose another --run_dir", file=root)
+
+    cells, shares = grid.cells(path.parent, extra), int(shard[2])
+    mine = cells[int(shard[1]) % shares :: shares]  # so that arrays may count from 0 or from 1
+    if pending := unfinished(mine, root, options.overwrite):
+        print(f"{len(mine) - len(pending)} of {len(mine)} cells are already finished.")
+        run_cells(pending, root, options.jobs)
+    with FileLock(root / ".lock"):  # the last shard to end writes the whole comparison
+        failures = _publish(grid, cells, root)
+    for cell, cause in failures.items():
+        print(f"Failed: {root / cell.path}: {cause}")
+    print(f"Report: {(root / 'report.html').absolute()}")
+    if failures.keys() & set(mine):
+        raise SystemExit(1)
+
+
+def _publish(grid: Grid, cells: list[Cell], root: Path) -> dict[Cell, str]:
+    finished = [cell for cell in cells if RunFolder(root / cell.path).metrics.exists()]
+    failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
+    page: dict[str, object] = {"table": None}
+    results = collect(grid, finished, root)
+    write_csv(results, root / "results.csv")
+    if not results.empty:
+        rows = tables.shown(grid, results)
+        if rows.empty:
+            raise UserError(f"the runs have none of the domains {grid.domains}", "correct the benchmark's `domains`")
+        (table, lowest), caption = tables.summary(grid, rows), tables.caption(grid, rows)
+        if len(finished) < len(cells):
+            caption += f" Only {len(finished)} of {len(cells)} cells are finished."
+        text = f"{tables.markdown(table, lowest)}\n{tables.markdown_text(caption)}\n"
+        write_text(root / "results.md", text)
+        write_text(root / "results.tex", tables.latex(table, lowest, f"{grid.title}. {caption}"))
+        write_csv(noise := differences(rows[~rows.detail], root), root / "differences.csv")
+        page = {"table": table, "lowest": lowest, "caption": caption, "noise": noise, "pictures": _pictures(grid, rows)}
+        print(f"\n{table.to_string(index=False)}\n\n{caption}")
+    write_page(
+        root / "report.html",
+        "benchmark.html.jinja",
+        title=grid.title,
+        cells=cells,
+        finished=finished,
+        failures=failures,
+        **page,
+    )
+    return failures
+
+
+def _pictures(grid: Grid, rows: pd.DataFrame) -> dict[str, bytes]:
+    pictures = {"Skill of each run": png(draw_skill(rows))}
+    if min((complete := tables.mean_scores(grid, rows).dropna()).shape) > 1:
+        pictures["Average ranks"] = png(draw_ranks(complete))
+    return pictures

@@ -1,0 +1,59 @@
+"""Average ranks and the critical difference (Demsar, 2006), and the picture of skill."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.stats import studentized_range
+
+from models.plotting import FORECAST, PALETTE, TRUTH, new_figure, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def critical_difference(methods: int, columns: int) -> float:
+    """The gap in average rank beyond which Nemenyi's test tells two methods apart at the 5% level."""
+    return float(studentized_range.ppf(0.95, methods, np.inf) * np.sqrt(methods * (methods + 1) / (12 * columns)))
+
+
+def draw_ranks(means: pd.DataFrame) -> "Figure":
+    """Methods along an axis of average rank. A bar joins each group that the test cannot tell apart."""
+    ranks = means.rank().mean(axis=1).sort_values()
+    count, gap = len(ranks), critical_difference(*means.shape)
+    reach = np.searchsorted(ranks, ranks + gap, side="right") - 1
+    groups = [(i, j) for i, j in enumerate(reach) if j > i and (i == 0 or j > reach[i - 1])]
+    top, half = 0.4 * len(groups) + 0.8, (count + 1) // 2
+    figure, (panel,) = new_figure(height=1.1 + 0.27 * (top + half))
+    for i, (name, rank) in enumerate(ranks.items()):
+        edge, depth = (0.7, top + i) if i < half else (count + 0.3, top + count - 1 - i)
+        panel.plot([rank, rank, edge], [0, depth, depth], color=TRUTH, linewidth=0.8, clip_on=False)
+        panel.text(edge, depth, f" {plain(name)} {rank:.2f} ", va="center", ha="right" if i < half else "left")
+    for row, (first, last) in enumerate(groups):
+        ends = [ranks.iloc[first] - 0.04, ranks.iloc[last] + 0.04]
+        panel.plot(ends, [0.4 * (row + 1)] * 2, color=FORECAST, linewidth=3)
+    panel.set(xlim=(0.7, count + 0.3), ylim=(top + half - 0.5, 0), xticks=range(1, count + 1), yticks=[])
+    panel.set_title(f"average rank over {means.shape[1]} columns; critical difference {gap:.2f}", fontsize=10)
+    panel.xaxis.tick_top()
+    panel.spines[["left", "bottom"]].set_visible(False)
+    panel.spines["top"].set_visible(True)
+    return figure
+
+
+def draw_skill(rows: pd.DataFrame) -> "Figure":
+    """Each run's skill against the best naive baseline, a colour for each column."""
+    runs = rows.dropna(subset="run")
+    methods, columns = list(dict.fromkeys(runs.method)), list(dict.fromkeys(runs.column))
+    figure, (panel,) = new_figure(height=1.4 + 0.32 * len(methods))
+    for i, column in enumerate(columns):
+        chosen = runs[runs.column == column]
+        height = chosen.method.map(methods.index) + 0.5 * ((i + 0.5) / len(columns) - 0.5)
+        panel.plot(
+            100 * chosen.skill.clip(lower=-1), height, "os^D"[i // len(PALETTE) % 4], alpha=0.8, label=plain(column)
+        )
+    panel.axvline(0, color=TRUTH, linewidth=1)
+    panel.set_yticks(range(len(methods)), map(plain, methods))
+    panel.set(ylim=(len(methods) - 0.5, -0.5), xlabel="error saved against the best naive baseline, in % (cut at -100)")
+    panel.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=min(4, len(columns)), frameon=False)
+    return figure

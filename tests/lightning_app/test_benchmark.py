@@ -1,0 +1,118 @@
+import os
+import re
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from callbacks.bootstrap import mae_difference
+from lightning_app import catalog
+from lightning_app.benchmark.grid import read_grid
+from lightning_app.benchmark.ranks import critical_difference
+from lightning_app.cli import ShiftcastCLI
+from lightning_app.main import main
+from tests.support import COMMAND, metrics_of, weights_of, write_files
+
+ODD = "<b>A&B</b> | 100%"
+PRESETS = [(name, quick) for name in catalog.presets() if name.startswith("benchmarks/") for quick in (False, True)]
+
+
+def write_grid(folder, methods, epochs=1, **more):
+    write_files(folder)
+    flags = {"data.series": "series.csv", "data.edges": "edges.csv", "data.split": "WeekdayWeekend"}
+    flags |= {"trainer.max_epochs": epochs, "pictures": False, "patience": None, "data.batch_size": 16}
+    Path("grid.yaml").write_text(yaml.safe_dump({"methods": methods, "flags": flags, **more}, sort_keys=False))
+    return ["benchmark", "--config=grid.yaml", "--run_dir=out"]
+
+
+def test_shards_run_a_grid_once_list_a_failed_cell_and_write_the_tables(shiftcast, tmp_path, capsys):
+    methods = {ODD: {"model": "Drift", "model.span": 2}, "Broken": {"model": "Drift", "model.span": 0}}
+    tasks = {"near": {"data.horizon": 1}, "far": {"data.horizon": 3}}
+    command = write_grid(tmp_path, methods, tasks=tasks, paper={ODD: {"far": 9.5}})
+    assert "2 of 4 cells" in shiftcast(*command, "--shard=0/2", "--jobs=2")
+    finished = {path: path.stat().st_mtime_ns for path in Path("out").rglob("metrics.json")}
+    with pytest.raises(SystemExit, match="1"):
+        main(command)
+    assert "Failed: out/cells/far/Broken/seed0: Drift's span is 0" in capsys.readouterr().out
+    assert {path: path.stat().st_mtime_ns for path in Path("out").rglob("metrics.json")} == finished
+
+    row = pd.read_csv("out/results.csv").set_index(["method", "task", "domain"]).loc[ODD, "far", "weekend"]
+    metrics = metrics_of(Path("out", row.run))
+    mae, naive = metrics["domains"]["weekend"]["mae"], min(s["weekend"]["mae"] for s in metrics["baselines"].values())
+    assert (row.mae, row.skill, row.discrepancy) == pytest.approx(
+        (mae, 1 - mae / naive, metrics["discrepancy"]["weekend"])
+    )
+    assert pd.read_csv("out/differences.csv").set_index("task").difference["far"] == pytest.approx(
+        mae - naive, rel=1e-4
+    )
+    assert r"| \<b\>A\&B\</b\> \| 100% |" in Path("out/results.md").read_text()
+    assert float(re.search(r"([\d.]+) \(9.5\)", Path("out/results.md").read_text())[1]) == pytest.approx(mae, abs=1e-3)
+    assert r"A\&B\textless{}/b\textgreater{} \textbar{} 100\% &" in Path("out/results.tex").read_text()
+    page = Path("out/report.html").read_text()
+    assert all(text in page for text in ("&lt;b&gt;A&amp;B", "Broken failed on far", "Average ranks", "Persistence"))
+    assert ODD not in page
+    assert "other settings" in shiftcast(*command, "--data.history=3", status=2)
+
+
+@pytest.mark.slow
+def test_a_killed_benchmark_resumes_to_the_same_weights(shiftcast, tmp_path):
+    command = write_grid(tmp_path, {"RDGCN": {"model": "RDGCN"}}, epochs=60, seeds=[0, 1])
+    first, second = (Path(f"out/cells/all/RDGCN/seed{seed}") for seed in range(2))
+    process = subprocess.Popen([COMMAND, *command], start_new_session=True)
+    while not (second / "checkpoints/best.ckpt").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    written = (first / "metrics.json").stat().st_mtime_ns
+    assert "1 of 2 cells are already finished" in shiftcast(*command)
+    assert (first / "metrics.json").stat().st_mtime_ns == written
+    shiftcast("fit", f"--config={second}/config.yaml", "--run_dir=unbroken")
+    resumed, unbroken = (weights_of(f"{run}/checkpoints/last.ckpt") for run in (second, "unbroken"))
+    assert all(resumed[key].equal(unbroken[key]) for key in unbroken)
+    spread = np.std([metrics_of(run)["domains"]["weekend"]["mae"] for run in (first, second)], ddof=1)
+    assert f"± {spread:.3f}" in Path("out/results.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("method: {}", "did you mean methods"), ("methods: [nowhere]", "no preset")]
+)
+def test_a_wrong_grid_is_refused_before_anything_runs(shiftcast, text, words):
+    Path("grid.yaml").write_text(text)
+    assert words in shiftcast("benchmark", "--config=grid.yaml", status=2)
+
+
+@pytest.mark.parametrize(("name", "quick"), PRESETS)
+def test_a_benchmark_preset_expands_to_cells_in_folders_of_their_own(name, quick):
+    path = catalog.presets()[name]
+    grid = read_grid(path, quick)
+    assert len({cell.path for cell in grid.cells(path.parent, [])}) == len(grid.methods) * len(grid.tasks) * len(
+        grid.seeds
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "quick"), PRESETS)
+def test_every_method_and_task_of_a_benchmark_preset_parses(name, quick):
+    path = catalog.presets()[name]
+    grid = read_grid(path, quick)
+    for cell in grid.cells(path.parent, []):
+        if cell.seed == 0 and (cell.task == next(iter(grid.tasks)) or cell.method == next(iter(grid.methods))):
+            assert ShiftcastCLI("fit", list(cell.arguments), execute=False).datamodule.dataset is not None
+
+
+def test_the_critical_difference_matches_the_published_table():
+    assert critical_difference(4, 14) == pytest.approx(2.569 * (4 * 5 / (6 * 14)) ** 0.5, rel=1e-3)
+
+
+def test_the_bootstrap_is_rarely_fooled_by_related_errors_and_sees_a_real_gap():
+    rng, count = np.random.default_rng(0), np.ones(900)
+    noises = [np.convolve(rng.normal(size=904), np.ones(5) / 5, "valid") for _ in range(100)]
+    assert 85 <= sum(mae_difference(noise, count, 1).verdict == "within noise" for noise in noises) < 100
+    assert mae_difference(noises[0] - 0.2, count, 1).verdict == "better"
+    assert mae_difference(noises[0][:10], count[:10], 1).verdict == "too few windows"
