@@ -14,6 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError, some
+from models.limits import require_at_least
 from models.ode.calibration import Calibrated, Unknowns
 from models.ode.least_squares import LeastSquares
 from models.ode.shooting import Shooting
@@ -37,7 +38,7 @@ class AutoODE(Calibrated):
         skip: Leave out so many readings at the start of the history, where it is too stiff for fixed steps.
     """
 
-    divergence_fix = "raise --model.substeps, set --model.bounds, or check that the system suits that window"
+    divergence_fix = "raise --model.substeps or --model.skip, set --model.bounds, or check that window's readings"
 
     def __init__(
         self,
@@ -53,9 +54,9 @@ class AutoODE(Calibrated):
         super().__init__(steps=steps, **kwargs)
         self.system, self.observed, self.method = system or Sine(), observed, method
         self.substeps, self.skip = substeps, skip
+        require_at_least(1, substeps=substeps)
+        self.system.check()
         self.unknowns = {**self.system.variables, **self.system.parameters}
-        if shared := [name for name in self.system.variables if name in self.system.parameters]:
-            raise UserError(f"{some(shared)} is both a variable and a parameter", "give each its own name")
         for name, (low, high) in (bounds or {}).items():
             if name not in self.unknowns:
                 raise UserError(

@@ -10,7 +10,7 @@ model:
 data:
   batch_size: 64
 trainer:
-  max_epochs: 12
+  max_epochs: 18
   limit_train_batches: 20
-  check_val_every_n_epoch: 6
+  check_val_every_n_epoch: 9
   gradient_clip_val: 1

@@ -11,7 +11,7 @@ model:
 data:
   batch_size: 64
 trainer:
-  max_epochs: 20
+  max_epochs: 60
   limit_train_batches: 20
-  check_val_every_n_epoch: 10
+  check_val_every_n_epoch: 30
   gradient_clip_val: 1

@@ -11,7 +11,7 @@ model:
 data:
   batch_size: 64
 trainer:
-  max_epochs: 40
+  max_epochs: 70
   limit_train_batches: 20
-  check_val_every_n_epoch: 20
+  check_val_every_n_epoch: 35
   gradient_clip_val: 1

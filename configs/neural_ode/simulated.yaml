@@ -10,7 +10,7 @@ model:
 data:
   batch_size: 64
 trainer:
-  max_epochs: 6
+  max_epochs: 12
   limit_train_batches: 20
-  check_val_every_n_epoch: 3
+  check_val_every_n_epoch: 6
   gradient_clip_val: 1

@@ -10,7 +10,7 @@ model:
 data:
   batch_size: 64
 trainer:
-  max_epochs: 10
+  max_epochs: 16
   limit_train_batches: 20
-  check_val_every_n_epoch: 5
+  check_val_every_n_epoch: 8
   gradient_clip_val: 1

@@ -54,7 +54,11 @@ class _SimulatedSystem(Dataset, ABC):
 
     def load(self, root: Path) -> tuple[Series, Graph]:
         count, source, times = self.trajectories, self.trajectories - 2 * self.tested, np.arange(_STEPS) * self.interval
-        values = type(self).simulate(times, **self.coefficients())
+        drawn = self.coefficients()
+        parts = (slice(-self.tested), slice(-self.tested, None))  # apart, so the source is the same for every shift
+        values = np.concatenate(
+            [type(self).simulate(times, **{k: x[part] for k, x in drawn.items()}) for part in parts]
+        )
         if self.noise:
             deviation = self.noise * values[:source].std((0, 1))
             values = values + np.random.default_rng([self.seed, 1]).normal(0, deviation, values.shape)

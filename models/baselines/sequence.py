@@ -15,6 +15,7 @@ from models.forecaster import Forecaster
 from models.limits import require_at_least
 
 _MOST_VALUES = 20_000_000  # that the statistics are taken from
+_LARGEST_INCREMENT = 10.0  # in standard units: a backlog that is reported at once must not swamp the network
 _LEAST_SPREAD = 0.01  # of a node or a window, as a share of the spread of all
 
 
@@ -80,6 +81,8 @@ class SequenceModel(Forecaster, ABC):
     def forward(self, batch: Batch) -> Tensor:
         sequence, centre, spread = self._sequence(batch)
         scaled = ((sequence - centre) / spread).transpose(1, 2).flatten(0, 1)
+        if self.increments:
+            scaled = scaled.clamp(-_LARGEST_INCREMENT, _LARGEST_INCREMENT)
         future = self.continue_sequence(scaled, batch.graph).unflatten(0, (len(batch), -1)).transpose(1, 2).float()
         future = (future[..., None] + (self.offsets if self.loss.quantiles else 0)) * spread[..., None]
         future = future + centre[..., None]

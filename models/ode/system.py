@@ -9,7 +9,7 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, some
 
 _MARGIN = 1e-4  # how far inside its bounds a guess is put, as a share of their distance or of the readings' size
 
@@ -90,3 +90,21 @@ class System(ABC):
     def guess(self, readings: dict[str, Tensor], interval: float) -> dict[str, Tensor]:
         """Better starting values `[...]` for any unknowns, from the observed variables' readings `[time, ...]`."""
         return {}
+
+    def check(self) -> None:
+        """Refuse a description whose parts do not agree."""
+        name, variables = type(self).__name__, getattr(self, "variables", {})
+        if not variables or not all(isinstance(x, Unknown) for x in [*variables.values(), *self.parameters.values()]):
+            raise UserError(
+                f"{name} does not describe its variables and parameters",
+                'set both to dictionaries of Unknown, as in variables = {"mass": Unknown(low=0)}',
+            )
+        if shared := [each for each in variables if each in self.parameters]:
+            raise UserError(f"{name} has {some(shared)} as a variable and as a parameter", "give each its own name")
+        state = torch.ones(len(variables), 1, 1)
+        rates = self.derivative(state[0] - 1, state, self.combine(dict.fromkeys(self.parameters, state[0])))
+        if len(rates) != len(variables) or not all(isinstance(x, Tensor) and x.shape == (1, 1) for x in rates):
+            raise UserError(
+                f"{name}.derivative does not return one tensor for each of {some(variables)}",
+                "return them in that order, each shaped like state[0]; one variable needs a list of one",
+            )
