@@ -27,16 +27,26 @@ class SIRGCN(Forecaster):
         susceptible_share: The share of a population that is susceptible when a season starts. Without
             --data.population, a node's population is 10 times its mean annual cases.
         season_start: The month in which an epidemic season starts, with January as 1.
+        recent_population: Take the annual cases from the year before each forecast, not from the training years.
+            It suits counts whose coverage changes over the years. --data.population overrides it.
     """
 
     def __init__(
-        self, per_node: bool = True, susceptible_share: float = 0.1, season_start: int = 8, **kwargs: Any
+        self,
+        per_node: bool = True,
+        susceptible_share: float = 0.1,
+        season_start: int = 8,
+        recent_population: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.per_node, self.susceptible_share, self.season_start = per_node, susceptible_share, season_start
+        self.recent_population = recent_population
 
     def build(self) -> None:
-        self.dynamics = NetworkSIR(self.info, self.per_node, self.susceptible_share, self.season_start)
+        self.dynamics = NetworkSIR(
+            self.info, self.per_node, self.susceptible_share, self.season_start, self.recent_population
+        )
 
     def extras(self) -> Sequence[Extra]:
         return (self.dynamics.season_totals,)

@@ -7,9 +7,8 @@ from torch_geometric.utils import scatter, softmax
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
-from datamodules.season_totals import SEASON_TOTAL, SeasonTotals
+from datamodules.season_totals import SEASON_TOTAL, YEAR_TOTAL, SeasonTotals, steps_per_year
 
-_YEAR_SECONDS = 365.25 * 86_400
 _PEOPLE_PER_ANNUAL_CASE = 10  # section 7.1.5
 _FIRST_TRAVEL_LOGIT = -6.0  # nearly everyone starts at home
 
@@ -24,6 +23,7 @@ class NetworkSIR(nn.Module):
         per_node: Give each node its own infection rate.
         susceptible_share: The share of a population that is susceptible when a season starts.
         season_start: The month in which a season starts.
+        recent_population: Estimate populations that are not given from the year before each forecast.
     """
 
     routes: Tensor  # [2, route]: from home to place, with each node's route to itself
@@ -31,12 +31,18 @@ class NetworkSIR(nn.Module):
     population: Tensor  # [node, channel]: N, the people who take part in a season
 
     def __init__(
-        self, info: DataInfo, per_node: bool = True, susceptible_share: float = 0.1, season_start: int = 8
+        self,
+        info: DataInfo,
+        per_node: bool = True,
+        susceptible_share: float = 0.1,
+        season_start: int = 8,
+        recent_population: bool = False,
     ) -> None:
         super().__init__()
         if not 0 < susceptible_share <= 1:
             raise UserError(f"the susceptible share is {susceptible_share}", "give a value above 0 and at most 1")
-        self.season_totals = SeasonTotals(season_start)
+        self.susceptible_share = susceptible_share
+        self.season_totals = SeasonTotals(season_start, recent_population and "population" not in info.attributes)
         nodes, channels = info.num_nodes, info.num_channels
         low, high = info.graph.index.sort(dim=0).values
         borders, home = (low * nodes + high).unique(), torch.arange(nodes)
@@ -70,7 +76,7 @@ class NetworkSIR(nn.Module):
         total = batch.extra(SEASON_TOTAL, "return the layer's `season_totals` from the model's extras()")
         # Node-major, so that a route moves one run of memory.
         infectious, total = (x.permute(1, 2, 0).contiguous() for x in (batch.history[:, -1].clamp(min=0), total))
-        population, share = self.population[..., None], self.travel_share[..., None]
+        population, share = self._population_of(batch), self.travel_share[..., None]
         infection_rate, recovery_rate = self.infection_rate[..., None], self.recovery_rate[:, None]
         home, place = self.routes
 
@@ -88,13 +94,17 @@ class NetworkSIR(nn.Module):
             path.append(infectious)
         return torch.stack(path).permute(3, 0, 1, 2)
 
+    def _population_of(self, batch: Batch) -> Tensor:
+        """N `[node, channel, batch]`, or with a last axis of 1 where it is the same for all windows."""
+        if not self.season_totals.past_year:
+            return self.population[..., None]
+        cases = batch.extras[YEAR_TOTAL].permute(1, 2, 0).contiguous()
+        recent = (self.susceptible_share * _PEOPLE_PER_ANNUAL_CASE * cases).clamp(min=1)
+        return recent.where(cases > 0, self.population[..., None])
+
 
 def _residents(info: DataInfo) -> Tensor:
     """Each node's population `[node, channel]`: as given, or from its mean cases over the training steps."""
     if "population" in info.attributes:
         return info.attributes["population"][:, None].repeat(1, info.num_channels)
-    if info.step_seconds is None:
-        raise UserError(
-            "epidemic seasons need dates, and this series has none", "give --data.start and --data.frequency"
-        )
-    return _PEOPLE_PER_ANNUAL_CASE * info.node_mean * (_YEAR_SECONDS / info.step_seconds)
+    return _PEOPLE_PER_ANNUAL_CASE * info.node_mean * steps_per_year(info.frequency)

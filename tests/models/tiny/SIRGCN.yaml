@@ -1,0 +1,1 @@
+model: {class_path: SIRGCN, init_args: {learning_rate: 0.1}}
