@@ -21,6 +21,7 @@ every_model = pytest.mark.parametrize("name", ENTRIES)
 def flags_for(name, folder):
     """Five nodes, one of them isolated, with 5% of the readings missing."""
     files = write_files(folder, tiny_series(steps=96, gaps=0.05))
+    (folder / "population.csv").write_text("node,population\n" + "".join(f"n{i},100000\n" for i in range(5)))
     common = folder / "common.yaml"
     common.write_text("data: {horizon: 3, batch_size: 16, split: {class_path: Chronological, init_args: {periods: 1}}}")
     tiny = TINY / f"{name}.yaml"

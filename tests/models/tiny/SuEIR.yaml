@@ -1,0 +1,2 @@
+model: {class_path: SuEIR, init_args: {steps: 3}}
+data: {history: 5, batch_size: 96, population: population.csv}
