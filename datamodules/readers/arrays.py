@@ -41,10 +41,11 @@ def _read_npy(source: Source, stream: IO[bytes], size: int, mapped: bool) -> np.
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         return next(iter(read_pickle(source, stream.read()).values()))
-    if math.prod(shape) * dtype.itemsize > size - stream.tell():
+    cells = int(math.prod(shape))
+    if cells * dtype.itemsize > size - stream.tell():
         raise ValueError(f"it is too short for an array of shape {shape}")
-    source.check_cells(math.prod(shape), 0 if mapped else dtype.itemsize)
-    if mapped and math.prod(shape):
+    source.check_cells(cells, 0 if mapped else dtype.itemsize)
+    if mapped and cells:
         return np.load(source.content, mmap_mode="r")
     stream.seek(0)
     return formats.read_array(stream, allow_pickle=False)

@@ -41,7 +41,7 @@ def read_node_values(
     table, node_of = table.rows(np.flatnonzero(node_of >= 0)), node_of[node_of >= 0]
     numbers = read_numbers(table, columns)[:, 0]
     values = np.full(len(nodes), np.nan)
-    for row in np.flatnonzero(~np.isnan(numbers)):
+    for row in np.flatnonzero(~np.isnan(numbers)).tolist():
         if abs(values[node_of[row]] - numbers[row]) > 0:
             raise table.error(f"Node {nodes[node_of[row]]!r} is listed twice, with different values.", "Keep one.", row)
         values[node_of[row]] = numbers[row]

@@ -17,7 +17,6 @@ from datamodules.readers.table import Table, text_columns
 
 _DELIMITERS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_LINES = 200
-_MOST_COLUMNS, _LONGEST_LINE = 100_000, 10_000_000
 _BLOCK_BYTES = 1 << 25  # large blocks keep a table of thousands of columns in few pieces
 
 
@@ -30,9 +29,12 @@ def read_delimited(source: Source) -> Table:
     sample = _sample(data)
     if not sample:
         raise source.error("The file is empty.", "Export or download it again.")
-    if len(sample[0]) > _LONGEST_LINE or any(sample[0].count(mark) > _MOST_COLUMNS for mark in _DELIMITERS + " "):
-        cause = f"A line has more than {_MOST_COLUMNS:,} fields or {_LONGEST_LINE:,} characters."
-        raise source.error(cause, "Check the line ends. Save so many nodes as .npy or as a long table.")
+    most = source.options.max_columns
+    if len(sample[0]) > 100 * most or any(sample[0].count(mark) >= most for mark in _DELIMITERS + " "):
+        cause = f"The first line is too long for a table of at most {most:,} columns."
+        raise source.error(cause, "Check the file's line ends, or raise --data.max_columns.")
+    if not data.endswith(b"\n"):
+        source.note("The last line has no line end. If the file was cut short, its last cell may be incomplete.")
     if re.match(r'\s*(<[!?a-zA-Z]|\{\s*("|$)|\[\s*([\[{]|$))', sample[0]):
         raise source.error("This is HTML, XML or JSON, not a table.", "Save or download the data as CSV.", "line 1")
     delimiter = declared[1].decode() if declared else _find_delimiter(sample)

@@ -183,7 +183,7 @@ def set_header(table: Table, header: int | None, start: int) -> Table:
     if header is not None and cells[0] and not is_value(cells[0]):  # files joined end to end repeat their header
         same = np.flatnonzero(pc.fill_null(pc.equal(body.columns[0], cells[0]), False).to_numpy())
         body = body.without([row for row in same[:10_000] if body.head(1, row)[0] == cells])
-    for row in np.flatnonzero(np.isin(body.lines, list(table.ragged))):
+    for row in np.flatnonzero(np.isin(body.lines, list(table.ragged))).tolist():
         if (fields := table.ragged[body.lines[row]]) != needed or body.cell(row, needed - 1) == "":
             cause = f"This line has {fields} field{'s' * (fields != 1)}, where the others have {needed}."
             if fields < needed and row == len(body) - 1:

@@ -36,7 +36,9 @@ def table_readings(table: Table, options: SeriesOptions) -> Readings:
     if clock:
         table.source.note(f"Times are in column {' and '.join(map(table.name, clock.values()))}.")
     moments = np.arange(len(table)) if times is None else pd.factorize(times)[0]
-    run_of, runs = None, ()
+    run_of = channel_of = None
+    runs: tuple[str, ...] = ()
+    channels: list[str] = []
     if (column := _run_column(table, rest, options)) is not None:
         rest.remove(column)
         codes, names = table.labels(column, "trajectory")
@@ -44,8 +46,7 @@ def table_readings(table: Table, options: SeriesOptions) -> Readings:
         run_of, runs = np.argsort(order)[codes], tuple(names[i] for i in order)
         moments = _pairs(moments, run_of)
         table.source.note(f"Column {table.name(column)} tells {len(runs):,} trajectories apart.")
-    channel, channel_of, channels = _channel_column(table, rest, options), None, []
-    if channel is not None:
+    if (channel := _channel_column(table, rest, options)) is not None:
         rest.remove(channel)
         channel_of, channels = table.labels(channel, "channel")
         moments = _pairs(moments, channel_of)
@@ -251,7 +252,8 @@ def _wide(table: Table, rest: list[int], options: SeriesOptions) -> tuple[np.nda
     columns = _value_columns(table, rest, options, long=False)
     names = _names(table, columns) if table.names else list(positions(len(columns)))
     values = read_numbers(table, columns, _missing(table, options), np.float32)
-    words, keep = table.words, {}
+    words = table.words
+    keep: dict[str, int] = {}
     for index, name in enumerate(names):
         if name in keep and not np.array_equal(values[:, index], values[:, keep[name]], equal_nan=True):
             cause = f"Columns {columns[keep[name]] + 1} and {columns[index] + 1} are both named {name!r}, and differ."

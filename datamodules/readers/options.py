@@ -16,6 +16,8 @@ class FileOptions:
     """The largest size of a file, once unpacked."""
     max_expansion: float = 200.0
     """How many times its own size a compressed file may unpack to, past its first 64 MB."""
+    max_columns: int = 100_000
+    """The most columns that a text table may have."""
     max_cells: int = 20_000_000_000
     """The most values (steps x nodes x channels) that a file may hold."""
 

@@ -25,7 +25,7 @@ class _Dtype:
         self.order = state[1]
 
     def build(self) -> np.dtype:
-        dtype = np.dtype(str(self.code)).newbyteorder(self.order)  # type: ignore[call-overload]
+        dtype = np.dtype(str(self.code)).newbyteorder(">" if self.order == ">" else "<")
         if dtype.kind not in "biufSUO":
             raise ValueError(f"it has an array of type {dtype}")
         return dtype

@@ -66,7 +66,7 @@ def _is_known(name: str) -> bool:
 
 def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
     """How many rows come before the first that looks like the later ones."""
-    later = list(zip(*top[len(top) // 2 :], strict=True))
+    later = [list(cells) for cells in zip(*top[len(top) // 2 :], strict=True)]
     for row, cells in enumerate(top[:10]):
         if sum(map(looks_like_date, cells)) > max(1, len(cells) / 3) and not any(map(looks_like_date, top[-1])):
             return row + 1

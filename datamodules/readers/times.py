@@ -121,9 +121,8 @@ def read_times(table: Table, columns: dict[str, int], options: SeriesOptions) ->
         if blank := [index for index, text in enumerate(texts) if is_missing(text)]:
             raise complain("The time is blank.", "Fill it in, or delete the row.", blank[0])
         if "week" in name and all(re.fullmatch(r"\d{4}[-/]\d\d?", text) for text in texts) and not options.time_format:
-            return _sundays(table.source, *np.array([(int(text[:4]), int(text[5:])) for text in texts]).T, complain)[
-                codes
-            ]
+            years, weeks = np.array([(int(text[:4]), int(text[5:])) for text in texts]).T
+            return _sundays(table.source, years, weeks, complain)[codes]
         if 2 * sum(map(looks_like_number, texts[:20])) > len(texts[:20]) and "%" not in (options.time_format or ""):
             numbers = np.empty(len(texts))
             numbers[codes] = read_numbers(table, [column])[:, 0]

@@ -160,9 +160,9 @@ def test_archives_that_unpack_without_bound(read, write, tmp_path):
 
 
 def test_limits_are_settable_and_far_above_real_use(read):
-    for flag in ("max_cells", "max_bytes"):
+    for flag in ("max_cells", "max_bytes", "max_columns"):
         with pytest.raises(UserError, match=flag):
-            read(FRAME.to_csv(), **{flag: 10})
+            read(FRAME.to_csv(), **{flag: 2})
     cells = 8600 * 5 * 366 * 288
     source = Source("large", SeriesOptions())
     source.check_cells(3 * cells, bytes_each=0)

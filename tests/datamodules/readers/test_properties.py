@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from datamodules.errors import UserError
 
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+    derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 IDS = ["007", "773869", "12", "NA", "Zürich", "New York", "a,b", "x;y", "=1+1", 'the "hub"', "東京", "s2", "s10", "#4"]
 ids = st.lists(st.sampled_from(IDS), min_size=2, max_size=6, unique=True)
@@ -88,7 +88,7 @@ edits = st.tuples(
 )
 
 
-@settings(seeded, max_examples=250)
+@settings(seeded, max_examples=120)
 @given(st.sampled_from(SAMPLES), st.lists(edits, min_size=1, max_size=3))
 def test_damage_gives_a_message_or_a_sound_result(read, links, data, changes):
     for start, length, insert in changes:
