@@ -4,6 +4,7 @@ Zhou, Huang, Yang, Wang, Wang, Zhang, Liang and Wang (2023), "Maintaining the st
 for OOD spatiotemporal learning".
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -144,9 +145,9 @@ class CauSTG(Forecaster):
         if self.explorer.environment is None:
             return
         steps = self.trainer.estimated_stepping_batches
-        if not self.environments <= steps < float("inf"):
+        if not self.environments <= steps < math.inf:
             raise UserError(
-                f"CauSTG cannot divide a run of {steps if steps >= 0 else 'unlimited'} steps among "
+                f"CauSTG cannot divide a run of {steps if 0 <= steps < math.inf else 'unlimited'} steps among "
                 f"{self.environments} environments",
                 f"set --trainer.max_epochs or --trainer.max_steps for {self.environments} steps or more, or lower "
                 "--model.environments",
