@@ -196,6 +196,7 @@ class SuEIR(Calibrated):
             side = (gain.new_tensor(self.loss.quantiles) - 0.5).sign()
             spread = side * (side * unknowns["spread"]).clamp(min=0) * _scale(counts)[:, 0, ..., None]
             gain = gain + spread.sort().values[:, None] * batch.query_times[..., None, None, None]
+        gain = gain * (counts.rises > 0).any(0).permute(1, 2, 0)[:, None, ..., None]  # what stood still stays still
         # The forecast goes on from the last reading, and a cumulative count cannot fall.
         forecast = counts.totals[-1].permute(1, 2, 0)[:, None, ..., None] + gain.clamp(min=0).cummax(1).values
         return forecast[:, :, :, self.positions] if self.loss.quantiles else forecast[:, :, :, self.positions, 0]
@@ -213,13 +214,15 @@ class SuEIR(Calibrated):
     def describe(self, unknowns: Unknowns, window: Batch) -> dict[str, dict[str, Any]]:
         """One window's fitted values at its origin: the columns of each table."""
         rates = {name: unknowns[name][0].sigmoid() for name in ("incubation_rate", "discovery_rate", "recovery_rate")}
-        state = self.simulate(unknowns, self._counts(window), window)[-1, :, 0]
+        counts, fatality = self._counts(window), unknowns["fatality"][0].exp()
+        state, recovers = self.simulate(unknowns, counts, window)[-1, :, 0], counts.rises[:, 1, 0].sum(0) > 0
         return {
             "rates": {
                 "node": window.nodes,
                 "infection_rate": unknowns["infection_rate"][0].exp(),
                 **rates,
-                "death_rate": unknowns["fatality"][0].exp() / rates["recovery_rate"],
+                "death_rate": (fatality / rates["recovery_rate"]).where(recovers, torch.nan),
+                "deaths_per_confirmed": fatality,
                 **dict(zip(("susceptible", "exposed", "unreported"), state[:3], strict=True)),
             }
         }
