@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+RIVALS := .venv-rivals
+PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 .PHONY: demo test test-slow lint wheel-check bench install
 
@@ -23,8 +25,9 @@ lint: $(READY)
 wheel-check: $(READY)
 	.ci/check-wheel
 
-bench: $(READY)
+bench: $(READY) $(RIVALS)/.installed
 	for script in tests/benchmarks/[a-z]*.py; do $(BIN)/python -m tests.benchmarks.$$(basename $$script .py) || exit 1; done
+	$(RIVALS)/bin/python -m tests.benchmarks._rivals
 
 install: $(READY)
 
@@ -33,4 +36,12 @@ $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q $$(grep ^torch== constraints.txt)
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev,grid,arima]"
+	touch $@
+
+# The packages that `bench` compares with get an environment of their own, on top of ours, so both run on one torch.
+$(RIVALS)/.installed: $(READY)
+	$(PYTHON) -m venv --without-pip $(RIVALS)
+	$(BIN)/python $(PACKAGES) > "$$($(RIVALS)/bin/python $(PACKAGES))/shiftcast.pth"
+	$(BIN)/pip --python $(RIVALS)/bin/python install -q torch-spatiotemporal==0.9.5
+	$(BIN)/pip --python $(RIVALS)/bin/python install -q --no-deps torch-geometric-temporal==0.56.2
 	touch $@

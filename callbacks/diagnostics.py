@@ -109,9 +109,8 @@ class Diagnostics(Reporter):
         figure, axes = new_figure(1, 3)
         pooled = np.concatenate(list(samples.values()))
         for column, label in enumerate((plain(self.channel), "change since the last input")):
-            edges = np.histogram_bin_edges(
-                pooled[:, column], 40, np.quantile(pooled[:, column], [0.005, 0.995]).astype(float)
-            )
+            low, high = np.quantile(pooled[:, column], [0.005, 0.995]).tolist()
+            edges = np.histogram_bin_edges(pooled[:, column].astype(float), 40, (low, high))
             for name, sample in samples.items():
                 share = np.histogram(sample[:, column], edges)[0] / len(sample)
                 axes[column].stairs(share, edges, label=plain(name))

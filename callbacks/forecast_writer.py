@@ -59,7 +59,7 @@ class ForecastWriter(Callback):
 
     def _table(self, batch: Batch, forecast: Forecast) -> pd.DataFrame:
         window, step, node, channel = np.indices(forecast.point.shape).reshape(4, -1)
-        origins, ahead = batch.origin.cpu().numpy(), batch.query_times[0].double().cpu().numpy().round(6)
+        origins, ahead = batch.origin.cpu().numpy(), self._windows.query_times.double().numpy()
         whole = np.floor(ahead).astype(int)
         times = batch.times[(origins[:, None] + whole).ravel()]
         if not isinstance(frequency := self._windows.frequency, str):  # the next row may start another trajectory
@@ -73,7 +73,7 @@ class ForecastWriter(Callback):
             "time": times[window * len(ahead) + step],
             "node": np.array([text(name) for name in batch.nodes], dtype=object)[node],
             "channel": np.array([text(name) for name in self._windows.channels], dtype=object)[channel],
-            "step": (whole if (ahead == whole).all() else ahead)[step],
+            "step": (whole if (ahead == whole).all() else ahead.round(6))[step],
             "forecast": forecast.point.cpu().numpy().ravel(),
         }
         if forecast.quantiles is not None:

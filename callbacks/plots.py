@@ -67,13 +67,13 @@ class ForecastPlots(Reporter):
             return draw_window(trace.first, trace.first_forecast, trace.nodes, self.channels)
         horizon, lines = trace.first.query_times.shape[1], torch.cat(trace.last_steps)[: len(origins)].numpy()
         gaps = np.flatnonzero(np.diff(origins) > np.diff(origins).min()) + 1  # no line is drawn across a gap
-        times = _local(trace.first.times)[np.insert(origins, gaps, origins[gaps]) + horizon]
+        times = local_times(trace.first.times)[np.insert(origins, gaps, origins[gaps]) + horizon]
         lines = np.insert(lines, gaps, np.nan, axis=0)
         figure, axes = new_figure(len(trace.nodes), height=2.2, sharex=True)
         for panel, node, values in zip(axes, trace.nodes, lines.swapaxes(0, 1), strict=True):
             panel.plot(times, values[:, 0], color=TRUTH, linewidth=1, label="truth")
             _draw_forecast(panel, times, values[:, 1:], f"forecast, {horizon} step{'s' * (horizon > 1)} ahead")
-            _label(panel, trace.first.nodes[node], self.channels[0], times)
+            label_panel(panel, trace.first.nodes[node], self.channels[0], times)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
         return figure
 
@@ -93,7 +93,7 @@ def telling_nodes(batch: Batch, count: int = 2) -> list[int]:
 
 def draw_window(window: Batch, forecast: Tensor, nodes: list[int], channels: tuple[str, ...]) -> "Figure":
     """One window's history, its forecast `bands` and any truth, for up to three channels."""
-    times, origin = _local(window.times), int(window.origin[0])
+    times, origin = local_times(window.times), int(window.origin[0])
     step = times[origin + 1] - times[origin]
     past, future = (times[origin] + step * pd.Index(x[0].numpy()) for x in (window.history_times, window.query_times))
     channels = channels[:3]
@@ -105,12 +105,12 @@ def draw_window(window: Batch, forecast: Tensor, nodes: list[int], channels: tup
             truth = target.where(mask, torch.nan)[0, :, node, channel]
             panel.plot(future, truth, ".:", color=TRUTH, markersize=3, label="truth")
         _draw_forecast(panel, future, forecast[:, node, channel].numpy(), "forecast", marker=".")
-        _label(panel, window.nodes[node], channels[channel], past)
+        label_panel(panel, window.nodes[node], channels[channel], past)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
     return figure
 
 
-def _local(times: pd.Index) -> pd.Index:
+def local_times(times: pd.Index) -> pd.Index:
     return times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
 
 
@@ -122,7 +122,7 @@ def _draw_forecast(panel: Any, times: pd.Index, values: np.ndarray, label: str, 
         panel.fill_between(times, values[:, 1], values[:, 2], color=FORECAST, alpha=0.2, linewidth=0, label="interval")
 
 
-def _label(panel: Any, node: str, channel: str, times: pd.Index) -> None:
+def label_panel(panel: Any, node: str, channel: str, times: pd.Index) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     panel.set_title(f"node {plain(node)}", loc="left", fontsize=10)

@@ -134,7 +134,7 @@ class Windows:
             history=history,
             history_mask=history_mask,
             history_times=self.history_times.expand(size, -1),
-            query_times=self.query_times.expand(size, -1),
+            query_times=self.query_times.float().expand(size, -1),
             history_calendar=calendar[:, : self.history],
             query_calendar=calendar[:, self.history :],
             origin=torch.tensor(origins),

@@ -85,7 +85,7 @@ def with_switches(flags: list[str], switches: Iterable[str]) -> list[str]:
 
 def as_flags(options: dict[str, Any]) -> list[str]:
     """Settings as a command line. `data` and `trainer` may each be a mapping of their flags."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in options.items():
         grouped = name in ("data", "trainer") and isinstance(value, dict)
         flat |= {f"{name}.{key}": item for key, item in value.items()} if grouped else {name: value}

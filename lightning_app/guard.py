@@ -71,7 +71,8 @@ def _derives_from_trusted(path: str, depth: int) -> bool:
     if depth > 8 or (source := _source(module)) is None:
         return False
     package = module if source.name == "__init__.py" else module.rpartition(".")[0]
-    imported, bases = {}, []
+    imported: dict[str, str] = {}
+    bases = []
     for node in ast.walk(ast.parse(source.read_bytes())):
         if isinstance(node, ast.ImportFrom) and (package or not node.level):
             parent = resolve_name("." * node.level + (node.module or ""), package)

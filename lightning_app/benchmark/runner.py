@@ -44,7 +44,8 @@ def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
     context: Any = multiprocessing.get_context(method)
     context.set_forkserver_preload(["lightning_app.cli", "matplotlib.figure"])  # imported once, for every cell
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, (os.cpu_count() or 1) // jobs))
-    waiting, running = list(reversed(cells)), {}
+    waiting = list(reversed(cells))
+    running: dict[Any, tuple[Any, Path]] = {}
     with tqdm(total=len(cells), unit="cell", desc="Benchmark") as progress:
         try:
             while waiting or running:

@@ -1,0 +1,29 @@
+"""Fill the manual's tables from finished benchmarks: python docs/fill_results.py FOLDER.
+
+FOLDER holds one `shiftcast benchmark` folder for each name that a page marks with `<!-- results: name -->`.
+"""
+
+import re
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MARKED = re.compile(r"(<!-- results: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def fill(page: Path, folder: Path) -> None:
+    def table(marked: re.Match[str]) -> str:
+        source = folder / marked[2] / "results.md"
+        if not source.exists():
+            print(f"{page.name}: kept {marked[2]} as it was, since {source} does not exist")
+            return marked[0]
+        return f"{marked[1]}\n{source.read_text(encoding='utf-8')}\n{marked[3]}"
+
+    before = page.read_text(encoding="utf-8")
+    if (after := MARKED.sub(table, before)) != before:
+        page.write_text(after, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+        fill(each, Path(sys.argv[1]))

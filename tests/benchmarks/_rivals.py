@@ -1,0 +1,147 @@
+"""Our DCRNN, Graph WaveNet, STGCN and MTGNN against models of the same size in tsl and PyG-Temporal.
+
+`make bench` runs it in an environment that has those two packages. Name models to run those alone.
+"""
+
+import sys
+import time
+import types
+
+import torch
+import torch_geometric  # noqa: F401  (first, so that it does not mistake the placeholders below for the real thing)
+from lightning.pytorch import Trainer
+from torch import nn
+
+from models.baselines.dcrnn import DCRNN
+from models.baselines.graph_wavenet import GraphWaveNet
+from models.baselines.mtgnn import MTGNN
+from models.baselines.stgcn import STGCN
+from tests.benchmarks._common import EpochClock, print_table, road_data, seconds, step_seconds, trainer_of
+
+BATCH, EPOCH_STEPS, NODES = 8, 8, 207
+
+
+class Placeholder(types.ModuleType):
+    """Both packages import compiled add-ons that they do not call on plain edge lists. A call would fail loudly."""
+
+    def __getattr__(self, name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return type(name, (), {"__init__": None})
+
+
+for absent in ("torch_sparse", "torch_scatter", "torch_scatter.utils"):
+    sys.modules[absent] = Placeholder(absent)
+
+
+def script_where_possible(function, script=torch.jit.script):
+    """tsl compiles some functions on import, and one that its models here never call uses a placeholder."""
+    try:
+        return script(function)
+    except Exception:
+        return function
+
+
+torch.jit.script = script_where_possible
+
+
+def tsl_dcrnn():
+    from tsl.nn.models import DCRNNModel
+
+    model = DCRNNModel(2, 1, 12, hidden_size=64, n_layers=3, cache_support=True)  # no decoder, so one more layer
+    return model, model
+
+
+def tsl_graph_wavenet():
+    from tsl.nn.models import GraphWaveNetModel
+
+    model = GraphWaveNetModel(2, 1, 12, n_nodes=NODES)
+    return model, model
+
+
+def temporal_dcrnn():
+    from torch_geometric_temporal.nn.recurrent.dcrnn import BatchedDCRNN
+
+    layers = nn.ModuleList([*(BatchedDCRNN(width, 64, 3) for width in (2, 64, 64)), nn.Linear(64, 1)])
+
+    def forward(x, index, weight):
+        for layer in layers[:-1]:
+            x = layer(x, index, weight)
+        return layers[-1](x)
+
+    return layers, forward
+
+
+def temporal_stgcn():
+    from torch_geometric_temporal.nn.attention.stgcn import STConv
+
+    head = nn.Sequential(nn.Linear(4 * 64, 624), nn.ReLU(), nn.Linear(624, 12))
+    layers = nn.ModuleList([STConv(NODES, 2, 32, 64, 3, 3), STConv(NODES, 64, 32, 64, 3, 3), head])
+
+    def forward(x, index, weight):
+        x = layers[1](layers[0](x, index, weight), index, weight)
+        return head(x.transpose(1, 2).flatten(2)).transpose(1, 2)[..., None]
+
+    return layers, forward
+
+
+def temporal_mtgnn():
+    from torch_geometric_temporal.nn.attention.mtgnn import MTGNN
+
+    model = MTGNN(True, True, 2, NODES, [2, 3, 6, 7], 7, 0.3, 20, 40, 1, 32, 32, 64, 128, 12, 2, 12, 3, 0.05, 3, True)
+    return model, lambda x, index, weight: model(x.transpose(1, 3))
+
+
+RIVALS = {
+    DCRNN: {"tsl": tsl_dcrnn, "PyG-Temporal": temporal_dcrnn},
+    GraphWaveNet: {"tsl": tsl_graph_wavenet},
+    STGCN: {"PyG-Temporal": temporal_stgcn},
+    MTGNN: {"PyG-Temporal": temporal_mtgnn},
+}
+
+
+def our_epoch(kind, precision):
+    """Through the Trainer and our loader."""
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "accelerator": "cpu"}
+    length = {"max_epochs": 1, "limit_train_batches": EPOCH_STEPS, "limit_val_batches": 0}
+    trainer = Trainer(callbacks=[clock := EpochClock()], precision=precision, **length, **quiet)
+    trainer.fit(kind(), datamodule=road_data(batch_size=BATCH))
+    return clock.median
+
+
+def rows(chosen):
+    for kind, rivals in RIVALS.items():
+        if chosen and kind.__name__ not in chosen:
+            continue
+        data, ours = road_data(), kind()
+        ours.attach(data)
+        batch = data.train_windows().sample(BATCH)
+        full, mixed = (step_seconds(ours, batch, bf16) for bf16 in (False, True))
+        epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
+        inputs = (ours.scaled_history(batch, time_of_day=True), batch.graph.index, batch.graph.weight)
+        for package, make in rivals.items():
+            module, forward = make()
+            target = ours.scale(batch.target)
+            update = trainer_of(module, lambda inputs, f=forward, y=target: (f(*inputs) - y).abs().mean())
+            theirs = seconds(lambda update=update, inputs=inputs: update(inputs), repeats=2)
+            started = time.perf_counter()  # a bare loop over ready-made batches, which favours them
+            for _ in range(EPOCH_STEPS):
+                update(inputs)
+            epoch = time.perf_counter() - started
+            sizes = f"{ours.trainable_parameters:,} / {sum(p.numel() for p in module.parameters()):,}"
+            ratios = (theirs / full, theirs / mixed, epoch / epochs[0], epoch / epochs[1])
+            yield (
+                kind.__name__,
+                package,
+                sizes,
+                f"{1000 * full:.0f} / {1000 * theirs:.0f}",
+                *(f"{r:.1f}x" for r in ratios),
+            )
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    head = ["Model", "Against", "Parameters, ours / theirs", "Step in ms, ours / theirs"]
+    print_table(
+        [*head, "Step, float32", "Step, ours in bf16", "Epoch, float32", "Epoch, ours in bf16"], rows(sys.argv[1:])
+    )
