@@ -13,7 +13,7 @@ from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
 from datamodules.splits.base import SOURCE
-from models.plotting import new_figure, plain
+from models.plotting import FORECAST, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +118,7 @@ class Diagnostics(Reporter):
         residuals = samples[SOURCE][:, 2]
         edges = np.linspace(-1, 1, 42) * (np.quantile(np.abs(residuals), 0.98) or 1)
         share = np.histogram(residuals, edges)[0] / len(residuals)
-        axes[2].stairs(share, edges, fill=True, alpha=0.4, color="C0")
+        axes[2].stairs(share, edges, fill=True, alpha=0.4, color=FORECAST)
         axes[2].stairs(share[::-1], edges, color="black", linewidth=0.8)
         axes[2].set_xlabel("source residual, and its mirror image")
         axes[2].set_title("asymmetry {asymmetry:.1%}".format(**symmetry(residuals)), fontsize=10)

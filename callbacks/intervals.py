@@ -86,6 +86,7 @@ class Intervals(Reporter):
         self._totals: Any = 0
         self._sample: list[tuple[Tensor, ...]] = []
         self._windows = 0
+        self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -99,6 +100,7 @@ class Intervals(Reporter):
         kept = error[window, :, node].where(mask[window, :, node], torch.nan)
         self._sample.append((node.int(), kept, recent[window, node]))
         self._windows += len(batch)
+        self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         error, count, recent = self._totals.cpu()
@@ -106,6 +108,7 @@ class Intervals(Reporter):
         pooled = (error.sum(0) / count.sum(0).clamp(min=1)).clamp(min=1e-12)
         self.source = {
             "windows": self._windows,
+            "negative": self._negative,
             "node_error": (error + pooled) / (count + 1),  # one pooled value keeps a quiet node's scale above 0
             "node_volatility": recent / self._windows,
             "sample": {"node": node, "error": errors, "volatility": volatilities},
@@ -155,12 +158,14 @@ class Intervals(Reporter):
             for window, origin in enumerate(batch.origin.tolist()):
                 radius[window] *= self._adaptation.factor(origin)
                 self._adaptation.record((error[window] > radius[window]).float() - (1 - level), mask[window])
-        forecast.quantiles = torch.stack([point - radius, point + radius], dim=-1)
+        signed = self.source["negative"].to(point.device) | (batch.history.amin((1, 2), keepdim=True) < 0)
+        floor = point.clamp(max=0).masked_fill(signed, -torch.inf)  # counts and speeds get no negative bound
+        forecast.quantiles = torch.stack([torch.maximum(point - radius, floor), point + radius], dim=-1)
         forecast.levels = (round((1 - level) / 2, 9), round((1 + level) / 2, 9))
         for name, member in batch.domains.items():
             coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
             coverage.update((error <= static)[member].float(), mask[member])
-            width.update(2 * static[member], mask[member])
+            width.update((static + torch.minimum(static, point - floor))[member], mask[member])
 
     def findings(self) -> Findings:
         if self.level is None:

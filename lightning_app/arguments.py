@@ -52,14 +52,23 @@ def resolve(command: str, arguments: list[str]) -> Arguments:
         configs = [json.dumps(restored)]
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
-    elif not any("model" in content for content in contents):
-        files = _model_defaults(flag_value(flags, "--model") or DEFAULT_MODEL, configs) + files
+    else:
+        named = [(file, name) for file, content in zip(files, contents, strict=True) if (name := _model_of(content))]
+        if not any(file.is_relative_to(catalog.PRESETS) for file, _ in named):  # a preset is complete as it is
+            model = flag_value(flags, "--model") or (named[-1][1] if named else DEFAULT_MODEL)
+            files = _model_defaults(model, configs) + files
     catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
     return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)
 
 
+def _model_of(config: dict[str, Any]) -> str | None:
+    model = config.get("model")
+    name = model.get("class_path") if isinstance(model, dict) else model
+    return name if isinstance(name, str) else None
+
+
 def _model_defaults(model: str, configs: list[str]) -> list[Path]:
-    """The model's `default` preset, where it has one."""
+    """The model's `default` preset, where it has one. A dotted name, as in a run's config.yaml, takes none."""
     if not model.isidentifier():
         return []
     known = catalog.subclasses("Forecaster")

@@ -114,6 +114,7 @@ def _portable(config: dict[str, Any], data: NetworkDataModule) -> dict[str, Any]
     once = {"config", "extends", "ckpt_path", "run_dir", "overwrite"}
     once |= asdict(PredictOptions()).keys() - asdict(RunOptions()).keys()
     defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
+    defaults |= dict.fromkeys(_TRAINER_DEFAULTS, ...)  # ours are always stored
     files = {k: str(Path(v).absolute()) for k in ("series", "edges", "population", "root") if (v := getattr(data, k))}
     return {key: value for key, value in config.items() if key not in once} | {
         "trainer": {key: value for key, value in config["trainer"].items() if value != defaults[key]},

@@ -1,0 +1,37 @@
+"""Run folders written by released versions open and give their scores. Never regenerate these fixtures."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.support import metrics_of
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+RUNS = sorted(path.parent for path in FIXTURES.glob("format-*/*/metrics.json"))
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_a_released_run_reproduces_its_scores_and_forecast(run, shiftcast):
+    shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
+    checkpoint = f"--ckpt_path={run}/checkpoints/best.ckpt"
+    shiftcast("test", checkpoint, "--run_dir=again", "--pictures=false")
+    stored, again = metrics_of(run), metrics_of("again")
+    assert (again["model"], again["parameters"]) == (stored["model"], stored["parameters"])
+    for domain, scores in stored["domains"].items():
+        for name in ("count", "mae", "rmse", "width"):
+            assert again["domains"][domain][name] == pytest.approx(scores[name], rel=2e-3)
+    shiftcast("predict", checkpoint)
+    pd.testing.assert_frame_equal(pd.read_csv("forecast.csv"), pd.read_csv(run / "forecast.csv"), rtol=2e-3)
+
+
+@pytest.mark.parametrize("run", [run for run in RUNS if run.name == "RDGCN"], ids=lambda run: run.parent.name)
+def test_a_released_run_resumes_and_its_config_repeats_it(run, shiftcast):
+    shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
+    shiftcast("fit", f"--ckpt_path={run}/checkpoints/last.ckpt", "--trainer.max_epochs=3", "--run_dir=resumed")
+    assert metrics_of("resumed")["training"]["epochs"] == 3
+    shiftcast("fit", f"--config={run}/config.yaml", "--run_dir=repeated")
+    assert metrics_of("repeated")["domains"]["source"]["mae"] == pytest.approx(
+        metrics_of(run)["domains"]["source"]["mae"], rel=1e-4
+    )
