@@ -1,17 +1,13 @@
 """Windows for forecasting past the end of a series."""
 
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
-import torch
 
+from datamodules.any_time import irregular_history, query_times
 from datamodules.datamodule import NetworkDataModule, fallback_values
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
 from datamodules.origins import with_history
 from datamodules.readings import fill_gaps, moments
-from datamodules.series import Series
 from datamodules.windows import Windows
 
 WANTED = "wanted"
@@ -42,15 +38,16 @@ def latest_windows(
     series, graph = data.conform(*data.load(regular=not irregular))
     history, history_times = info.history, None
     if irregular:
-        if backtest or series.trajectories is not None:
+        if backtest or series.run_start.any():
             raise UserError("an irregular history gives one forecast", "give one trajectory, and leave out --backtest")
-        series, history_times = _within_memory(series, info, data.title)
+        series, history_times = irregular_history(series, info, data)
         history = len(series)
     origins = with_history(series, history)
     ends = np.append(np.flatnonzero(np.diff(series.run_start)), len(series) - 1)
     if not np.isin(ends, origins).all():
+        shortest = (ends - series.run_start[ends]).min() + 1
         raise UserError(
-            f"has {(ends - series.run_start[ends]).min() + 1} steps of {series.frequency}, and the model needs {history}",
+            f"has {shortest} steps of {series.frequency}, and the model needs {history}",
             f"give the last {history} steps at least",
             file=data.title,
         )
@@ -69,40 +66,5 @@ def latest_windows(
     if history_times is not None:
         windows.history_times = history_times
     if at is not None:
-        windows.query_times = torch.tensor(sorted({_in_steps(distance, info) for distance in at}))
+        windows.query_times = query_times(at, info)
     return windows
-
-
-def _within_memory(series: Series, info: DataInfo, title: str) -> tuple[Series, torch.Tensor]:
-    """The rows within the span of the model's history, and their times in steps from the last."""
-    before = series.times - series.times[-1]
-    steps = (before.total_seconds() / info.step_seconds if series.dated else before / info.frequency).to_numpy()
-    keep = steps >= 1 - info.history - 1e-6
-    if keep.sum() < 2:
-        raise UserError(
-            f"has one row within the model's memory of {info.history} steps of {info.frequency}",
-            "give two rows at least within that span",
-            file=title,
-        )
-    return replace(series, values=series.values[keep], times=series.times[keep]), torch.tensor(steps[keep]).float()
-
-
-def _in_steps(distance: str, info: DataInfo) -> float:
-    dated = info.step_seconds is not None
-    try:
-        if info.step_seconds is None:
-            steps = float(distance) / float(info.frequency)
-        elif distance[-1:].isalpha() or ":" in distance:
-            steps = pd.Timedelta(distance).total_seconds() / info.step_seconds
-        else:
-            raise ValueError(distance)
-    except ValueError:
-        example = "7min or 90s" if dated else "a number in the unit of the time column"
-        raise UserError(f"--at {distance!r} is no distance in time", f"give one such as {example}") from None
-    if not 0 < round(steps, 6) <= info.horizon:
-        raise UserError(
-            f"--at {distance} is {steps:g} steps ahead, and the model was trained for up to {info.horizon} steps of "
-            f"{info.frequency}",
-            "ask for a time within the horizon, or fit a model with a longer --data.horizon",
-        )
-    return round(steps, 6)

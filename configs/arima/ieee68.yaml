@@ -1,0 +1,4 @@
+# ARIMA from six buses to 34 of a simulated power grid: 0.5 s in, 0.2 s out.
+extends: budgets/ieee68
+model:
+  class_path: ARIMA

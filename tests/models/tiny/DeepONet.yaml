@@ -1,0 +1,3 @@
+model:
+  class_path: DeepONet
+  init_args: {layers: 1, width: 16, basis: 8, trunk_layers: 2}
