@@ -4,13 +4,10 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
 from datamodules.errors import UserError
 from datamodules.windows import Windows
 from models.forecaster import Forecaster
-
-_DAY = 86_400
-_MOST_VALUES = 30_000_000  # of a longer series, the latest values are used
+from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 
 
 class SeasonalMedian(Forecaster):
@@ -25,46 +22,12 @@ class SeasonalMedian(Forecaster):
         seconds = self.info.step_seconds
         if seconds is None:
             raise UserError("SeasonalMedian needs dates", "give --data.start and --data.frequency, or another --model")
-        steps, values = train.observations(_MOST_VALUES)
-        days, per_day = _cycle(seconds)
-        slot = _slot(torch.from_numpy(train.calendar[steps]), seconds)
-        overall = _medians(values, torch.zeros_like(slot), 1, least=1)
-        profile = _medians(values, slot % per_day, per_day, least=1)
-        profile = profile.where(profile.isfinite(), overall.where(overall.isfinite(), self.info.node_mean))
-        if days > 1 and slot.bincount().max() > 1:
-            weekly = _medians(values, slot, days * per_day, least=2)
-            profile = weekly.where(weekly.isfinite(), profile.repeat(days, 1, 1))
-        return {"profile": profile}
+        steps, values = train.observations(MOST_VALUES)
+        return {"profile": fit_profile(values, torch.from_numpy(train.calendar[steps]), seconds, self.info.node_mean)}
 
     def build(self) -> None:
         self.register_buffer("profile", self.info.statistics["profile"], persistent=False)
         self.step_seconds = self.info.step_seconds or 0.0
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.profile[_slot(batch.query_calendar, self.step_seconds) % len(self.profile)]
-
-
-def _cycle(seconds: float) -> tuple[int, int]:
-    """The cycle as days and slots a day; a yearly cycle counts as one day. A slot is 5 minutes at least."""
-    if seconds > 1.5 * _DAY:
-        return 1, max(1, round(365.25 * _DAY / seconds))
-    return 7, max(1, round(_DAY / max(seconds, 300)))
-
-
-def _slot(calendar: Tensor, seconds: float) -> Tensor:
-    days, slots = _cycle(seconds)
-    if days == 1:
-        position = calendar[..., TIME_OF_YEAR] * slots
-        return (position + (0.5 if slots <= 12 else 0)).long() % slots  # months start near a slot's edge
-    return calendar[..., DAY_OF_WEEK].long() * slots + (calendar[..., TIME_OF_DAY] * slots + 1e-3).long() % slots
-
-
-def _medians(values: Tensor, slot: Tensor, slots: int, least: int) -> Tensor:
-    """The median of each slot's observed values, or NaN where it has fewer than `least`."""
-    medians = values.new_full((slots, *values.shape[1:]), torch.nan)
-    for index, members in enumerate(slot.argsort().split(slot.bincount().tolist())):
-        if len(members) >= least:
-            group = values[members]
-            middle = (group.nanmedian(0).values - (-group).nanmedian(0).values) / 2  # torch takes the lower of two
-            medians[index] = middle.where(group.isfinite().sum(0) >= least, torch.nan)
-    return medians
+        return profile_at(self.profile, batch.query_calendar, self.step_seconds)
