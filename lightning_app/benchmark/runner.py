@@ -42,7 +42,7 @@ def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
     """Run up to `jobs` cells at a time, with the cores divided between them."""
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     context: Any = multiprocessing.get_context(method)
-    context.set_forkserver_preload(["lightning_app.cli", "matplotlib.figure"])  # imported once, for every cell
+    context.set_forkserver_preload(["lightning_app.cli", "torch_geometric.nn", "matplotlib.figure"])  # once for all
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, (os.cpu_count() or 1) // jobs))
     waiting = list(reversed(cells))
     running: dict[Any, tuple[Any, Path]] = {}
