@@ -9,6 +9,7 @@ from models.ode.integrator import advance
 from models.ode.system import System, Unknown
 
 _MOST_HALVINGS, _AGREEMENT = 5, 0.01
+_FASTEST_DECLINE = 1.25  # rate times step: up to about here, every stage of RK4 stays positive
 
 
 class Shooting:
@@ -133,9 +134,12 @@ class Shooting:
         return state, self.system.combine(dict(zip(self.system.parameters, constants, strict=True)))
 
     def _step(self, time: Tensor, state: Tensor, parameters: dict[str, Tensor], substeps: int) -> Tensor:
+        fastest = -_FASTEST_DECLINE * substeps / self.interval
+
         def field(elapsed: float, state: Tensor) -> Tensor:
             rates = self.system.derivative(time + elapsed, state, parameters)
-            return rates if isinstance(rates, Tensor) else torch.stack(torch.broadcast_tensors(*rates))
+            rates = rates if isinstance(rates, Tensor) else torch.stack(torch.broadcast_tensors(*rates))
+            return rates.clamp(min=fastest * state) if self.system.dies_out else rates
 
         return advance(field, state, 0, self.interval, substeps=substeps)
 

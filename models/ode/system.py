@@ -68,10 +68,13 @@ class System(ABC):
     Attributes:
         variables: The state's parts by name, in order. Those that the data lacks are unobserved.
         parameters: The constants by name. Rates are per unit of the series' time, or per step where it has dates.
+        dies_out: Whether the variables are populations that can collapse towards 0 at any speed. A collapse is then
+            slowed to what an RK4 step can follow, about 70% a step, where it would otherwise explode.
     """
 
     variables: Mapping[str, Unknown]
     parameters: Mapping[str, Unknown] = MappingProxyType({})
+    dies_out: bool = False
 
     @abstractmethod
     def derivative(self, time: Tensor, state: Tensor, parameters: dict[str, Tensor]) -> Tensor | Sequence[Tensor]:

@@ -39,6 +39,8 @@ class LotkaVolterra(System):
         species: How many there are.
     """
 
+    dies_out = True
+
     def __init__(self, species: int = 4) -> None:
         if species < 1:
             raise UserError(f"Lotka-Volterra is asked for {species} species", "give at least 1")
