@@ -49,7 +49,7 @@ class SuEIR(Calibrated):
         self,
         channel_weights: tuple[float, float, float] = (1.0, 1.0, 1.0),
         hold: float = 0.01,
-        trend: float = 0.5,
+        trend: float = 0.35,
         trend_hold: float = 0.1,
         revision: float | None = 20.0,
         loss: Loss | None = None,
@@ -119,7 +119,10 @@ class SuEIR(Calibrated):
         counts = self._counts(batch)
         span, totals = len(counts.rises), counts.totals.clamp(min=0)
         early, late = (half.mean(0) + _FEWEST_CASES for half in counts.rises.tensor_split(2))
-        growth = self.trend * 2 * ((late + 1) / (early + 1)).clamp(0.5, 2).log()  # over the whole history
+        contacts = self.contacts(given, batch.graph)
+        # Growth over the whole history, of the cases that a region meets: its neighbours' even out its own noise.
+        ratio = torch.stack([(contacts(new) + 1) / (contacts(old) + 1) for old, new in zip(early, late, strict=True)])
+        growth = self.trend * 2 * ratio.clamp(0.5, 2).log()
         growth[2] /= 2  # deaths are few, so their trend is noisier
         at_start, at_origin = early * (-growth / 4).exp(), late * (growth / 4).exp()
         first, last = totals[0, 0], totals[-1, 0]
@@ -129,7 +132,6 @@ class SuEIR(Calibrated):
             for rise, infected in ((at_start, first), (at_origin, last))
         )
         state = _compartments(totals[-1], exposed_last, torch.full_like(last, DISCOVERY_RATE), _population(batch))
-        contacts = self.contacts(given, batch.graph)
         met, met_last = contacts(first + exposed), contacts(last + exposed_last)
         infections = (INCUBATION_RATE + growth[0] / span).clamp(min=0.1) * exposed_last
         guess = {
