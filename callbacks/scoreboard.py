@@ -58,7 +58,7 @@ class Scoreboard(Reporter):
         windows = {
             domain: pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
             for domain, parts in self.by_window.items()
-            if parts
+            if domain in domains
         }
         against, warnings = {}, []
         for domain, errors in windows.items():

@@ -1,5 +1,7 @@
 """Shiftcast from Python: DataFrames in and DataFrames out. It runs the same code as the command."""
 
+import contextlib
+import io
 import json
 import tempfile
 from dataclasses import dataclass
@@ -41,7 +43,9 @@ class TrainedModel:
             flags = (
                 as_flags({"trainer": {"enable_progress_bar": False}}) + as_flags({"data": files}) + as_flags(options)
             )
-            dispatch("predict", [f"--ckpt_path={self.checkpoint}", f"--output={output}", *flags])
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                dispatch("predict", [f"--ckpt_path={self.checkpoint}", f"--output={output}", *flags])
+            print("".join(line for line in printed.getvalue().splitlines(True) if scratch not in line), end="")
             return pd.read_parquet(output)
 
 

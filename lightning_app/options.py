@@ -33,8 +33,8 @@ class RunOptions:
 class PredictOptions(RunOptions):
     """The forecast."""
 
-    output: str = "forecast.csv"
-    """The .csv or .parquet file to write."""
+    output: str | None = None
+    """The .csv or .parquet file to write. By default forecast.csv, in --run_dir if that is given."""
     plot: str | None = None
     """A .png, .svg or .pdf file for a picture of the latest forecast."""
     backtest: bool = False

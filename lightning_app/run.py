@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import yaml
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.utilities import rank_zero_only
 
 from callbacks.checkpoints import BestAndLast
@@ -52,13 +52,14 @@ class Run:
     ) -> None:
         self.command, self.model, self.data, self.options = command, model, data, options
         self.trainer_settings, self.checkpoint = trainer_settings, checkpoint
+        self.earlier = RunFolder.of_checkpoint(Path(checkpoint)) if checkpoint else None
         self.leads = rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
     def fit(self) -> None:
         self._read_data()
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
-        self._open_folder()
+        self._choose_folder()
         keeper = BestAndLast(self.folder.checkpoints)
         callbacks = self._reporters()
         if keeps := self.trainer_settings["enable_checkpointing"] is not False:
@@ -84,13 +85,13 @@ class Run:
 
     def validate(self) -> None:
         self._require_trained()
-        self._open_folder()
+        self._choose_folder()
         with self._trainer([]) as trainer:
             trainer.validate(self.model, datamodule=self.data, ckpt_path=self.checkpoint)
 
     def test(self) -> None:
         self._require_trained()
-        self._open_folder()
+        self._choose_folder()
         with self._trainer(self._reporters()) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
@@ -99,7 +100,7 @@ class Run:
     def predict(self) -> None:
         options = self.options
         assert isinstance(options, PredictOptions)
-        output = Path(options.run_dir or "") / options.output
+        output = Path(options.output or Path(options.run_dir or "", "forecast.csv"))
         writer = ForecastWriter(output, Path(options.plot) if options.plot else None)
         windows = prediction_windows(self.model, self.data, options, output)
         self.trainer = trainer = self._make_trainer([writer], logger=False)
@@ -131,28 +132,33 @@ class Run:
                 "run `shiftcast fit` first, and give --ckpt_path <run folder>/checkpoints/best.ckpt",
             )
 
-    def _open_folder(self) -> None:
-        """Choose the folder and write the config. Rank 0 alone writes, so the other ranks need not agree on it."""
+    def _choose_folder(self) -> None:
+        """Rank 0 alone writes, so the other ranks need not agree on it."""
         named, fits = self.options.run_dir, self.command == "fit"
         if not self.leads:
             self.folder = RunFolder(Path(named or "<run folder>"))
             return
         if self.options.wandb:
             dashboard.require_wandb_key()
-        earlier = RunFolder.of_checkpoint(Path(self.checkpoint)) if self.checkpoint else None
+        earlier = self.earlier
         if named is None and fits and earlier is not None and not earlier.metrics.exists():
             self.folder = earlier
         elif named is None:
             self.folder = RunFolder.fresh(f"{type(self.model).__name__}-{self.data.title.partition('.')[0]}")
         else:
             self.folder = RunFolder(Path(named))
-        resumes = fits and self.folder.same_as(earlier)
-        self.folder.require_free(self.options.overwrite or resumes)
-        if fits and not resumes:
+        continues = self.folder.same_as(earlier) and (fits or not self.folder.metrics.exists())
+        self.folder.require_free(self.options.overwrite or continues)
+
+    def _start_folder(self) -> None:
+        """Replace what the folder held, now that every flag has been accepted."""
+        fits, own = self.command == "fit", self.folder.same_as(self.earlier)
+        if fits and not own:
             self.folder.clear()
-            if earlier is not None:
-                self.folder.inherit_best(earlier)
-        write_text(self.folder.config, yaml.safe_dump(self.model.run_config, sort_keys=False))
+            if self.earlier is not None:
+                self.folder.inherit_best(self.earlier)
+        if fits or not own:
+            write_text(self.folder.config, yaml.safe_dump(self.model.run_config, sort_keys=False))
 
     def _make_trainer(self, callbacks: list[Callback], **overrides: Any) -> Trainer:
         settings = self.trainer_settings | overrides
@@ -166,6 +172,7 @@ class Run:
         settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
         if self.command != "fit":
             settings["enable_checkpointing"] = False
+            settings["callbacks"] = [each for each in settings["callbacks"] if not isinstance(each, Checkpoint)]
         if self.options.compile:
             self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
         try:
@@ -180,6 +187,7 @@ class Run:
         failed = True
         try:
             if self.leads:
+                self._start_folder()
                 dashboard.log_config(loggers, self.model.run_config)
             yield self.trainer
             failed = False

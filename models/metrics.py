@@ -70,8 +70,9 @@ class Scores(Metric):
             terms += [pinball(quantiles, truth, self.levels), (low <= truth) & (truth <= high), high - low]
         windows = torch.stack([(term * weight).sum(2) for term in terms], dim=-1).cpu()
         for name, member in domains.items():
-            self.seen.add(name)
-            self.sums[self.domains.index(name), ..., : len(terms)] += windows[member.cpu()].sum(0)
+            if member.any():
+                self.seen.add(name)
+                self.sums[self.domains.index(name), ..., : len(terms)] += windows[member.cpu()].sum(0)
 
     def compute(self) -> dict[str, dict[str, Any]]:
         """Each domain's scores as plain values. A ratio with nothing to divide by is None."""
@@ -82,7 +83,7 @@ class Scores(Metric):
             if sums[..., 0].sum() == 0:
                 raise UserError(
                     f"the domain {name!r} is empty: it has no observed value to score",
-                    "check --data.missing and --trainer.limit_test_batches, or choose another --data.split",
+                    "check --data.missing, or choose another --data.split",
                 )
             scores[name] = {
                 **self._ratios(sums.sum((0, 1))),

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 from callbacks.signals import flat_run, rolling_mean, stretches
@@ -43,3 +44,48 @@ def test_it_is_quiet_on_the_source_and_finds_a_stuck_sensor_a_level_shift_and_no
     assert "stuck: node n1" in printed
     assert "stuck" in (tmp_path / "faulty/report.html").read_text()
     assert "below the source's range: node n2" in shiftcast("predict", "--ckpt_path=clean/checkpoints/best.ckpt")
+
+
+@pytest.mark.realdata
+@pytest.mark.parametrize(
+    ("dataset", "source", "later"),
+    [
+        ("metr-la-week", "[[2012-03-01, 2012-03-02], [2012-03-05, 2012-03-06]]", "[2012-03-07, 2012-03-07]"),
+        ("pems-bay-16", "[[2017-01-01, 2017-03-31]]", "[2017-04-01, 2017-04-30]"),
+    ],
+)
+def test_on_real_traffic_false_alarms_are_rare_and_injected_faults_are_found(
+    shiftcast, real_data, dataset, source, later
+):
+    """The later period is of the source's kind, and sets none of the limits. `pytest -rP` prints the figures."""
+    split = ["--data.split=DateRanges", f"--data.split.source={source}", f"--data.split.targets={{later: {later}}}"]
+    series = real_data / dataset / "speed.csv"
+    shiftcast(
+        "fit",
+        "--model=Persistence",
+        f"--data.series={series}",
+        *split,
+        "--data.missing=0",
+        "--pictures=false",
+        "--data.batch_size=512",
+        "--run_dir=clean",
+    )
+    rate = metrics_of("clean")["monitor"]["alarm_rate"]["later"]
+
+    table = pd.read_csv(series, index_col=0)
+    stuck, shifted, fault = table.columns[:8], table.columns[8:16], table.index[-240:-48]  # 16 hours of the last day
+    table.loc[fault, stuck] = table.loc[fault[0], stuck].to_numpy()
+    table.loc[fault, shifted] = (table.loc[fault, shifted] - 20).clip(lower=1)
+    table.to_csv("faulty.csv")
+    shiftcast("test", "--ckpt_path=clean/checkpoints/best.ckpt", "--data.series=faulty.csv", "--run_dir=faulty")
+    alarms = pd.read_csv("faulty/tables/shift_alarms.csv", dtype={"node": str}).query(f"end >= '{fault[0]}'")
+    found = [
+        set(alarms[alarms.kind.str.startswith(kind)].node) & set(nodes)
+        for kind, nodes in (("stuck", stuck), ("below", shifted))
+    ]
+    print(
+        f"{dataset}: false alarms on {rate:.2%} of values; found {len(found[0])} of 8 stuck, {len(found[1])} of 8 shifted"
+    )
+    assert rate < 0.03
+    assert len(found[0]) == 8
+    assert len(found[1]) >= 7

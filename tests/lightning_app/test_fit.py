@@ -41,6 +41,19 @@ def test_a_run_folder_is_complete_movable_and_never_overwritten_unasked(shiftcas
     assert f"{source['mae']:.4f}"[:-1] in shiftcast("validate", "--ckpt_path=alone.ckpt")
 
 
+def test_lightnings_debugging_flags_and_checkpoint_callback_work_and_a_run_can_be_tested_later(shiftcast, tmp_path):
+    flags = ["--model=RDGCN", *write_files(tmp_path), "--data.batch_size=8", "--pictures=false", "--run_dir=run"]
+    shiftcast("fit", *flags, "--trainer.fast_dev_run=true")
+    assert list(metrics_of("run")["domains"]) == ["source", "test0", "overall"]
+    shiftcast("fit", *flags, "--overwrite", "--trainer.precision=16-true", status=2)
+    assert Path("run/metrics.json").exists()
+    own = ["--trainer.callbacks+=ModelCheckpoint", "--trainer.callbacks.dirpath=mine", "--trainer.max_epochs=1"]
+    shiftcast("fit", *flags, *own, "--overwrite", "--test_after_fit=false")
+    assert list(Path("mine").glob("*.ckpt"))
+    shiftcast("test", "--ckpt_path=run/checkpoints/best.ckpt", "--run_dir=run")
+    assert len(metrics_of("run")["domains"]) == 5
+
+
 def test_weekend_values_cannot_change_the_weights_and_one_seed_gives_one_result(shiftcast, tmp_path):
     series = tiny_series(gaps=0.2)
     flags = [*RDGCN, *UNTESTED, *write_files(tmp_path, series)]
