@@ -43,6 +43,7 @@ class MIP(Forecaster):
         feed_forward: The hidden width of each Transformer layer's perceptron.
         dropout: The share dropped in the backbone and the auxiliary predictor.
         calendar: Inputs beside the readings: nothing, the time of day, or the time of day and the day of the week.
+        node_features: Learned inputs for each node. The paper has none.
         variance_weight: lambda 1, the weight of the auxiliary errors' variance.
         memory_weight: lambda 2, the weight of the memory regulariser.
         margin: kappa, the regulariser's margin.
@@ -66,10 +67,11 @@ class MIP(Forecaster):
         feed_forward: int = 256,
         dropout: float = 0.1,
         calendar: Literal["none", "day", "week"] = "day",
+        node_features: int = 0,
         variance_weight: float = 0.1,
         memory_weight: float = 0.07,
         margin: float = 1.0,
-        anchor: Literal["prompt", "query"] = "query",
+        anchor: Literal["prompt", "query"] = "prompt",
         auxiliary_width: int = 32,
         auxiliary_blocks: int = 4,
         auxiliary_layers: int = 3,
@@ -81,6 +83,7 @@ class MIP(Forecaster):
         require_at_least(1, auxiliary_width=auxiliary_width, auxiliary_blocks=auxiliary_blocks)
         require_at_least(1, auxiliary_layers=auxiliary_layers)
         require_at_least(0, variance_weight=variance_weight, memory_weight=memory_weight, margin=margin)
+        require_at_least(0, node_features=node_features)
         require_share(dropout=dropout)
         if width % heads:
             raise UserError(f"{heads} heads do not divide a width of {width}", "change --model.heads or --model.width")
@@ -93,7 +96,7 @@ class MIP(Forecaster):
         self.prototypes, self.width, self.layers, self.hops = prototypes, width, layers, hops
         self.heads, self.feed_forward, self.dropout, self.calendar = heads, feed_forward, Dropout(dropout), calendar
         self.variance_weight, self.memory_weight = variance_weight, memory_weight
-        self.margin, self.anchor = margin, anchor
+        self.margin, self.anchor, self.node_features = margin, anchor, node_features
         self.auxiliary_sizes = {
             "width": auxiliary_width,
             "skip_width": 8 * auxiliary_width,
@@ -106,7 +109,9 @@ class MIP(Forecaster):
 
     def build(self) -> None:
         info, width = self.info, self.width
-        inputs = info.num_channels + {"none": 0, "day": 1, "week": 10}[self.calendar]
+        inputs = 2 * info.num_channels + {"none": 0, "day": 1, "week": 10}[self.calendar] + self.node_features
+        if self.node_features:
+            self.identity = nn.Parameter(0.3 * torch.randn(info.num_nodes, self.node_features))
         if self.prompts or self.causal_graph:
             self.memory = nn.Parameter(torch.randn(self.prototypes, width) * width**-0.5)  # Phi
         if self.prompts:
@@ -128,13 +133,15 @@ class MIP(Forecaster):
             self.auxiliary = WaveNet(*shape, dropout=self.dropout.p, **self.auxiliary_sizes)
 
     def features(self, batch: Batch) -> Tensor:
-        """X: the standardised readings, with the calendar."""
-        features = self.scaled_history(batch, time_of_day=self.calendar != "none")
+        """X: the standardised readings and where they are missing, with the calendar and the nodes' own inputs."""
+        parts = [self.scaled_history(batch, time_of_day=self.calendar != "none"), ~batch.history_mask]
         if self.calendar == "week":
-            angle = 2 * math.pi * batch.history_calendar[..., TIME_OF_DAY, None]
-            day = functional.one_hot(batch.history_calendar[..., DAY_OF_WEEK].long(), 7)
-            week = torch.cat([angle.sin(), angle.cos(), day], dim=-1)[:, :, None]
-            features = torch.cat([features, week.expand(*features.shape[:3], -1)], dim=-1)
+            calendar = batch.history_calendar[:, :, None]
+            angle = 2 * math.pi * calendar[..., TIME_OF_DAY, None]
+            parts += [angle.sin(), angle.cos(), functional.one_hot(calendar[..., DAY_OF_WEEK].long(), 7)]
+        if self.node_features:
+            parts.append(self.identity)
+        features = torch.cat([part.expand(*batch.history.shape[:3], -1) for part in parts], dim=-1)
         return features.permute(2, 1, 0, 3).contiguous()
 
     def read_memory(self, batch: Batch) -> Reading:

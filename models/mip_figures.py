@@ -20,8 +20,8 @@ def draw_causal_graph(causal: Tensor, graph: Edges) -> "Figure":
 
     shown = slice(_MOST_NODES)
     figure, (given, learned) = new_figure(1, 2, height=4.0, sharey=True)
-    given.imshow(graph.dense()[shown, shown].abs().cpu(), cmap="Greys", vmin=0, interpolation="nearest")
-    relative = (causal[shown, shown] * len(causal)).clamp(min=0.01).cpu()
+    given.imshow(graph.dense()[shown, shown].abs().cpu().numpy(), cmap="Greys", vmin=0, interpolation="nearest")
+    relative = (causal[shown, shown] * len(causal)).clamp(min=0.01).cpu().numpy()
     image = learned.imshow(relative, cmap="RdBu_r", norm=LogNorm(0.01, 100), interpolation="nearest")
     figure.colorbar(image, ax=learned, label="weight (1 = an equal share)", extend="both", format="%g")
     given.set(title="Given links", xlabel="node that is read", ylabel="node that reads")
@@ -37,7 +37,7 @@ def draw_prototype_use(affinities: dict[str, Tensor]) -> "Figure":
     figure, axes = new_figure(2, height=1.0 + 0.25 * len(names), sharex=True)
     for panel, sign, kind in zip(axes, (1, -1), ("Invariant", "Variant"), strict=True):
         shares = torch.stack([(sign * affinities[name]).softmax(dim=0).mean(dim=1) for name in names])
-        image = panel.imshow(100 * shares.cpu(), cmap="Oranges", vmin=0, aspect="auto", interpolation="nearest")
+        image = panel.imshow(100 * shares.cpu().numpy(), cmap="Oranges", vmin=0, aspect="auto", interpolation="nearest")
         figure.colorbar(image, ax=panel, label="mean score, %")
         panel.set_title(f"{kind} prompts", loc="left", fontsize=10)
         panel.set_yticks(range(len(names)), [plain(name) for name in names])

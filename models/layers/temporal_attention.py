@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from models.layers.dropout import Dropout
+from models.layers.recompute import recomputed
 
 _SHORT = 16  # up to this many steps, a CPU spends longer setting up each product than computing it
 _CACHED_VALUES = 150_000  # a part of a product that stays in a core's own cache
@@ -41,11 +42,15 @@ class _StackedProduct(torch.autograd.Function):
 def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """Scaled dot-product attention within each of many sequences, given as `[time, channel, sequence]`."""
     if not query.is_cpu or len(query) > _SHORT:
-        inputs = (x.permute(2, 0, 1).contiguous()[None] for x in (query, key, value))
-        return functional.scaled_dot_product_attention(*inputs)[0].permute(1, 2, 0)
+        query, key, value = (x.permute(2, 0, 1).contiguous()[None] for x in (query, key, value))
+        return functional.scaled_dot_product_attention(query, key, value)[0].permute(1, 2, 0)
     exact = torch.promote_types(query.dtype, torch.float32)
     scores = _StackedProduct.apply(query.to(exact) * query.shape[1] ** -0.5, key.to(exact).transpose(0, 1))
     return _StackedProduct.apply(scores.softmax(dim=1), value.to(exact)).to(query.dtype)
+
+
+def _perceptron(x: Tensor, *weights: Tensor) -> Tensor:
+    return functional.linear(functional.linear(x, *weights[:2]).relu_(), *weights[2:])
 
 
 class TemporalTransformer(nn.Module):
@@ -56,9 +61,7 @@ class TemporalTransformer(nn.Module):
         self.heads = heads
         self.project = nn.Linear(width, 3 * width, bias=False)  # W_Q, W_K and W_V; channel c is of head c % heads
         self.merge = nn.Linear(width, width)
-        self.perceptron = nn.Sequential(
-            nn.Linear(width, feed_forward), nn.ReLU(inplace=True), nn.Linear(feed_forward, width)
-        )
+        self.widen, self.narrow = nn.Linear(width, feed_forward), nn.Linear(feed_forward, width)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.dropout = Dropout(dropout)
 
@@ -74,5 +77,8 @@ class TemporalTransformer(nn.Module):
         attended = attend(query, key, value).reshape(steps, width, -1).transpose(0, 1).reshape(width, -1)
         rows = self.norms[0](rows + self.dropout(self.merge(attended.T)))
         parts = rows.split(_ROWS_AT_ONCE) if rows.is_cpu else [rows]
-        rows = self.norms[1](rows + self.dropout(torch.cat([self.perceptron(part) for part in parts])))
+        weights = self.widen.weight, self.widen.bias, self.narrow.weight, self.narrow.bias
+        rows = self.norms[1](
+            rows + self.dropout(torch.cat([recomputed(_perceptron, part, *weights) for part in parts]))
+        )
         return rows.view(steps, nodes, windows, width).transpose(0, 1).contiguous()

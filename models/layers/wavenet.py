@@ -1,6 +1,7 @@
 """The network of Graph WaveNet (Wu, Pan, Long, Jiang and Zhang, 2019), on `[node, time, batch, channel]`."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch.nn import functional
 from datamodules.batch import Edges
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
 from models.layers.dropout import Dropout
+from models.layers.recompute import recomputed
 
 
 class GatedConvolution(nn.Module):
@@ -21,9 +23,14 @@ class GatedConvolution(nn.Module):
 
     def forward(self, x: Tensor, latest: Tensor) -> Tensor:
         """The output at `latest`, the last steps of `x`. Steps before the first of `x` equal that first one."""
+        return recomputed(
+            self._convolve, x, latest, self.filter.weight, self.filter.bias, self.gate.weight, self.gate.bias
+        )
+
+    def _convolve(self, x: Tensor, latest: Tensor, *weights: Tensor) -> Tensor:
         steps = torch.arange(x.shape[1] - latest.shape[1], x.shape[1], device=x.device)
         taps = torch.cat([x.index_select(1, (steps - self.dilation).clamp(min=0)), latest], dim=-1)
-        return self.filter(taps).tanh() * self.gate(taps).sigmoid()
+        return functional.linear(taps, *weights[:2]).tanh() * functional.linear(taps, *weights[2:]).sigmoid()
 
 
 class GraphResidual(nn.Module):
@@ -63,7 +70,7 @@ class WaveNet(nn.Module):
         dropout: float = 0.3,
     ) -> None:
         super().__init__()
-        dilations = [2**layer for layer in range(layers)] * blocks
+        self.dilations = dilations = [2**layer for layer in range(layers)] * blocks
         self.receptive_field, self.horizon = 1 + sum(dilations), horizon
         self.start = nn.Linear(inputs, width)
         self.temporal = nn.ModuleList(GatedConvolution(width, dilation) for dilation in dilations)
@@ -87,8 +94,8 @@ class WaveNet(nn.Module):
         supports, needed = self.supports(graph), self.receptive_field
         x = self.start(x[:, -needed:] if x.shape[1] >= needed else functional.pad(x, (0, 0, 0, 0, 1, 0)))
         last_steps = []
-        for temporal, spatial in zip(self.temporal, [*self.spatial, None], strict=True):
-            needed -= temporal.dilation
+        for dilation, temporal, spatial in zip_longest(self.dilations, self.temporal, self.spatial):
+            needed -= dilation
             latest = x[:, -needed:] if needed < x.shape[1] else x
             gated = temporal(x, latest)
             last_steps.append(gated[:, -1])
