@@ -1,5 +1,6 @@
 """The shift monitor: where and when inputs have left the source's range, or errors have grown beyond it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter, data_of
-from callbacks.signals import flat_run, highest, rolling_mean, stretches
+from callbacks.signals import flat_run, highest, rolling_max, rolling_mean, stretches, usual_longest_run
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Windows
@@ -56,11 +57,10 @@ class ShiftMonitor(Reporter):
             return
         _, values = data_of(trainer).train_windows().observations(_MOST_VALUES)
         margin = 0.5 * pl_module.info.node_std + 0.1 * pl_module.info.std
-        self.limits = {"margin": margin, "flat": (_STUCK_MARGIN * highest(flat_run(values))).clamp(min=_SHORTEST_STUCK)}
-        for span in (span for span in _LEVEL_SPANS if len(values) >= 4 * span):
-            level = rolling_mean(values, span)
-            for name, side in (("above", level), ("below", -level)):
-                self.limits[f"{name} {span}"] = (highest(side) + margin).nan_to_num(neginf=torch.inf)
+        longest = _STUCK_MARGIN * usual_longest_run(flat_run(values))
+        self.limits = {"margin": margin, "flat": longest.clamp(min=_SHORTEST_STUCK)}
+        for name, _, level in _levels(values, [span for span in _LEVEL_SPANS if len(values) >= 4 * span]):
+            self.limits[name] = (highest(level) + margin).nan_to_num(neginf=torch.inf)
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -119,11 +119,9 @@ class ShiftMonitor(Reporter):
         limits = {key: self._info.for_nodes(x, x.amax(0), windows.nodes) for key, x in self.limits.items()}
 
         severity = {"stuck": _whole_run(flat_run(values)) / limits["flat"]}
-        for span in (span for span in _LEVEL_SPANS if f"above {span}" in limits):
-            level = rolling_mean(values, span)
-            for name, side in (("above", level), ("below", -level)):
-                excess, kind = 1 + (side - limits[f"{name} {span}"]) / limits["margin"], f"{name} the source's range"
-                severity[kind] = torch.fmax(severity.get(kind, excess), excess)
+        for name, side, level in _levels(values, [span for span in _LEVEL_SPANS if f"above {span}" in limits]):
+            excess, kind = 1 + (level - limits[name]) / limits["margin"], f"{side} the source's range"
+            severity[kind] = torch.fmax(severity.get(kind, excess), excess)
         if "error" in limits:  # dated by each window's first target step
             errors, known = rolling_mean(torch.cat(seen.errors), _ERROR_SPAN), np.isin(origins + 1, steps)
             severity["large errors"] = torch.zeros_like(values)
@@ -141,6 +139,15 @@ class ShiftMonitor(Reporter):
             tables.append(pd.DataFrame({"domain": domain_of_row[first], "kind": kind, **where, **when, **size}))
         flagged = torch.stack([scores > 1 for scores in severity.values()]).any(0).float().mean((1, 2)).numpy()
         return pd.concat(tables), {name: float(flagged[rows].mean()) for name, rows in domains.items() if rows.any()}
+
+
+def _levels(values: Tensor, spans: list[int]) -> Iterator[tuple[str, str, Tensor]]:
+    """Named running statistics, each signed so that it grows as the readings move to its side."""
+    for side, signed in (("above", values), ("below", -values)):
+        for span in spans:
+            yield f"{side} {span}", side, rolling_mean(signed, span)
+        if _LEVEL_SPANS[-1] in spans:  # a jam lowers the mean for hours, but only a shift keeps the best step low too
+            yield f"{side} throughout", side, -rolling_max(-signed, _LEVEL_SPANS[-1])
 
 
 def _whole_run(run: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 
 def rolling_mean(values: Tensor, span: int) -> Tensor:
@@ -19,11 +19,25 @@ def rolling_mean(values: Tensor, span: int) -> Tensor:
     return (rolling_sum(values.nan_to_num()) / count).where(2 * count > span, torch.nan)
 
 
+def rolling_max(values: Tensor, span: int) -> Tensor:
+    """The highest of each step and the `span` - 1 before it; NaN where `rolling_mean` is."""
+    rows = pad(values.nan_to_num(-torch.inf).flatten(1).T, (span - 1, 0), value=-torch.inf)
+    return (
+        max_pool1d(rows, span, stride=1).T.reshape(values.shape).where(rolling_mean(values, span).isfinite(), torch.nan)
+    )
+
+
 def flat_run(values: Tensor) -> Tensor:
     """For how many steps each value has been the same."""
     step = torch.arange(len(values))[:, None, None]
     changed = pad(values[1:] != values[:-1], (0, 0, 0, 0, 1, 0), value=True)
     return (1 + step - (step * changed).cummax(0).values).float()
+
+
+def usual_longest_run(run: Tensor) -> Tensor:
+    """From `flat_run`, the length that 1 run in 500 exceeds: a sensor's rare past faults do not set its limit."""
+    ends = pad(run[1:] == 1, (0, 0, 0, 0, 0, 1), value=True)
+    return run.where(ends, torch.nan).nanquantile(0.998, dim=0, interpolation="higher")
 
 
 def highest(values: Tensor) -> Tensor:

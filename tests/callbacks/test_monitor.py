@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.signals import flat_run, rolling_mean, stretches
+from callbacks.signals import flat_run, rolling_max, rolling_mean, stretches
 from tests.support import metrics_of, tiny_series, write_files
 
 
@@ -11,6 +11,8 @@ def test_the_running_statistics_equal_pandas():
     values = tiny_series(gaps=0.3).values
     expected = pd.DataFrame(values[..., 0]).rolling(6, min_periods=4).mean()[5:]
     assert np.allclose(rolling_mean(torch.tensor(values), 6)[5:, :, 0], expected, equal_nan=True)
+    expected = pd.DataFrame(values[..., 0]).rolling(6, min_periods=4).max()[5:]
+    assert np.allclose(rolling_max(torch.tensor(values), 6)[5:, :, 0], expected, equal_nan=True)
     assert flat_run(torch.tensor([1, 1, 2, 2, 2, torch.nan, torch.nan])[:, None, None]).flatten().tolist() == [
         1,
         2,
@@ -83,9 +85,7 @@ def test_on_real_traffic_false_alarms_are_rare_and_injected_faults_are_found(
         set(alarms[alarms.kind.str.startswith(kind)].node) & set(nodes)
         for kind, nodes in (("stuck", stuck), ("below", shifted))
     ]
-    print(
-        f"{dataset}: false alarms on {rate:.2%} of values; found {len(found[0])} of 8 stuck, {len(found[1])} of 8 shifted"
-    )
+    print(f"{dataset}: false alarms on {rate:.2%}; found {len(found[0])} of 8 stuck, {len(found[1])} of 8 shifted")
     assert rate < 0.03
     assert len(found[0]) == 8
     assert len(found[1]) >= 7
