@@ -162,7 +162,7 @@ def _draw(walk: _Walk, model: Forecaster, forms: list[str]) -> "Figure":
         label_panel(panel, windows.nodes[node], windows.channels[0], times)
     for form, colour in zip(forms, (FORECAST, PALETTE[1]), strict=False):
         blocks = [forecast[0, :, nodes, 0].cpu() for _, forecast, _ in walk.forecast(model, slice(1), form == _FREE)]
-        label = f"{form.replace('_', '-')}, {windows.horizon} at a time"
+        label = f"{'from readings' if form == _OBSERVED else 'free-running'}, {windows.horizon} steps at a time"
         for panel, line in zip(axes, torch.cat(blocks)[: last - first].T, strict=True):
             panel.plot(times[windows.history :], line, "--", color=colour, linewidth=1, label=label)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)

@@ -16,7 +16,7 @@ from datamodules.settings import DataSettings
 
 def query_times(distances: list[str], info: DataInfo) -> Tensor:
     """Distances from the origin, such as "7min", as ascending steps within the model's horizon."""
-    return torch.tensor(sorted({_in_steps(distance, info) for distance in distances or [""]}))
+    return torch.tensor(sorted({_in_steps(distance, info) for distance in distances or [""]}), dtype=torch.float64)
 
 
 def irregular_history(series: Series, info: DataInfo, settings: DataSettings) -> tuple[Series, Tensor]:

@@ -1,4 +1,4 @@
-# From six buses to 34 of a simulated power grid: 0.5 s in, 0.2 s out, 1,500 updates of 32 windows. Add a --model.
+# From six buses to 34 of a simulated power grid: 0.5 s in, 0.2 s out, 1,000 updates of 32 windows. Add a --model.
 data:
   dataset: ieee68
   split:
@@ -11,7 +11,7 @@ data:
   stride: 20
   batch_size: 32
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   limit_train_batches: 500
   callbacks:
     - class_path: Rollout

@@ -1,4 +1,4 @@
-# The paper's network of 20 plain layers on the simulated power grid. It trains badly.
+# The paper's network of 20 plain layers on the simulated power grid.
 extends: deepgraphonet/ieee68
 model:
   class_path: DeepGraphONet

@@ -45,7 +45,7 @@ class Subgraph(Split):
     def _nodes(self, series: Series, graph: Graph) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The source's nodes, and each target's."""
         count = len(series.nodes)
-        hub = np.bincount(graph.edge_index.ravel(), minlength=count).argmax(keepdims=True)
+        hub = np.array([np.bincount(graph.edge_index.ravel(), minlength=count).argmax()])
         seen = _choose("seen", max(1, count // 4) if self.seen is None else self.seen, hub, series, graph)
         unseen = _choose("unseen", count if self.unseen is None else self.unseen, seen, series, graph)
         if np.isin(unseen, seen).all():

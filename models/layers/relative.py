@@ -12,6 +12,7 @@ from datamodules.windows import Windows
 # A change can be a millionth of the readings, and Adam's usual eps of 1e-8 would swamp the gradients of its error.
 FINE_ADAM = partial(torch.optim.Adam, eps=1e-15)
 _DIFFERENCES = 2  # a network learns slopes and curvatures far sooner when they are given to it at unit size
+_LIMIT = 5.0  # of a feature's size: the bend just after a shock would otherwise outweigh all the rest
 _FLOOR = 0.1  # the amplitude of a flat window, where the training windows' mean is about 1
 
 
@@ -57,7 +58,7 @@ class Relative(nn.Module):
         amplitude = deviation.abs().mean(1, keepdim=True) / self.spreads[0] + self.floor
         parts = [each / spread for each, spread in zip(_differences(deviation / amplitude), self.spreads, strict=True)]
         parts += [amplitude.log(), *([(last - self.mean) / self.std] if self.level else [])]
-        return by_node(torch.cat(parts, dim=1)), amplitude
+        return by_node(torch.cat(parts, dim=1).clamp(-_LIMIT, _LIMIT)), amplitude
 
     def restore(self, output: Tensor, last: Tensor, amplitude: Tensor, times: Tensor) -> Tensor:
         """The forecast for an output `[batch, step, node, channel, quantile]` at `times` `[batch or 1, step]`."""

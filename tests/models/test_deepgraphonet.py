@@ -162,3 +162,10 @@ def test_it_learns_a_wave_between_the_steps_that_it_was_trained_at():
     later, between = data.domain_windows("overall").sample(16), np.arange(0.5, 6)
     errors = model(asking(later, *between.tolist())).detach().numpy() - wave(later.origin.numpy()[:, None] + between)
     assert np.abs(errors).mean() < 0.04  # the nearest step's true value is 0.14 off
+
+
+def test_a_forecast_moves_with_the_level_and_a_shock_cannot_swamp_the_features():
+    model, batch = small(level=False)
+    torch.testing.assert_close(model(replace(batch, history=batch.history + 7)), model(batch) + 7)
+    shock = torch.zeros_like(batch.history).index_fill(1, torch.tensor(0), 1e4)
+    assert model.frame(shock, batch.history[:, -1:])[0].abs().max() == 5
