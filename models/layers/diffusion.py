@@ -48,18 +48,14 @@ class _SparseProduct(torch.autograd.Function):
     """A weighted `embedding_bag` is a sparse product that beats `torch.sparse.mm` and also takes bfloat16."""
 
     @staticmethod
-    def forward(x: Tensor, support: SparseSupport) -> Tensor:
-        rows = support.matrix
+    def forward(ctx: Any, x: Tensor, support: SparseSupport) -> Tensor:
+        ctx.support, rows = support, support.matrix
         weights = rows.values.to(x.dtype)
         return functional.embedding_bag(rows.columns, x.detach(), rows.starts, mode="sum", per_sample_weights=weights)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, SparseSupport], output: Tensor) -> None:
-        ctx.transposed = inputs[1].transposed()
-
-    @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _SparseProduct.apply(gradient.contiguous(), ctx.transposed), None
+        return _SparseProduct.apply(gradient.contiguous(), ctx.support.transposed()), None
 
 
 def fixed_support(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> Support:
@@ -125,15 +121,11 @@ class _SparseConvolution(torch.autograd.Function):
     """The sum of `term @ weight.T` over `diffuse(x)`. It keeps `x` alone, and diffuses the gradient back instead."""
 
     @staticmethod
-    def forward(x: Tensor, weights: Tensor, supports: list[SparseSupport], hops: int) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weights: Tensor, supports: list[SparseSupport], hops: int) -> Tensor:
+        ctx.transposed, ctx.hops = [support.transposed() for support in supports], hops
+        ctx.save_for_backward(x, weights)
         own = x.flatten(0, -2) @ weights[0].T
         return _add_products(own, diffuse(x, supports, hops)[1:], weights.unbind()[1:])
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, list[SparseSupport], int], output: Tensor) -> None:
-        x, weights, supports, ctx.hops = inputs
-        ctx.transposed = [support.transposed() for support in supports]
-        ctx.save_for_backward(x, weights)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:

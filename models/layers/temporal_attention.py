@@ -18,7 +18,8 @@ class _StackedProduct(torch.autograd.Function):
     """The product of `[i, k, stack]` and `[k, j, stack]`: many tiny matrices, vectorised across the stack."""
 
     @staticmethod
-    def forward(left: Tensor, right: Tensor) -> Tensor:
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
         product = left.new_empty(len(left), *right.shape[1:])
         part = max(1, _CACHED_VALUES // (len(left) * right.shape[1]))
         for total, a, b in zip(product.split(part, -1), left.split(part, -1), right.split(part, -1), strict=True):
@@ -27,10 +28,6 @@ class _StackedProduct(torch.autograd.Function):
             for column, row in zip(columns[1:], rows[1:], strict=True):
                 total.addcmul_(column, row)
         return product
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:

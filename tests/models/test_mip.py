@@ -40,7 +40,7 @@ def small_flags(folder):
         "--trainer.limit_train_batches=2",
         "--data.batch_size=8",
     ]
-    return [*sizes, *budget, *write_files(folder), "--test_after_fit=false"]
+    return [*sizes, *budget, *write_files(folder), "--test_after_fit=false", "--pictures=false"]
 
 
 def prompts_of(model, batch):
