@@ -6,8 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from models.layers.diffusion import propagate
-
 
 class DirectedGraphLearner(nn.Module):
     """Links from two embeddings of each node. At most one direction of a pair is linked."""
@@ -41,7 +39,10 @@ class HopSelection(nn.Module):
 
     def forward(self, x: Tensor, propagators: Sequence[Tensor]) -> Tensor:
         """Map `[node, ..., inputs]`, given the matrices that take H(0) = x to H(1), H(2), ... in each direction."""
-        terms = torch.cat([x, *(propagate(matrix, x) for matrix in propagators)], dim=-1)
-        along, against, own = self.along.weight, self.against.weight, self.inputs
-        weight = torch.cat([along[:, :own] + against[:, :own], along[:, own:], against[:, own:]], dim=1)
-        return functional.linear(terms, weight, self.along.bias + self.against.bias)
+        along, against = (layer.weight.T.unflatten(0, (-1, self.inputs)) for layer in (self.along, self.against))
+        rows = x.flatten(0, -2)
+        own = functional.linear(rows, (along[0] + against[0]).T, self.along.bias + self.against.bias)
+        # (P x) W = P (x W): selecting first makes the propagation of every hop and direction one product.
+        selected = torch.bmm(rows.expand(len(propagators), -1, -1), torch.cat([along[1:], against[1:]]))
+        walks = torch.cat(list(propagators), dim=1)
+        return torch.addmm(own.view(len(x), -1), walks, selected.view(walks.shape[1], -1)).view(*x.shape[:-1], -1)

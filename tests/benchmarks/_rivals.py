@@ -102,9 +102,14 @@ RIVALS = {
 
 def our_epoch(kind, precision):
     """Through the Trainer and our loader."""
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "accelerator": "cpu"}
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+    }
     length = {"max_epochs": 1, "limit_train_batches": EPOCH_STEPS, "limit_val_batches": 0}
-    trainer = Trainer(callbacks=[clock := EpochClock()], precision=precision, **length, **quiet)
+    trainer = Trainer(accelerator="cpu", callbacks=[clock := EpochClock()], precision=precision, **length, **quiet)
     trainer.fit(kind(), datamodule=road_data(batch_size=BATCH))
     return clock.median
 
@@ -116,14 +121,14 @@ def rows(chosen):
         data, ours = road_data(), kind()
         ours.attach(data)
         batch = data.train_windows().sample(BATCH)
-        full, mixed = (step_seconds(ours, batch, bf16) for bf16 in (False, True))
+        full, mixed = (step_seconds(ours, batch, bf16, repeats=5) for bf16 in (False, True))
         epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
         inputs = (ours.scaled_history(batch, time_of_day=True), batch.graph.index, batch.graph.weight)
         for package, make in rivals.items():
             module, forward = make()
             target = ours.scale(batch.target)
             update = trainer_of(module, lambda inputs, f=forward, y=target: (f(*inputs) - y).abs().mean())
-            theirs = seconds(lambda update=update, inputs=inputs: update(inputs), repeats=2)
+            theirs = seconds(lambda update=update, inputs=inputs: update(inputs))
             started = time.perf_counter()  # a bare loop over ready-made batches, which favours them
             for _ in range(EPOCH_STEPS):
                 update(inputs)
