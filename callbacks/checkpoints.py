@@ -30,6 +30,10 @@ class BestAndLast(Checkpoint):
         if trainer.global_step == 0:  # so that even a first epoch can be interrupted and resumed
             trainer.save_checkpoint(self.last, weights_only=False)
 
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        if 0 < trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True  # Lightning validates a cut epoch only when it is asked to stop
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loss = float(trainer.callback_metrics.get("val/loss", math.inf))
         if loss < self.lowest or self.lowest == math.inf:

@@ -41,7 +41,7 @@ class DataSettings(GraphOptions, SeriesOptions):
     """Score one window in this many. Training uses all."""
     batch_size: int = 64
     """Windows in a batch, on each device."""
-    channels: list[str] | None = None
+    channels: list[str] | str | None = None
     """Use these channels alone."""
     population: str | None = None
     """A table of node and population, for epidemic models."""
@@ -88,7 +88,9 @@ class DataSettings(GraphOptions, SeriesOptions):
             population = read_node_values(self.population, series.nodes, self)
             series = replace(series, attributes={**series.attributes, "population": population})
         if self.channels is not None:
-            series = select_channels(series, self.channels)
+            series = select_channels(
+                series, self.channels.split(",") if isinstance(self.channels, str) else self.channels
+            )
         order = natural_order(series.nodes)
         series, graph = series.select_nodes(order), graph.select_nodes(order)
         if self.nearest is not None:

@@ -1,6 +1,7 @@
 """Shiftcast from Python: DataFrames in and DataFrames out. It runs the same code as the command."""
 
 import contextlib
+import hashlib
 import io
 import json
 import tempfile
@@ -35,7 +36,7 @@ class TrainedModel:
         Args:
             series: The latest readings. By default, those that the model was fitted on.
             edges: The links of another network, for a model that transfers.
-            options: The flags of `shiftcast predict`, such as `intervals=0.9` or `data={"dayfirst": True}`.
+            options: The flags of `shiftcast predict`, such as `intervals=0.9` or `data={"day_first": True}`.
         """
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch, "forecast.parquet")
@@ -96,11 +97,12 @@ def _files(folder: Path, **tables: Table | None) -> dict[str, str]:
 
 
 def _save(table: pd.DataFrame, stem: Path) -> Path:
+    """The file's name holds a digest of its contents, so that it never replaces an earlier run's data."""
     table = table.rename(columns=str)
     try:
-        with atomic(path := stem.with_suffix(".parquet")) as scratch:
-            table.to_parquet(scratch)
+        content, suffix = table.to_parquet(), "parquet"
     except (ValueError, TypeError):  # mixed cells or repeated names: the CSV reader will say where
-        with atomic(path := stem.with_suffix(".csv")) as scratch:
-            table.to_csv(scratch, index=not isinstance(table.index, pd.RangeIndex))
+        content, suffix = table.to_csv(index=not isinstance(table.index, pd.RangeIndex)).encode(), "csv"
+    with atomic(path := Path(f"{stem}-{hashlib.sha256(content).hexdigest()[:8]}.{suffix}")) as scratch:
+        scratch.write_bytes(content)
     return path

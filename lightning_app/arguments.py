@@ -1,21 +1,21 @@
 """From a command line to the parser's arguments: a checkpoint's config, then config files, then flags."""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError
-from datamodules.readers.options import FileOptions, GraphOptions
 from lightning_app import catalog
 from lightning_app.checkpoint import read_checkpoint
 from lightning_app.config_files import find_config, flag_value, lineage, read_config, split_configs, suggestion
 from lightning_app.guard import check_classes
 
 DEFAULT_MODEL = "Hybrid"
-_LINKS = {"edges", *(field.name for field in fields(GraphOptions))} - {field.name for field in fields(FileOptions)}
+_INPUTS = ("series", "dataset", "edges", "grid")
 _ONE_FILE = {"start", "header_row", "key", "axes", "time_format"}  # these describe a file, not a source of files
-_HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
+_FIT_ONLY = {"accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm"}
+_FIT_ONLY |= {"fast_dev_run", "overfit_batches", "limit_test_batches", "limit_predict_batches"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,8 @@ def resolve(command: str, arguments: list[str]) -> Arguments:
     checkpoint, configs, reuse_graph = None, [], False
     if path := flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None):
         checkpoint = read_checkpoint(Path(path))
-        given = {word.partition("=")[0].removeprefix("--data.") for word in flags if word.startswith("--data.")}
-        given |= {key for c in contents if isinstance(c.get("data"), dict) for key in c["data"] if c["data"][key]}
-        restored, reuse_graph = _restore(checkpoint["shiftcast"]["config"], command, given)
+        stored = checkpoint["shiftcast"]["config"]
+        restored, reuse_graph = _restore(stored, command, _new_inputs(stored["data"], contents, flags))
         check_classes(restored, path)
         configs = [json.dumps(restored)]
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
@@ -55,7 +54,8 @@ def resolve(command: str, arguments: list[str]) -> Arguments:
     else:
         named = [(file, name) for file, content in zip(files, contents, strict=True) if (name := _model_of(content))]
         if not any(file.is_relative_to(catalog.PRESETS) for file, _ in named):  # a preset is complete as it is
-            model = flag_value(flags, "--model") or (named[-1][1] if named else DEFAULT_MODEL)
+            model = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
+            model = model or (named[-1][1] if named else DEFAULT_MODEL)
             files = _model_defaults(model, configs) + files
     catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
     return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)
@@ -82,18 +82,25 @@ def _model_defaults(model: str, configs: list[str]) -> list[Path]:
     return lineage(find_config(preset, catalog.PRESETS)) if preset in catalog.presets() else []
 
 
+def _new_inputs(stored: dict[str, Any], configs: list[dict[str, Any]], flags: list[str]) -> set[str]:
+    """Which of a run's inputs the user replaces. A config that repeats the run's own replaces none."""
+    given = {key for key in _INPUTS if flag_value(flags, f"--data.{key}") not in (None, "null")}
+    for data in (config["data"] for config in configs if isinstance(config.get("data"), dict)):
+        for key in _INPUTS:
+            if (value := data.get(key)) and stored.get(key) not in (value, str(Path(str(value)).absolute())):
+                given |= set() if key == "dataset" and "series" in given else {key}
+    return given
+
+
 def _restore(config: dict[str, Any], command: str, given: set[str]) -> tuple[dict[str, Any], bool]:
-    """A run's config without what belongs to its machine, or to files that the user has now replaced."""
-    trainer, data = dict(config.get("trainer", {})), dict(config.get("data", {}))
-    stale: set[str] = set()
+    """A run's config without what belongs to its machine or to replaced files, and whether to reuse its graph."""
+    trainer, data = config.get("trainer", {}), config.get("data", {})
+    stale = {key for key in ("edges", "population") if data.get(key) and not Path(data[key]).exists()}
+    if given:
+        stale |= {"edges", "grid"}
     if given & {"series", "dataset"}:
-        stale = {"series", "dataset", "population", *_ONE_FILE, *_LINKS}
-        stale |= {"channels"} if "series" in given else set()
-    elif given & _LINKS or (data.get("edges") and not Path(data["edges"]).exists()):
-        stale = _LINKS
-    if data.get("population") and not Path(data["population"]).exists():
-        stale = stale | {"population"}  # the checkpoint holds its values
-    restored = {**config, "trainer": trainer, "data": {key: data[key] for key in data if key not in stale}}
+        stale |= {"series", "dataset", "population", *_ONE_FILE} | ({"channels"} if "series" in given else set())
+    restored = {**config, "data": {key: data[key] for key in data if key not in stale}}
     if command != "fit":
-        restored |= {"trainer": {key: trainer[key] for key in trainer if key not in _HARDWARE}, "wandb": False}
-    return restored, "edges" in stale and not given & {"dataset", *_LINKS}
+        restored |= {"trainer": {key: trainer[key] for key in trainer if key not in _FIT_ONLY}, "wandb": False}
+    return restored, "edges" in stale and given <= {"series"}

@@ -73,6 +73,12 @@ class ShiftcastCLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """Do nothing: Lightning would let the checkpoint's values beat the user's flags."""
 
+    def _set_seed(self) -> None:
+        try:
+            super()._set_seed()
+        except ValueError as error:
+            raise UserError(str(error), "give --seed_everything a whole number from 0") from error
+
     def instantiate_classes(self) -> None:
         settings, parser = self.config[self.command], self._parser(self.command)
         dumped = yaml.safe_load(parser.dump(settings, skip_unset=False))
@@ -101,6 +107,12 @@ class ShiftcastCLI(LightningCLI):
                 "leave out the --model flags and configs that change the model's layers",
                 file=path,
             ) from error
+        if self.command == "test" and self.model.run_config["data"]["split"] != checkpoint["shiftcast"]["config"][
+            "data"
+        ].get("split"):
+            print(
+                "Warning: this is not the split of training, so its targets may hold steps that the model learnt from."
+            )
         if self.command != "fit" and self.model.trainable_parameters and checkpoint["global_step"] == 0:
             raise UserError("this model is untrained", f"resume with `shiftcast fit --ckpt_path {path}`", file=path)
 
@@ -111,7 +123,7 @@ class ShiftcastCLI(LightningCLI):
 
 def _portable(config: dict[str, Any], data: NetworkDataModule) -> dict[str, Any]:
     """The resolved config as it is stored: valid from any folder, and without what belongs to one command."""
-    once = {"config", "extends", "ckpt_path", "run_dir", "overwrite"}
+    once = {"config", "extends", "ckpt_path", "run_dir", "overwrite", "test_after_fit"}
     once |= asdict(PredictOptions()).keys() - asdict(RunOptions()).keys()
     defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
     defaults |= dict.fromkeys(_TRAINER_DEFAULTS, ...)  # ours are always stored

@@ -73,6 +73,8 @@ def split_configs(arguments: list[str]) -> tuple[list[Path], list[str]]:
             files += lineage(find_config(value if equals else next(words, "")))
         else:
             flags.append(word)
+    if files and flag_value(flags, "--data.dataset"):  # in place of a config's own files, which would otherwise win
+        flags = ["--data.series=null", "--data.edges=null", *flags]
     return files, flags
 
 

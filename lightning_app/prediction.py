@@ -25,7 +25,7 @@ def prediction_windows(model: Forecaster, data: NetworkDataModule, options: Pred
     at = options.at if options.at is None or isinstance(options.at, list) else str(options.at).split(",")
     distances = None if at is None else [str(distance).strip() for distance in at]
     data.extras = model.extras()
-    lead_in = (options.lead_in or 0) if options.monitor or options.intervals else 0
+    lead_in = max(0, options.lead_in or 0) if options.monitor or options.intervals else 0
     windows = latest_windows(data, model.info, options.backtest, distances, options.irregular, lead_in)
     model.require_network(windows.nodes, windows.graph.index)
     return windows

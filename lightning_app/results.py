@@ -42,8 +42,10 @@ def publish(trainer: Trainer, model: Forecaster, folder: RunFolder, training: di
     metrics |= {"training": training} if training else {}
 
     pictures = {title: png(figure) for title, figure in findings.figures.items()}
-    for name, table in (findings.tables | findings.records).items():
-        write_csv(table, folder.tables / f"{name}.csv")
+    tables = {f"{name}.csv": table for name, table in (findings.tables | findings.records).items()}
+    metrics["tables"] = list(tables)
+    for name, table in tables.items():
+        write_csv(table, folder.tables / name)
     write_page(
         folder.report,
         "run.html.jinja",

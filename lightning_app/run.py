@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from callbacks.checkpoints import BestAndLast
 from callbacks.diagnostics import Diagnostics
@@ -21,10 +21,10 @@ from callbacks.forecast_writer import ForecastWriter
 from callbacks.intervals import Intervals
 from callbacks.monitor import ShiftMonitor
 from callbacks.plots import ForecastPlots
+from callbacks.resume import FlagsWin
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.storage import write_text
 from lightning_app import dashboard
 from lightning_app.checkpoint import SafeCheckpointIO
 from lightning_app.options import PredictOptions, RunOptions
@@ -61,7 +61,7 @@ class Run:
             self.data.train_dataloader()  # refuses an empty training set
         self._choose_folder()
         keeper = BestAndLast(self.folder.checkpoints)
-        callbacks = self._reporters()
+        callbacks = [*self._reporters(), FlagsWin()]
         if keeps := self.trainer_settings["enable_checkpointing"] is not False:
             callbacks.append(keeper)
         if self.options.patience is not None:
@@ -75,6 +75,8 @@ class Run:
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
                 if keeps:
                     keeper.save_both(trainer)
+            if trains and trainer.global_step == 0:
+                raise UserError("no update was made, so the model is untrained", "raise --trainer.max_epochs")
             training = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
             spent = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - cpu}
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
@@ -107,6 +109,8 @@ class Run:
         self.data.trainer = trainer
         trainer.predict(self.model, self.data.in_order(windows), ckpt_path=self.checkpoint, return_predictions=False)
         if trainer.is_global_zero:
+            if writer.rows == 0:
+                raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
             findings = gather_findings(trainer)
             print_remarks([*windows.notes, *findings.notes], windows.warnings + findings.warnings)
             print(f"Forecast: {output.absolute()} ({writer.rows:,} rows)")
@@ -157,8 +161,10 @@ class Run:
             self.folder.clear()
             if self.earlier is not None:
                 self.folder.inherit_best(self.earlier)
+        elif fits:
+            self.folder.unfinish()
         if fits or not own:
-            write_text(self.folder.config, yaml.safe_dump(self.model.run_config, sort_keys=False))
+            self.folder.write_config(self.model.run_config)
 
     def _make_trainer(self, callbacks: list[Callback], **overrides: Any) -> Trainer:
         settings = self.trainer_settings | overrides
@@ -167,6 +173,10 @@ class Run:
                 f"--trainer.precision {settings['precision']} would convert the readings themselves",
                 "use 32-true, bf16-mixed or 16-mixed",
             )
+        if re.search("spawn|fork|notebook", str(settings["strategy"])):
+            raise UserError("this strategy would leave the scores in its child processes", "use --trainer.strategy ddp")
+        if 0 in (settings["limit_test_batches"], settings["limit_predict_batches"]):
+            raise UserError("a limit of 0 batches leaves nothing to do", "to skip the test, use --test_after_fit false")
         trust = [Intervals(self.options.intervals), ShiftMonitor(self.options.monitor)]  # before scores and files
         settings["callbacks"] = [*_listed(settings["callbacks"]), *trust, *callbacks]
         settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
@@ -191,6 +201,10 @@ class Run:
                 dashboard.log_config(loggers, self.model.run_config)
             yield self.trainer
             failed = False
+        except (MisconfigurationException, ValueError) as error:
+            if isinstance(error, ValueError) and "val_check_interval" not in str(error):
+                raise
+            raise UserError(str(error), "change the --trainer flags") from error
         finally:
             if self.leads:
                 dashboard.close(loggers, failed)

@@ -1,14 +1,20 @@
 """The folder that holds one run."""
 
 import itertools
+import json
 import re
 import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from datamodules.errors import UserError
-from datamodules.storage import atomic, is_writable, writing
+from datamodules.storage import atomic, is_writable, write_text, writing
+
+_CONFIG_HEADING = "# The resolved settings of a Shiftcast run.\n"
 
 
 @dataclass(frozen=True)
@@ -80,12 +86,33 @@ class RunFolder:
                 f"resume with `shiftcast fit --ckpt_path {self.last}`, choose another --run_dir, or add --overwrite",
                 file=self.path,
             )
+        if not (overwrite or self._has_our_config()) and (
+            theirs := [file for file in (self.config, self.report) if file.exists()]
+        ):
+            raise UserError("a run would replace this file", "choose another --run_dir", file=theirs[0])
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        write_text(self.config, _CONFIG_HEADING + yaml.safe_dump(config, sort_keys=False))
+
+    def _has_our_config(self) -> bool:
+        return self.config.exists() and self.config.read_bytes().startswith(_CONFIG_HEADING.encode())
+
+    def unfinish(self) -> None:
+        """Remove the scores, the report and the tables that metrics.json names, and nothing else."""
+        try:
+            tables = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
+        except (OSError, ValueError, KeyError):
+            tables = []
+        self._remove(self.metrics, self.report, *(self.tables / Path(name).name for name in tables))
 
     def clear(self) -> None:
-        """Remove an earlier run's results, and nothing else."""
-        ours = [self.metrics, self.report, self.best, self.last, *self.tables.glob("*.csv")]
+        """Remove an earlier run's results, checkpoints and curves."""
+        self.unfinish()
+        self._remove(self.best, self.last, *self.path.glob("tensorboard/events.out.tfevents.*"))
+
+    def _remove(self, *files: Path) -> None:
         with writing(self.path):
-            for file in (*ours, *self.path.glob("tensorboard/events.out.tfevents.*")):
+            for file in files:
                 file.unlink(missing_ok=True)
 
     def inherit_best(self, earlier: "RunFolder") -> None:

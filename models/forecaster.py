@@ -1,5 +1,6 @@
 """The base of every model."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -64,6 +65,8 @@ class Forecaster(LightningModule):
         scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         super().__init__()
+        if min(learning_rate, weight_decay) < 0:
+            raise UserError("the learning rate or the weight decay is negative", "give each a value of 0 or more")
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
         self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
@@ -194,12 +197,6 @@ class Forecaster(LightningModule):
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
         output = shared_out(lambda part: self._with_quantiles(self(part), part), batch.inputs())
-        expected = (*batch.query_times.shape, *batch.history.shape[2:])
-        if output.shape[:4] != expected or output.ndim != 4 + bool(self.loss.quantiles):
-            raise UserError(
-                f"{type(self).__name__}.forward returned the shape {tuple(output.shape)}",
-                f"return [batch, step, node, channel], here {expected}",
-            )
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
@@ -211,6 +208,12 @@ class Forecaster(LightningModule):
         return Forecast(quantiles[..., levels.index(0.5)], quantiles, levels)
 
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
+        levels = (len(self.loss.quantiles),) if self.loss.quantiles and self.own_quantiles else ()
+        if output.shape != (expected := (*batch.query_times.shape, *batch.history.shape[2:], *levels)):
+            raise UserError(
+                f"{type(self).__name__}.forward returned the shape {tuple(output.shape)}",
+                f"return [batch, step, node, channel], here {expected}",
+            )
         output = output.to(self.mean.dtype)
         if not self.loss.quantiles or self.own_quantiles:
             return output
@@ -283,7 +286,9 @@ class Forecaster(LightningModule):
             return optimizer
         schedule: dict[str, Any] = {"scheduler": (scheduler := self._make_scheduler(optimizer))}
         if isinstance(scheduler, WarmupCosine):
-            scheduler.span(int(self.trainer.estimated_stepping_batches))
+            if not 0 <= (steps := self.trainer.estimated_stepping_batches) < math.inf:
+                raise UserError("WarmupCosine needs to know the run's length", "set --trainer.max_epochs or max_steps")
+            scheduler.span(int(steps))
             schedule["interval"] = "step"
         elif isinstance(scheduler, ReduceLROnPlateau):
             schedule["monitor"] = "val/loss"

@@ -34,6 +34,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--shard", default="0/1", help="I/N: run one of N shares of the cells, as job I of an array")
     parser.add_argument("--overwrite", action="store_true", help="run again the finished cells whose settings changed")
     options, extra = parser.parse_known_args(arguments)
+    if extra and not extra[0].startswith("-"):
+        raise UserError(f"{extra[0]!r} follows no flag that takes a value", "write --quick and --overwrite alone")
     shard = re.fullmatch(r"(\d+)/([1-9]\d*)", options.shard)
     if shard is None or int(shard[1]) > int(shard[2]) or options.jobs < 1:
         raise UserError("--shard or --jobs is out of range", "give, for example, --shard 2/8 and --jobs 4")

@@ -37,7 +37,7 @@ def summary(grid: Grid, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         places = _places(means[column].min())
         table[column] = [
             _number(mean, places)
-            + (f" ± {_number(s, places)}" if pd.notna(s := spread.get((method, column))) else "")
+            + (f" ± {_number(s, min(places, 4))}" if pd.notna(s := spread.get((method, column))) else "")
             + (f" ({paper:g})" if (paper := grid.paper.get(method, {}).get(column)) is not None else "")
             for method, mean in means[column].items()
         ]
@@ -106,4 +106,9 @@ def _places(value: float) -> int:
 
 
 def _number(value: float, places: int) -> str:
-    return "" if pd.isna(value) else f"{value:,.{places}f}"
+    """With a column's decimal places, but no more than five significant digits, and an exponent where it is tiny."""
+    if pd.isna(value):
+        return ""
+    if 0 < value < 1e-3 and places == 5:
+        return f"{value:.1e}"
+    return f"{value:,.{min(places, _places(value) + 1) if value >= 1 else places}f}"

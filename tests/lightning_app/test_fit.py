@@ -78,6 +78,31 @@ def test_resuming_reaches_the_weights_of_an_unbroken_run(shiftcast, tmp_path):
     assert same_weights("unbroken", "broken")
 
 
+def test_flags_win_on_resume_and_other_data_gets_a_best_checkpoint_of_its_own(shiftcast, tmp_path):
+    shiftcast(
+        "fit",
+        *RDGCN,
+        *write_files(tmp_path),
+        "--trainer.max_steps=2",
+        "--intervals=0.9",
+        "--pictures=false",
+        "--run_dir=a",
+    )
+    larger = tiny_series()
+    larger.values[:] *= 3
+    resume = ["fit", "--ckpt_path=a/checkpoints/last.ckpt", "--trainer.max_steps=-1", *UNTESTED]
+    shiftcast(
+        *resume, *write_files(tmp_path / "new", larger), "--model.learning_rate=0.001", "--patience=7", "--run_dir=b"
+    )
+    best = torch.load("b/checkpoints/best.ckpt")
+    assert best["shiftcast"]["config"]["data"]["series"] == str(tmp_path / "new/series.csv")
+    assert best["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(0.001)
+    assert [state["patience"] for state in best["callbacks"].values() if "patience" in state] == [7]
+    assert "cannot change its optimizer" in shiftcast(*resume, "--model.optimizer=SGD", status=2)
+    shiftcast(*resume, "--run_dir=a")
+    assert not Path("a/metrics.json").exists()  # they were the scores of the earlier weights
+
+
 def test_bf16_mixed_scores_within_one_percent_of_float32(shiftcast, tmp_path):
     for precision in ("32-true", "bf16-mixed"):
         shiftcast("fit", *RDGCN, *write_files(tmp_path), f"--trainer.precision={precision}", f"--run_dir={precision}")

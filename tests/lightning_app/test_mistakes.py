@@ -32,6 +32,10 @@ FILES = ["--data.series=series.csv", "--data.edges=edges.csv"]
         ),
         (["fit", "--model=RDGCN", *FILES, "--trainer.precision=bf16-true"], "bf16-mixed"),
         (["fit", "--model=RDGCN", *FILES, "--intervals=90"], "such as 0.9"),
+        (["fit", "--model=RDGCN", *FILES, "--trainer.max_epochs=0"], "untrained"),
+        (["fit", "--model=RDGCN", *FILES, "--trainer.val_check_interval=100"], "val_check_interval"),
+        (["fit", "--model=RDGCN", *FILES, "--model.learning_rate=-1"], "negative"),
+        (["fit", "--model=RDGCN", *FILES, "--seed_everything=-1"], "from 0"),
         (["test", "--model=RDGCN", *FILES], "untrained"),
         (["test", "--ckpt_path=https://127.0.0.1/best.ckpt"], "no such checkpoint"),
         (["predict", *FILES], "--ckpt_path"),
@@ -116,6 +120,16 @@ def test_a_full_disk_loses_no_checkpoint(shiftcast, checkpoint, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", fill_up)
     assert "No space left" in shiftcast("fit", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2", status=2)
     assert {path: path.read_bytes() for path in checkpoint.parent.iterdir()} == before
+
+
+def test_a_folder_with_the_users_own_files_loses_none(shiftcast, tmp_path):
+    flags = ["fit", "--model=Drift", *write_files(tmp_path / "tables"), "--pictures=false", "--run_dir=."]
+    Path("config.yaml").write_text("mine")
+    assert "would replace" in shiftcast(*flags, status=2)
+    assert Path("config.yaml").read_text() == "mine"
+    shiftcast(*flags, "--overwrite")
+    shiftcast(*flags, "--overwrite")
+    assert {"series.csv", "edges.csv"} < {path.name for path in Path("tables").iterdir()}
 
 
 def test_a_read_only_folder_is_refused_before_training(shiftcast, tmp_path):

@@ -75,6 +75,18 @@ def test_the_order_of_columns_and_links_changes_no_forecast(shiftcast, tmp_path)
     assert forecasts[0] == forecasts[1]
 
 
+def test_repeating_the_runs_config_or_a_graph_flag_keeps_its_graph(shiftcast, tmp_path):
+    files = write_files(tmp_path)
+    Path("edges.csv").write_text(Path("edges.csv").read_text().replace("weight", "x"))
+    shiftcast("fit", *FIT, *files, "--data.edge_values=distance", "--run_dir=run")
+    shutil.copy("series.csv", "latest.csv")
+    forecasts = set()
+    for flags in ([], ["--config=run/config.yaml"], [files[1]], ["--data.edge_values=distance"]):
+        shiftcast(*PREDICT, *flags, "--monitor=false")
+        forecasts.add(Path("forecast.csv").read_text())
+    assert len(forecasts) == 1
+
+
 def test_python_takes_and_returns_dataframes():
     series = tiny_series()
     readings = pd.DataFrame(series.values[..., 0], series.times.tz_localize("Europe/Paris"), [11, 12, 13, 14, 15])
