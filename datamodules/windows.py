@@ -94,7 +94,8 @@ class Windows:
             known &= ~self._withheld[inside]
         steps = np.where(known, steps, origins[:, None])
         observed = self._take(self._readings.observed, steps)
-        observed[~known] = False
+        if not known.all():
+            observed[~known] = False
         return torch.from_numpy(self._take(self._readings.values, steps)), torch.from_numpy(observed)
 
     def observations(self, most: int | None = None) -> tuple[np.ndarray, Tensor]:
@@ -123,9 +124,10 @@ class Windows:
         """The windows at these origins."""
         size, offsets = len(origins), np.arange(1 - self.history, 1)
         history, history_mask = self.read(origins, offsets)
-        ahead = self.query_times.ceil().long().numpy()
+        ahead = np.ceil(queries := self.query_times.numpy()).astype(int)
         target, target_mask = self.read(origins, ahead)
-        target_mask &= (self.query_times % 1 == 0)[:, None, None]  # nothing was observed between two steps
+        if (between := ahead != queries).any():  # nothing was observed between two steps
+            target_mask[:, between] = False
         calendar = torch.from_numpy(self.calendar[origins[:, None] + np.append(offsets, ahead)])
         extras = {name: values.expand(size, *values.shape) for name, values in self.attributes.items()}
         for gather in self._extras:
@@ -137,7 +139,7 @@ class Windows:
             query_times=self.query_times.float().expand(size, -1),
             history_calendar=calendar[:, : self.history],
             query_calendar=calendar[:, self.history :],
-            origin=torch.tensor(origins),
+            origin=torch.from_numpy(origins.copy()),
             graph=self.graph,
             nodes=self.nodes,
             times=self.times,
@@ -150,4 +152,4 @@ class Windows:
     def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if array.strides[0] == 0:  # the mask of a series without gaps
             return np.ones((*steps.shape, len(self.nodes), len(self.channels)), bool)
-        return np.asarray(array)[steps] if self._nodes is None else np.asarray(array)[steps[..., None], self._nodes]
+        return np.asarray(array)[steps if self._nodes is None else (steps[..., None], self._nodes)]

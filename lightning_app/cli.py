@@ -24,7 +24,6 @@ from models.forecaster import Forecaster
 
 _TRAINER_DEFAULTS = {
     "max_epochs": 100,
-    "log_every_n_steps": 10,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
     "inference_mode": False,  # some models calibrate by gradient descent while they forecast

@@ -7,27 +7,43 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import torch
+
 from lightning_app.cli import ShiftcastCLI
 from tests.benchmarks._common import EpochClock, print_table, road_data, seconds, trainer_of
 from tests.support import COMMAND, write_files
 
 
 def rdgcn_epoch(folder):
-    """`shiftcast fit` with its validation, checkpoints, logs and progress bar, against updates alone."""
+    """`shiftcast fit` with its checkpoints, logs and progress bar, against a loop that only trains and validates."""
     prepared = road_data(steps=1800).prepared
     flags = ["--model=RDGCN", *write_files(folder, prepared.series, prepared.graph), f"--run_dir={folder / 'run'}"]
-    cli = ShiftcastCLI("fit", [*flags, "--trainer.max_epochs=20", "--patience=null", "--test_after_fit=false"], False)
+    cli = ShiftcastCLI("fit", [*flags, "--trainer.max_epochs=30", "--patience=null", "--test_after_fit=false"], False)
     cli.run.trainer_settings["callbacks"] = [clock := EpochClock()]
     with contextlib.redirect_stdout(io.StringIO()):
         cli.run.fit()
-    batches = list(cli.datamodule.train_dataloader())
-    update = trainer_of(cli.model.train(), lambda batch: (cli.model(batch) - batch.target).abs().mean())
-    bare = seconds(lambda: [update(batch) for batch in batches], repeats=10)
-    return "an RDGCN epoch in `fit`", f"{clock.median:.3f}", "a bare loop", f"{bare:.3f}", f"{clock.median / bare:.2f}"
+    model, prepared = cli.model, cli.datamodule.prepared
+    series, graph = torch.tensor(prepared.series.values), model.info.graph
+    train, validation = torch.tensor(prepared.plan.train), torch.tensor(prepared.plan.domains["source"])
+
+    def loss_of(origins):
+        return (model.dynamics(series[origins], graph, 1)[:, 0] - series[origins + 1]).abs().mean()
+
+    def bare_epoch():
+        for origins in train[torch.randperm(len(train))].split(64):
+            update(origins)
+        with torch.no_grad():
+            return sum(loss_of(origins) for origins in validation.split(64))
+
+    update = trainer_of(model, loss_of)
+    bare = seconds(bare_epoch, repeats=20)
+    return clock.median, bare
 
 
 def rows(folder):
-    yield rdgcn_epoch(folder)
+    ours, bare = np.median([rdgcn_epoch(folder / str(attempt)) for attempt in range(5)], axis=0)
+    yield "an RDGCN epoch in `fit`", f"{ours:.3f}", "a bare loop", f"{bare:.3f}", f"{ours / bare:.2f}"
 
     def wall(*command):
         return seconds(lambda: subprocess.run(command, check=True, capture_output=True), repeats=1)
