@@ -65,17 +65,19 @@ class TemporalTransformer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         nodes, steps, windows, width = x.shape
         rows = x.transpose(0, 1).reshape(-1, width)
-        sequences = self.heads * nodes * windows
-        # The weight on the left leaves the sequences last, where `attend` wants them.
-        projected = (weight @ rows.T for weight in self.project.weight.chunk(3))
-        query, key, value = (
-            each.view(width, steps, -1).transpose(0, 1).reshape(steps, -1, sequences) for each in projected
-        )
-        attended = attend(query, key, value).reshape(steps, width, -1).transpose(0, 1).reshape(width, -1)
-        rows = self.norms[0](rows + self.dropout(self.merge(attended.T)))
+        attended = recomputed(self._attention, rows.view(steps, -1, width), self.project.weight)
+        rows = self.norms[0](rows + self.dropout(self.merge(attended)))
         parts = rows.split(_ROWS_AT_ONCE) if rows.is_cpu else [rows]
         weights = self.widen.weight, self.widen.bias, self.narrow.weight, self.narrow.bias
         rows = self.norms[1](
             rows + self.dropout(torch.cat([recomputed(_perceptron, part, *weights) for part in parts]))
         )
         return rows.view(steps, nodes, windows, width).transpose(0, 1).contiguous()
+
+    def _attention(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Map `[time, sequence, width]` to the heads' outputs `[time * sequence, width]`."""
+        steps, sequences, width = x.shape
+        # The weight on the left leaves the sequences last, where `attend` wants them.
+        projected = ((weight @ x.flatten(0, 1).T).view(width, steps, -1) for weight in weights.chunk(3))
+        query, key, value = (each.transpose(0, 1).reshape(steps, -1, self.heads * sequences) for each in projected)
+        return attend(query, key, value).reshape(steps, width, -1).transpose(0, 1).reshape(width, -1).T

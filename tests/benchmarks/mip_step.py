@@ -20,6 +20,11 @@ from tests.support import built, tiny_series
 NODES, EDGES = 207, 1515
 
 
+def peak_memory():
+    """In GB, on Linux."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", choices=["MIP", "GraphWaveNet"], default="MIP")
@@ -34,6 +39,7 @@ def main():
     series = tiny_series(steps=600, nodes=NODES, frequency="5min")
     model, batch = built(model, series, graph, windows=options.batch_size, history=12, horizon=12)
     optimizer, seconds = model.configure_optimizers(), []
+    before = peak_memory()
     for _ in range(1 + options.steps):
         start = time.perf_counter()
         optimizer.zero_grad()
@@ -42,10 +48,10 @@ def main():
         loss.backward()
         optimizer.step()
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
         f"{options.model}, {model.trainable_parameters:,} parameters, {options.precision}, "
-        f"{torch.get_num_threads()} threads: {statistics.median(seconds[1:]):.3f} s a step, peak memory {peak:.2f} GB"
+        f"{torch.get_num_threads()} threads: {statistics.median(seconds[1:]):.3f} s a step, "
+        f"peak memory {peak_memory():.2f} GB, of which {before:.2f} GB before the first step"
     )
 
 
