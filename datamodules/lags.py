@@ -41,6 +41,11 @@ class LaggedMean(Extra):
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
         weekend = windows.calendar[:, DAY_OF_WEEK] >= SATURDAY
+        if windows.steps < (wanted := max(self.lags) + self.context):
+            windows.notes += (
+                f"The model also uses readings from {min(self.lags):,} to {max(self.lags):,} steps back. The table has "
+                f"{windows.steps:,} steps; {wanted:,} would supply them all.",
+            )
 
         def gather(origins: np.ndarray) -> dict[str, Tensor]:
             total, count = torch.zeros(2, len(origins), len(around), len(windows.nodes), len(windows.channels))

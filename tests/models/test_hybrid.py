@@ -206,7 +206,8 @@ def test_the_default_beats_the_naive_forecasts_and_predicts_from_its_history_alo
     assert metrics["domains"]["overall"]["mae"] < min(1.25 * errors.pop("SeasonalMedian"), 0.5 * min(errors.values()))
 
     pd.read_csv("series.csv")[-15:-3].to_csv("latest.csv", index=False)
-    shiftcast("predict", "--ckpt_path=fit/checkpoints/best.ckpt", "--data.series=latest.csv")
+    printed = shiftcast("predict", "--ckpt_path=fit/checkpoints/best.ckpt", "--data.series=latest.csv")
+    assert "The table has 12 steps; 219 would supply them all" in " ".join(printed.split())
     forecast = pd.read_csv("forecast.csv").pivot(index="step", columns="node", values="forecast").to_numpy()
     truth = series.values[-3:, :, 0]
     assert np.abs(forecast - truth).mean() < 0.6 * np.abs(series.values[-4, :, 0] - truth).mean()
