@@ -8,7 +8,15 @@ from typing import Any
 from datamodules.errors import UserError
 from lightning_app import catalog
 from lightning_app.checkpoint import read_checkpoint
-from lightning_app.config_files import find_config, flag_value, lineage, read_config, split_configs, suggestion
+from lightning_app.config_files import (
+    find_config,
+    flag_value,
+    lineage,
+    read_config,
+    split_configs,
+    suggestion,
+    with_dataset_class,
+)
 from lightning_app.guard import check_classes
 
 DEFAULT_MODEL = "Hybrid"
@@ -57,6 +65,7 @@ def resolve(command: str, arguments: list[str]) -> Arguments:
             model = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
             model = model or (named[-1][1] if named else DEFAULT_MODEL)
             files = _model_defaults(model, configs) + files
+    flags = with_dataset_class(flags, [*map(json.loads, configs), *map(read_config, files)])
     catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
     return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)
 

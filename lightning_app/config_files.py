@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
+from datamodules.datasets.base import datasets
 from datamodules.errors import UserError
 from lightning_app.catalog import presets
 
@@ -92,3 +93,14 @@ def as_flags(options: dict[str, Any]) -> list[str]:
         grouped = name in ("data", "trainer") and isinstance(value, dict)
         flat |= {f"{name}.{key}": item for key, item in value.items()} if grouped else {name: value}
     return [f"--{k}={v if isinstance(v, str | Path) else json.dumps(v, default=str)}" for k, v in flat.items()]
+
+
+def with_dataset_class(flags: list[str], configs: list[dict[str, Any]]) -> list[str]:
+    """Before a `--data.dataset.*` flag, turn a dataset's name into its class: only a class takes settings."""
+    first = next((i for i, word in enumerate(flags) if word.startswith("--data.dataset.")), None)
+    named = [c["data"]["dataset"] for c in configs if isinstance(c.get("data"), dict) and "dataset" in c["data"]]
+    name = flag_value(flags[:first], "--data.dataset") or (named[-1] if named else None)
+    if first is None or not isinstance(name, str) or name not in (known := datasets()):
+        return flags
+    path = f"{known[name].__module__}.{known[name].__name__}"
+    return [*flags[:first], "--data.dataset=null", f"--data.dataset={path}", *flags[first:]]

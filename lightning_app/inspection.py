@@ -12,7 +12,7 @@ from datamodules.readings import blocks, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from lightning_app import catalog
-from lightning_app.config_files import read_config, split_configs
+from lightning_app.config_files import read_config, split_configs, with_dataset_class
 from lightning_app.guard import check_classes
 from lightning_app.parser import Parser, prepare_help
 
@@ -28,6 +28,7 @@ def run(arguments: list[str]) -> None:
     for file in files:
         check_classes(section := {"data": read_config(file).get("data", {})}, file)
         configs.append(f"--config={json.dumps(section)}")
+    flags = with_dataset_class(flags, [read_config(file) for file in files])
     catalog.import_named(" ".join(configs + flags), packages=("datamodules",))
     parsed = parser.parse_args(configs + parser.switched(flags))
     settings = parser.instantiate(parsed).data

@@ -7,3 +7,5 @@ domains: [test0, test1, test2, overall]
 note: Hours without rides are not scored. The paper calls this channel In.
 paper:
   MIP: {test0: 4.74, test1: 4.56, test2: 5.26, overall: 4.87}
+quick:
+  flags: {config: budgets/nycbike1}

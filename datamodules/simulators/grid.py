@@ -90,7 +90,7 @@ def _case() -> dict[str, Any]:
     except ImportError:
         raise UserError(
             "the 68-bus grid is simulated with the package tops, which is not installed",
-            "run: pip install 'shiftcast[grid]'",
+            "run `pip install tops==0.3.0`, which is the extra shiftcast[grid]",
         ) from None
     return ieee68.load()
 

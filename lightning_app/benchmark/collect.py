@@ -13,6 +13,7 @@ from datamodules.splits.base import SOURCE
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.run_folder import RunFolder
 
+_WINDOWS = "errors_by_window.csv"
 SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "coverage", "width")
 
 
@@ -63,7 +64,9 @@ def _row(grid: Grid, scores: dict[str, dict[str, Any]], domain: str) -> dict[str
 def differences(results: pd.DataFrame, root: Path) -> pd.DataFrame:
     """Each method's MAE over all steps against the best naive baseline's and the best method's, on shared windows."""
     rows = []
-    for (task, domain), group in results.dropna(subset="run").groupby(["task", "domain"], sort=False):
+    results = results.dropna(subset="run")
+    results = results.loc[[(RunFolder(root / run).tables / _WINDOWS).exists() for run in results.run]]
+    for (task, domain), group in results.groupby(["task", "domain"], sort=False):
         runs = {
             str(name): [_windows(root / run, domain) for run in each.run]
             for name, each in group.groupby("method", sort=False)
@@ -87,5 +90,5 @@ def differences(results: pd.DataFrame, root: Path) -> pd.DataFrame:
 
 
 def _windows(run: Path, domain: str) -> pd.DataFrame:
-    table = pd.read_csv(RunFolder(run).tables / "errors_by_window.csv", dtype={"domain": str}, index_col="origin")
+    table = pd.read_csv(RunFolder(run).tables / _WINDOWS, dtype={"domain": str}, index_col="origin")
     return table[table.domain == as_text(domain)].drop(columns="domain").dropna(axis=1)

@@ -110,6 +110,6 @@ def _statsmodels() -> Any:
     except ImportError:
         raise UserError(
             "ARIMA is fitted with the package statsmodels, which is not installed",
-            "run: pip install 'shiftcast[arima]'",
+            "run `pip install statsmodels`, which is the extra shiftcast[arima]",
         ) from None
     return api

@@ -143,7 +143,7 @@ def test_workers_share_the_trials_and_keep_their_order(tmp_path):
 
 def test_without_tops_the_error_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "tops.ps_models", None)
-    with pytest.raises(UserError, match=r"pip install 'shiftcast\[grid\]'"):
+    with pytest.raises(UserError, match=r"pip install tops"):
         Ieee68().load(tmp_path)
 
 

@@ -50,5 +50,5 @@ def test_refusals_say_why(monkeypatch):
     with pytest.raises(UserError, match="weights belong to the nodes"):
         built(ARIMA(0, 1, 0, per_node=True), split=Subgraph())
     monkeypatch.setitem(sys.modules, "statsmodels.tsa", None)
-    with pytest.raises(UserError, match=r"pip install 'shiftcast\[arima\]'"):
+    with pytest.raises(UserError, match=r"pip install statsmodels"):
         built(ARIMA())
