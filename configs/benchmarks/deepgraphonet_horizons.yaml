@@ -4,10 +4,10 @@ methods:
   standard: deepgraphonet/ieee68
   resolution-independent: deepgraphonet/ieee68_resolution_independent
 tasks:
+  h=2: {data.horizon: 2, trainer.callbacks.free_running: false}
+  h=10: {data.horizon: 10, trainer.callbacks.free_running: false}
   h=20: {data.horizon: 20}
   h=200: {data.horizon: 200, data.stride: 50}
-  h=10: {data.horizon: 10, trainer.callbacks.free_running: false}
-  h=2: {data.horizon: 2, trainer.callbacks.free_running: false}
 flags: {data.dataset.trajectories: 1830, trainer.max_epochs: 20}
 seeds: [0, 1, 2]
 metric: l1_relative
