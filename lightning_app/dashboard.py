@@ -62,7 +62,7 @@ def log_results(loggers: list[Logger], metrics: dict[str, Any], pictures: dict[s
     }
     scalars |= {f"test/{domain}/discrepancy": value for domain, value in metrics["discrepancy"].items()}
     for baseline, domains in metrics["baselines"].items():
-        scalars |= {f"baselines/{domain}/{baseline}/mae": scores["mae"] for domain, scores in domains.items()}
+        scalars |= {f"test_baselines/{domain}/{baseline}/mae": scores["mae"] for domain, scores in domains.items()}
     for logger in loggers:
         logger.log_metrics(scalars, step)
         for title, png in pictures.items():

@@ -17,7 +17,7 @@ from tests.benchmarks._common import EpochClock, print_table
 from tests.support import metrics_of
 
 MODELS, SIZES = ["RDGCN", "SIRGCN", "DeepGraphONet", "Hybrid"], [1_000, 10_000, 100_000]
-STEPS, CAP = 4, 1_200_000_000
+STEPS, CAP = 4, 2_000_000_000
 COMMON = ["--data.start=2024-01-01", "--trainer.enable_progress_bar=false", "--pictures=false", "--overwrite"]
 COMMON += ["--trainer.accelerator=cpu", "--data.split=Chronological", "--data.split.periods=1"]
 
@@ -67,7 +67,7 @@ def graph_rows(folder):
 
 
 def capped_row(folder):
-    steps, nodes = 40_000, 10_000
+    steps, nodes = 60_000, 10_000
     values = np.lib.format.open_memmap(folder / "long.npy", "w+", np.float32, (steps, nodes))
     day = (50 + np.random.default_rng(0).normal(size=(400, nodes))).astype(np.float32)
     day[::7, ::11] = np.nan
@@ -75,7 +75,7 @@ def capped_row(folder):
         values[first : first + len(day)] = day
     del values
     flags = ["--model=RDGCN", f"--data.series={folder}/long.npy", "--data.grid=100x100", "--data.frequency=5min"]
-    fit([*flags, "--data.batch_size=8", "--data.stride=50", "--trainer.max_steps=50"], folder, CAP)
+    fit([*flags, "--data.batch_size=8", "--data.stride=100", "--trainer.max_steps=50"], folder, CAP)
     size, scored = (folder / "long.npy").stat().st_size, metrics_of(folder / "run")["domains"]["overall"]["count"]
     written = len(pd.read_parquet(folder / "forecast.parquet", columns=["step"]))
     return f"{size / 1e9:.1f} GB", f"{CAP / 1e9:.1f} GB", f"{scored:,}", f"{written:,}"
@@ -84,6 +84,9 @@ def capped_row(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["XDG_CACHE_HOME"] = scratch
+        os.environ["ARROW_DEFAULT_MEMORY_POOL"] = (
+            "system"  # its own pool reserves a gigabyte, which the cap would count
+        )
         if "capped" not in sys.argv:
             print_table(
                 ["Model", "Nodes", "Edges", "Step, ms", "Step, µs an edge", "Peak GB"], graph_rows(Path(scratch))

@@ -24,7 +24,7 @@ def test_tensorboard_wandb_and_the_report_hold_the_scores_and_pictures(shiftcast
     events = EventAccumulator("run/tensorboard").Reload()
     assert events.Scalars("test/weekend/mae")[0].value == pytest.approx(mae)
     assert len(events.Scalars("val/mae")) == 2
-    assert {"train/loss", "baselines/weekend/Persistence/mae"} <= set(events.Tags()["scalars"])
+    assert {"train/loss", "test_baselines/weekend/Persistence/mae"} <= set(events.Tags()["scalars"])
     assert events.Images("pictures/Forecast and truth: weekend")[0].width > 500
     assert b"WeekdayWeekend" in events.Tensors("config/text_summary")[0].tensor_proto.string_val[0]
 
