@@ -76,7 +76,7 @@ def test_a_killed_benchmark_resumes_to_the_same_weights(shiftcast, tmp_path):
     resumed, unbroken = (weights_of(f"{run}/checkpoints/last.ckpt") for run in (second, "unbroken"))
     assert all(resumed[key].equal(unbroken[key]) for key in unbroken)
     spread = np.std([metrics_of(run)["domains"]["weekend"]["mae"] for run in (first, second)], ddof=1)
-    assert f"± {spread:.3f}" in Path("out/results.md").read_text()
+    assert float(re.search(r"± ([\d.]+)", Path("out/results.md").read_text())[1]) == pytest.approx(spread, abs=5e-4)
 
 
 @pytest.mark.parametrize(
