@@ -26,8 +26,9 @@ wheel-check: $(READY)
 	.ci/check-wheel
 
 bench: $(READY) $(RIVALS)/.installed
-	for script in tests/benchmarks/[a-z]*.py; do $(BIN)/python -m tests.benchmarks.$$(basename $$script .py) || exit 1; done
 	$(RIVALS)/bin/python -m tests.benchmarks._rivals
+	failed=0; for script in tests/benchmarks/[a-z]*.py; do \
+		$(BIN)/python -m tests.benchmarks.$$(basename $$script .py) || failed=1; done; exit $$failed
 
 install: $(READY)
 

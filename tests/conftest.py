@@ -23,10 +23,12 @@ def real_data():
 
 
 @pytest.fixture(autouse=True)
-def own_folders(tmp_path, monkeypatch):
+def own_folders(tmp_path, monkeypatch, request):
     """Each test works in its own folder, with its own cache and seed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    if not request.node.get_closest_marker("realdata"):
+        monkeypatch.setenv("SHIFTCAST_DATA", str(tmp_path / "datasets"))
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
 
 
