@@ -16,6 +16,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
 from models.forecaster import Forecaster
+from models.ranks import rank_count
 
 
 class _LossOf(nn.Module):
@@ -83,7 +84,7 @@ class MAML(Callback):
             for logger in trainer.loggers:
                 logger.log_metrics({"maml/query_loss": float(loss)}, step=iteration)
         optimizer.zero_grad()
-        if distributed.is_available() and distributed.is_initialized():  # DDP's own broadcast has already happened
+        if rank_count() > 1:  # DDP's own broadcast has already happened
             for tensor in pl_module.state_dict().values():
                 distributed.broadcast(tensor, src=0)
         self.done = True

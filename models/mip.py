@@ -23,6 +23,7 @@ from models.layers.temporal_attention import TemporalTransformer
 from models.layers.wavenet import WaveNet
 from models.limits import require_at_least, require_share
 from models.mip_figures import draw_causal_graph, draw_prototype_use
+from models.ranks import rank_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -213,8 +214,8 @@ class MIP(Forecaster):
 
 def _across_ranks(mean: Tensor) -> Tensor:
     """The mean over all ranks' values, from this rank's `masked_mean`. A variance has no slope in its centre."""
-    if not (distributed.is_available() and distributed.is_initialized()):
+    if (ranks := rank_count()) == 1:
         return mean
     total = mean.detach().clone()
     distributed.all_reduce(total)
-    return total / distributed.get_world_size()
+    return total / ranks

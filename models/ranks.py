@@ -8,21 +8,22 @@ from torch import Tensor, distributed
 from datamodules.batch import Batch
 
 
-def _ranks() -> int:
+def rank_count() -> int:
+    """How many processes train together."""
     return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
 
 
 def mean_count(count: Tensor) -> Tensor:
     """The ranks' mean count. Dividing each rank's sum by it makes DDP's mean gradient that of the pooled mean."""
     count = count.float()
-    if (ranks := _ranks()) > 1:
+    if (ranks := rank_count()) > 1:
         distributed.all_reduce(count)
     return count.clamp(min=1) / ranks
 
 
 def shared_out(forecast: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
     """Forecast a batch that every rank holds: each does a share, and all get the whole result in order."""
-    if (ranks := _ranks()) == 1:
+    if (ranks := rank_count()) == 1:
         return forecast(batch)
     share = -(-len(batch) // ranks)
     windows = torch.arange(share, device=batch.history.device) + share * distributed.get_rank()
