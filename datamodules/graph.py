@@ -14,12 +14,14 @@ class Graph:
         edge_index: int64 `[2, edge]`, from and to, sorted, with no self-loops and no repeats.
         weight: float32 `[edge]`. Larger means closer.
         notes: How the file was interpreted, in sentences for the user.
+        warnings: Doubts about that interpretation, each with the flag that settles it.
     """
 
     num_nodes: int
     edge_index: np.ndarray
     weight: np.ndarray
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_edges(
@@ -67,7 +69,7 @@ class Graph:
     def undirected(self) -> "Graph":
         """Every edge in both directions."""
         source, target = np.concatenate([self.edge_index, self.edge_index[::-1]], axis=1)
-        return replace(Graph.from_edges(self.num_nodes, source, target, np.tile(self.weight, 2)), notes=self.notes)
+        return self._with_edges(self.num_nodes, source, target, np.tile(self.weight, 2))
 
     def nearest(self, k: int) -> "Graph":
         """Each node's k heaviest outgoing edges. Ties go to the earlier node."""
@@ -83,4 +85,7 @@ class Graph:
         position[index] = np.arange(len(index))
         source, target = position[self.edge_index]
         keep = (source >= 0) & (target >= 0)
-        return replace(Graph.from_edges(len(index), source[keep], target[keep], self.weight[keep]), notes=self.notes)
+        return self._with_edges(len(index), source[keep], target[keep], self.weight[keep])
+
+    def _with_edges(self, num_nodes: int, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> "Graph":
+        return replace(Graph.from_edges(num_nodes, source, target, weight), notes=self.notes, warnings=self.warnings)

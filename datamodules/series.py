@@ -36,6 +36,7 @@ class Series:
         trajectories: Set when the series is many runs, whose times each start anew.
         attributes: Fixed values for each node, such as "population".
         notes: How the file was interpreted, in sentences for the user.
+        warnings: Doubts about that interpretation, each with the flag that settles it.
     """
 
     values: np.ndarray
@@ -46,6 +47,7 @@ class Series:
     trajectories: Trajectories | None = None
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)

@@ -10,7 +10,7 @@ from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import read_graph
-from datamodules.readers.options import GraphOptions, SeriesOptions
+from datamodules.readers.options import GraphOptions, SeriesOptions, Trained
 from datamodules.readers.series import read_series
 from datamodules.series import Series, natural_order
 from datamodules.splits.base import Split
@@ -69,11 +69,11 @@ class DataSettings(GraphOptions, SeriesOptions):
         unsaid = self.dataset.simulated and "simulated" not in self.dataset.name
         return self.dataset.name + (" (simulated)" if unsaid else "")
 
-    def load(self, regular: bool = True) -> tuple[Series, Graph]:
+    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
         """The series and its graph, with nodes sorted by id so that the files' order never matters."""
         graph = None
         if self.series is not None:
-            series = read_series(self.series, self, regular=regular)
+            series = read_series(self.series, self, regular, trained)
         elif isinstance(self.dataset, Dataset):
             series, graph = self.dataset.load(data_root(self.root))
         else:

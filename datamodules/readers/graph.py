@@ -37,7 +37,7 @@ def read_graph(
         opened.note("No edge links two of the series' nodes.")
     elif graph.undirected().num_edges == 2 * graph.num_edges:
         opened.note("No edge has its reverse. If the links go both ways, set --data.undirected true.")
-    return replace(graph, notes=tuple(opened.notes))
+    return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings))
 
 
 def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def loose_id(name: str) -> str:
     return text
 
 
+@lru_cache(maxsize=1 << 17)
 def word(name: str) -> str:
     """A column name as lower-case words joined by underscores, without a unit in brackets."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", "_", unicodedata.normalize("NFKC", name))

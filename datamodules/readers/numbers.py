@@ -83,6 +83,8 @@ def read_numbers(
 
 
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:
+    if cells.type == pa.float64() or cells.type == pa.float32():
+        return cells.to_numpy()
     try:
         if is_text(cells):
             pc.cast(cells[:100], pa.float64())  # failing is slow, so fail on a few cells if possible

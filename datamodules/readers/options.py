@@ -1,7 +1,17 @@
 """The flags that say how to read a user's files. Each field is a `--data.<name>` flag."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
+
+
+class Trained(Protocol):
+    """What a model was trained on. Columns of these names are readings, whatever else they look like."""
+
+    @property
+    def nodes(self) -> tuple[str, ...]: ...
+
+    @property
+    def channels(self) -> tuple[str, ...]: ...
 
 
 @dataclass(kw_only=True, eq=False)

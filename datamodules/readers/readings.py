@@ -1,7 +1,7 @@
 """Rows of readings, and how they become a series."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -66,8 +66,8 @@ def to_series(source: Source, readings: Readings, options: SeriesOptions, regula
     values = values.reshape(len(grid.times), *shape)
     _check_values(source, values, grid, readings.nodes)
     trajectories = Trajectories(readings.runs, grid.starts) if readings.runs else None
-    notes = tuple(source.notes)
-    return Series(values, grid.times, grid.frequency, readings.nodes, readings.channels, trajectories, notes=notes)
+    series = Series(values, grid.times, grid.frequency, readings.nodes, readings.channels, trajectories)
+    return replace(series, notes=tuple(source.notes), warnings=tuple(source.warnings))
 
 
 def _row_times(source: Source, readings: Readings, options: SeriesOptions) -> pd.Index:
@@ -145,4 +145,4 @@ def _check_values(source: Source, values: np.ndarray, grid: TimeGrid, nodes: tup
         source.note(f"Nodes with no readings at all: {some(np.array(nodes)[empty])}.")
     for sentinel in _SENTINELS:
         if (lowest == sentinel).any():
-            source.note(f"Some readings are {sentinel}. If that stands for no reading, set --data.missing {sentinel}.")
+            source.warnings.append(f"Some readings are {sentinel}. If they are outages, set --data.missing {sentinel}.")

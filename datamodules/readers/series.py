@@ -7,7 +7,7 @@ import pandas as pd
 from datamodules.readers.arrays import ARRAY_KINDS, read_arrays
 from datamodules.readers.header import read_table
 from datamodules.readers.layouts import table_readings
-from datamodules.readers.options import SeriesOptions
+from datamodules.readers.options import SeriesOptions, Trained
 from datamodules.readers.readings import Readings, to_series
 from datamodules.readers.series_arrays import array_readings
 from datamodules.readers.series_header import find_header
@@ -16,7 +16,10 @@ from datamodules.series import Series
 
 
 def read_series(
-    source: str | Path | pd.DataFrame, options: SeriesOptions | None = None, regular: bool = True
+    source: str | Path | pd.DataFrame,
+    options: SeriesOptions | None = None,
+    regular: bool = True,
+    trained: Trained | None = None,
 ) -> Series:
     """Readings on a regular time grid, with nodes in the file's order and notes on how it was interpreted.
 

@@ -53,6 +53,7 @@ class Source:
     kind: str = "frame"
     content: Any = None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ class Table:
     def width(self) -> int:
         return len(self.columns)
 
-    @property
+    @cached_property
     def words(self) -> list[str]:
         """The column names, simplified for comparing."""
         return [word(name) for name in self.names or [""] * self.width]
@@ -98,7 +99,8 @@ class Table:
 
     def named(self, pattern: re.Pattern[str] | str) -> list[int]:
         """The columns whose simplified names match."""
-        return [column for column, name in enumerate(self.words) if re.fullmatch(pattern, name)]
+        matches = re.compile(pattern).fullmatch
+        return [column for column, name in enumerate(self.words) if matches(name)]
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A code for each row, and the distinct cells as text in the order they appear."""
@@ -138,10 +140,24 @@ def from_frame(source: Source, frame: pd.DataFrame) -> Table:
     index = frame.index
     counting = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
     levels = [] if counting else [index.get_level_values(level).to_series() for level in range(index.nlevels)]
-    parts = [*levels, *(cells for _, cells in frame.items())]
-    names = ["" if cells.name is None else clean_id(cells.name) for cells in parts]
+    names = ["" if name is None else clean_id(name) for name in (*(level.name for level in levels), *frame.columns)]
     names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
-    return Table(source, [_to_arrow(cells) for cells in parts], np.arange(1, len(frame) + 1), names)
+    return Table(source, [*map(_to_arrow, levels), *_frame_columns(frame)], np.arange(1, len(frame) + 1), names)
+
+
+def _frame_columns(frame: pd.DataFrame) -> list[pa.ChunkedArray]:
+    """Columns of one plain numeric type are converted together, since taking each from pandas is slow."""
+    groups: dict[object, list[int]] = {}
+    for position, dtype in enumerate(frame.dtypes):
+        groups.setdefault(dtype, []).append(position)
+    columns = {}
+    for dtype, group in groups.items():
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.float16 and len(frame):
+            flat = pa.chunked_array([pa.array(frame.iloc[:, group].to_numpy().ravel("F"), from_pandas=True)])
+            columns |= {position: flat.slice(i * len(frame), len(frame)) for i, position in enumerate(group)}
+        else:
+            columns |= {position: _to_arrow(frame.iloc[:, position]) for position in group}
+    return [columns[position] for position in range(frame.shape[1])]
 
 
 def _to_arrow(cells: pd.Series) -> pa.ChunkedArray:
