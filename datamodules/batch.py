@@ -53,8 +53,8 @@ class Batch:
         history_mask: True where `history` was observed.
         history_times: `[batch, time]` in steps from the origin, ending at 0.
         query_times: `[batch, step]` in steps from the origin: 1, 2, ... unless other times were asked for.
-        history_calendar: `[batch, time, 3]`; see `datamodules.clock.calendar_features`.
-        query_calendar: `[batch, step, 3]`.
+        history_calendar: `[batch, time, 5]`; see `datamodules.clock.full_calendar`.
+        query_calendar: `[batch, step, 5]`.
         origin: `[batch]`, the index of each window's last history step in the series.
         graph: The links between this batch's nodes.
         nodes: The nodes' ids.

@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
-TIME_OF_DAY, DAY_OF_WEEK, TIME_OF_YEAR = range(3)
+from datamodules.days_off import DaysOff
+
+TIME_OF_DAY, DAY_OF_WEEK, TIME_OF_YEAR, WEEKEND, HOLIDAY = range(5)
+DAY = 86_400
 
 
 def extend(times: pd.Index, frequency: str | float, steps: int) -> pd.Index:
@@ -29,6 +32,31 @@ def calendar_features(times: pd.Index) -> np.ndarray:
     if not isinstance(times, pd.DatetimeIndex):
         return np.zeros((len(times), 3), np.float32)
     local = times.tz_localize(None)
-    time_of_day = (local - local.normalize()).total_seconds().to_numpy() / 86_400
+    time_of_day = (local - local.normalize()).total_seconds().to_numpy() / DAY
     time_of_year = (local.day_of_year.to_numpy() - 1 + time_of_day) / (365 + local.is_leap_year)
     return np.stack([time_of_day, local.day_of_week.to_numpy(), time_of_year], axis=1).astype(np.float32)
+
+
+def full_calendar(times: pd.Index, frequency: str | float, days_off: DaysOff) -> np.ndarray:
+    """float32 `[time, 5]`: `calendar_features`, then `WEEKEND` and `HOLIDAY`.
+
+    `WEEKEND` is 1 on a weekend day, and 0 for steps longer than a day. `HOLIDAY` is the share of the step's days that
+    are holidays. A step's days begin at its time, unless it is a month named by its last day.
+    """
+    marks = np.zeros((len(times), 2), np.float32)
+    if isinstance(times, pd.DatetimeIndex) and (seconds := step_seconds(frequency)) is not None:
+        days = times.tz_localize(None).normalize()
+        if seconds <= DAY:
+            marks[:, 0], marks[:, 1] = days.day_of_week.isin(days_off.weekend), days_off.is_holiday(days)
+        elif days_off.holidays is not None:
+            marks[:, 1] = _holiday_share(days, str(frequency), days_off)
+    return np.concatenate([calendar_features(times), marks], axis=1)
+
+
+def _holiday_share(days: pd.DatetimeIndex, frequency: str, days_off: DaysOff) -> np.ndarray:
+    step, day = pd.tseries.frequencies.to_offset(frequency), pd.Timedelta(days=1)
+    first, end = (days - step + day, days + day) if frequency.endswith("ME") else (days, (days + step).normalize())
+    every_day = pd.date_range(first.min(), end.max())
+    before = np.append(0, days_off.is_holiday(every_day).cumsum())
+    first, end = every_day.get_indexer(first), every_day.get_indexer(end)
+    return (before[end] - before[first]) / (end - first)

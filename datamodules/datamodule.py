@@ -51,6 +51,11 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             self._prepared = self._prepare()
         return self._prepared
 
+    def load(self, regular: bool = True) -> tuple[Series, Graph]:
+        if self.trained_on is not None:  # its days off hold unless the settings name others
+            self.days_off = self.trained_on.days_off
+        return super().load(regular)
+
     def conform(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
         """The data as a trained model needs it."""
         if self.trained_on is None:
@@ -116,6 +121,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             domains=domains,
             extras=self.extras,
             require_last_input=self.require_last_input,
+            days_off=self.days_off,
         )
 
     def _prepare(self) -> Prepared:
@@ -144,7 +150,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         mean_, std_, node_mean, node_std = (torch.tensor(each, dtype=torch.float32) for each in statistics)
         attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
-        return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes)
+        return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, days_off=self.days_off)
 
 
 def fallback_values(nodes: tuple[str, ...], info: DataInfo) -> np.ndarray:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from datamodules.batch import Edges
 from datamodules.clock import step_seconds
+from datamodules.days_off import DaysOff
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class DataInfo:
         node_std: `[node, channel]`, 0 for a constant node.
         attributes: Fixed values `[node]`, such as "population".
         statistics: What the model's own `summarise` returned.
+        days_off: The weekend and the holidays.
     """
 
     nodes: tuple[str, ...]
@@ -41,6 +43,7 @@ class DataInfo:
     node_std: Tensor
     attributes: dict[str, Tensor] = field(default_factory=dict)
     statistics: dict[str, Tensor] = field(default_factory=dict)
+    days_off: DaysOff = field(default_factory=DaysOff)
 
     @property
     def num_nodes(self) -> int:
@@ -62,9 +65,10 @@ class DataInfo:
 
     def state(self) -> dict[str, Any]:
         """The same as tensors and plain values."""
-        return {**vars(self), "graph": {"index": self.graph.index, "weight": self.graph.weight}}
+        graph = {"index": self.graph.index, "weight": self.graph.weight}
+        return {**vars(self), "graph": graph, "days_off": dict(vars(self.days_off))}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "DataInfo":
         graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
-        return cls(**{**state, "graph": graph})
+        return cls(**{**state, "graph": graph, "days_off": DaysOff(**state.get("days_off", {}))})

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from datamodules.datasets.base import Dataset, dataset_class
+from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.readers.attributes import read_node_values
@@ -51,6 +52,10 @@ class DataSettings(GraphOptions, SeriesOptions):
     """Keep each node's k heaviest outgoing links."""
     require_last_input: bool = False
     """Neither train on nor score a value whose node's last input is missing."""
+    holidays: str | None = None
+    """The holidays: a country such as US, a country and region such as US-IL, or a file of dates."""
+    weekend: list[str] | str | None = None
+    """The days of the weekend, such as Friday,Saturday. By default Saturday and Sunday."""
 
     def __post_init__(self) -> None:
         for name in ("history", "horizon", "stride", "batch_size", "nearest"):
@@ -60,6 +65,7 @@ class DataSettings(GraphOptions, SeriesOptions):
             self.dataset = dataset_class(self.dataset)()
         if self.missing is None and self.dataset is not None:
             self.missing = self.dataset.missing
+        self.days_off = DaysOff()  # complete once the data is loaded
 
     @property
     def title(self) -> str:
@@ -83,7 +89,8 @@ class DataSettings(GraphOptions, SeriesOptions):
         return self.arrange(series, graph)
 
     def arrange(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
-        """Apply the choice of channels, populations and links to what was read."""
+        """Apply the choice of channels, populations, days off and links to what was read."""
+        series = self._apply_days_off(series)
         if self.population is not None:
             population = read_node_values(self.population, series.nodes, self)
             series = replace(series, attributes={**series.attributes, "population": population})
@@ -96,6 +103,20 @@ class DataSettings(GraphOptions, SeriesOptions):
         if self.nearest is not None:
             graph = graph.nearest(self.nearest)
         return series, graph.undirected() if self.undirected else graph
+
+    def _apply_days_off(self, series: Series) -> Series:
+        self.days_off = self.days_off.with_weekend(self.weekend).with_holidays(self.holidays, self)
+        if self.split is not None:
+            self.split = self.split.with_weekend(self.days_off.weekend)
+        if series.dated:
+            return replace(series, notes=(*series.notes, *self.days_off.remarks(series.times)))
+        if self.days_off != DaysOff():
+            raise UserError(
+                "holidays and weekends need dates, and this series has none",
+                "give --data.start and --data.frequency, or leave out --data.holidays and --data.weekend",
+                file=self.title,
+            )
+        return series
 
 
 def select_channels(series: Series, channels: list[str]) -> Series:

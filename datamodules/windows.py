@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch, Edges
-from datamodules.clock import calendar_features, extend
+from datamodules.clock import extend, full_calendar
+from datamodules.days_off import DaysOff
 from datamodules.graph import Graph
 from datamodules.readings import Readings
 from datamodules.series import Series
@@ -40,6 +41,7 @@ class Windows:
         domains: The origins of each domain that is scored on these windows.
         extras: What the model asks for.
         require_last_input: Mask the targets of nodes whose last input is missing.
+        days_off: The weekend and the holidays. By default Saturday and Sunday, and none.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Windows:
         domains: dict[str, np.ndarray] | None = None,
         extras: Sequence[Extra] = (),
         require_last_input: bool = False,
+        days_off: DaysOff | None = None,
     ) -> None:
         self.origins, self.history, self.horizon = origins, history, horizon
         self.frequency, self.channels, self.trajectories = series.frequency, series.channels, series.trajectories
@@ -66,7 +69,7 @@ class Windows:
         self.nodes = series.nodes if nodes is None else tuple(series.nodes[i] for i in nodes)
         self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
         self.times = extend(series.times, series.frequency, horizon)
-        self.calendar = calendar_features(self.times)
+        self.calendar = full_calendar(self.times, series.frequency, days_off or DaysOff())
         self.run_start = series.run_start
         self.history_times = torch.arange(1.0 - history, 1.0)
         self.query_times = torch.arange(1.0, horizon + 1.0)

@@ -72,6 +72,10 @@ class Split(ABC):
         """The split to test a model with that was trained on these nodes."""
         return self
 
+    def with_weekend(self, days: tuple[int, ...]) -> "Split":
+        """The split for data whose weekend is these days, with Monday as 0."""
+        return self
+
     def local_times(self, series: Series) -> pd.DatetimeIndex:
         """The series' times as a wall clock shows them."""
         if not series.dated:

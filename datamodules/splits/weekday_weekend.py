@@ -1,7 +1,10 @@
 """Weekdays as the source, and the weekend as the target."""
 
+from copy import copy
+
 import numpy as np
 
+from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
@@ -9,7 +12,7 @@ from datamodules.splits.base import Domain, Partition, Split, hold_out_tail
 
 
 class WeekdayWeekend(Split):
-    """Train on weekdays and score Saturdays and Sundays, as the target `weekend`.
+    """Train on weekdays and score the days of `--data.weekend` (Saturday and Sunday), as the target `weekend`.
 
     Args:
         hours: Train on this band of local hours alone: [8, 12] is 08:00 to 11:59, and [22, 2] spans midnight.
@@ -19,6 +22,8 @@ class WeekdayWeekend(Split):
         validation: The share of the source, at its end, that is held out.
         keep_history: Keep training windows whose history reaches back into a weekend.
     """
+
+    weekend = DaysOff().weekend
 
     def __init__(
         self,
@@ -34,10 +39,17 @@ class WeekdayWeekend(Split):
         self.hours, self.days, self.first_day, self.by_hour = hours, days, first_day, by_hour
         self.validation, self.keep_history = validation, keep_history
 
+    def with_weekend(self, days: tuple[int, ...]) -> "WeekdayWeekend":
+        if not days:
+            raise UserError("the weekend has no days", "name some with --data.weekend, or choose another --data.split")
+        split = copy(self)
+        split.weekend = days
+        return split
+
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         times = self.local_times(series)
         hour, date = times.hour.to_numpy(), times.normalize()
-        weekend = times.day_of_week.to_numpy() >= 5
+        weekend = times.day_of_week.isin(self.weekend)
         weekdays = date[~weekend].unique()
         end = len(weekdays) if self.days is None else self.first_day + self.days
         if not 0 <= self.first_day < end <= len(weekdays):
