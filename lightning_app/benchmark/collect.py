@@ -11,6 +11,7 @@ from datamodules.errors import UserError
 from datamodules.export import as_text
 from datamodules.splits.base import SOURCE
 from lightning_app.benchmark.grid import Cell, Grid
+from lightning_app.report.score_table import frozen_name
 from lightning_app.run_folder import RunFolder
 
 _WINDOWS = "errors_by_window.csv"
@@ -18,13 +19,17 @@ SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "cover
 
 
 def collect(grid: Grid, cells: list[Cell], root: Path) -> pd.DataFrame:
-    """A row for each cell and domain, then for each task's naive baselines. `naive` is a cell's best of those."""
+    """A row for each cell and domain, then for each task's naive baselines. `naive` is a cell's best of those.
+
+    A run that adapts has a second row for each domain, with its frozen scores and no `run`.
+    """
     rows, baselines = [], {}
     for cell in cells:
         if not (file := RunFolder(root / cell.path).metrics).exists():
             continue
         metrics = json.loads(file.read_text(encoding="utf-8"))
         own = {domain: _chosen(grid, scores) for domain, scores in metrics["domains"].items()}
+        frozen = {domain: _chosen(grid, scores) for domain, scores in metrics.get("frozen", {}).items()}
         naive = {
             n: {domain: _chosen(grid, s) for domain, s in each.items()} for n, each in metrics["baselines"].items()
         }
@@ -35,6 +40,9 @@ def collect(grid: Grid, cells: list[Cell], root: Path) -> pd.DataFrame:
             best = min((error for error in errors if error is not None), default=None)
             common |= {"domain": domain, "detail": domain in metrics["details"], "naive": best}
             rows.append({"method": cell.method, "seed": cell.seed, **common, **_row(grid, own, domain), **run})
+            if domain in frozen:
+                named = {"method": frozen_name(cell.method), "seed": cell.seed}
+                rows.append(named | common | _row(grid, frozen, domain) | run | {"run": None})
             for name, each in naive.items():
                 key = (cell.task, domain, name)
                 if domain in each and name not in grid.methods and key not in baselines:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -62,22 +63,25 @@ def run(arguments: list[str]) -> None:
 def _publish(grid: Grid, cells: list[Cell], root: Path) -> dict[Cell, str]:
     finished = [cell for cell in cells if RunFolder(root / cell.path).metrics.exists()]
     failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
-    page: dict[str, object] = {"table": None}
+    page: dict[str, object] = {"tables": []}
     results = collect(grid, finished, root)
     write_csv(results, root / "results.csv")
     if not results.empty:
         rows = tables.shown(grid, results)
         if rows.empty:
             raise UserError(f"the runs have none of the domains {grid.domains}", "correct the benchmark's `domains`")
-        (table, lowest), caption = tables.summary(grid, rows), tables.caption(grid, rows)
+        shown = tables.comparison(grid, rows)
         if len(finished) < len(cells):
-            caption += f" Only {len(finished)} of {len(cells)} cells are finished."
-        text = f"{tables.markdown(table, lowest)}\n{tables.markdown_text(caption)}\n"
-        write_text(root / "results.md", text)
-        write_text(root / "results.tex", tables.latex(table, lowest, f"{grid.title}. {caption}"))
+            partial = f"{shown[0].caption} Only {len(finished)} of {len(cells)} cells are finished."
+            shown[0] = replace(shown[0], caption=partial)
+        write_text(root / "results.md", "\n".join(table.markdown() for table in shown))
+        write_text(root / "results.tex", "\n".join(table.latex(grid.title) for table in shown))
+        if grid.reference is not None:
+            write_csv(tables.ratios(grid, rows).reset_index(names="method"), root / "ratios.csv")
         write_csv(noise := differences(rows[~rows.detail], root), root / "differences.csv")
-        page = {"table": table, "lowest": lowest, "caption": caption, "noise": noise, "pictures": _pictures(grid, rows)}
-        print(f"\n{table.to_string(index=False)}\n\n{caption}")
+        page = {"tables": shown, "noise": noise, "pictures": _pictures(grid, rows)}
+        for table in shown:
+            print(f"\n{table.text.to_string(index=False)}\n\n{table.caption}")
     write_page(
         root / "report.html",
         "benchmark.html.jinja",

@@ -7,6 +7,7 @@ from typing import Any
 
 from datamodules.errors import UserError, some
 from lightning_app.config_files import as_flags, find_config, lineage, read_config, suggestion
+from lightning_app.report.score_table import frozen_name
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Grid:
     step: int | None = None
     channel: str | None = None
     domains: list[str] | None = None
+    reference: str | None = None
     paper: dict[str, dict[str, float]] = field(default_factory=dict)
     note: str = ""
 
@@ -85,6 +87,10 @@ def read_grid(path: Path, quick: bool) -> Grid:
         raise UserError("`seeds` is no list of whole numbers", "write seeds: [0, 1, 2]", file=path)
     if grid.metric not in (metrics := ("mae", "rmse", "mape", "l1_relative")):
         raise UserError(f"`metric` is {grid.metric!r}", f"choose one of {', '.join(metrics)}", file=path)
+    grid.reference = None if grid.reference is None else str(grid.reference)
+    if grid.reference not in (None, *grid.methods, *map(frozen_name, grid.methods)):
+        fix = f"{suggestion(str(grid.reference), grid.methods)}name one of {some(grid.methods, 20)}"
+        raise UserError(f"the `reference` {grid.reference!r} is not among the methods", fix, file=path)
     grid.seeds = list(dict.fromkeys(grid.seeds))
     return grid
 

@@ -35,6 +35,11 @@ def number(value: float | None) -> str:
     return f"{value:,.{max(0, 5 - len(str(int(abs(value)))))}f}"
 
 
+def frozen_name(name: str) -> str:
+    """What tables call a forecaster's scores before it is blended with the naive forecasts."""
+    return f"{name} (frozen)"
+
+
 def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[str], list[Section]]:
     """The scores' headings, and a section for each main domain or, with `details`, for each slice of one."""
     keys = [key for key in _COLUMNS if any(key in scores for scores in metrics["domains"].values())]
@@ -43,6 +48,8 @@ def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[st
         if (domain in metrics["details"]) != details:
             continue
         entries = [(metrics["model"], own)]
+        if domain in metrics.get("frozen", {}):
+            entries.append((frozen_name(metrics["model"]), metrics["frozen"][domain]))
         entries += [(n, s[domain]) for n, s in metrics["baselines"].items() if domain in s and n != entries[0][0]]
         lowest = min(scores["mae"] for _, scores in entries)
         rows = [Row(n, [number(s.get(key)) for key in keys], s is own, s["mae"] == lowest) for n, s in entries]

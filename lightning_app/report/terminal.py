@@ -17,7 +17,8 @@ def console() -> Console:
 def print_scores(metrics: dict[str, Any]) -> None:
     headings, sections = score_table(metrics)
     title = f"{metrics['model']} ({metrics['parameters']:,} parameters) on {metrics['data']}"
-    table = Table(title=title, box=box.SIMPLE_HEAD, caption="* lowest MAE in its domain", collapse_padding=True)
+    caption = "* lowest MAE in its domain" + "; frozen: before blending with naive forecasts" * ("frozen" in metrics)
+    table = Table(title=title, box=box.SIMPLE_HEAD, caption=caption, collapse_padding=True)
     table.add_column("Domain", overflow="fold")
     table.add_column("Forecaster", overflow="fold")
     for heading in headings:
