@@ -13,7 +13,7 @@ from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
 from datamodules.splits.base import SOURCE
-from models.plotting import FORECAST, new_figure, plain
+from models.analysis.plotting import FORECAST, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from datamodules.errors import UserError
 from datamodules.export import as_text
 from datamodules.latest import WANTED
 from datamodules.storage import atomic, writing
-from models.forecast import Forecast
+from models.core.forecast import Forecast
 
 
 class ForecastWriter(Callback):

@@ -14,8 +14,8 @@ from torch import Tensor
 from callbacks.findings import Findings, Reporter
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from models.forecast import Forecast
-from models.metrics import MaskedMean
+from models.core.forecast import Forecast
+from models.core.metrics import MaskedMean
 
 _SAMPLE = 120_000  # about how many source errors a checkpoint keeps
 _STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's scale that ignores the window

@@ -15,8 +15,8 @@ from callbacks.findings import data_of
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
+from models.core.distributed import rank_count
 from models.forecaster import Forecaster
-from models.ranks import rank_count
 
 
 class _LossOf(nn.Module):

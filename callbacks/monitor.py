@@ -11,10 +11,17 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter, data_of
-from callbacks.signals import flat_run, highest, rolling_max, rolling_mean, stretches, usual_longest_run
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Windows
+from models.analysis.running_statistics import (
+    flat_run,
+    highest,
+    rolling_max,
+    rolling_mean,
+    stretches,
+    usual_longest_run,
+)
 
 _LEVEL_SPANS = (1, 12, 96)  # steps that a level is averaged over
 _ERROR_SPAN, _ERROR_MARGIN = 12, 1.5

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
-from models.forecast import Forecast
-from models.plotting import FORECAST, TRUTH, new_figure, plain
+from models.analysis.plotting import FORECAST, TRUTH, new_figure, plain
+from models.core.forecast import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ from callbacks.findings import data_of
 from datamodules.errors import UserError
 
 
-class FlagsWin(Callback):
+class ResumeWithNewSettings(Callback):
     """Edits a checkpoint's training state, as it is loaded, to agree with the run's present settings."""
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:

@@ -16,9 +16,9 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.splits.base import Domain
 from datamodules.windows import Windows
+from models.analysis.plotting import FORECAST, PALETTE, TRUTH, new_figure
 from models.baselines.naive import LinearExtrapolation, Persistence
 from models.forecaster import Forecaster
-from models.plotting import FORECAST, PALETTE, TRUTH, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

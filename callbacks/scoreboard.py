@@ -8,15 +8,15 @@ import pandas as pd
 import torch
 from lightning.pytorch import Trainer
 
-from callbacks.bootstrap import mae_difference
 from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
+from models.analysis.bootstrap import mae_difference
 from models.baselines.naive import Drift, ExponentialSmoothing, LinearExtrapolation, Persistence
 from models.baselines.seasonal_median import SeasonalMedian
-from models.forecast import Forecast
+from models.core.forecast import Forecast
+from models.core.metrics import Scores
 from models.forecaster import Forecaster
-from models.metrics import Scores
 
 MODEL = "model"  # its column in the table of errors by window
 

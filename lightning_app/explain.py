@@ -44,7 +44,7 @@ def run(arguments: list[str]) -> None:
 
 def _explain(options: argparse.Namespace, rest: list[str]) -> pd.DataFrame:
     from lightning_app.cli import ShiftcastCLI
-    from models.influence import Influence, hops_from
+    from models.analysis.influence import Influence, hops_from
 
     built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest], execute=False)
     model, data = built.model, built.datamodule

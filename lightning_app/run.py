@@ -21,7 +21,7 @@ from callbacks.forecast_writer import ForecastWriter
 from callbacks.intervals import Intervals
 from callbacks.monitor import ShiftMonitor
 from callbacks.plots import ForecastPlots
-from callbacks.resume import FlagsWin
+from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
@@ -61,7 +61,7 @@ class Run:
             self.data.train_dataloader()  # refuses an empty training set
         self._choose_folder()
         keeper = BestAndLast(self.folder.checkpoints)
-        callbacks = [*self._reporters(), FlagsWin()]
+        callbacks = [*self._reporters(), ResumeWithNewSettings()]
         if keeps := self.trainer_settings["enable_checkpointing"] is not False:
             callbacks.append(keeper)
         if self.options.patience is not None:

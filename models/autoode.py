@@ -14,7 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError, some
-from models.limits import require_at_least
+from models.core.limits import require_at_least
 from models.ode.calibration import Calibrated, Unknowns
 from models.ode.least_squares import LeastSquares
 from models.ode.shooting import Shooting

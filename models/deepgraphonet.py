@@ -15,11 +15,11 @@ from torch.optim import Optimizer
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
 from datamodules.windows import Windows
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.relative import FINE_ADAM, Relative, by_node, typical_changes
 from models.layers.sage import MeanSAGE
 from models.layers.sampling import interpolation_weights, random_samples
-from models.limits import require_at_least
 
 
 class DeepGraphONet(Forecaster):

@@ -22,10 +22,10 @@ from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.seeds import derive_seed
 from datamodules.windows import Extra, Windows
-from models.forecast import Forecast
+from models.core.distributed import forecast_across_ranks, mean_count
+from models.core.forecast import Forecast
+from models.core.metrics import MaskedMean
 from models.losses import L1, Loss
-from models.metrics import MaskedMean
-from models.ranks import mean_count, shared_out
 from models.schedules import WarmupCosine
 
 if TYPE_CHECKING:
@@ -196,7 +196,7 @@ class Forecaster(LightningModule):
 
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
-        output = shared_out(lambda part: self._with_quantiles(self(part), part), batch.inputs())
+        output = forecast_across_ranks(lambda part: self._with_quantiles(self(part), part), batch.inputs())
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",

@@ -17,6 +17,7 @@ from torch.nn import functional
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows import Extra, Windows
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
 from models.layers.local_features import Group, LocalFeatures, summarise_features
@@ -24,7 +25,6 @@ from models.layers.log_scale import squash
 from models.layers.reaction_diffusion import ReactionDiffusion
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 from models.layers.sir import NetworkSIR
-from models.limits import require_at_least, require_share
 
 _GATE_GAIN = 0.3  # gates learn more slowly than the offset, since they multiply differences of any size
 _ROWS_AT_ONCE = 4096

@@ -15,15 +15,15 @@ from torch.nn import functional
 from datamodules.batch import Batch, Edges
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.errors import UserError
+from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
+from models.core.distributed import rank_count
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
 from models.layers.dropout import Dropout
 from models.layers.memory_bank import CausalGraph, PromptReader, Reading
 from models.layers.temporal_attention import TemporalTransformer
 from models.layers.wavenet import WaveNet
-from models.limits import require_at_least, require_share
-from models.mip_figures import draw_causal_graph, draw_prototype_use
-from models.ranks import rank_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

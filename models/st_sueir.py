@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch, Edges
-from models.limits import require_at_least
+from models.core.limits import require_at_least
 from models.ode.calibration import Unknowns
 from models.sueir import SuEIR
 

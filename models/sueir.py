@@ -14,7 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
-from models.limits import require_at_least
+from models.core.limits import require_at_least
 from models.losses import Loss, Quantile
 from models.ode.calibration import Calibrated, Unknowns
 from models.ode.case_counts import CaseCounts, count_positions

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from callbacks.bootstrap import mae_difference
 from datamodules.errors import UserError
 from datamodules.export import as_text
 from datamodules.splits.base import SOURCE
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.report.score_table import frozen_name
 from lightning_app.run_folder import RunFolder
+from models.analysis.bootstrap import mae_difference
 
 _WINDOWS = "errors_by_window.csv"
 SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "coverage", "width")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import studentized_range
 
-from models.plotting import FORECAST, PALETTE, TRUTH, new_figure, plain
+from models.analysis.plotting import FORECAST, PALETTE, TRUTH, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ from torch import Tensor
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows import Windows
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
-from models.limits import require_at_least
 
 _STRETCH = 500  # the most steps taken from one place in the training data
 _GAP = 100  # missing values between two stretches, over which the Kalman filter forgets the first

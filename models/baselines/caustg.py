@@ -18,12 +18,12 @@ from datamodules.clock import TIME_OF_DAY
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
 from datamodules.windows import Windows
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support
 from models.layers.dropout import Dropout
 from models.layers.invariance import InvarianceExplorer
 from models.layers.wavenet import GraphResidual, WaveNet
-from models.limits import require_at_least, require_share
 
 _HOPS = 2
 _SHIFT = 100.0  # keeps the inverse of a gated value, which lies in (-1, 1), finite

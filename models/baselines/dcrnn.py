@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from datamodules.batch import Batch
-from models.curricula import scheduled_sample
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.diffusion import random_walks
 from models.layers.graph_gru import GraphDecoder, GraphEncoder
-from models.limits import require_at_least
+from models.training.curricula import scheduled_sample
 
 
 class DCRNN(Forecaster):

@@ -13,8 +13,8 @@ from torch.nn import functional
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.baselines.regional import GraphConvolution, RegionalForecaster
+from models.core.limits import require_at_least, require_share
 from models.layers.dropout import Dropout
-from models.limits import require_at_least, require_share
 from models.losses import MSE, Loss
 
 _KERNELS = ((3, 1), (5, 1), (3, 2), (5, 2))  # size and dilation: two for local patterns, two for periodic ones

@@ -12,9 +12,9 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
-from models.limits import require_at_least
 
 
 class GMSDR(Forecaster):

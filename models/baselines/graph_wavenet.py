@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from datamodules.batch import Batch
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.wavenet import WaveNet
-from models.limits import require_at_least, require_share
 
 
 class GraphWaveNet(Forecaster):

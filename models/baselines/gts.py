@@ -12,10 +12,10 @@ from torch.nn import functional
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows import Windows
-from models.curricula import scheduled_sample
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.graph_gru import GraphDecoder, GraphEncoder
-from models.limits import require_at_least
+from models.training.curricula import scheduled_sample
 
 _KERNEL = 10  # of the feature extractor's two convolutions
 

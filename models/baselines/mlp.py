@@ -9,9 +9,9 @@ from torch.optim import Optimizer
 
 from datamodules.batch import Batch
 from datamodules.windows import Windows
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.relative import FINE_ADAM, Relative, typical_changes
-from models.limits import require_at_least
 
 
 class MLP(Forecaster):

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from models.curricula import growing_horizon_loss
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
 from models.layers.mix_hop import DirectedGraphLearner, HopSelection
 from models.layers.temporal_convolution import GatedInception, inception_field
-from models.limits import require_at_least, require_share
+from models.training.curricula import growing_horizon_loss
 
 
 class MTGNN(Forecaster):

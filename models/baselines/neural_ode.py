@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from datamodules.batch import Edges
 from models.baselines.sequence import SequenceModel, perceptron
-from models.limits import require_at_least
+from models.core.limits import require_at_least
 from models.ode.integrator import integrate
 
 _STEP = 0.2  # the latent time between two readings: short, so that an untrained field changes the state slowly

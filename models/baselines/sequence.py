@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
 from datamodules.windows import Windows
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
-from models.limits import require_at_least
 
 _MOST_VALUES = 20_000_000  # that the statistics are taken from
 _LARGEST_INCREMENT = 10.0  # in standard units: a backlog that is reported at once must not swamp the network

@@ -15,11 +15,11 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import Support, fixed_support, propagate
 from models.layers.dropout import Dropout
 from models.layers.temporal_convolution import ResidualGLU
-from models.limits import require_at_least, require_share
 from models.losses import MSE, Loss
 
 

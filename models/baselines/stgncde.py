@@ -14,10 +14,10 @@ from torch.utils.checkpoint import checkpoint
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.diffusion import propagate
 from models.layers.spline import SplineSlopes
-from models.limits import require_at_least
 from models.ode.integrator import Method, advance
 
 _MOST_KEPT = 2**28  # values of g held for the backward pass; beyond that they are computed again

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
+from models.core.limits import require_at_least
 from models.forecaster import Forecaster
-from models.limits import require_at_least
 from models.losses import MSE, Loss
 
 

@@ -11,10 +11,10 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.day_slots import day_slot, slots_per_day
 from models.layers.experts import IdentityExpert, SpatialExpert, attend_by_head
-from models.limits import require_at_least, require_share
 
 _EXPERTS = 3
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.signals import flat_run, rolling_max, rolling_mean, stretches
+from models.analysis.running_statistics import flat_run, rolling_max, rolling_mean, stretches
 from tests.support import metrics_of, tiny_series, write_files
 
 

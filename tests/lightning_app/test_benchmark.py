@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 import yaml
 
-from callbacks.bootstrap import mae_difference
 from lightning_app import catalog
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.ranks import critical_difference
 from lightning_app.cli import ShiftcastCLI
 from lightning_app.main import main
+from models.analysis.bootstrap import mae_difference
 from tests.support import COMMAND, metrics_of, weights_of, write_files
 
 ODD = "<b>A&B</b> | 100%"

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from models.baselines.mtgnn import MTGNN
-from models.curricula import growing_horizon_loss, teacher_probability
+from models.training.curricula import growing_horizon_loss, teacher_probability
 from tests.support import built
 
 

@@ -4,9 +4,9 @@ import torch
 
 from datamodules.errors import UserError
 from models.baselines.naive import Persistence
-from models.forecast import Forecast
+from models.core.forecast import Forecast
+from models.core.metrics import Scores
 from models.losses import L1, MSE, Quantile
-from models.metrics import Scores
 from models.schedules import WarmupCosine
 from tests.support import built, tiny_series
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from datamodules.errors import UserError
-from models.forecast import Forecast
+from models.core.forecast import Forecast
 from models.losses import pinball
 
 _SUMS = ("count", "absolute", "squared", "relative", "nonzero", "size", "total", "squares", "pinball", "in", "width")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Edges
-from models.plotting import new_figure, plain
+from models.analysis.plotting import new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

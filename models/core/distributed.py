@@ -21,7 +21,7 @@ def mean_count(count: Tensor) -> Tensor:
     return count.clamp(min=1) / ranks
 
 
-def shared_out(forecast: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+def forecast_across_ranks(forecast: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
     """Forecast a batch that every rank holds: each does a share, and all get the whole result in order."""
     if (ranks := rank_count()) == 1:
         return forecast(batch)

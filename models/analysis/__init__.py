@@ -1,0 +1,1 @@
+"""Statistics and pictures of what a model does. Nothing here changes a forecast."""

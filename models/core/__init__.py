@@ -1,0 +1,1 @@
+"""The machinery that every model shares: forecasts, stages, metrics, arguments and checkpoints."""

@@ -1,0 +1,1 @@
+"""Parts of training that a model brings along: curricula, changed batches and interventions."""
