@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 
 from datamodules.datamodule import NetworkDataModule
+from models.core.stages import Evaluator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,10 +42,10 @@ class Findings:
         self.warnings += other.warnings
 
 
-class Reporter(Callback):
+class Reporter(Evaluator):
     """A callback with something to say after `test` or `predict`.
 
-    Its batch hooks get the whole global batch and its `Forecast`, in time order, on every rank.
+    Its batch hooks get the whole global batch and its `Forecast` after every stage, in time order, on every rank.
     """
 
     def findings(self) -> Findings:

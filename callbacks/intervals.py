@@ -5,10 +5,10 @@ follows Gibbs and Candes (2021): it grows after a miss and shrinks after a hit, 
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter
@@ -16,6 +16,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
+from models.core.stages import Order, Pass, Stage
 
 _SAMPLE = 120_000  # about how many source errors a checkpoint keeps
 _STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's scale that ignores the window
@@ -63,10 +64,12 @@ class Adaptation:
         self.pending[(self.now + 1 + self.steps) % self.horizon, self.steps] = change
 
 
-class Intervals(Reporter):
+class Intervals(Stage, Reporter):
     """Keeps a sample of the source's held-out errors in every checkpoint and, given a level, adds intervals."""
 
-    def __init__(self, level: float | None) -> None:
+    order = Order.INTERVALS
+
+    def __init__(self, level: float | None = 0.9) -> None:
         if level is not None and not 0 < level < 1:
             raise UserError(f"--intervals is {level:g}", "give the share of values to cover, such as 0.9")
         self.level = level
@@ -78,8 +81,20 @@ class Intervals(Reporter):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.source = state_dict
 
-    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
-        info, windows = pl_module.info, trainer.val_dataloaders.windows if trainer.val_dataloaders else ()
+    @property
+    def lead_in(self) -> int:
+        return 0 if self.level is None else self.source.get("windows", 0)
+
+    def begin(self, walk: Pass) -> None:
+        self._info = walk.model.info
+        self._adaptation: Adaptation | None = None
+        if walk.phase == "validate":
+            self._begin_learning(walk)
+        elif walk.index == 0:
+            self._calibrate()
+
+    def _begin_learning(self, walk: Pass) -> None:
+        info, windows = self._info, walk.windows
         pairs = max(1000, _SAMPLE // (info.horizon * info.num_channels))
         self._every = min(info.num_nodes, 1 + len(windows) * info.num_nodes // pairs)
         self._window_every = 1 + len(windows) * info.num_nodes // (pairs * self._every)
@@ -88,11 +103,9 @@ class Intervals(Reporter):
         self._windows = 0
         self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
+    def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
         (target, mask), recent = batch.truth(), volatility(batch)
-        error = (outputs.point - target).abs() * mask
+        error = (forecast.point - target).abs() * mask
         self._totals = self._totals + torch.stack([error.sum((0, 1)), mask.sum((0, 1)), recent.sum(0)])
         number = self._windows + torch.arange(len(batch), device=error.device)[:, None]
         turn = number // self._window_every + torch.arange(len(batch.nodes), device=error.device)
@@ -101,8 +114,9 @@ class Intervals(Reporter):
         self._sample.append((node.int(), kept, recent[window, node]))
         self._windows += len(batch)
         self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
+        return forecast
 
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def finish_learning(self) -> None:
         error, count, recent = self._totals.cpu()
         node, errors, volatilities = (torch.cat(part).cpu() for part in zip(*self._sample, strict=True))
         pooled = (error.sum(0) / count.sum(0).clamp(min=1)).clamp(min=1e-12)
@@ -114,13 +128,15 @@ class Intervals(Reporter):
             "sample": {"node": node, "error": errors, "volatility": volatilities},
         }
 
-    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def _calibrate(self) -> None:
         self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
-        self._info = pl_module.info
         if self.level is None:
             return
         if not self.source:
-            raise UserError("this checkpoint was saved before any validation", "use the run's best.ckpt, or fit again")
+            raise UserError(
+                "the intervals have seen no validation",
+                "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too",
+            )
         sample = self.source["sample"]
         node_error, usual = (self.source[name][sample["node"]] for name in ("node_error", "node_volatility"))
         candidates = []
@@ -132,18 +148,11 @@ class Intervals(Reporter):
         _, steady, self.quantile = min(candidates, key=lambda candidate: candidate[:2])  # the narrowest on the source
         self.steady = -steady
 
-    def on_test_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if self.level is not None:
-            self._add_intervals(outputs, batch, self.level, first=batch_idx == 0)
-
-    on_predict_start = on_test_start
-    on_predict_batch_end = on_test_batch_end
-
-    def _add_intervals(self, forecast: Forecast, batch: Batch, level: float, first: bool) -> None:
+    def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
+        if (level := self.level) is None:
+            return forecast
         point, (target, mask) = forecast.point, batch.truth()
-        if first:
+        if self._adaptation is None:
             self._adaptation = Adaptation(point.shape[1:], point.device)
             self._node_scales = [
                 self._info.for_nodes(values, values.mean(0), batch.nodes).to(point.device)
@@ -160,12 +169,13 @@ class Intervals(Reporter):
                 self._adaptation.record((error[window] > radius[window]).float() - (1 - level), mask[window])
         signed = self.source["negative"].to(point.device) | (batch.history.amin((1, 2), keepdim=True) < 0)
         floor = point.clamp(max=0).masked_fill(signed, -torch.inf)  # counts and speeds get no negative bound
-        forecast.quantiles = torch.stack([torch.maximum(point - radius, floor), point + radius], dim=-1)
-        forecast.levels = (round((1 - level) / 2, 9), round((1 + level) / 2, 9))
+        quantiles = torch.stack([torch.maximum(point - radius, floor), point + radius], dim=-1)
+        levels = (round((1 - level) / 2, 9), round((1 + level) / 2, 9))
         for name, member in batch.domains.items():
             coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
             coverage.update((error <= static)[member].float(), mask[member])
             width.update((static + torch.minimum(static, point - floor))[member], mask[member])
+        return replace(forecast, quantiles=quantiles, levels=levels)
 
     def findings(self) -> Findings:
         if self.level is None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter, data_of
@@ -22,6 +21,8 @@ from models.analysis.running_statistics import (
     stretches,
     usual_longest_run,
 )
+from models.core.forecast import Forecast
+from models.core.stages import Order, Pass, Stage
 
 _LEVEL_SPANS = (1, 12, 96)  # steps that a level is averaged over
 _ERROR_SPAN, _ERROR_MARGIN = 12, 1.5
@@ -31,7 +32,7 @@ _SHOWN, _LISTED = 3, 200
 
 
 @dataclass(eq=False)
-class _Pass:
+class _Errors:
     """The latest windows' origins, and their mean errors `[window, node, channel]`."""
 
     origins: list[Tensor] = field(default_factory=list)
@@ -45,56 +46,62 @@ class _Pass:
             del self.origins[0], self.errors[0]
 
 
-class ShiftMonitor(Reporter):
+class ShiftMonitor(Stage, Reporter):
     """Keeps each node's source range in every checkpoint and, if `report`, lists what falls outside it."""
 
-    def __init__(self, report: bool) -> None:
+    order = Order.MONITORING
+
+    def __init__(self, report: bool = True) -> None:
         self.report = report
         self.limits: dict[str, Tensor] = {}  # each [node, channel]
+        self.windows = 0  # how many validation had
 
     def state_dict(self) -> dict[str, Any]:
-        return self.limits
+        return {**self.limits, "windows": self.windows}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.limits = dict(state_dict)
+        self.windows = self.limits.pop("windows", 0)  # type: ignore[assignment]
 
-    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._validation = _Pass()
-        if self.limits:
+    @property
+    def lead_in(self) -> int:
+        return self.windows if self.report else 0
+
+    def begin(self, walk: Pass) -> None:
+        self._info, self._seen = walk.model.info, _Errors()
+        if walk.phase == "validate":
+            if not self.limits:
+                self._learn_ranges(data_of(walk.model.trainer).train_windows())
             return
-        _, values = data_of(trainer).train_windows().observations(_MOST_VALUES)
-        margin = 0.5 * pl_module.info.node_std + 0.1 * pl_module.info.std
+        if walk.index == 0:
+            self._passes: list[tuple[Windows, _Errors]] = []
+            domains = data_of(walk.model.trainer).prepared.plan.partition.domains if walk.phase == "test" else {}
+            self._domains = {name: domain.steps for name, domain in domains.items() if not domain.detail}
+        self._passes.append((walk.windows, self._seen))
+
+    def _learn_ranges(self, train: Windows) -> None:
+        _, values = train.observations(_MOST_VALUES)
+        margin = 0.5 * self._info.node_std + 0.1 * self._info.std
         longest = _STUCK_MARGIN * usual_longest_run(flat_run(values))
         self.limits = {"margin": margin, "flat": longest.clamp(min=_SHORTEST_STUCK)}
         for name, _, level in _levels(values, [span for span in _LEVEL_SPANS if len(values) >= 4 * span]):
             self.limits[name] = (highest(level) + margin).nan_to_num(neginf=torch.inf)
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._validation.add(batch, outputs.point)
+    def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
+        self._seen.add(batch, (forecast.frozen or forecast).point)
+        return forecast
 
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        errors = torch.cat(self._validation.errors)
+    def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
+        """It watches the model's own errors, which blending would hide, and changes nothing."""
+        return self.learn(forecast, batch) if self.report else forecast
+
+    def finish_learning(self) -> None:
+        errors = torch.cat(self._seen.errors)
+        self.windows = len(errors)
         if len(errors) >= 2 * _ERROR_SPAN:
             worst = highest(rolling_mean(errors, _ERROR_SPAN))
             limit = _ERROR_MARGIN * torch.maximum(worst, worst.median(0).values)  # a lucky node gets the usual limit
             self.limits["error"] = limit.where(limit > 0, torch.inf)
-
-    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
-        loaders: Any = trainer.test_dataloaders if trainer.testing else [trainer.predict_dataloaders]
-        self._info, self._passes = pl_module.info, [(loader.windows, _Pass()) for loader in loaders]
-        domains = data_of(trainer).prepared.plan.partition.domains if trainer.testing else {}
-        self._domains = {name: domain.steps for name, domain in domains.items() if not domain.detail}
-
-    def on_test_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if self.report and trainer.is_global_zero:
-            self._passes[dataloader_idx][1].add(batch, outputs.point)
-
-    on_predict_start = on_test_start
-    on_predict_batch_end = on_test_batch_end
 
     def findings(self) -> Findings:
         if not (self.report and self.limits):
@@ -117,7 +124,7 @@ class ShiftMonitor(Reporter):
             notes.append(f"  {alarm.kind}: node {alarm.node}{channel}, {alarm.start} to {alarm.end}")
         return Findings(metrics, tables={"shift_alarms": alarms}, notes=notes)
 
-    def _examine(self, windows: Windows, seen: _Pass) -> tuple[pd.DataFrame, dict[str, float]]:
+    def _examine(self, windows: Windows, seen: _Errors) -> tuple[pd.DataFrame, dict[str, float]]:
         """One loader's alarms, and the share of each domain's values that they cover."""
         origins = torch.cat(seen.origins).numpy()
         offsets = np.arange(1, windows.horizon + 1) if self._domains else np.arange(1 - windows.history, 1)
@@ -132,7 +139,9 @@ class ShiftMonitor(Reporter):
         if "error" in limits:  # dated by each window's first target step
             errors, known = rolling_mean(torch.cat(seen.errors), _ERROR_SPAN), np.isin(origins + 1, steps)
             severity["large errors"] = torch.zeros_like(values)
-            severity["large errors"][np.searchsorted(steps, origins[known] + 1)] = (errors / limits["error"])[known]
+            severity["large errors"][np.searchsorted(steps, origins[known] + 1)] = (errors / limits["error"])[
+                torch.from_numpy(known)
+            ]
 
         domains = {name: self._domains[name][steps] for name in windows.domains if name in self._domains}
         domains = domains or {"the readings": np.ones(len(steps), bool)}

@@ -13,7 +13,9 @@ from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.loaders import InOrder, Shuffled
+from datamodules.needs import Needs
 from datamodules.origins import Plan, plan_windows, require_windows
+from datamodules.readers.options import Trained
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
@@ -39,7 +41,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
         super().__post_init__()
-        self.extras: Sequence[Extra] = ()
+        self.needs = Needs()
         self.trained_on: DataInfo | None = None  # set where a checkpoint's model is to read this data
         self.reuse_graph = False  # whether that checkpoint's graph stands in for a file of links
         self._prepared: Prepared | None = None
@@ -51,10 +53,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             self._prepared = self._prepare()
         return self._prepared
 
-    def load(self, regular: bool = True) -> tuple[Series, Graph]:
+    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
         if self.trained_on is not None:  # its days off hold unless the settings name others
             self.days_off = self.trained_on.days_off
-        return super().load(regular)
+        return super().load(regular, trained or self.trained_on)
+
+    def meet(self, needs: Needs) -> None:
+        """Supply what a model and its callbacks ask for, in the windows and loaders that are made from now on."""
+        self.needs = needs
 
     def conform(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
         """The data as a trained model needs it."""
@@ -68,7 +74,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def train_windows(self) -> Windows:
         """The windows to learn from. They cannot read a target domain."""
         plan = self.prepared.plan
-        return self._windows(plan.train, plan.partition.source_nodes, plan.partition.withheld, plan.partition.train)
+        source = plan.partition
+        return self._windows(plan.train, source.source_nodes, source.withheld, self.needs.extras, source.train)
 
     def domain_windows(self, *names: str) -> Windows:
         """The windows of domains that cover the same nodes."""
@@ -76,7 +83,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         domains = {name: plan.domains[name] for name in names}
         withheld = plan.partition.withheld if names == (SOURCE,) else None
         origins = np.unique(np.concatenate(list(domains.values())))
-        return self._windows(origins, plan.partition.domains[names[0]].nodes, withheld, domains=domains)
+        extras = [*self.needs.extras, *self.needs.evaluation_extras]
+        return self._windows(origins, plan.partition.domains[names[0]].nodes, withheld, extras, domains=domains)
 
     def in_order(self, windows: Windows) -> InOrder:
         """A loader of global batches in time order."""
@@ -85,13 +93,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def train_dataloader(self) -> Shuffled:
         require_windows(self.prepared.plan, self.prepared.series, self, training=True)
         if (trainer := self.trainer) is None:
-            return Shuffled(self.train_windows(), self.batch_size, lambda: 0)
+            return Shuffled(self.train_windows(), self.batch_size, lambda: 0, sampler=self.needs.sampler)
         return Shuffled(
             self.train_windows(),
             self.batch_size,
             lambda: trainer.current_epoch,
             trainer.global_rank,
             trainer.world_size,
+            self.needs.sampler,
         )
 
     def val_dataloader(self) -> InOrder:
@@ -109,6 +118,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         origins: np.ndarray,
         nodes: np.ndarray | None,
         withheld: np.ndarray | None,
+        extras: Sequence[Extra],
         usable: np.ndarray | None = None,
         domains: dict[str, np.ndarray] | None = None,
     ) -> Windows:
@@ -119,7 +129,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             withheld=withheld,
             usable=usable,
             domains=domains,
-            extras=self.extras,
+            extras=extras,
             require_last_input=self.require_last_input,
             days_off=self.days_off,
         )

@@ -59,7 +59,8 @@ def latest_windows(
     wanted = origins[:: data.stride] if backtest else ends
     origins = origins[-1 - lead_in :] if len(wanted) == 1 and not backtest and at is None else wanted
     task = (series, readings, graph, origins, history, info.horizon)
-    windows = Windows(*task, domains={WANTED: wanted}, extras=data.extras, days_off=data.days_off)
+    extras = [*data.needs.extras, *data.needs.evaluation_extras]
+    windows = Windows(*task, domains={WANTED: wanted}, extras=extras, days_off=data.days_off)
     if silent.any():
         names = some(np.array(series.nodes)[silent])
         windows.warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")

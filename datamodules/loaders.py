@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.batch import Batch
+from datamodules.needs import Sampler
 from datamodules.seeds import derive_seed
 from datamodules.windows import Windows
 
@@ -34,6 +35,7 @@ class Shuffled:
     epoch: Callable[[], int]
     rank: int = 0
     ranks: int = 1
+    sampler: Sampler | None = None
 
     def __len__(self) -> int:
         return -(-len(self.windows) // (self.batch_size * self.ranks))
@@ -43,7 +45,11 @@ class Shuffled:
         size = self.batch_size * self.ranks
         for first in range(0, len(order), size):
             share = order[first : first + size][self.rank :: self.ranks]
-            batch = self.windows.batch(share if len(share) else order[:1])
+            origins = share if len(share) else order[:1]
+            if self.sampler is not None:
+                rng = np.random.default_rng(derive_seed("environment", self.epoch(), first // size, self.rank))
+                origins = self.sampler(self.windows, origins, rng)
+            batch = self.windows.batch(origins)
             if len(share) == 0:  # a stand-in keeps the ranks in step, and counts for nothing
                 batch.truth()[1].fill_(False)
             yield batch

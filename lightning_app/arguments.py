@@ -1,5 +1,6 @@
 """From a command line to the parser's arguments: a checkpoint's config, then config files, then flags."""
 
+import importlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,10 +62,13 @@ def resolve(command: str, arguments: list[str]) -> Arguments:
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
     else:
         named = [(file, name) for file, content in zip(files, contents, strict=True) if (name := _model_of(content))]
+        model = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
+        model = model or (named[-1][1] if named else DEFAULT_MODEL)
         if not any(file.is_relative_to(catalog.PRESETS) for file, _ in named):  # a preset is complete as it is
-            model = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
-            model = model or (named[-1][1] if named else DEFAULT_MODEL)
             files = _model_defaults(model, configs) + files
+            if model.isidentifier():
+                entry = catalog.subclasses("Forecaster")[model]
+                configs.append(json.dumps(getattr(importlib.import_module(entry.module), model).run_defaults.config()))
     flags = with_dataset_class(flags, [*map(json.loads, configs), *map(read_config, files)])
     catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
     return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)

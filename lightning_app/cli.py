@@ -90,8 +90,6 @@ class ShiftcastCLI(LightningCLI):
             self._restore(checkpoint, built.ckpt_path)
         kind = PredictOptions if self.command == "predict" else RunOptions
         options = kind(**{field.name: built[field.name] for field in fields(kind)})
-        if isinstance(options, PredictOptions) and options.lead_in is None and checkpoint is not None:
-            options.lead_in = min(200, checkpoint["callbacks"].get("Intervals", {}).get("windows", 0))
         self.run = Run(self.command, self.model, self.datamodule, dict(vars(built.trainer)), options, built.ckpt_path)
 
     def _restore(self, checkpoint: dict[str, Any], path: str) -> None:

@@ -7,10 +7,15 @@ from datamodules.errors import UserError
 from datamodules.latest import latest_windows
 from datamodules.windows import Windows
 from lightning_app.options import PredictOptions
+from models.core.stages import Stage
 from models.forecaster import Forecaster
 
+_LONGEST_LEAD_IN = 200
 
-def prediction_windows(model: Forecaster, data: NetworkDataModule, options: PredictOptions, output: Path) -> Windows:
+
+def prediction_windows(
+    model: Forecaster, data: NetworkDataModule, stages: list[Stage], options: PredictOptions, output: Path
+) -> Windows:
     """The windows to forecast."""
     name = type(model).__name__
     if any(file and Path(file).resolve() == output.resolve() for file in (data.series, data.edges, data.population)):
@@ -24,8 +29,12 @@ def prediction_windows(model: Forecaster, data: NetworkDataModule, options: Pred
         )
     at = options.at if options.at is None or isinstance(options.at, list) else str(options.at).split(",")
     distances = None if at is None else [str(distance).strip() for distance in at]
-    data.extras = model.extras()
-    lead_in = max(0, options.lead_in or 0) if options.monitor or options.intervals else 0
+    data.meet(model.needs(stages, "predict"))
+    lead_in = (
+        min(_LONGEST_LEAD_IN, max(stage.lead_in for stage in stages))
+        if options.lead_in is None
+        else max(0, options.lead_in)
+    )
     windows = latest_windows(data, model.info, options.backtest, distances, options.irregular, lead_in)
     model.require_network(windows.nodes, windows.graph.index)
     return windows

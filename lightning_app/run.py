@@ -18,20 +18,19 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from callbacks.checkpoints import BestAndLast
 from callbacks.diagnostics import Diagnostics
 from callbacks.forecast_writer import ForecastWriter
-from callbacks.intervals import Intervals
-from callbacks.monitor import ShiftMonitor
 from callbacks.plots import ForecastPlots
 from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from lightning_app import dashboard
-from lightning_app.checkpoint import SafeCheckpointIO
+from lightning_app.checkpoint import SafeCheckpointIO, read_checkpoint
 from lightning_app.options import PredictOptions, RunOptions
 from lightning_app.prediction import prediction_windows
 from lightning_app.report.terminal import print_remarks
 from lightning_app.results import gather_findings, publish
 from lightning_app.run_folder import RunFolder
+from lightning_app.stages import make_stages
 from models.forecaster import Forecaster
 
 
@@ -104,7 +103,8 @@ class Run:
         assert isinstance(options, PredictOptions)
         output = Path(options.output or Path(options.run_dir or "", "forecast.csv"))
         writer = ForecastWriter(output, Path(options.plot) if options.plot else None)
-        windows = prediction_windows(self.model, self.data, options, output)
+        stages = make_stages(options, read_checkpoint(Path(str(self.checkpoint)))["callbacks"])
+        windows = prediction_windows(self.model, self.data, stages, options, output)
         self.trainer = trainer = self._make_trainer([writer], logger=False)
         self.data.trainer = trainer
         trainer.predict(self.model, self.data.in_order(windows), ckpt_path=self.checkpoint, return_predictions=False)
@@ -177,8 +177,7 @@ class Run:
             raise UserError("this strategy would leave the scores in its child processes", "use --trainer.strategy ddp")
         if 0 in (settings["limit_test_batches"], settings["limit_predict_batches"]):
             raise UserError("a limit of 0 batches leaves nothing to do", "to skip the test, use --test_after_fit false")
-        trust = [Intervals(self.options.intervals), ShiftMonitor(self.options.monitor)]  # before scores and files
-        settings["callbacks"] = [*_listed(settings["callbacks"]), *trust, *callbacks]
+        settings["callbacks"] = [*_listed(settings["callbacks"]), *make_stages(self.options), *callbacks]
         settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
         if self.command != "fit":
             settings["enable_checkpointing"] = False

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import psutil
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -20,13 +21,17 @@ from datamodules.conform import node_difference
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
+from datamodules.needs import Needs
 from datamodules.seeds import derive_seed
 from datamodules.windows import Extra, Windows
+from models.core.defaults import RunDefaults
 from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
+from models.core.stages import Evaluator, Pass, Phase, Pipeline
 from models.losses import L1, Loss
 from models.schedules import WarmupCosine
+from models.training.transform import BatchTransform
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +56,8 @@ class Forecaster(LightningModule):
     any_query_time: bool = False  # `forward` honours any `batch.query_times` within the horizon
     any_history_time: bool = False  # `forward` honours any number of `batch.history_times`
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
+
+    run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
 
     info: DataInfo
     mean: Tensor
@@ -78,6 +85,14 @@ class Forecaster(LightningModule):
     def extras(self) -> Sequence[Extra]:
         """Further inputs to put in each batch. It is called after `build`."""
         return ()
+
+    def default_callbacks(self) -> Sequence[Callback]:
+        """Callbacks that the model trains with. One of the same class among the Trainer's takes its place."""
+        return ()
+
+    def choose_origins(self, train: Windows, shuffled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The origins of the next training batch, given those that shuffling chose."""
+        return shuffled
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         """Statistics of the training data, taken once `self.info` is set. `build` finds them in `info.statistics`."""
@@ -142,11 +157,18 @@ class Forecaster(LightningModule):
     def trainable_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
 
-    def attach(self, data: NetworkDataModule) -> None:
-        """Build the model for this data, or check that a built model can read it."""
+    def needs(self, callbacks: Iterable[Callback] = (), phase: Phase = "test") -> Needs:
+        """What the built model, and some callbacks in one phase, ask of the data."""
+        asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
+        samples = type(self).choose_origins is not Forecaster.choose_origins
+        return Needs(self.extras(), asked, self.choose_origins if samples else None)
+
+    def attach(self, data: NetworkDataModule, callbacks: Iterable[Callback] = (), phase: Phase = "test") -> None:
+        """Build the model for this data, or check that a built model can read it, and declare its needs."""
         if not self.built:
+            data.meet(Needs())
             self.learn_statistics(data.prepared.info, data.train_windows())
-        data.extras = self.extras()
+        data.meet(self.needs(callbacks, phase))
         series, graph = data.prepared.series, data.prepared.graph
         for domain in data.prepared.plan.partition.domains.values():
             if domain.nodes is None:
@@ -221,15 +243,28 @@ class Forecaster(LightningModule):
 
     # Lightning's hooks
 
+    @property
+    def _callbacks(self) -> list[Callback]:
+        return self.trainer.callbacks  # type: ignore[attr-defined]
+
+    def configure_callbacks(self) -> Sequence[Callback]:
+        return [
+            ours for ours in self.default_callbacks() if not any(isinstance(c, type(ours)) for c in self._callbacks)
+        ]
+
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, NetworkDataModule) and stage != "predict":
-            self.attach(data)
+            self.attach(data, self._callbacks, "test" if stage == "test" else "validate")
 
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(derive_seed("epoch", self.current_epoch, self.global_rank))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        for each in self._callbacks:
+            if isinstance(each, BatchTransform):
+                seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
+                batch = each.transform(batch, self, np.random.default_rng(seed))
         losses = self.losses(batch)
         if not losses["loss"].isfinite():
             raise UserError(
@@ -260,7 +295,7 @@ class Forecaster(LightningModule):
         output = forecast.point if forecast.quantiles is None else forecast.quantiles
         self._validation["loss"].update(self.loss(output, target), mask)
         self._validation["mae"].update((forecast.point - target).abs(), mask)
-        return forecast
+        return self._staged(forecast, batch, "validate", self.trainer.val_dataloaders, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         for name, metric in self._validation.items():
@@ -272,10 +307,20 @@ class Forecaster(LightningModule):
             self.log(f"val/{name}", value.float().to(self.device), prog_bar=name == "mae")
 
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        return self.forecast(batch)
+        return self._staged(
+            self.forecast(batch), batch, "test", self.trainer.test_dataloaders, batch_idx, dataloader_idx
+        )
 
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
-        return self.forecast(batch)
+        loaders = self.trainer.predict_dataloaders
+        return self._staged(self.forecast(batch), batch, "predict", loaders, batch_idx, dataloader_idx)
+
+    def _staged(self, own: Forecast, batch: Batch, phase: Phase, loaders: Any, number: int, index: int = 0) -> Forecast:
+        if number == 0:
+            loader = loaders[index] if isinstance(loaders, list | tuple) else loaders
+            windows = getattr(loader, "windows", None)  # a loader of the user's own has none, and gets no stages
+            self._pipeline = None if windows is None else Pipeline(self._callbacks, Pass(self, windows, phase, index))
+        return own if self._pipeline is None else self._pipeline(own, batch)
 
     def configure_optimizers(self) -> Any:
         group: dict[str, Any] = {"params": [parameter for parameter in self.parameters() if parameter.requires_grad]}

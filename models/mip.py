@@ -5,10 +5,11 @@ under distribution shifts", section 4. Hidden features are `[node, time, batch, 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
+from lightning.pytorch import Callback
 from torch import Tensor, distributed, nn
 from torch.nn import functional
 
@@ -24,6 +25,7 @@ from models.layers.dropout import Dropout
 from models.layers.memory_bank import CausalGraph, PromptReader, Reading
 from models.layers.temporal_attention import TemporalTransformer
 from models.layers.wavenet import WaveNet
+from models.training.latent_intervention import LatentIntervention
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +37,8 @@ class MIP(Forecaster):
     Args:
         prompts: Feed the backbone invariant prompts from the memory bank, rather than a projection of the inputs.
         causal_graph: Also diffuse along a graph that is learned from the memory bank.
-        invariant_learning: Train the auxiliary predictor on intervened prompts. It needs LatentIntervention.
+        invariant_learning: Train the auxiliary predictor on intervened prompts. A LatentIntervention callback sets
+            the rate of intervention, which is 0.25 without one.
         prototypes: M, the size of the memory bank.
         width: d, the width of the prototypes and of the backbone.
         layers: Pairs of a diffusion and a Transformer layer.
@@ -107,6 +110,9 @@ class MIP(Forecaster):
         }
         self.dense_matrices = 4 * causal_graph + 5 * invariant_learning
         self.intervene: Callable[[Tensor], Tensor] | None = None  # equation 8, set by LatentIntervention
+
+    def default_callbacks(self) -> Sequence[Callback]:
+        return [LatentIntervention()] if self.invariant_learning else []
 
     def build(self) -> None:
         info, width = self.info, self.width
@@ -185,8 +191,8 @@ class MIP(Forecaster):
         """Equations 8 to 11, over the steps and nodes that have an observed channel."""
         if self.intervene is None:
             raise UserError(
-                "MIP's invariant learning has no interventions, because the LatentIntervention callback is absent",
-                "add --trainer.callbacks+=LatentIntervention, or set --model.invariant_learning false",
+                "MIP's invariant learning has no interventions, because it is not being trained by a Trainer",
+                "call `trainer.fit`, or set `model.intervene = LatentIntervention().swap`",
             )
         variant = self.intervene(self.variant_norm(reading.prompt(sign=-1)))
         forecast = self.unscale(self.auxiliary(torch.cat([invariant.to(variant.dtype), variant], -1), batch.graph))

@@ -77,6 +77,14 @@ def built(model, series=None, graph=None, windows=8, **settings):
     return model, data.train_windows().sample(windows)
 
 
+def plain_trainer(**settings):
+    """Lightning's own Trainer, silent and on the CPU."""
+    from lightning.pytorch import Trainer
+
+    quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"), False)
+    return Trainer(**quiet | {"accelerator": "cpu"} | settings)
+
+
 def metrics_of(run_dir):
     return json.loads((Path(run_dir) / "metrics.json").read_text())
 

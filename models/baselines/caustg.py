@@ -16,7 +16,6 @@ from torch.nn import functional
 from datamodules.batch import Batch
 from datamodules.clock import TIME_OF_DAY
 from datamodules.errors import UserError
-from datamodules.seeds import derive_seed
 from datamodules.windows import Windows
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
@@ -153,17 +152,14 @@ class CauSTG(Forecaster):
                 "--model.environments",
             )
         self._steps_each = max(1, int(self.exploration * steps / self.environments))
-        self._windows = self.trainer.datamodule.train_windows()  # type: ignore[attr-defined]
-        self._origins = divide_environments(self._windows, self.environments)
         if self.global_step == 0:
             self.explorer.begin(self._explored())
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        if (environment := self.explorer.environment) is not None:
-            rng = np.random.default_rng(derive_seed("environment", self.current_epoch, batch_idx, self.global_rank))
-            origins = self._origins[environment]
-            batch = self._windows.batch(rng.choice(origins, min(len(batch), len(origins)), replace=False))
-        return super().training_step(batch.to(self.device), batch_idx)
+    def choose_origins(self, train: Windows, shuffled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if (environment := self.explorer.environment) is None:
+            return shuffled
+        origins = divide_environments(train, self.environments)[environment]
+        return rng.choice(origins, min(len(shuffled), len(origins)), replace=False)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if (environment := self.explorer.environment) is None:

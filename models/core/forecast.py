@@ -7,18 +7,21 @@ from torch import Tensor
 
 @dataclass(eq=False)
 class Forecast:
-    """Forecasts in original units and float32. A callback may set the quantiles before they are scored or written.
+    """Forecasts in original units and float32.
 
     Attributes:
         point: `[batch, step, node, channel]`.
         quantiles: `[batch, step, node, channel, level]`, ascending along the last axis.
         levels: The quantiles' levels, ascending.
+        frozen: The model's own forecast, where a stage has since replaced `point`.
     """
 
     point: Tensor
     quantiles: Tensor | None = None
     levels: tuple[float, ...] = ()
+    frozen: "Forecast | None" = None
 
     def select(self, windows: Tensor) -> "Forecast":
         """Some of the windows."""
-        return Forecast(self.point[windows], None if self.quantiles is None else self.quantiles[windows], self.levels)
+        quantiles = None if self.quantiles is None else self.quantiles[windows]
+        return Forecast(self.point[windows], quantiles, self.levels, self.frozen and self.frozen.select(windows))

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from datamodules.lags import LaggedMean
+from datamodules.needs import Needs
 from datamodules.splits.weekday_weekend import WeekdayWeekend
 from tests.support import data_module, tiny_series
 
@@ -13,7 +14,7 @@ from tests.support import data_module, tiny_series
 def test_the_mean_equals_a_plain_loop_over_what_training_may_read(alike_days):
     series, lags = tiny_series(steps=240, nodes=3, channels=2, gaps=0.2), [2, 24, 48, 96]
     data = data_module(series, split=WeekdayWeekend() if not alike_days else None, history=3, horizon=4)
-    data.extras = [LaggedMean("past", lags, 2, torch.log, alike_days)]
+    data.meet(Needs([LaggedMean("past", lags, 2, torch.log, alike_days)]))
     batch, withheld = data.train_windows().sample(12), data.prepared.plan.partition.withheld
     weekend = series.times.day_of_week >= 5
     for window, origin in enumerate(batch.origin.tolist()):
@@ -33,7 +34,7 @@ def test_nothing_after_the_origin_is_read_when_the_horizon_exceeds_a_lag():
     found = []
     for each in (series, changed):
         data = data_module(each, horizon=9)
-        data.extras = [LaggedMean("past", [1, 4], 3)]
+        data.meet(Needs([LaggedMean("past", [1, 4], 3)]))
         found.append(data.train_windows().batch(np.array([50])).extras)
     torch.testing.assert_close(*found, rtol=0, atol=0)
     assert found[0]["past_share"][0, :, 0, 0].tolist() == [1] * 4 + [0.5] * 3 + [0] * 5

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from datamodules.needs import Needs
 from datamodules.season_totals import SeasonTotals
 from datamodules.series import Trajectories
 from datamodules.splits.seasons import Seasons
@@ -16,7 +17,7 @@ def weekly(gaps=0.0):
 
 def totals(series, extra, **settings):
     data = data_module(series, history=1, **settings)
-    data.extras = [extra]
+    data.meet(Needs([extra]))
     windows = data.train_windows()
     return windows.origins[::-1], windows.batch(windows.origins[::-1].copy()).extras
 

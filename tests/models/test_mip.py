@@ -10,7 +10,7 @@ from torch.nn.functional import layer_norm
 from callbacks.latent_intervention import LatentIntervention
 from datamodules.errors import UserError
 from models.mip import MIP
-from tests.support import built, on_two_ranks, tiny_series, weights_of, write_files
+from tests.support import built, data_module, on_two_ranks, plain_trainer, tiny_series, weights_of, write_files
 
 SMALL = {"prototypes": 6, "width": 8, "layers": 2, "hops": 2, "heads": 2, "feed_forward": 8, "dropout": 0.0}
 SMALL |= {"auxiliary_width": 4, "auxiliary_blocks": 1, "auxiliary_layers": 2}
@@ -135,9 +135,10 @@ def test_only_training_swaps_and_runs_the_auxiliary_predictor(shiftcast, tmp_pat
     assert {f"train/{name}" for name in ("task", "invariant_mean", "invariant_variance", "memory")} <= logged
 
 
-def test_refuses_invariant_learning_without_the_callback(shiftcast, tmp_path):
-    message = shiftcast("fit", "--model=MIP", *small_flags(tmp_path), "--trainer.callbacks=[]", status=2)
-    assert "--trainer.callbacks+=LatentIntervention" in message
+def test_trains_with_its_intervention_under_a_plain_trainer_and_takes_another_rate():
+    for callbacks, rate in (([], 0.25), ([LatentIntervention(0.5)], 0.5)):
+        plain_trainer(max_steps=1, callbacks=callbacks).fit(model := MIP(**SMALL), data_module())
+        assert model.intervene.__self__.rate == rate
 
 
 @pytest.mark.parametrize(

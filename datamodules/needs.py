@@ -1,0 +1,26 @@
+"""What a model and its callbacks ask of the data. They declare it, and `NetworkDataModule.meet` supplies it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.windows import Extra, Windows
+
+Sampler = Callable[[Windows, np.ndarray, np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """What the batches must hold, beyond a window's history and target.
+
+    Attributes:
+        extras: Further inputs in every batch.
+        evaluation_extras: Further inputs in the batches of validation, testing and prediction alone.
+        sampler: Chooses a training batch's origins. It gets the training windows, the origins that shuffling chose
+            and a seeded generator, and is called just before the batch's update.
+    """
+
+    extras: Sequence[Extra] = ()
+    evaluation_extras: Sequence[Extra] = ()
+    sampler: Sampler | None = None

@@ -1,0 +1,19 @@
+"""Callbacks that change what a model trains on."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from lightning.pytorch import Callback
+
+from datamodules.batch import Batch
+
+if TYPE_CHECKING:
+    from models.forecaster import Forecaster
+
+
+class BatchTransform(Callback):
+    """Replaces each training batch, for any model. Several run in the order of the callbacks."""
+
+    def transform(self, batch: Batch, model: "Forecaster", rng: np.random.Generator) -> Batch:
+        """The batch to train on. `rng` depends on the run's seed, the epoch, the batch and the rank alone."""
+        raise NotImplementedError
