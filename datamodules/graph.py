@@ -15,6 +15,7 @@ class Graph:
         weight: float32 `[edge]`. Larger means closer.
         notes: How the file was interpreted, in sentences for the user.
         warnings: Doubts about that interpretation, each with the flag that settles it.
+        coordinates: float64 `[node, 2]`, latitude and longitude or y and x, where known. NaN for a node without.
     """
 
     num_nodes: int
@@ -22,6 +23,7 @@ class Graph:
     weight: np.ndarray
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    coordinates: np.ndarray | None = None
 
     @classmethod
     def from_edges(
@@ -85,7 +87,9 @@ class Graph:
         position[index] = np.arange(len(index))
         source, target = position[self.edge_index]
         keep = (source >= 0) & (target >= 0)
-        return self._with_edges(len(index), source[keep], target[keep], self.weight[keep])
+        graph = self._with_edges(len(index), source[keep], target[keep], self.weight[keep])
+        return graph if self.coordinates is None else replace(graph, coordinates=self.coordinates[index])
 
     def _with_edges(self, num_nodes: int, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> "Graph":
-        return replace(Graph.from_edges(num_nodes, source, target, weight), notes=self.notes, warnings=self.warnings)
+        edges = Graph.from_edges(num_nodes, source, target, weight)
+        return replace(self, num_nodes=num_nodes, edge_index=edges.edge_index, weight=edges.weight)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import some
-from datamodules.readers.arrays import ARRAY_KINDS
-from datamodules.readers.edge_tables import find_id_header, id_column
-from datamodules.readers.header import drop_margins, read_table
+from datamodules.readers.cells.numbers import holds_numbers, read_numbers
+from datamodules.readers.graphs.edge_tables import find_id_header, id_column
 from datamodules.readers.ids import match_ids
-from datamodules.readers.numbers import holds_numbers, read_numbers
+from datamodules.readers.opening.arrays import ARRAY_KINDS
 from datamodules.readers.options import FileOptions
 from datamodules.readers.source import open_source
+from datamodules.readers.tables.header import drop_margins, read_table
 
 _FIX = "Give a table with two columns: node id and value."
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.readers.arrays import ARRAY_KINDS, read_arrays
-from datamodules.readers.edge_tables import table_links
-from datamodules.readers.header import read_table
-from datamodules.readers.links import Links, to_graph
-from datamodules.readers.matrices import array_links
+from datamodules.readers.graphs.edge_tables import table_links
+from datamodules.readers.graphs.links import Links, to_graph
+from datamodules.readers.graphs.matrices import array_links
+from datamodules.readers.opening.arrays import ARRAY_KINDS, read_arrays
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source, open_source
+from datamodules.readers.tables.header import read_table
 from datamodules.series import natural_order
 
 
@@ -32,12 +32,23 @@ def read_graph(
     if source is None:
         return Graph.empty(len(nodes))
     opened = open_source(source, options, options.edge_key, "edge_key")
-    graph = to_graph(opened, _links(opened, nodes, options), nodes, options)
+    links = _links(opened, nodes, options)
+    graph = to_graph(opened, links, nodes, options)
     if not graph.num_edges:
         opened.note("No edge links two of the series' nodes.")
     elif graph.undirected().num_edges == 2 * graph.num_edges:
         opened.note("No edge has its reverse. If the links go both ways, set --data.undirected true.")
-    return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings))
+    return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings), coordinates=links.coordinates)
+
+
+def read_coordinates(
+    source: str | Path | pd.DataFrame, nodes: Sequence[str], options: GraphOptions | None = None
+) -> np.ndarray:
+    """The places of `nodes` in a file of coordinates, as `Graph.coordinates` holds them."""
+    coordinates = read_graph(source, nodes, options).coordinates
+    if coordinates is None:
+        raise UserError("The file holds no coordinates.", "Give a table of id,latitude,longitude.", file=source)
+    return coordinates
 
 
 def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links:

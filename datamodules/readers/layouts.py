@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import some
-from datamodules.readers.header import TOTAL
+from datamodules.readers.cells.numbers import holds_numbers, looks_like_number, read_numbers
+from datamodules.readers.cells.times import TIME, find_time_columns, holds_dates, read_times
 from datamodules.readers.ids import listed, loose_id, positions
-from datamodules.readers.numbers import holds_numbers, looks_like_number, read_numbers
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.readings import Readings
-from datamodules.readers.series_header import NODE
 from datamodules.readers.table import Table
-from datamodules.readers.times import TIME, find_time_columns, holds_dates, read_times
+from datamodules.readers.tables.header import TOTAL
+from datamodules.readers.tables.series_header import NODE
+from datamodules.readers.timegrid.fill import Readings
 from datamodules.series import natural_order
 
 _RUN = r"(trajectory|traj|run|episode|simulation|sim|scenario|trial|rollout|sample|experiment)_?(id|name|no|index)?"

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from datamodules.readers.arrays import ARRAY_KINDS, read_arrays
-from datamodules.readers.header import read_table
 from datamodules.readers.layouts import table_readings
+from datamodules.readers.opening.arrays import ARRAY_KINDS, read_arrays
 from datamodules.readers.options import SeriesOptions, Trained
-from datamodules.readers.readings import Readings, to_series
-from datamodules.readers.series_arrays import array_readings
-from datamodules.readers.series_header import find_header
+from datamodules.readers.reshape.arrays import array_readings
 from datamodules.readers.source import Source, open_source
+from datamodules.readers.tables.header import read_table
+from datamodules.readers.tables.series_header import find_header
+from datamodules.readers.timegrid.fill import Readings, to_series
 from datamodules.series import Series
 
 

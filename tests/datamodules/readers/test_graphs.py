@@ -10,7 +10,7 @@ import scipy.sparse
 
 from datamodules.errors import UserError
 from datamodules.readers.attributes import read_node_values
-from datamodules.readers.graph import read_graph
+from datamodules.readers.graph import read_coordinates, read_graph
 
 NODES = ("a", "b", "c", "d")
 WEIGHTS = {("a", "b"): 0.5, ("b", "c"): 0.25, ("c", "a"): 1.0}
@@ -154,6 +154,13 @@ def test_coordinates_use_great_circles(links):
     metres = 2 * 6_371_009 * math.asin(math.cos(math.radians(80)) * math.sin(math.radians(0.5)))
     assert weights["a", "b"] == pytest.approx(math.exp(-((metres / 20_000) ** 2)), rel=1e-5)
     assert len(links("a,34.1,-118.2\nb,34.2,-118.3\n", edge_layout="coordinates")) == 2
+
+
+def test_coordinates_follow_their_nodes(write):
+    path = write("id,lon,lat\nb,20,2\na,10,1\n")
+    np.testing.assert_array_equal(read_coordinates(path, ("a", "b", "c")), [[1, 10], [2, 20], [np.nan, np.nan]])
+    graph = read_graph(write("id,x,y\na,1,2\nb,3,4\n"), ("a", "b")).undirected().select_nodes(np.array([1]))
+    assert graph.coordinates.tolist() == [[4, 3]]
 
 
 def test_grid_follows_ids_not_columns(links):

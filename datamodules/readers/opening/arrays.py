@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from datamodules.readers.ids import clean_id, word
-from datamodules.readers.pickles import read_pickle
+from datamodules.readers.opening.pickles import read_pickle
 from datamodules.readers.source import Source
 
 ARRAY_KINDS = ("npy", "npz", "hdf", "pickle")
@@ -21,7 +21,7 @@ def read_arrays(source: Source) -> dict[str, Any]:
     if source.kind == "pickle":
         return read_pickle(source, source.read())
     if source.kind == "hdf":
-        from datamodules.readers.hdf import read_hdf
+        from datamodules.readers.opening.hdf import read_hdf
 
         return read_hdf(source)
     with source.parsing("NumPy file"), source.stream() as stream:

@@ -28,6 +28,7 @@ class Links:
         values: Each edge's number, or None.
         meaning: "weight" or "distance", where the file says which.
         place: Where an edge is in the file.
+        coordinates: As `Graph.coordinates`, if the links were made from them.
     """
 
     ids: Sequence[str] | int | None
@@ -35,6 +36,7 @@ class Links:
     values: np.ndarray | None
     meaning: str | None
     place: Callable[[int], str]
+    coordinates: np.ndarray | None = None
 
 
 def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], first: int | None) -> np.ndarray:

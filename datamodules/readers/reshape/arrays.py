@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.readers.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
+from datamodules.readers.cells.times import from_numbers, from_texts
 from datamodules.readers.ids import clean_id, listed, positions
+from datamodules.readers.opening.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.readings import Readings
 from datamodules.readers.source import Source
-from datamodules.readers.times import from_numbers, from_texts
+from datamodules.readers.timegrid.fill import Readings
 
 _AXES = ("trajectory", "time", "node", "channel")
 _USUAL = {

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.readers.dates import Complaint, parse_dates
-from datamodules.readers.frequency import DAY, Step, parse_frequency
+from datamodules.readers.cells.dates import Complaint, parse_dates
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
-from datamodules.readers.zones import from_offsets, to_local
+from datamodules.readers.timegrid.frequency import DAY, Step, parse_frequency
+from datamodules.readers.timegrid.zones import from_offsets, to_local
 
 JITTER = 0.1  # the share of a step by which a time may miss the grid
 _SECONDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 15, 20, 30)

@@ -9,8 +9,8 @@ import pandas as pd
 from datamodules.errors import UserError, some
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
-from datamodules.readers.timegrid import TimeGrid, counted_times, make_grid
-from datamodules.readers.zones import to_local
+from datamodules.readers.timegrid.grid import TimeGrid, counted_times, make_grid
+from datamodules.readers.timegrid.zones import to_local
 from datamodules.series import Series, Trajectories
 
 _SENTINELS = (-999, -9999, -99999)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.readers.coordinates import coordinate_links
-from datamodules.readers.header import choose_header, drop_margins, set_header
+from datamodules.readers.cells.numbers import holds_numbers, looks_like_number, read_numbers
+from datamodules.readers.graphs.coordinates import coordinate_links
+from datamodules.readers.graphs.links import MEANING_FIX, Links
+from datamodules.readers.graphs.matrices import meaning_of, table_matrix
 from datamodules.readers.ids import listed, match_ids, positions, word
-from datamodules.readers.links import MEANING_FIX, Links
-from datamodules.readers.matrices import meaning_of, table_matrix
-from datamodules.readers.numbers import holds_numbers, looks_like_number, read_numbers
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.table import Table
+from datamodules.readers.tables.header import choose_header, drop_margins, set_header
 
 _FROM = r"(\w+_)?(from|source|src|origin|orig|start|upstream|sender|von)(node|sensor|station|id|_\w+)?|u|i"
 _TO = r"(\w+_)?(to|target|tgt|dst|dest|destination|end|downstream|receiver|nach)(node|sensor|station|id|_\w+)?|v|j"

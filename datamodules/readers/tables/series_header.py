@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from datamodules.readers.dates import looks_like_date
-from datamodules.readers.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
+from datamodules.readers.cells.dates import looks_like_date
+from datamodules.readers.cells.numbers import is_missing, looks_like_number
+from datamodules.readers.cells.times import TIME
 from datamodules.readers.ids import GROUPED, clean_id, word
-from datamodules.readers.numbers import is_missing, looks_like_number
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.table import Table, is_text, text_columns
-from datamodules.readers.times import TIME
+from datamodules.readers.tables.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
 
 NODE = re.compile(
     r"((node|sensor|station|detector|site|location|region|state|province|country|county|city|district|area|zone|bus"

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from datamodules.readers.links import Links, join_ids
-from datamodules.readers.numbers import read_numbers
+from datamodules.readers.cells.numbers import read_numbers
+from datamodules.readers.graphs.links import Links, join_ids
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.table import Table
 from datamodules.series import natural_order
@@ -43,7 +43,9 @@ def coordinate_links(
         f"Coordinates in columns {', '.join(map(table.name, axes))}: each node is linked to its {options.neighbours} "
         f"nearest (see --data.neighbours), by {'great-circle distance in metres' if on_earth else 'straight lines'}."
     )
-    return Links(None, order[ends], distances, "distance", lambda edge: "coordinates")
+    return Links(
+        None, order[ends], distances, "distance", lambda edge: "coordinates", located if on_earth else located[:, 1::-1]
+    )
 
 
 def _on_sphere(degrees: np.ndarray) -> np.ndarray:

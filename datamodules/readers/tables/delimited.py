@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from datamodules.readers.encoding import read_utf8
+from datamodules.readers.opening.encoding import read_utf8
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 

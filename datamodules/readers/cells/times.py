@@ -8,13 +8,13 @@ import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import UserError, some
-from datamodules.readers.dates import Complaint, clock_seconds, looks_like_date, parse_dates
-from datamodules.readers.frequency import is_dated
-from datamodules.readers.numbers import is_missing, looks_like_number, read_numbers
+from datamodules.readers.cells.dates import Complaint, clock_seconds, looks_like_date, parse_dates
+from datamodules.readers.cells.numbers import is_missing, looks_like_number, read_numbers
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, is_text
-from datamodules.readers.zones import from_offsets
+from datamodules.readers.timegrid.frequency import is_dated
+from datamodules.readers.timegrid.zones import from_offsets
 
 _DATED = r"date|datetime|date_time|timestamp|time_stamp|ds|datum|fecha|zeitstempel|week|epiweek|month|year|day"
 _COUNTED = r"t|steps?|time_?steps?|ticks?|seconds?|secs?|minutes?|hours?|time_(s|sec|seconds|ms|idx|index)|t_s|elapsed"

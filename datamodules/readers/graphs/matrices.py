@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.readers.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
-from datamodules.readers.header import set_header
+from datamodules.readers.cells.numbers import holds_numbers, is_missing, looks_like_number, read_numbers
+from datamodules.readers.graphs.links import Links
 from datamodules.readers.ids import clean_id, loose_id, match_ids, positions, word
-from datamodules.readers.links import Links
-from datamodules.readers.numbers import holds_numbers, is_missing, looks_like_number, read_numbers
+from datamodules.readers.opening.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
+from datamodules.readers.tables.header import set_header
 
 _DISTANCE = r"cost|dist|distances?|length|len|km|m|met(er|re)s|kilomet(er|re)s|miles|mi|(travel_?)?time|duration"
 _WEIGHT = r"weights?|w|similarity|strength|affinity|proximity"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.readers.dates import Complaint
+from datamodules.readers.cells.dates import Complaint
 from datamodules.readers.source import Source
 
 # Of the many zones that share their clock changes, name a well-known one.

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from datamodules.errors import some
-from datamodules.readers.dates import looks_like_date
-from datamodules.readers.delimited import read_delimited
+from datamodules.readers.cells.dates import looks_like_date
+from datamodules.readers.cells.numbers import is_missing, looks_like_number
 from datamodules.readers.ids import clean_id, word
-from datamodules.readers.numbers import is_missing, looks_like_number
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, from_frame
-from datamodules.readers.workbook import read_workbook
+from datamodules.readers.tables.delimited import read_delimited
+from datamodules.readers.tables.workbook import read_workbook
 
 TOP_ROWS = 60
 TOTAL = re.compile(r"(grand_)?totals?|sum|summe|gesamt|average|mean|合計|合计|итого")

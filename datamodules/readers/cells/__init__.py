@@ -1,0 +1,1 @@
+"""Read cells as numbers, dates and times. Every step uses these."""

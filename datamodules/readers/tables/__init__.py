@@ -1,0 +1,1 @@
+"""Step 2: find the table in a file, and its header."""

@@ -1,0 +1,1 @@
+"""Step 5: put rows of readings on a regular time grid."""
