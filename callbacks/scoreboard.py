@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from callbacks.findings import Findings, Reporter, data_of
+from callbacks.node_errors import NodeErrors
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from models.analysis.bootstrap import mae_difference
@@ -37,6 +38,7 @@ class Scoreboard(Reporter):
         self.by_window: dict[str, list[dict[str, np.ndarray]]] = {
             n: [] for n, d in self.domains.items() if not d.detail
         }
+        self.by_node = NodeErrors(list(self.by_window))
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -45,6 +47,7 @@ class Scoreboard(Reporter):
         for name, baseline in self.baselines.items():
             if baseline.transferable or batch.nodes == baseline.info.nodes:
                 forecasts[name] = Forecast(baseline(batch.inputs()))
+        self.by_node.add(batch, outputs.point, {name: each.point for name, each in forecasts.items() if name != MODEL})
         columns: dict[str, torch.Tensor] = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
         for name, forecast in forecasts.items():
             self.scores[name].update(forecast, target, mask, batch.domains)
@@ -80,4 +83,6 @@ class Scoreboard(Reporter):
             "details": [key for key in domains if self.domains[key].detail],
         }
         table = pd.concat(windows, names=["domain"]).reset_index("domain")
-        return Findings(metrics, records={"errors_by_window": table}, warnings=warnings)
+        findings = Findings(metrics, records={"errors_by_window": table}, warnings=warnings)
+        findings.add(self.by_node.findings(name, warn=name not in baselines))
+        return findings

@@ -1,0 +1,64 @@
+"""Each node's error beside its best naive forecast's. A pooled score hides a small node that is forecast badly."""
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from callbacks.findings import Findings
+from datamodules.batch import Batch
+from datamodules.errors import some
+
+NODE_TABLE = "nodes_against_naive"
+_BAD_RATIO = 1.5  # of a node's error to the naive one
+_LEAST_EXCESS = 0.01  # as a share of the node's mean absolute reading
+_FEWEST_WINDOWS = 10
+_MOST_LISTED = 200
+
+
+class NodeErrors:
+    """Sums the absolute errors of a model and some naive forecasts, for each domain and node.
+
+    Args:
+        domains: The domains to cover.
+    """
+
+    def __init__(self, domains: list[str]) -> None:
+        self.domains = domains
+        self.sums: dict[str, Tensor] = {}  # [3 + forecaster, node]: windows, values and their size, then the errors
+        self.labels: dict[str, tuple[tuple[str, ...], list[str]]] = {}
+
+    def add(self, batch: Batch, model: Tensor, naive: dict[str, Tensor]) -> None:
+        """Count a batch, given the point forecasts of the model and of each naive baseline."""
+        target, mask = batch.truth()
+        sizes = [target.abs(), *((point - target).abs() for point in (model, *naive.values()))]
+        count = mask.sum((1, 3)).to(target.dtype)
+        parts = torch.stack([count.sign(), count, *((size * mask).sum((1, 3)) for size in sizes)])
+        for name in self.domains:
+            if name in batch.domains:
+                self.sums[name] = parts[:, batch.domains[name]].sum(1).cpu().double() + self.sums.get(name, 0)
+                self.labels[name] = batch.nodes, list(naive)
+
+    def findings(self, model: str, warn: bool = True) -> Findings:
+        """A table of all nodes and, if `warn`, a warning for each domain where some lose badly."""
+        table = pd.concat([self._table(name) for name in self.sums], ignore_index=True)
+        losing = table[table.loses_badly & warn].sort_values("ratio", ascending=False, kind="stable")
+        warnings = []
+        for domain in (name for name in self.sums if (losing.domain == name).any()):
+            rows = losing[losing.domain == domain]
+            worst = next(rows.itertuples())
+            warnings.append(
+                f"{model} loses badly to a naive forecast at {len(rows):,} of {len(self.labels[domain][0]):,} nodes "
+                f"on {domain}: {some(rows.node)}. At {worst.node!r} its MAE is {worst.mae:.5g}, against "
+                f"{worst.naive_mae:.5g} for {worst.baseline}."
+            )
+        listed = losing.head(_MOST_LISTED).drop(columns=["ratio", "loses_badly"]).to_dict("records")
+        return Findings({"losing_nodes": listed}, records={NODE_TABLE: table}, warnings=warnings)
+
+    def _table(self, domain: str) -> pd.DataFrame:
+        (nodes, baselines), (windows, count, size, own, *_) = self.labels[domain], self.sums[domain]
+        naive, best = self.sums[domain][4:].min(0)
+        bad = (own > _BAD_RATIO * naive) & (own - naive > _LEAST_EXCESS * size) & (windows >= _FEWEST_WINDOWS)
+        columns = {"domain": domain, "node": nodes, "mae": (own / count).numpy()}
+        columns |= {"baseline": [baselines[index] for index in best.tolist()], "naive_mae": (naive / count).numpy()}
+        columns |= {"ratio": (own / naive).where(own != naive, 1).numpy(), "loses_badly": bad.numpy()}
+        return pd.DataFrame(columns)[count.numpy() > 0]
