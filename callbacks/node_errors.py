@@ -57,6 +57,7 @@ class NodeErrors:
     def _table(self, domain: str) -> pd.DataFrame:
         (nodes, baselines), (windows, count, size, own, *_) = self.labels[domain], self.sums[domain]
         naive, best = self.sums[domain][4:].min(0)
+        size = size.where(size > 0, size.median())  # a dead sensor is judged on a usual node's scale
         bad = (own > _BAD_RATIO * naive) & (own - naive > _LEAST_EXCESS * size) & (windows >= _FEWEST_WINDOWS)
         columns = {"domain": domain, "node": nodes, "mae": (own / count).numpy()}
         columns |= {"baseline": [baselines[index] for index in best.tolist()], "naive_mae": (naive / count).numpy()}

@@ -123,10 +123,14 @@ def _draw_forecast(panel: Any, times: pd.Index, values: np.ndarray, label: str, 
 
 
 def label_panel(panel: Any, node: str, channel: str, times: pd.Index) -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     panel.set_title(f"node {plain(node)}", loc="left", fontsize=10)
     panel.set_ylabel(plain(channel))
+    label_dates(panel, times)
+
+
+def label_dates(panel: Any, times: pd.Index) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
     if isinstance(times, pd.DatetimeIndex):
         panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -1,4 +1,4 @@
-"""The demo's dataset, which needs no download."""
+"""A road network that needs no download."""
 
 from pathlib import Path
 

@@ -10,7 +10,7 @@ from datamodules.errors import UserError
 from datamodules.export import as_text
 from datamodules.splits.base import SOURCE
 from lightning_app.benchmark.grid import Cell, Grid
-from lightning_app.report.score_table import frozen_name
+from lightning_app.report.score_table import FROZEN, frozen_name
 from lightning_app.run_folder import RunFolder
 from models.analysis.bootstrap import mae_difference
 
@@ -29,7 +29,7 @@ def collect(grid: Grid, cells: list[Cell], root: Path) -> pd.DataFrame:
             continue
         metrics = json.loads(file.read_text(encoding="utf-8"))
         own = {domain: _chosen(grid, scores) for domain, scores in metrics["domains"].items()}
-        frozen = {domain: _chosen(grid, scores) for domain, scores in metrics.get("frozen", {}).items()}
+        frozen = {domain: _chosen(grid, scores) for domain, scores in metrics.get(FROZEN, {}).items()}
         naive = {
             n: {domain: _chosen(grid, s) for domain, s in each.items()} for n, each in metrics["baselines"].items()
         }
@@ -82,7 +82,7 @@ def differences(results: pd.DataFrame, root: Path) -> pd.DataFrame:
         means = {method: pd.concat(tables).groupby(level=0).mean() for method, tables in runs.items()}  # over seeds
         leader = min(means, key=lambda method: means[method].model.sum() / means[method]["count"].sum())
         for method, own in means.items():
-            naive = own.drop(columns=["count", "model"]).sum().idxmin()
+            naive = own.drop(columns=["count", "model", FROZEN], errors="ignore").sum().idxmin()
             rivals = {naive: own[naive]} | ({leader: means[leader].model} if method != leader else {})
             for rival, errors in rivals.items():
                 shared = own.index.intersection(errors.index)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+FROZEN = "frozen"  # the scores before blending, in metrics.json and in the table of errors by window
 _COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²", "coverage": "Coverage", "width": "Width"}
 
 
@@ -48,8 +49,8 @@ def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[st
         if (domain in metrics["details"]) != details:
             continue
         entries = [(metrics["model"], own)]
-        if domain in metrics.get("frozen", {}):
-            entries.append((frozen_name(metrics["model"]), metrics["frozen"][domain]))
+        if domain in metrics.get(FROZEN, {}):
+            entries.append((frozen_name(metrics["model"]), metrics[FROZEN][domain]))
         entries += [(n, s[domain]) for n, s in metrics["baselines"].items() if domain in s and n != entries[0][0]]
         lowest = min(scores["mae"] for _, scores in entries)
         rows = [Row(n, [number(s.get(key)) for key in keys], s is own, s["mae"] == lowest) for n, s in entries]

@@ -173,7 +173,8 @@ def test_outages_are_never_scored(shiftcast, real_data, option, count, mae):
     assert (persistence["count"], round(persistence["mae"], 4)) == (count, mae)
 
 
-def test_the_demo_beats_persistence_on_the_simulated_weekend(shiftcast):
-    assert "simulated-roads" in shiftcast("fit", "--config=demo", "--trainer.max_epochs=8", "--run_dir=run")
+def test_rdgcn_beats_persistence_on_the_simulated_weekend(shiftcast):
+    printed = shiftcast("fit", "--config=rdgcn/simulated_roads", "--trainer.max_epochs=8", "--run_dir=run")
+    assert "simulated-roads" in printed
     metrics = metrics_of("run")
     assert metrics["domains"]["weekend"]["mae"] < 0.95 * metrics["baselines"]["Persistence"]["weekend"]["mae"]

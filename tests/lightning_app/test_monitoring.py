@@ -51,7 +51,7 @@ def test_help_list_and_inspect_never_import_torch(tmp_path):
     )
 
 
-@pytest.mark.parametrize("named", [["--config=demo"], ["--data.dataset", "simulated-roads"]])
+@pytest.mark.parametrize("named", [["--config=rdgcn/simulated_roads"], ["--data.dataset", "simulated-roads"]])
 def test_a_dataset_given_by_name_takes_its_settings(shiftcast, named):
     facts = json.loads(shiftcast("inspect", *named, "--data.dataset.days", "1", "--data.dataset.roads=2", "--json"))
     assert (facts["steps"], facts["nodes"]) == (288, 36)

@@ -1,12 +1,13 @@
 """Datasets that are kept as a folder of plain tables, built once from their public sources."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
 from datamodules.datasets.base import Dataset
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.readers.graph import read_graph
+from datamodules.readers.graph import read_coordinates, read_graph
 from datamodules.readers.series import read_series
 from datamodules.series import Series
 from datamodules.storage import cache_folder
@@ -26,7 +27,10 @@ class PreparedDataset(Dataset):
     def load(self, root: Path) -> tuple[Series, Graph]:
         folder = self.folder(root)
         series = read_series(folder / SERIES)
-        return series, read_graph(self.edges and folder / self.edges, series.nodes)
+        graph = read_graph(folder / self.edges if self.edges else None, series.nodes)
+        if graph.coordinates is None and (folder / COORDINATES).is_file():
+            graph = replace(graph, coordinates=read_coordinates(folder / COORDINATES, series.nodes))
+        return series, graph
 
     def folder(self, root: Path) -> Path:
         """The prepared folder."""

@@ -1,0 +1,24 @@
+"""The pictures of a shift, which join what several callbacks found."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from callbacks.findings import Findings
+from callbacks.node_errors import NODE_TABLE
+from datamodules.datamodule import Prepared
+from lightning_app.report.node_map import draw_map
+from lightning_app.report.timeline import draw_timeline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def shift_figures(findings: Findings, data: Prepared) -> dict[str, "Figure"]:
+    """The errors over time, unless the series is many runs, and their map, where the nodes have coordinates."""
+    figures = {}
+    if data.series.trajectories is None:
+        figures["Error over time"] = draw_timeline(findings, data)
+    if data.graph.coordinates is not None and np.isfinite(data.graph.coordinates).all(1).any():
+        figures["Map of the errors"] = draw_map(findings.records[NODE_TABLE], data)
+    return figures
