@@ -8,7 +8,7 @@ import pandas as pd
 from callbacks.findings import Findings
 from callbacks.plots import label_dates, local_times
 from callbacks.scoreboard import MODEL
-from datamodules.clock import DAY
+from datamodules.clock import DAY, extend
 from datamodules.datamodule import Prepared
 from datamodules.splits.base import SOURCE
 from lightning_app.report.score_table import FROZEN, frozen_name
@@ -80,7 +80,8 @@ def alarm_share(alarms: pd.DataFrame | None, data: Prepared, steps: np.ndarray) 
     """At each of some consecutive steps, the share of the nodes that an alarm of the monitor covers."""
     covered = np.zeros(len(steps))
     if alarms is not None:
-        position = {str(time): step for step, time in enumerate(data.series.times)}
+        times = extend(data.series.times, data.series.frequency, data.info.horizon)  # as the monitor spells them
+        position = {time: step for step, time in enumerate(times.map(str))}
         spans = alarms.assign(first=alarms.start.map(position) - steps[0], last=alarms.end.map(position) - steps[0])
         for _, own in spans.groupby("node"):
             marked = np.zeros(len(steps), bool)
@@ -99,7 +100,7 @@ def _smoothing(steps: int, seconds: float | None) -> int:
     return span
 
 
-def _shade_targets(figure: "Figure", axes: Any, errors: pd.DataFrame, data: Prepared, steps: np.ndarray) -> None:
+def _shade_targets(figure: Any, axes: Any, errors: pd.DataFrame, data: Prepared, steps: np.ndarray) -> None:
     from matplotlib.patches import Patch
 
     times, legend = local_times(data.series.times), []
@@ -107,7 +108,7 @@ def _shade_targets(figure: "Figure", axes: Any, errors: pd.DataFrame, data: Prep
     if SOURCE in best:
         legend.append(Patch(facecolor="white", edgecolor="#adb5bd", label=f"{SOURCE}: {best[SOURCE]}"))
     for index, (domain, baseline) in enumerate(best.drop(SOURCE, errors="ignore").items()):
-        look = {"color": _BANDS[index % len(_BANDS)], "alpha": 0.13, "linewidth": 0}
+        look: dict[str, Any] = {"color": _BANDS[index % len(_BANDS)], "alpha": 0.13, "linewidth": 0}
         inside = data.plan.partition.targets[domain].steps[steps]
         inside[1:] |= inside[:-1].copy()  # a step lasts until the next one
         for panel in axes:

@@ -145,8 +145,8 @@ class LightGBM(Forecaster):
             parts.append((features, table.change_to(target)[kept]))
         if not any(len(change) for _, change in parts):
             raise _nothing_to_learn()
-        features, change = (torch.cat(each).numpy() for each in zip(*parts, strict=True))
-        return features, change
+        inputs, outputs = (torch.cat(each).numpy() for each in zip(*parts, strict=True))
+        return inputs, outputs
 
 
 def _nothing_to_learn() -> UserError:

@@ -1,28 +1,56 @@
 """Datasets that are kept as a folder of plain tables, built once from their public sources."""
 
+import sys
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from pathlib import Path
-from typing import ClassVar
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import ClassVar, NamedTuple
+
+import pandas as pd
 
 from datamodules.datasets.base import Dataset
+from datamodules.download import Published, on_github
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.readers.graph import read_coordinates, read_graph
 from datamodules.readers.series import read_series
 from datamodules.series import Series
-from datamodules.storage import cache_folder
+from datamodules.storage import atomic, cache_folder, writable_folder
 
-SERIES, EDGES, COORDINATES = "series.csv.gz", "edges.csv", "coordinates.csv"
+SERIES, COVARIATES = "series.csv.gz", "covariates.csv.gz"
+EDGES, COORDINATES, NODES = "edges.csv", "coordinates.csv", "nodes.csv"
 
 
-class PreparedDataset(Dataset):
+class Pinned(NamedTuple):
+    """Files of a GitHub repository at a fixed commit. A path's last part may be a pattern over checksums.csv."""
+
+    repository: str
+    commit: str
+    path: str
+
+
+@cache
+def checksums() -> pd.DataFrame:
+    """The `sha256` of each source `file` of each `dataset`."""
+    return pd.read_csv(Path(__file__).with_name("checksums.csv"))
+
+
+class PreparedDataset(Dataset, ABC):
     """A folder whose tables are read exactly as `--data.series` and `--data.edges` would read them.
 
     Attributes:
         edges: The table that gives the graph, if there is one.
+        sources: What the tables are built from.
     """
 
     edges: ClassVar[str | None] = None
+    sources: ClassVar[tuple[Pinned, ...]]
+
+    @abstractmethod
+    def build(self, files: dict[str, Path]) -> dict[str, pd.DataFrame]:
+        """The folder's tables by file name, from the source files by theirs. A table's index is written too."""
 
     def load(self, root: Path) -> tuple[Series, Graph]:
         folder = self.folder(root)
@@ -33,8 +61,47 @@ class PreparedDataset(Dataset):
         return series, graph
 
     def folder(self, root: Path) -> Path:
-        """The prepared folder."""
-        for folder in (root / "shifts" / self.name, root / self.name, cache_folder() / "shifts" / self.name):
+        """The prepared folder, which is built first if there is none."""
+        own = f"shifts/{self.name}"
+        for folder in (root / own, root / self.name, cache_folder() / own):
             if (folder / SERIES).is_file():
                 return folder
-        raise UserError(f"{self.name} is not on this machine", f"put {SERIES} in {root / 'shifts' / self.name}")
+        from filelock import FileLock
+
+        folder = writable_folder(root, own)
+        with FileLock(folder / ".lock"):  # other runs wait here, and then find the tables
+            if not (folder / SERIES).is_file():
+                self._prepare(root, folder)
+        return folder
+
+    def published(self) -> list[Published]:
+        """The source files."""
+        known = checksums()[checksums().dataset == self.name]
+        return [
+            on_github(repository, commit, str(PurePosixPath(path).with_name(name)), f"sha256:{checksum}")
+            for repository, commit, path in self.sources
+            for name, checksum in zip(known.file, known.sha256, strict=True)
+            if fnmatchcase(name, PurePosixPath(path).name)
+        ]
+
+    def _prepare(self, root: Path, folder: Path) -> None:
+        published, own = self.published(), f"shifts/{self.name}"
+        print(f"Building {self.name} in {folder}, from {len(published)} published files.", file=sys.stderr)
+        try:
+            files = {each.name: each.get(root, f"{own}/source") for each in published}
+        except UserError as error:
+            fix = f"{error.fix}; or copy a prepared folder, which holds {SERIES}, to {root / own}"
+            raise UserError(error.cause, fix, file=error.file) from error
+        try:
+            tables = self.build(files)
+        except UserError:
+            raise
+        except Exception as error:  # a file that was put there by hand has had no check, and can fail in any way
+            raise UserError(
+                f"these are not the published files of {self.name} ({type(error).__name__}: {error})",
+                "delete the folder, so that they are downloaded again",
+                file=next(iter(files.values())).parent,
+            ) from error
+        for name in sorted(tables, key=SERIES.__eq__):  # the series goes last, since it marks the folder as complete
+            with atomic(folder / name) as scratch:
+                tables[name].to_csv(scratch, float_format="%.15g")
