@@ -1,10 +1,11 @@
 """How a callback adds to a run's results."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 
 from datamodules.datamodule import NetworkDataModule
 from models.core.stages import Evaluator
@@ -51,6 +52,15 @@ class Reporter(Evaluator):
     def findings(self) -> Findings:
         """What it found. It is called on rank 0 alone."""
         raise NotImplementedError
+
+
+def gather_findings(callbacks: Iterable[Callback]) -> Findings:
+    """What some callbacks found."""
+    findings = Findings()
+    for callback in callbacks:
+        if isinstance(callback, Reporter):
+            findings.add(callback.findings())
+    return findings
 
 
 def data_of(trainer: Trainer) -> NetworkDataModule:

@@ -15,6 +15,7 @@ from callbacks.findings import data_of
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
+from datamodules.stored.arguments import Recorded
 from models.core.distributed import rank_count
 from models.forecaster import Forecaster
 
@@ -43,7 +44,7 @@ def meta_gradient(model: Forecaster, support: Batch, query: Batch, rate: float, 
     return loss.detach()
 
 
-class MAML(Callback):
+class MAML(Recorded, Callback):
     """Before training, move the initial weights to where one step on half the source helps the other half.
 
     Args:

@@ -57,7 +57,7 @@ class ShiftMonitor(Stage, Reporter):
         self.windows = 0  # how many validation had
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.limits, "windows": self.windows}
+        return {**self.limits, "windows": self.windows} if self.limits else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.limits = dict(state_dict)

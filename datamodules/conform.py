@@ -30,7 +30,8 @@ def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Se
     if (settings.history, settings.horizon) != (info.history, info.horizon):
         raise UserError(
             f"the model was built for {info.history} steps in and {info.horizon} out",
-            "leave out --data.history and --data.horizon, or fit a model with the new values",
+            f"leave out --data.history and --data.horizon (in Python, give history={info.history}, "
+            f"horizon={info.horizon}), or fit a model with the new values",
         )
     ours, theirs = (step_seconds(each) or float(each) for each in (info.frequency, series.frequency))
     if series.dated != isinstance(info.frequency, str) or not np.isclose(ours, theirs, rtol=1e-4, atol=0):

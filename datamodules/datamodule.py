@@ -1,7 +1,9 @@
 """The LightningDataModule: from settings to source and target batches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from datamodules.conform import conform_series, respell, trained_graph
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
+from datamodules.latest import Request, latest_windows
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.origins import Plan, plan_windows, require_windows
@@ -19,7 +22,12 @@ from datamodules.readers.options import Trained
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
-from datamodules.splits.base import SOURCE
+from datamodules.splits.base import SOURCE, Split
+from datamodules.stored.arguments import plain_items
+from datamodules.stored.checkpoint_file import read_checkpoint_file
+from datamodules.stored.rebuild import rebuild
+from datamodules.stored.settings import restored_settings
+from datamodules.tables import TABLES, Table, as_table
 from datamodules.windows import Extra, Windows
 
 
@@ -36,15 +44,61 @@ class Prepared:
 
 @dataclass(kw_only=True, eq=False)
 class NetworkDataModule(DataSettings, LightningDataModule):
-    """A series on a network, as batches of its source and target domains."""
+    """A series on a network, as batches of its source and target domains.
+
+    Its arguments are the `--data.*` flags. `series`, `edges` and `population` also take tables and arrays.
+    """
+
+    if TYPE_CHECKING:  # the flags stay paths
+        series: Table = None
+        edges: Table = None
+        population: Table = None
 
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
+        for name, value in vars(self).items():
+            if name in TABLES:
+                setattr(self, name, as_table(value, name))
+            elif isinstance(value, np.generic):
+                setattr(self, name, value.item())
+        if not isinstance(self.split, Split | None):
+            raise UserError(f"`split` is {self.split!r}", "give an object, such as shiftcast.WeekdayWeekend()")
+        self._given: dict[str, Any] = {
+            "split": self.split,
+            "dataset": self.dataset,
+        }  # before a name is looked up or a split adapted
         super().__post_init__()
-        self.needs = Needs()
-        self.trained_on: DataInfo | None = None  # set where a checkpoint's model is to read this data
-        self.reuse_graph = False  # whether that checkpoint's graph stands in for a file of links
+        self.needs, self.request = Needs(), Request()
+        self._trained_on: DataInfo | None = None
+        self._keeps_trained_graph = False
         self._prepared: Prepared | None = None
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: str | Path | IO[bytes], **settings: Any) -> Self:  # type: ignore[override]
+        """The data module of a checkpoint. `settings`, such as a new `series`, replace the stored ones."""
+        stored = read_checkpoint_file(checkpoint_path)["shiftcast"]
+        window = {name: stored["data"][name] for name in ("history", "horizon")}
+        return cls.restored(window | stored["config"].get("data", {}), checkpoint_path, **settings)
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], origin: object, /, **settings: Any) -> Self:
+        """A data module from a config's `data` section. What described a replaced input is left out."""
+        kept, lost_edges = restored_settings(stored, [name for name, value in settings.items() if value is not None])
+        data = rebuild(cls, kept, origin, **settings)
+        if lost_edges:
+            data.keep_trained_graph()
+        return data
+
+    def config(self) -> dict[str, Any]:
+        """The settings as a config's `data` section, valid from any folder. Tables in memory are left out."""
+        settings = {each.name: getattr(self, each.name) for each in fields(self)} | self._given
+        settings |= {name: None for name in TABLES if not isinstance(settings[name], str)}
+        paths = [*TABLES, "root", *(["holidays"] if self.holidays and Path(self.holidays).is_file() else [])]
+        return plain_items(settings | {name: Path(settings[name]).absolute() for name in paths if settings[name]})[0]
+
+    @property
+    def title(self) -> str:
+        return super().title if isinstance(self.series, str | None) else "table"
 
     @property
     def prepared(self) -> Prepared:
@@ -53,23 +107,39 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             self._prepared = self._prepare()
         return self._prepared
 
-    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
-        if self.trained_on is not None:  # its days off hold unless the settings name others
-            self.days_off = self.trained_on.days_off
-        return super().load(regular, trained or self.trained_on)
-
     def meet(self, needs: Needs) -> None:
         """Supply what a model and its callbacks ask for, in the windows and loaders that are made from now on."""
-        self.needs = needs
+        self.needs, info = needs, needs.trained_on
+        read_for = self._trained_on or (self._prepared and self._prepared.info)
+        if info is self._trained_on or (info and read_for and info.equals(read_for, statistics=False)):
+            return
+        self._trained_on, self._prepared, self.split = info, None, self._given["split"]
 
-    def conform(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
-        """The data as a trained model needs it."""
-        if self.trained_on is None:
-            return series, graph
-        series, graph = respell(series, graph, self.trained_on, self.title)
-        if self.reuse_graph:
-            graph = trained_graph(series.nodes, self.trained_on, self)
-        return conform_series(series, self.trained_on, self), graph
+    def keep_trained_graph(self) -> None:
+        """Use a trained model's own links, even where a dataset brings others."""
+        self._keeps_trained_graph = True
+
+    def ask(
+        self,
+        backtest: bool = False,
+        at: str | float | list[str | float] | None = None,
+        irregular: bool = False,
+        lead_in: int | None = None,
+    ) -> Self:
+        """Say what to forecast, as `predict`'s flags of these names do: `trainer.predict(model, data.ask(...))`."""
+        self.request = Request(backtest, at, irregular, lead_in)
+        return self
+
+    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
+        """The series and its graph, as a trained model needs them if there is one."""
+        if (info := self._trained_on) is None:
+            return super().load(regular, trained)
+        self.days_off = info.days_off  # they hold unless the settings name others
+        series, graph = respell(*super().load(regular, trained or info), info, self.title)
+        unlinked = self.series is not None and self.edges is None and self.grid is None and not graph.num_edges
+        if self._keeps_trained_graph or (unlinked and info.graph.weight.numel()):
+            graph = trained_graph(series.nodes, info, self)
+        return conform_series(series, info, self), graph
 
     def train_windows(self) -> Windows:
         """The windows to learn from. They cannot read a target domain."""
@@ -113,6 +183,18 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             groups.setdefault(None if domain.nodes is None else domain.nodes.tobytes(), []).append(name)
         return [self.val_dataloader(), *(self.in_order(self.domain_windows(*names)) for names in groups.values())]
 
+    def predict_dataloader(self) -> InOrder:
+        """The windows that `ask` chose: by default the latest."""
+        info, frequency = self.needs.trained_on or self.prepared.info, self.frequency
+        if frequency is None and self.series is not None:
+            self.frequency = str(info.frequency)  # a few rows may not show it
+        try:
+            series, graph = self.load(regular=not self.request.irregular)
+        finally:
+            self.frequency = frequency
+        windows = latest_windows(series, graph, info, self, self.request, self.needs)
+        return replace(self.in_order(windows), lead_in=windows.lead_in)
+
     def _windows(
         self,
         origins: np.ndarray,
@@ -135,13 +217,13 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         )
 
     def _prepare(self) -> Prepared:
-        series, graph = self.conform(*self.load())
-        if self.trained_on is not None and self.split is not None:
-            self.split = self.split.for_trained(self.trained_on.nodes, series)
+        series, graph = self.load()
+        if self._trained_on is not None and self.split is not None:
+            self.split = self.split.for_trained(self._trained_on.nodes, series)
         plan = plan_windows(series, graph, self)
         require_windows(plan, series, self, training=False)
         info = self._describe(series, graph, plan)
-        default = fallback_values(series.nodes, self.trained_on or info)
+        default = (self._trained_on or info).fallback_values(series.nodes)
         readings = fill_gaps(series.values, self.missing, series.run_start, plan.partition.withheld, default)
         return Prepared(replace(series, values=readings.values), graph, readings, plan, info)
 
@@ -161,8 +243,3 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
         return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, days_off=self.days_off)
-
-
-def fallback_values(nodes: tuple[str, ...], info: DataInfo) -> np.ndarray:
-    """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
-    return info.for_nodes(info.node_mean, info.mean, nodes).numpy()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,6 +64,15 @@ class DataInfo:
         position = {node: i for i, node in enumerate(self.nodes)}
         return torch.cat([values, default[None]])[[position.get(node, -1) for node in nodes]]
 
+    def fallback_values(self, nodes: tuple[str, ...]) -> np.ndarray:
+        """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
+        return self.for_nodes(self.node_mean, self.mean, nodes).numpy()
+
+    def equals(self, other: "DataInfo", statistics: bool = True) -> bool:
+        """Whether both describe the same task and data, with or without regard to the model's own statistics."""
+        ignored = {} if statistics else {"statistics": None}
+        return other is self or _equal(self.state() | ignored, other.state() | ignored)
+
     def state(self) -> dict[str, Any]:
         """The same as tensors and plain values."""
         graph = {"index": self.graph.index, "weight": self.graph.weight}
@@ -72,3 +82,11 @@ class DataInfo:
     def from_state(cls, state: dict[str, Any]) -> "DataInfo":
         graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
         return cls(**{**state, "graph": graph, "days_off": DaysOff(**state.get("days_off", {}))})
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_equal(first[key], second[key]) for key in first)
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first is second or torch.equal(first.cpu().nan_to_num(), second.cpu().nan_to_num())
+    return type(first) is type(second) and first == second

@@ -1,46 +1,77 @@
 """Windows for forecasting past the end of a series."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
-from datamodules.datamodule import NetworkDataModule, fallback_values
 from datamodules.errors import UserError, some
+from datamodules.graph import Graph
 from datamodules.info import DataInfo
+from datamodules.needs import Needs
 from datamodules.origins import with_history
 from datamodules.readings import fill_gaps, moments
+from datamodules.series import Series
+from datamodules.settings import DataSettings
 from datamodules.windows import Windows
 
-WANTED = "wanted"
+_LONGEST_LEAD_IN = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which forecasts are wanted. By default, each step of the horizon from the end of each trajectory.
+
+    Attributes:
+        backtest: Forecast from every origin with a full history.
+        at: The times to forecast, as distances from the origin, in place of each step of the horizon.
+        irregular: Take the rows at their own times, rather than on a regular grid.
+        lead_in: How many windows before the last the stages see first. By default what they ask for, up to 200.
+    """
+
+    backtest: bool = False
+    at: str | float | list[str | float] | None = None
+    irregular: bool = False
+    lead_in: int | None = None
+
+    @property
+    def distances(self) -> list[str] | None:
+        if self.at is None:
+            return None
+        return [
+            str(each).strip() for each in (self.at if isinstance(self.at, list | tuple) else str(self.at).split(","))
+        ]
+
+
+class LatestWindows(Windows):
+    """Windows to forecast from. The first `lead_in` are there for the stages to adapt on, and are not wanted."""
+
+    def __init__(
+        self,
+        *task: Any,
+        lead_in: int,
+        history_times: Tensor | None,
+        query_times: Tensor | None,
+        warnings: list[str],
+        **settings: Any,
+    ) -> None:
+        super().__init__(*task, **settings)
+        self.lead_in, self.warnings = lead_in, [*warnings, *self.warnings]
+        self.history_times = self.history_times if history_times is None else history_times
+        self.query_times = self.query_times if query_times is None else query_times
 
 
 def latest_windows(
-    data: NetworkDataModule,
-    info: DataInfo,
-    backtest: bool = False,
-    at: list[str] | None = None,
-    irregular: bool = False,
-    lead_in: int = 0,
-) -> Windows:
-    """The window that ends each trajectory or, for a backtest, every window.
-
-    Args:
-        data: The readings.
-        info: What the model was trained on.
-        backtest: Use every origin with a full history.
-        at: The times to forecast, as distances from the origin, in place of each step of the horizon.
-        irregular: Take the rows at their own times, rather than on a regular grid.
-        lead_in: How many windows before the last to add, for callbacks that learn from recent errors.
-
-    The windows whose forecasts are wanted form the domain `WANTED`.
-    """
-    if data.frequency is None and data.series is not None:
-        data.frequency = str(info.frequency)
-    series, graph = data.conform(*data.load(regular=not irregular))
+    series: Series, graph: Graph, info: DataInfo, settings: DataSettings, request: Request, needs: Needs
+) -> LatestWindows:
+    """The windows that answer a request, for a model that was built for `info`."""
     history, history_times = info.history, None
-    if irregular:
-        if backtest or series.run_start.any():
+    if request.irregular:
+        if request.backtest or series.run_start.any():
             raise UserError("an irregular history gives one forecast", "give one trajectory, and leave out --backtest")
-        series, history_times = irregular_history(series, info, data)
+        series, history_times = irregular_history(series, info, settings)
         history = len(series)
     origins = with_history(series, history)
     ends = np.append(np.flatnonzero(np.diff(series.run_start)), len(series) - 1)
@@ -49,23 +80,27 @@ def latest_windows(
         raise UserError(
             f"has {shortest} steps of {series.frequency}, and the model needs {history}",
             f"give the last {history} steps at least",
-            file=data.title,
+            file=settings.title,
         )
-    silent = moments(series.values, data.missing).count.sum(1) == 0
+    warnings = [*series.warnings, *graph.warnings]
+    silent = moments(series.values, settings.missing).count.sum(1) == 0
     if silent.all():
-        raise UserError("holds no reading", "check the file and --data.missing", file=data.title)
-    default = fallback_values(series.nodes, info)
-    readings = fill_gaps(series.values, data.missing, series.run_start, np.zeros(len(series), bool), default)
-    wanted = origins[:: data.stride] if backtest else ends
-    origins = origins[-1 - lead_in :] if len(wanted) == 1 and not backtest and at is None else wanted
-    task = (series, readings, graph, origins, history, info.horizon)
-    extras = [*data.needs.extras, *data.needs.evaluation_extras]
-    windows = Windows(*task, domains={WANTED: wanted}, extras=extras, days_off=data.days_off)
+        raise UserError("holds no reading", "check the file and --data.missing", file=settings.title)
     if silent.any():
         names = some(np.array(series.nodes)[silent])
-        windows.warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")
-    if history_times is not None:
-        windows.history_times = history_times
-    if at is not None:
-        windows.query_times = query_times(at, info)
-    return windows
+        warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")
+    default = info.fallback_values(series.nodes)
+    readings = fill_gaps(series.values, settings.missing, series.run_start, np.zeros(len(series), bool), default)
+
+    wanted = origins[:: settings.stride] if request.backtest else ends
+    lead_in = min(_LONGEST_LEAD_IN, needs.lead_in) if request.lead_in is None else max(0, request.lead_in)
+    origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
+    return LatestWindows(
+        *(series, readings, graph, origins, history, info.horizon),
+        lead_in=len(origins) - len(wanted),
+        history_times=history_times,
+        query_times=None if request.distances is None else query_times(request.distances, info),
+        warnings=warnings,
+        extras=[*needs.extras, *needs.evaluation_extras],
+        days_off=settings.days_off,
+    )

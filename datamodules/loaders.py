@@ -17,13 +17,20 @@ class InOrder:
 
     windows: Windows
     batch_size: int
+    lead_in: int = 0  # so many of the first windows are for the stages alone
 
     def __len__(self) -> int:
-        return -(-len(self.windows) // self.batch_size)
+        return -(-(len(self.windows) - self.lead_in) // self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        for first in range(0, len(self.windows), self.batch_size):
-            yield self.windows.batch(self.windows.origins[first : first + self.batch_size])
+        return self._batches(self.windows.origins[self.lead_in :])
+
+    def lead_in_batches(self) -> Iterator[Batch]:
+        return self._batches(self.windows.origins[: self.lead_in])
+
+    def _batches(self, origins: np.ndarray) -> Iterator[Batch]:
+        for first in range(0, len(origins), self.batch_size):
+            yield self.windows.batch(origins[first : first + self.batch_size])
 
 
 @dataclass(eq=False)
@@ -36,6 +43,11 @@ class Shuffled:
     rank: int = 0
     ranks: int = 1
     sampler: Sampler | None = None
+
+    @property
+    def dataset(self) -> Windows:
+        """As a DataLoader has it. The Tuner's search for a batch size stops at its length."""
+        return self.windows
 
     def __len__(self) -> int:
         return -(-len(self.windows) // (self.batch_size * self.ranks))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from datamodules.info import DataInfo
 from datamodules.windows import Extra, Windows
 
 Sampler = Callable[[Windows, np.ndarray, np.random.Generator], np.ndarray]
@@ -19,8 +20,12 @@ class Needs:
         evaluation_extras: Further inputs in the batches of validation, testing and prediction alone.
         sampler: Chooses a training batch's origins. It gets the training windows, the origins that shuffling chose
             and a seeded generator, and is called just before the batch's update.
+        lead_in: How many windows should precede the one that `predict` is asked for.
+        trained_on: What a model that is built already was built for. The data is then read as that model needs it.
     """
 
     extras: Sequence[Extra] = ()
     evaluation_extras: Sequence[Extra] = ()
     sampler: Sampler | None = None
+    lead_in: int = 0
+    trained_on: DataInfo | None = None

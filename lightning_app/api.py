@@ -1,108 +1,74 @@
-"""Shiftcast from Python: DataFrames in and DataFrames out. It runs the same code as the command."""
+"""Shiftcast from Python: tables in and DataFrames out. It builds the same `Run` as the command."""
 
-import contextlib
-import hashlib
-import io
-import json
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import pandas as pd
+import torch
 
-from datamodules.storage import atomic
-from lightning_app.config_files import as_flags
-from lightning_app.main import dispatch
+from datamodules.tables import Table
+from lightning_app.cli import ShiftcastCLI
+from lightning_app.isolation import isolated
+from lightning_app.objects import separate
 from lightning_app.run_folder import RunFolder
+from lightning_app.trained_model import TrainedModel
+from lightning_app.voice import Voice
+from models.forecaster import Forecaster
 
-Table: TypeAlias = pd.DataFrame | str | Path
-
-
-@dataclass(frozen=True)
-class TrainedModel:
-    """A checkpoint, ready to forecast."""
-
-    checkpoint: Path
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        """The metrics.json of the run that the checkpoint lies in."""
-        return json.loads(RunFolder(self.checkpoint.parent.parent).metrics.read_text(encoding="utf-8"))
-
-    def predict(self, series: Table | None = None, edges: Table | None = None, **options: Any) -> pd.DataFrame:
-        """Forecast the steps after the last row, as a table of origin, time, node, channel, step and forecast.
-
-        Args:
-            series: The latest readings. By default, those that the model was fitted on.
-            edges: The links of another network, for a model that transfers.
-            options: The flags of `shiftcast predict`, such as `intervals=0.9` or `data={"day_first": True}`.
-        """
-        with tempfile.TemporaryDirectory() as scratch:
-            output = Path(scratch, "forecast.parquet")
-            files = _files(Path(scratch), series=series, edges=edges)
-            flags = (
-                as_flags({"trainer": {"enable_progress_bar": False}}) + as_flags({"data": files}) + as_flags(options)
-            )
-            with contextlib.redirect_stdout(io.StringIO()) as printed:
-                dispatch("predict", [f"--ckpt_path={self.checkpoint}", f"--output={output}", *flags])
-            print("".join(line for line in printed.getvalue().splitlines(True) if scratch not in line), end="")
-            return pd.read_parquet(output)
+__all__ = ["TrainedModel", "fit", "load"]
 
 
 def fit(
-    series: Table | None = None,
-    edges: Table | None = None,
+    series: Table = None,
+    edges: Table = None,
     *,
-    model: str | type | None = None,
+    model: str | type[Forecaster] | Forecaster | None = None,
     run_dir: str | Path | None = None,
+    verbose: bool = False,
     **options: Any,
 ) -> TrainedModel:
-    """Train and test a model, as `shiftcast fit` does. DataFrames are saved in the run's folder.
+    """Train and test a model, as `shiftcast fit` does, on one device unless `trainer` says otherwise.
 
     Args:
-        series: The readings, as a DataFrame or a file.
-        edges: The links, as a DataFrame or a file.
-        model: A model's name, or a subclass of Forecaster. By default Hybrid.
-        run_dir: The run's folder. By default runs/python/<time>.
-        options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`.
+        series: The readings: a file, a pandas, polars or Arrow table, a Series or an array. A copy of a table is
+            kept in the run's folder.
+        edges: The links, in the same forms.
+        model: A model's name, its class, or an instance, which is trained in place. By default Hybrid.
+        run_dir: The run's folder. By default `runs/<name>/<time>`.
+        verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
+        options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`. Splits,
+            losses, loggers and callbacks may be objects.
+
+    Returns:
+        The model with the weights of its best checkpoint.
     """
-    folder = RunFolder.fresh("python") if run_dir is None else RunFolder(Path(run_dir))
-    folder.require_free(bool(options.get("overwrite") or options.get("ckpt_path")))
-    if isinstance(model, type):
-        model = f"{model.__module__}.{model.__qualname__}"
-    chosen = {"data": _files(folder.path / "data", series=series, edges=edges)} | ({"model": model} if model else {})
-    dispatch("fit", [f"--run_dir={folder.path}", *as_flags(chosen), *as_flags(options)])
-    return TrainedModel(folder.best.absolute())
+    tables = {f"data.{name}": table for name, table in (("series", series), ("edges", edges)) if table is not None}
+    with isolated():
+        flags, objects = separate({"model": model, "run_dir": run_dir, **tables, **options})
+        objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
+        run = ShiftcastCLI("fit", flags, execute=False, objects=objects).run
+        run.voice = Voice(verbose)
+        try:
+            if (best := run.fit()) is not None:
+                return TrainedModel(best, run.model)
+            with tempfile.TemporaryDirectory() as scratch:  # the run was told to keep no checkpoint
+                run.trainer.save_checkpoint(path := Path(scratch, "model.ckpt"), weights_only=False)
+                trained = TrainedModel(path, run.model, run.folder)
+            trained.checkpoint = run.folder.best.absolute()
+            return trained
+        finally:
+            run.model.trainer = None  # type: ignore[assignment]
+            vars(run.model).pop("forward", None)  # as `compile` left it
 
 
-def load(path: str | Path) -> TrainedModel:
-    """Open a checkpoint, or the best one of a run folder."""
-    from lightning_app.checkpoint import read_checkpoint
+def load(path: str | Path, device: str | torch.device = "cpu", **arguments: Any) -> TrainedModel:
+    """Open a checkpoint of `fit` or of any Trainer. No code from the file is run.
 
-    checkpoint = RunFolder(Path(path)).best if Path(path).is_dir() else Path(path)
-    read_checkpoint(checkpoint)
-    return TrainedModel(checkpoint.absolute())
-
-
-def _files(folder: Path, **tables: Table | None) -> dict[str, str]:
-    """A path for each table that was given."""
-    paths = {}
-    for name, table in tables.items():
-        if isinstance(table, pd.DataFrame):
-            paths[name] = str(_save(table, folder / name))
-        elif table is not None:
-            paths[name] = str(table)
-    return paths
-
-
-def _save(table: pd.DataFrame, stem: Path) -> Path:
-    """The file's name holds a digest of its contents, so that it never replaces an earlier run's data."""
-    table = table.rename(columns=str)
-    try:
-        content, suffix = table.to_parquet(), "parquet"
-    except (ValueError, TypeError):  # mixed cells or repeated names: the CSV reader will say where
-        content, suffix = table.to_csv(index=not isinstance(table.index, pd.RangeIndex)).encode(), "csv"
-    with atomic(path := Path(f"{stem}-{hashlib.sha256(content).hexdigest()[:8]}.{suffix}")) as scratch:
-        scratch.write_bytes(content)
-    return path
+    Args:
+        path: A checkpoint, or a run's folder for its best one.
+        device: Where to forecast.
+        arguments: Arguments of the model's constructor to use in place of the stored ones.
+    """
+    trained = TrainedModel(RunFolder(Path(path)).best if Path(path).is_dir() else Path(path), arguments=arguments)
+    trained.module.to(device)
+    return trained

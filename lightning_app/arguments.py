@@ -1,77 +1,93 @@
-"""From a command line to the parser's arguments: a checkpoint's config, then config files, then flags."""
+"""From a command line to the parser's arguments: a checkpoint's config or a model's defaults, config files, flags."""
 
 import importlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jsonargparse import get_loader
+
 from datamodules.errors import UserError
+from datamodules.stored.arguments import class_path
+from datamodules.stored.guard import check_classes, is_absent
+from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app import catalog
-from lightning_app.checkpoint import read_checkpoint
-from lightning_app.config_files import (
-    find_config,
-    flag_value,
-    lineage,
-    read_config,
-    split_configs,
-    suggestion,
-    with_dataset_class,
-)
-from lightning_app.guard import check_classes
+from lightning_app.config_files import flag_value, read_config, split_configs, suggestion, with_dataset_class
+from lightning_app.objects import Objects
+from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, require_recorded
+from models.core.migrations import migrate_config, stored_format
+from models.forecaster import Forecaster
 
 DEFAULT_MODEL = "Hybrid"
-_INPUTS = ("series", "dataset", "edges", "grid")
-_ONE_FILE = {"start", "header_row", "key", "axes", "time_format"}  # these describe a file, not a source of files
-_FIT_ONLY = {"accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm"}
-_FIT_ONLY |= {"fast_dev_run", "overfit_batches", "limit_test_batches", "limit_predict_batches"}
+_HARDWARE = {"accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm"}
+_FIT_ONLY = _HARDWARE | {"fast_dev_run", "overfit_batches", "limit_test_batches", "limit_predict_batches"}
+_TRAINER_PARTS = ("callbacks", "logger", "plugins", "profiler")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Arguments:
     """A command line, resolved.
 
     Attributes:
+        first: The checkpoint's config, or the model's defaults.
         configs: What to pass to the parser as `--config`, in order.
         flags: The remaining flags.
         checkpoint: The contents of `--ckpt_path`.
-        reuse_graph: Whether the checkpoint's graph stands in for a file of links.
+        lost_edges: Whether the checkpoint's file of links is gone, so that its own graph stands in.
+        notes: What was left out of the checkpoint's config, in sentences for the user.
     """
 
-    configs: list[str]
-    flags: list[str]
-    checkpoint: dict[str, Any] | None = None
-    reuse_graph: bool = False
+    first: dict[str, Any] = field(default_factory=dict)
+    configs: list[str] = field(default_factory=list)
+    flags: list[str] = field(default_factory=list)
+    checkpoint: Checkpoint | None = None
+    lost_edges: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
-def resolve(command: str, arguments: list[str]) -> Arguments:
+def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     """Find presets and defaults, restore a checkpoint's config, and import the classes that they name."""
     files, flags = split_configs(arguments)
-    contents = [read_config(file) for file in files]
+    written = [read_config(file) for file in files]
+    contents = [migrate_config(content, file) for file, content in zip(files, written, strict=True)]
     if command != "fit":
         for file, content in zip(files, contents, strict=True):
             check_classes(content, file)
-    checkpoint, configs, reuse_graph = None, [], False
-    if path := flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None):
-        checkpoint = read_checkpoint(Path(path))
-        stored = checkpoint["shiftcast"]["config"]
-        restored, reuse_graph = _restore(stored, command, _new_inputs(stored["data"], contents, flags))
-        check_classes(restored, path)
-        configs = [json.dumps(restored)]
+    found = Arguments(flags=flags, checkpoint=objects.checkpoint)
+    path = flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None)
+    if found.checkpoint is None and path:
+        found.checkpoint = read_checkpoint(Path(path))
+    if found.checkpoint is not None:
+        first = _restore(found, command, contents, objects, path)
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
     else:
-        named = [(file, name) for file, content in zip(files, contents, strict=True) if (name := _model_of(content))]
-        model = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
-        model = model or (named[-1][1] if named else DEFAULT_MODEL)
-        if not any(file.is_relative_to(catalog.PRESETS) for file, _ in named):  # a preset is complete as it is
-            files = _model_defaults(model, configs) + files
-            if model.isidentifier():
-                entry = catalog.subclasses("Forecaster")[model]
-                configs.append(json.dumps(getattr(importlib.import_module(entry.module), model).run_defaults.config()))
-    flags = with_dataset_class(flags, [*map(json.loads, configs), *map(read_config, files)])
-    catalog.import_named(" ".join([*configs, *(file.read_text(encoding="utf-8-sig") for file in files), *flags]))
-    return Arguments([*configs, *map(str, files)], flags, checkpoint, reuse_graph)
+        first = _model_defaults(contents, flags, objects)
+    found.first, configs = first, [first, objects.defaults, *contents]
+    found.flags = with_dataset_class(flags, configs)
+    catalog.import_named(" ".join([json.dumps(configs, default=str), *found.flags]))
+    as_files = (
+        str(file) if old == new else json.dumps(new) for file, old, new in zip(files, written, contents, strict=True)
+    )
+    found.configs = [json.dumps(first), *([json.dumps(objects.defaults)] if objects.defaults else []), *as_files]
+    return found
+
+
+def model_class(name: str) -> type[Forecaster] | None:
+    """The model of a short or a dotted name. None for a dotted name that the parser is to complain of."""
+    if name.isidentifier():
+        for entry in catalog.named([name]):
+            if issubclass(found := entry.load(), Forecaster):
+                return found
+        fix = "`shiftcast list` names the models; name your own as module.Class"
+        raise UserError(f"there is no model {name!r}", suggestion(name, catalog.subclasses("Forecaster")) + fix)
+    module, _, last = name.rpartition(".")
+    try:
+        found = getattr(importlib.import_module(module), last)
+    except (ImportError, AttributeError, ValueError, TypeError):
+        return None
+    return found if isinstance(found, type) and issubclass(found, Forecaster) else None
 
 
 def _model_of(config: dict[str, Any]) -> str | None:
@@ -80,40 +96,77 @@ def _model_of(config: dict[str, Any]) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def _model_defaults(model: str, configs: list[str]) -> list[Path]:
-    """The model's `default` preset, where it has one. A dotted name, as in a run's config.yaml, takes none."""
-    if not model.isidentifier():
-        return []
-    known = catalog.subclasses("Forecaster")
-    if model not in known:
-        raise UserError(
-            f"there is no model {model!r}",
-            f"{suggestion(model, known)}`shiftcast list` names the models; name your own as module.Class",
-        )
-    configs.append(json.dumps({"model": {"class_path": f"{known[model].module}.{model}"}}))
-    preset = f"{known[model].path.stem}/default"
-    return lineage(find_config(preset, catalog.PRESETS)) if preset in catalog.presets() else []
+def _model_defaults(configs: list[dict[str, Any]], flags: list[str], objects: Objects) -> dict[str, Any]:
+    """The chosen model with its `run_defaults`. A stored config is complete, and takes none for its own model."""
+    if objects.model is not None:
+        return objects.model_class.run_defaults.config()
+    flag = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
+    if flag and flag.lstrip().startswith("{"):
+        flag = _model_of({"model": get_loader("yaml")(flag)})
+    elif flag and Path(flag).suffix in (".yaml", ".yml", ".json") and Path(flag).is_file():
+        flag = _model_of({"model": read_config(Path(flag))})
+    name = flag or next(filter(None, map(_model_of, reversed(configs))), DEFAULT_MODEL)
+    if (chosen := model_class(name)) is None:
+        return {}
+    own = {"model": {"class_path": class_path(chosen)}}
+    complete = any(stored_format(each) and model_class(_model_of(each) or ".") is chosen for each in configs)
+    return own if complete else own | chosen.run_defaults.config()
 
 
 def _new_inputs(stored: dict[str, Any], configs: list[dict[str, Any]], flags: list[str]) -> set[str]:
     """Which of a run's inputs the user replaces. A config that repeats the run's own replaces none."""
-    given = {key for key in _INPUTS if flag_value(flags, f"--data.{key}") not in (None, "null")}
+    given = {key for key in INPUTS if flag_value(flags, f"--data.{key}") not in (None, "null")}
     for data in (config["data"] for config in configs if isinstance(config.get("data"), dict)):
-        for key in _INPUTS:
+        for key in INPUTS:
             if (value := data.get(key)) and stored.get(key) not in (value, str(Path(str(value)).absolute())):
                 given |= set() if key == "dataset" and "series" in given else {key}
     return given
 
 
-def _restore(config: dict[str, Any], command: str, given: set[str]) -> tuple[dict[str, Any], bool]:
-    """A run's config without what belongs to its machine or to replaced files, and whether to reuse its graph."""
-    trainer, data = config.get("trainer", {}), config.get("data", {})
-    stale = {key for key in ("edges", "population") if data.get(key) and not Path(data[key]).exists()}
-    if given:
-        stale |= {"edges", "grid"}
-    if given & {"series", "dataset"}:
-        stale |= {"series", "dataset", "population", *_ONE_FILE} | ({"channels"} if "series" in given else set())
-    restored = {**config, "data": {key: data[key] for key in data if key not in stale}}
+def _restore(
+    found: Arguments, command: str, configs: list[dict[str, Any]], objects: Objects, path: object
+) -> dict[str, Any]:
+    """A run's config without what belongs to its machine, to replaced inputs, or to code that is not here."""
+    assert found.checkpoint is not None
+    config = dict(found.checkpoint["shiftcast"]["config"])
+    data, trainer = config.get("data", {}), dict(config.get("trainer", {}))
+    window = {key: found.checkpoint["shiftcast"]["data"][key] for key in ("history", "horizon")}
+    data, found.lost_edges = restored_settings(
+        window | data, _new_inputs(data, configs, found.flags) | set(objects.data)
+    )
+    for key in _TRAINER_PARTS:
+        if flag_value(found.flags, f"--trainer.{key}") in ("null", "false", "[]"):
+            trainer.pop(key, None)
+    if objects.model is None:
+        require_recorded(
+            found.checkpoint, [*objects.model_arguments, *(() if command == "fit" else TRAINING_ONLY)], path
+        )
+    else:
+        config.pop("model", None)
     if command != "fit":
-        restored |= {"trainer": {key: trainer[key] for key in trainer if key not in _FIT_ONLY}, "wandb": False}
-    return restored, "edges" in stale and given <= {"series"}
+        trainer = {key: value for key, value in trainer.items() if key not in _FIT_ONLY}
+        config["wandb"] = False
+        _drop_absent(found, config, trainer, data, command)
+    config |= {"data": data, "trainer": trainer}
+    check_classes(config, path)
+    return config
+
+
+def _drop_absent(
+    found: Arguments, config: dict[str, Any], trainer: dict[str, Any], data: dict[str, Any], command: str
+) -> None:
+    """Leave out the user's own classes whose code is not here, where the forecast is the same without them."""
+    assert found.checkpoint is not None
+    stages = {stage["class_path"] for stage in found.checkpoint["shiftcast"].get("stages", ())}
+    for key in trainer.keys() & _TRAINER_PARTS:
+        parts = trainer[key] if isinstance(trainer[key], list) else [trainer[key]]
+        if absent := [part for part in parts if is_absent(part) and part["class_path"] not in stages]:
+            trainer[key] = [part for part in parts if part not in absent] or None
+            found.notes += [f"{part['class_path']} is not found here, so this run goes without it." for part in absent]
+    if isinstance(model := config.get("model"), dict):
+        arguments = model.get("init_args") or {}
+        config["model"] = model | {
+            "init_args": arguments | {k: None for k in TRAINING_ONLY if is_absent(arguments.get(k))}
+        }
+    if command == "predict" and is_absent(data.get("split")):
+        del data["split"]

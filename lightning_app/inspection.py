@@ -11,9 +11,9 @@ from datamodules.origins import plan_windows
 from datamodules.readings import blocks, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
+from datamodules.stored.guard import check_classes
 from lightning_app import catalog
 from lightning_app.config_files import read_config, split_configs, with_dataset_class
-from lightning_app.guard import check_classes
 from lightning_app.parser import Parser, prepare_help
 
 

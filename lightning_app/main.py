@@ -1,10 +1,10 @@
 """The `shiftcast` command. It imports only what the chosen subcommand needs."""
 
 import importlib
-import os
 import sys
 
 from datamodules.errors import UserError
+from lightning_app.shadowing import working_folder_importable
 
 _LIGHTNING_COMMANDS = {
     "fit": "train a model on the source domain, then test it",
@@ -32,26 +32,18 @@ def usage() -> str:
 
 def dispatch(command: str, arguments: list[str]) -> None:
     """Run one command. A user's mistake raises UserError."""
-    for package in ("models", "callbacks"):  # an editable install's packages are found only after the whole path
-        importlib.import_module(package)
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that a user's own models.py cannot shadow our package
-    try:
-        if command in _LIGHTNING_COMMANDS:
+    if command not in _LIGHTNING_COMMANDS | _OTHER_COMMANDS:
+        raise UserError(f"there is no command {command!r}", "`shiftcast --help` lists the commands")
+    from lightning_app.parser import own_errors, prepare_help
+
+    prepare_help(arguments)
+    with working_folder_importable(), own_errors():
+        if command in _OTHER_COMMANDS:
+            importlib.import_module(_OTHER_COMMANDS[command][0]).run(arguments)
+        else:
             from lightning_app.cli import ShiftcastCLI
 
             ShiftcastCLI(command, arguments)
-        elif command in _OTHER_COMMANDS:
-            importlib.import_module(_OTHER_COMMANDS[command][0]).run(arguments)
-        else:
-            raise UserError(f"there is no command {command!r}", "`shiftcast --help` lists the commands")
-    except (ValueError, TypeError) as error:  # the parser wraps what a constructor raises
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, UserError):
-            cause = cause.__cause__ or cause.__context__
-        if cause is None:
-            raise
-        raise cause from None
 
 
 def main(arguments: list[str] | None = None) -> int:

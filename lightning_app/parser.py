@@ -1,6 +1,9 @@
 """The parser's settings and errors, for commands with and without Lightning."""
 
+import inspect
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from docstring_parser import DocstringStyle
@@ -16,8 +19,30 @@ def prepare_help(arguments: list[str]) -> None:
     set_parsing_settings(docstring_parse_style=DocstringStyle.GOOGLE, docstring_parse_attribute_docstrings=asked)
 
 
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise a constructor's UserError as it is. The parser wraps it in an error of its own."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, UserError):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        raise cause from None
+
+
 class Parser(ArgumentParser):
     """A parser whose errors are a few lines, without the page of usage."""
+
+    switches: tuple[str, ...] = ()  # the yes-or-no flags
+
+    def add_class_arguments(self, theclass: Any, nested_key: str | None = None, *args: Any, **kwargs: Any) -> list[str]:
+        prefix = f"--{nested_key}." if nested_key else "--"
+        parameters = inspect.signature(theclass).parameters.values()
+        self.switches += tuple(prefix + each.name for each in parameters if each.annotation in (bool, bool | None))
+        return super().add_class_arguments(theclass, nested_key, *args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         lines = [line.strip() for line in str(message).splitlines() if line.strip()]
@@ -28,6 +53,4 @@ class Parser(ArgumentParser):
 
     def switched(self, flags: list[str]) -> list[str]:
         """The flags, with a yes-or-no flag that has no value read as yes."""
-        actions: list[Any] = self._actions
-        yes_or_no = [action for action in actions if getattr(action, "_typehint", None) in (bool, bool | None)]
-        return with_switches(flags, (name for action in yes_or_no for name in action.option_strings))
+        return with_switches(flags, self.switches)

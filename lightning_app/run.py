@@ -1,232 +1,238 @@
-"""One run of a built model on its data: its folder, trainer and callbacks."""
+"""One run of a model on its data. The command and the Python API both end here."""
 
-import re
-import shlex
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from callbacks.checkpoints import BestAndLast
 from callbacks.diagnostics import Diagnostics
-from callbacks.forecast_writer import ForecastWriter
+from callbacks.forecast_table import ForecastSink
 from callbacks.plots import ForecastPlots
 from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
+from datamodules.needs import Needs
 from lightning_app import dashboard
-from lightning_app.checkpoint import SafeCheckpointIO, read_checkpoint
 from lightning_app.options import PredictOptions, RunOptions
-from lightning_app.prediction import prediction_windows
-from lightning_app.report.terminal import print_remarks
-from lightning_app.results import gather_findings, publish
+from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
+from lightning_app.results import publish
+from lightning_app.run_config import StoreConfig, run_config
 from lightning_app.run_folder import RunFolder
-from lightning_app.stages import make_stages
+from lightning_app.run_stages import with_stages
+from lightning_app.run_start import choose_folder, keep_tables, start_folder
+from lightning_app.trainer import (
+    TRAINER_DEFAULTS,
+    interruptions_explained,
+    listed,
+    make_trainer,
+    quiet_lightning,
+    wrong_flags_explained,
+)
+from lightning_app.voice import Voice
+from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
 from models.forecaster import Forecaster
 
 
 class Run:
-    """Carries out one command. Data is read and checked before any folder is made or any other rank is started."""
+    """Carries out one command. Data is read and checked before any folder is made or any other rank is started.
+
+    Args:
+        model: The model. It is trained in place.
+        data: Its data.
+        options: The run's own flags.
+        trainer_settings: Arguments of the Trainer, over Shiftcast's defaults and the model's.
+        ckpt_path: A checkpoint to resume, test or forecast from.
+        checkpoint: That checkpoint's contents, where they have been read already.
+        parsed: The config that these objects were built from, if any.
+        notes: Sentences to show the user at the start.
+    """
 
     trainer: Trainer
     folder: RunFolder
+    config: dict[str, Any]
 
     def __init__(
         self,
-        command: str,
         model: Forecaster,
         data: NetworkDataModule,
-        trainer_settings: dict[str, Any],
         options: RunOptions,
-        checkpoint: str | None,
+        trainer_settings: dict[str, Any] | None = None,
+        *,
+        ckpt_path: str | None = None,
+        checkpoint: Checkpoint | None = None,
+        parsed: dict[str, Any] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
-        self.command, self.model, self.data, self.options = command, model, data, options
-        self.trainer_settings, self.checkpoint = trainer_settings, checkpoint
-        self.earlier = RunFolder.of_checkpoint(Path(checkpoint)) if checkpoint else None
-        self.leads = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        self.model, self.data, self.options, self.ckpt_path = model, data, options, ckpt_path
+        self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
+        self.checkpoint = checkpoint or (read_checkpoint(ckpt_path) if ckpt_path else None)
+        self.earlier = RunFolder.of_checkpoint(Path(ckpt_path)) if ckpt_path else None
+        self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
+        self.is_rank_zero = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        self.voice, self.notes = Voice(), list(notes)
+        if self.checkpoint is not None:
+            restore_weights(model, self.checkpoint, ckpt_path)
 
-    def fit(self) -> None:
-        self._read_data()
+    def fit(self) -> Path | None:
+        """Train a model on the source domain, then test its best checkpoint."""
+        spent = self._read_data()
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
-        self._choose_folder()
+        self._choose_folder(fits=True)
         keeper = BestAndLast(self.folder.checkpoints)
-        callbacks = [*self._reporters(), ResumeWithNewSettings()]
-        if keeps := self.trainer_settings["enable_checkpointing"] is not False:
+        callbacks = [*self._reporters(), StoreConfig(self.config), ResumeWithNewSettings(self.config)]
+        if keeps := self.trainer_settings.get("enable_checkpointing") is not False:
             callbacks.append(keeper)
         if self.options.patience is not None:
             callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
-        with self._trainer(callbacks) as trainer:
-            started, cpu = time.perf_counter(), time.process_time()
+        with self._started(callbacks, fits=True) as trainer:
+            started = _clocks() - spent
             if trains:
-                with self._resumable():
-                    trainer.fit(self.model, datamodule=self.data, ckpt_path=self.checkpoint)
+                with interruptions_explained(trainer, self.folder.last):
+                    trainer.fit(self.model, datamodule=self.data, ckpt_path=self.ckpt_path)
             else:
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
                 if keeps:
                     keeper.save_both(trainer)
             if trains and trainer.global_step == 0:
                 raise UserError("no update was made, so the model is untrained", "raise --trainer.max_epochs")
-            training = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
-            spent = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - cpu}
+            training: dict[str, float] = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
+            training |= dict(zip(("seconds", "cpu_seconds"), (_clocks() - started).round(2).tolist(), strict=True))
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
             if self.options.test_after_fit:
-                self._test(best, training | {name: round(value, 2) for name, value in spent.items()})
-            if self.leads and best:
-                print(f"Checkpoint: {Path(best).absolute()}")
+                self._test(best, training)
+            if self.is_rank_zero and best:
+                self.voice.line(f"Checkpoint: {Path(best).absolute()}")
+        return Path(best).absolute() if best else None
 
     def validate(self) -> None:
+        """Compute a checkpoint's validation loss."""
+        self._read_data()
         self._require_trained()
-        self._choose_folder()
-        with self._trainer([]) as trainer:
-            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.checkpoint)
+        self._choose_folder(fits=False)
+        with self._started([], fits=False) as trainer:
+            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.voice.verbose)
 
     def test(self) -> None:
+        """Score a checkpoint on the source and the targets."""
+        self._read_data()
         self._require_trained()
-        self._choose_folder()
-        with self._trainer(self._reporters()) as trainer:
+        self._choose_folder(fits=False)
+        if self.checkpoint and not _same_split(self.config, self.checkpoint["shiftcast"]["config"]):
+            doubt = "this is not the split of training, so its targets may hold steps that the model learnt from."
+            self.voice.remarks([], [doubt])
+        with self._started(self._reporters(), fits=False) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
-            self._test(self.checkpoint, {})
+            self._test(self.ckpt_path, {})
 
-    def predict(self) -> None:
+    def predict(self, sink: ForecastSink | None = None) -> None:
+        """Forecast past the end of a series."""
         options = self.options
         assert isinstance(options, PredictOptions)
-        output = Path(options.output or Path(options.run_dir or "", "forecast.csv"))
-        writer = ForecastWriter(output, Path(options.plot) if options.plot else None)
-        stages = make_stages(options, read_checkpoint(Path(str(self.checkpoint)))["callbacks"])
-        windows = prediction_windows(self.model, self.data, stages, options, output)
-        self.trainer = trainer = self._make_trainer([writer], logger=False)
-        self.data.trainer = trainer
-        trainer.predict(self.model, self.data.in_order(windows), ckpt_path=self.checkpoint, return_predictions=False)
+        self._require_trained()
+        writer = writer_for(options, self.data, required=sink is None)
+        with quiet_lightning():
+            self.trainer = trainer = self._make_trainer([each for each in (writer, sink) if each], False, logger=False)
+            self.data.trainer, callbacks = trainer, trainer.callbacks  # type: ignore[attr-defined]
+            for callback in callbacks:
+                if state := (self.checkpoint or {}).get("callbacks", {}).get(callback.state_key):
+                    callback.load_state_dict(state)
+            loader = prediction_loader(self.model, self.data, callbacks, options)
+            trainer.predict(self.model, loader, return_predictions=False)
         if trainer.is_global_zero:
-            if writer.rows == 0:
+            if not sum(trainer.num_predict_batches):
                 raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
-            findings = gather_findings(trainer)
-            print_remarks([*windows.notes, *findings.notes], windows.warnings + findings.warnings)
-            print(f"Forecast: {output.absolute()} ({writer.rows:,} rows)")
+            notes, warnings = prediction_remarks(loader.windows, callbacks)
+            self.voice.remarks([*self.notes, *notes], warnings)
+            if writer is not None and writer.path is not None:
+                self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
 
-    def _test(self, checkpoint: str | None, training: dict[str, float]) -> None:
-        self.trainer.test(self.model, datamodule=self.data, ckpt_path=checkpoint, verbose=False)
+    def _test(self, ckpt_path: str | None, training: dict[str, float]) -> None:
+        self.trainer.test(self.model, datamodule=self.data, ckpt_path=ckpt_path, verbose=False)
         if self.trainer.is_global_zero:
-            publish(self.trainer, self.model, self.folder, training, self.options.pictures)
+            metrics, findings = publish(
+                self.trainer, self.model, self.folder, self.config, training, self.options.pictures
+            )
+            self.voice.results(metrics, findings, self.folder.report)
 
     def _reporters(self) -> list[Callback]:
         return [Scoreboard(), ForecastPlots(), Diagnostics()] if self.options.pictures else [Scoreboard()]
 
-    def _read_data(self) -> None:
+    def _read_data(self) -> np.ndarray:
+        """Read the data and build the model. Return the time of building, which is all the training of some models."""
+        self.data.meet(Needs(trained_on=self.model.info if self.model.built else None))
+        series, graph = self.data.prepared.series, self.data.prepared.graph
+        if self.is_rank_zero:
+            self.voice.remarks([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
+        started = _clocks()
         self.model.attach(self.data)
-        if self.leads:
-            print_remarks([*self.data.prepared.series.notes, *self.data.prepared.graph.notes], [])
+        return _clocks() - started
 
     def _require_trained(self) -> None:
-        self._read_data()
-        if self.checkpoint is None and self.model.trainable_parameters:
+        if not self.model.trainable_parameters:
+            return
+        if self.checkpoint is None:
             raise UserError(
                 f"{type(self.model).__name__} is untrained, so its scores would mean nothing",
                 "run `shiftcast fit` first, and give --ckpt_path <run folder>/checkpoints/best.ckpt",
             )
+        if self.checkpoint["global_step"] == 0:
+            fix = f"resume with `shiftcast fit --ckpt_path {self.ckpt_path}`"
+            raise UserError("this model is untrained", fix, file=self.ckpt_path)
 
-    def _choose_folder(self) -> None:
+    def _choose_folder(self, fits: bool) -> None:
         """Rank 0 alone writes, so the other ranks need not agree on it."""
-        named, fits = self.options.run_dir, self.command == "fit"
-        if not self.leads:
-            self.folder = RunFolder(Path(named or "<run folder>"))
+        if not self.is_rank_zero:
+            self.folder = RunFolder(Path(self.options.run_dir or "<run folder>"))
             return
         if self.options.wandb:
             dashboard.require_wandb_key()
-        earlier = self.earlier
-        if named is None and fits and earlier is not None and not earlier.metrics.exists():
-            self.folder = earlier
-        elif named is None:
-            self.folder = RunFolder.fresh(f"{type(self.model).__name__}-{self.data.title.partition('.')[0]}")
-        else:
-            self.folder = RunFolder(Path(named))
-        continues = self.folder.same_as(earlier) and (fits or not self.folder.metrics.exists())
-        self.folder.require_free(self.options.overwrite or continues)
+        name = f"{type(self.model).__name__}-{self.data.title.partition('.')[0]}"
+        self.folder = choose_folder(self.options, name, self.earlier, fits)
 
-    def _start_folder(self) -> None:
-        """Replace what the folder held, now that every flag has been accepted."""
-        fits, own = self.command == "fit", self.folder.same_as(self.earlier)
-        if fits and not own:
-            self.folder.clear()
-            if self.earlier is not None:
-                self.folder.inherit_best(self.earlier)
-        elif fits:
-            self.folder.unfinish()
-        if fits or not own:
-            self.folder.write_config(self.model.run_config)
-
-    def _make_trainer(self, callbacks: list[Callback], **overrides: Any) -> Trainer:
-        settings = self.trainer_settings | overrides
-        if str(settings["precision"]) in ("16-true", "bf16-true", "64-true", "64"):
-            raise UserError(
-                f"--trainer.precision {settings['precision']} would convert the readings themselves",
-                "use 32-true, bf16-mixed or 16-mixed",
-            )
-        if re.search("spawn|fork|notebook", str(settings["strategy"])):
-            raise UserError("this strategy would leave the scores in its child processes", "use --trainer.strategy ddp")
-        if 0 in (settings["limit_test_batches"], settings["limit_predict_batches"]):
-            raise UserError("a limit of 0 batches leaves nothing to do", "to skip the test, use --test_after_fit false")
-        settings["callbacks"] = [*_listed(settings["callbacks"]), *make_stages(self.options), *callbacks]
-        settings["plugins"] = [*_listed(settings["plugins"]), SafeCheckpointIO()]
-        if self.command != "fit":
-            settings["enable_checkpointing"] = False
-            settings["callbacks"] = [each for each in settings["callbacks"] if not isinstance(each, Checkpoint)]
+    def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
+        given = listed(self.trainer_settings.get("callbacks"))
+        callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
+        callbacks += [each for each in ours if isinstance(each, EarlyStopping) or type(each) not in map(type, given)]
         if self.options.compile:
             self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
-        try:
-            return Trainer(**settings)
-        except Exception as error:  # the Trainer reports wrong flags with several kinds of exception
-            raise UserError(str(error).strip(), "change the --trainer flags") from error
+        return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager
-    def _trainer(self, callbacks: list[Callback]) -> Iterator[Trainer]:
-        loggers = dashboard.make_loggers(self.folder.path, self.trainer_settings["logger"], self.options.wandb)
-        self.trainer = self._make_trainer(callbacks, logger=loggers or False, default_root_dir=self.folder.path)
-        failed = True
-        try:
-            if self.leads:
-                self._start_folder()
-                dashboard.log_config(loggers, self.model.run_config)
-            yield self.trainer
-            failed = False
-        except (MisconfigurationException, ValueError) as error:
-            if isinstance(error, ValueError) and "val_check_interval" not in str(error):
-                raise
-            raise UserError(str(error), "change the --trainer flags") from error
-        finally:
-            if self.leads:
-                dashboard.close(loggers, failed)
-
-    @contextmanager
-    def _resumable(self) -> Iterator[None]:
-        """After Ctrl-C, SIGTERM or the death of another rank, say how to go on."""
-        resume = f"shiftcast fit --ckpt_path {shlex.quote(str(self.folder.last))}"
-        try:
-            yield
-        except RuntimeError as error:
-            lost = isinstance(error, torch.distributed.DistError) or re.search("by peer|Broken pipe", str(error))
-            if self.trainer.world_size == 1 or not lost:
-                raise
-            raise UserError(
-                f"rank {self.trainer.global_rank} lost contact with another rank, which died or was killed",
-                f"look for that rank's error or a lack of memory, then resume with `{resume}`",
-            ) from error
-        except (SystemExit, KeyboardInterrupt):
-            if self.leads and self.folder.last.exists():
-                print(f"\nStopped. Resume from the last finished epoch with:\n  {resume}", file=sys.stderr)
-            raise SystemExit(143 if self.trainer.received_sigterm else 130) from None
+    def _started(self, callbacks: list[Callback], fits: bool) -> Iterator[Trainer]:
+        """The Trainer. Once it has accepted every flag, what the folder held is replaced."""
+        loggers = dashboard.make_loggers(self.folder.path, self.trainer_settings.get("logger"), self.options.wandb)
+        with quiet_lightning():
+            self.trainer = self._make_trainer(
+                callbacks, fits, logger=loggers or False, default_root_dir=self.folder.path
+            )
+            failed = True
+            try:
+                if self.is_rank_zero:
+                    self.config["data"] |= keep_tables(self.data, self.folder)
+                    start_folder(self.folder, self.earlier, self.config, fits)
+                    dashboard.log_config(loggers, self.config)
+                with wrong_flags_explained():
+                    yield self.trainer
+                failed = False
+            finally:
+                if self.is_rank_zero:
+                    dashboard.close(loggers, failed)
 
 
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+def _clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def _same_split(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return first["data"].get("split") == second.get("data", {}).get("split")

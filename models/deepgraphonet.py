@@ -9,17 +9,20 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
 from datamodules.windows import Windows
+from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.relative import FINE_ADAM, Relative, by_node, typical_changes
 from models.layers.sage import MeanSAGE
 from models.layers.sampling import interpolation_weights, random_samples
+from models.schedules import WarmupCosine
 
 
 class DeepGraphONet(Forecaster):
@@ -41,9 +44,11 @@ class DeepGraphONet(Forecaster):
         level: Let a relative model see the last value itself. Turn it off where each node rests at a level of its own.
         learning_rate: The optimiser's rate.
         optimizer: An optimiser of torch.optim. By default Adam with an eps of 1e-15.
+        scheduler: A learning-rate schedule; null for none.
     """
 
     transferable = any_query_time = own_quantiles = True
+    run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
 
     def __init__(
         self,
@@ -59,9 +64,10 @@ class DeepGraphONet(Forecaster):
         level: bool = True,
         learning_rate: float = 0.004,
         optimizer: Callable[[Iterable, float], Optimizer] | None = None,
+        scheduler: LRSchedulerCallable | None = WarmupCosine,
         **kwargs: Any,
     ) -> None:
-        super().__init__(learning_rate=learning_rate, optimizer=optimizer or FINE_ADAM, **kwargs)
+        super().__init__(learning_rate=learning_rate, optimizer=optimizer or FINE_ADAM, scheduler=scheduler, **kwargs)
         require_at_least(1, layers=layers, width=width, basis=basis, trunk_layers=trunk_layers)
         if interpolation is not None:
             require_at_least(1, interpolation=interpolation)

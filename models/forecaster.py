@@ -1,7 +1,6 @@
 """The base of every model."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,11 +8,9 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
-from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from datamodules.batch import Batch
 from datamodules.clock import TIME_OF_DAY
@@ -21,25 +18,23 @@ from datamodules.conform import node_difference
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
+from datamodules.latest import Request
 from datamodules.needs import Needs
-from datamodules.seeds import derive_seed
+from datamodules.stored.arguments import Recorded, plain_items
 from datamodules.windows import Extra, Windows
 from models.core.defaults import RunDefaults
 from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast
-from models.core.metrics import MaskedMean
-from models.core.stages import Evaluator, Pass, Phase, Pipeline
+from models.core.lightning_hooks import NOT_FINITE_FIX, ForecasterHooks
+from models.core.optimization import OptimizerFactory, with_schedule
+from models.core.stages import Evaluator, Phase, Stage
 from models.losses import L1, Loss
-from models.schedules import WarmupCosine
-from models.training.transform import BatchTransform
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CHECKPOINT_FORMAT = 1
 
-
-class Forecaster(LightningModule):
+class Forecaster(Recorded, ForecasterHooks):
     """A network with its loss. A model creates its layers in `build` and defines `forward`.
 
     Args:
@@ -68,7 +63,7 @@ class Forecaster(LightningModule):
         loss: Loss | None = None,
         learning_rate: float = 1e-3,
         weight_decay: float = 0.0,
-        optimizer: Callable[[Iterable, float], Optimizer] | None = None,
+        optimizer: OptimizerFactory | None = None,
         scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         super().__init__()
@@ -76,9 +71,16 @@ class Forecaster(LightningModule):
             raise UserError("the learning rate or the weight decay is negative", "give each a value of 0 or more")
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
-        self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
-        self._unlogged: list[dict[str, Tensor]] = []
-        self.run_config: dict[str, Any] = {}
+
+    def _on_recorded(self) -> None:
+        for name, value in plain_items(self.init_args)[0].items():
+            self.hparams.setdefault(name, value)
+
+    @property
+    def init_args(self) -> dict[str, Any]:
+        """The constructor's arguments, with the learning rate as the Tuner may have left it."""
+        arguments = super().init_args
+        return arguments | ({"learning_rate": self.learning_rate} if "learning_rate" in arguments else {})
 
     # What a model defines
 
@@ -157,18 +159,22 @@ class Forecaster(LightningModule):
     def trainable_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
 
-    def needs(self, callbacks: Iterable[Callback] = (), phase: Phase = "test") -> Needs:
+    def needs(self, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> Needs:
         """What the built model, and some callbacks in one phase, ask of the data."""
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
-        samples = type(self).choose_origins is not Forecaster.choose_origins
-        return Needs(self.extras(), asked, self.choose_origins if samples else None)
+        sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
+        lead_in = max((each.lead_in for each in callbacks if isinstance(each, Stage)), default=0)
+        return Needs(self.extras(), asked, sampler, lead_in, self.info)
 
-    def attach(self, data: NetworkDataModule, callbacks: Iterable[Callback] = (), phase: Phase = "test") -> None:
+    def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:
         """Build the model for this data, or check that a built model can read it, and declare its needs."""
         if not self.built:
             data.meet(Needs())
             self.learn_statistics(data.prepared.info, data.train_windows())
+        data.meet(Needs(trained_on=self.info))  # first, since a callback may read the data to learn what it needs
         data.meet(self.needs(callbacks, phase))
+        if phase == "predict":
+            return self._require_times(data.request)
         series, graph = data.prepared.series, data.prepared.graph
         for domain in data.prepared.plan.partition.domains.values():
             if domain.nodes is None:
@@ -177,11 +183,25 @@ class Forecaster(LightningModule):
                 edges = torch.from_numpy(graph.select_nodes(domain.nodes).edge_index)
                 self.require_network(tuple(series.nodes[i] for i in domain.nodes), edges)
 
+    def _require_times(self, request: Request) -> None:
+        name = type(self).__name__
+        if request.at is not None and not self.any_query_time:
+            raise UserError(f"{name} forecasts whole steps only", "leave out --at, or fit DeepGraphONet")
+        if request.irregular and not self.any_history_time:
+            raise UserError(
+                f"{name} needs a regularly sampled history with these settings",
+                "leave out --irregular, or fit DeepGraphONet in its resolution-independent form",
+            )
+
     def learn_statistics(self, info: DataInfo, train: Windows) -> Self:
         """Summarise the training data, and build the model."""
         self.require_memory(info.num_nodes)
         self.info = info
-        self.configure(replace(info, statistics=self.summarise(train)))
+        try:
+            self.configure(replace(info, statistics=self.summarise(train)))
+        except BaseException:
+            del self.info  # so that the model can be built for other data
+            raise
         return self
 
     def configure(self, info: DataInfo) -> None:
@@ -199,7 +219,7 @@ class Forecaster(LightningModule):
         """Refuse a network other than the model's own, unless the model transfers."""
         if self.transferable:
             return self.require_memory(len(nodes))
-        if nodes != self.info.nodes or not torch.equal(edge_index, self.info.graph.index):
+        if nodes != self.info.nodes or not torch.equal(edge_index.cpu(), self.info.graph.index.cpu()):
             raise UserError(
                 f"{type(self).__name__}'s weights belong to the nodes and links that it was trained on, and this "
                 f"network {node_difference(nodes, self.info) or 'has other links'}",
@@ -222,7 +242,7 @@ class Forecaster(LightningModule):
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
-                "lower --model.learning_rate or set --trainer.gradient_clip_val, and check the data for extreme values",
+                NOT_FINITE_FIX,
             )
         if not (levels := self.loss.quantiles):
             return Forecast(output)
@@ -241,87 +261,6 @@ class Forecaster(LightningModule):
             return output
         return output[..., None] + self.quantile_offsets[batch.query_times.ceil().long() - 1] * self.std[:, None]
 
-    # Lightning's hooks
-
-    @property
-    def _callbacks(self) -> list[Callback]:
-        return self.trainer.callbacks  # type: ignore[attr-defined]
-
-    def configure_callbacks(self) -> Sequence[Callback]:
-        return [
-            ours for ours in self.default_callbacks() if not any(isinstance(c, type(ours)) for c in self._callbacks)
-        ]
-
-    def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, NetworkDataModule) and stage != "predict":
-            self.attach(data, self._callbacks, "test" if stage == "test" else "validate")
-
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed(derive_seed("epoch", self.current_epoch, self.global_rank))
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        for each in self._callbacks:
-            if isinstance(each, BatchTransform):
-                seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
-                batch = each.transform(batch, self, np.random.default_rng(seed))
-        losses = self.losses(batch)
-        if not losses["loss"].isfinite():
-            raise UserError(
-                f"the loss is not finite at step {self.global_step} (epoch {self.current_epoch})",
-                "lower --model.learning_rate or set --trainer.gradient_clip_val, and check the data for extreme values",
-            )
-        self._unlogged.append({name: value.detach() for name, value in losses.items()})
-        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
-            self._log_training()
-        return losses["loss"]
-
-    def on_train_epoch_end(self) -> None:
-        self._log_training()
-
-    def _log_training(self) -> None:
-        """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
-        steps, self._unlogged = self._unlogged, []
-        for name in steps[-1] if steps else ():
-            mean = torch.stack([step[name] for step in steps if name in step]).float().mean()
-            self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
-
-    def on_validation_epoch_start(self) -> None:
-        for metric in self._validation.values():
-            metric.reset()
-
-    def validation_step(self, batch: Batch, batch_idx: int) -> Any:
-        forecast, (target, mask) = self.forecast(batch), batch.truth()
-        output = forecast.point if forecast.quantiles is None else forecast.quantiles
-        self._validation["loss"].update(self.loss(output, target), mask)
-        self._validation["mae"].update((forecast.point - target).abs(), mask)
-        return self._staged(forecast, batch, "validate", self.trainer.val_dataloaders, batch_idx)
-
-    def on_validation_epoch_end(self) -> None:
-        for name, metric in self._validation.items():
-            if (value := metric.compute()).isnan() and not self.trainer.sanity_checking:
-                raise UserError(
-                    "the domain 'source' is empty: it has no observed value to validate on",
-                    "check --data.missing, or choose another --data.split",
-                )
-            self.log(f"val/{name}", value.float().to(self.device), prog_bar=name == "mae")
-
-    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        return self._staged(
-            self.forecast(batch), batch, "test", self.trainer.test_dataloaders, batch_idx, dataloader_idx
-        )
-
-    def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
-        loaders = self.trainer.predict_dataloaders
-        return self._staged(self.forecast(batch), batch, "predict", loaders, batch_idx, dataloader_idx)
-
-    def _staged(self, own: Forecast, batch: Batch, phase: Phase, loaders: Any, number: int, index: int = 0) -> Forecast:
-        if number == 0:
-            loader = loaders[index] if isinstance(loaders, list | tuple) else loaders
-            windows = getattr(loader, "windows", None)  # a loader of the user's own has none, and gets no stages
-            self._pipeline = None if windows is None else Pipeline(self._callbacks, Pass(self, windows, phase, index))
-        return own if self._pipeline is None else self._pipeline(own, batch)
-
     def configure_optimizers(self) -> Any:
         group: dict[str, Any] = {"params": [parameter for parameter in self.parameters() if parameter.requires_grad]}
         if self.weight_decay:
@@ -329,19 +268,4 @@ class Forecaster(LightningModule):
         optimizer = self._make_optimizer([group], self.learning_rate)
         if self._make_scheduler is None:
             return optimizer
-        schedule: dict[str, Any] = {"scheduler": (scheduler := self._make_scheduler(optimizer))}
-        if isinstance(scheduler, WarmupCosine):
-            if not 0 <= (steps := self.trainer.estimated_stepping_batches) < math.inf:
-                raise UserError("WarmupCosine needs to know the run's length", "set --trainer.max_epochs or max_steps")
-            scheduler.span(int(steps))
-            schedule["interval"] = "step"
-        elif isinstance(scheduler, ReduceLROnPlateau):
-            schedule["monitor"] = "val/loss"
-        return {"optimizer": optimizer, "lr_scheduler": schedule}
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["shiftcast"] = {"format": CHECKPOINT_FORMAT, "config": self.run_config, "data": self.info.state()}
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if not self.built:
-            self.configure(DataInfo.from_state(checkpoint["shiftcast"]["data"]))
+        return with_schedule(optimizer, self._make_scheduler(optimizer), self.trainer)

@@ -11,13 +11,16 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
+from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows import Extra, Windows
+from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least, require_share
+from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
 from models.layers.local_features import Group, LocalFeatures, summarise_features
@@ -25,6 +28,7 @@ from models.layers.log_scale import squash
 from models.layers.reaction_diffusion import ReactionDiffusion
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 from models.layers.sir import NetworkSIR
+from models.schedules import WarmupCosine
 
 _GATE_GAIN = 0.3  # gates learn more slowly than the offset, since they multiply differences of any size
 _ROWS_AT_ONCE = 4096
@@ -45,6 +49,18 @@ class Hybrid(Forecaster):
         sample: The most pairs of node and window that one update learns from.
     """
 
+    run_defaults = RunDefaults(
+        # A short series ends at max_epochs, and a long one at max_steps.
+        trainer={
+            "max_epochs": 60,
+            "max_steps": 2000,
+            "limit_train_batches": 200,
+            "limit_val_batches": 200,
+            "gradient_clip_val": 1,
+        },
+        data={"batch_size": 16},
+        options={"patience": 30},
+    )
     profile: Tensor
 
     def __init__(
@@ -57,9 +73,15 @@ class Hybrid(Forecaster):
         without: list[Group] | None = None,
         balance: float = 0.5,
         sample: int = 1024,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.2,
+        optimizer: OptimizerFactory | None = torch.optim.AdamW,
+        scheduler: LRSchedulerCallable | None = WarmupCosine,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(
+            learning_rate=learning_rate, weight_decay=weight_decay, optimizer=optimizer, scheduler=scheduler, **kwargs
+        )
         require_at_least(1, width=width, layers=layers, sample=sample)
         require_at_least(0, balance=balance)
         require_share(dropout=dropout)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from datamodules.errors import UserError
+from datamodules.stored.arguments import Recorded
 
 
-class Loss(ABC):
+class Loss(Recorded, ABC):
     """An error for each forecast value.
 
     Attributes:

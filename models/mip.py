@@ -17,6 +17,7 @@ from datamodules.batch import Batch, Edges
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.errors import UserError
 from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
+from models.core.defaults import RunDefaults
 from models.core.distributed import rank_count
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
@@ -57,6 +58,8 @@ class MIP(Forecaster):
         auxiliary_blocks: Its blocks.
         auxiliary_layers: Its layers in each block.
     """
+
+    run_defaults = RunDefaults(callbacks=[LatentIntervention])
 
     def __init__(
         self,

@@ -23,10 +23,13 @@ class RDGCN(Forecaster):
     Args:
         diffusion: Keep the linear term, from the nodes downstream.
         reaction: Keep the tanh term, from the nodes upstream.
+        learning_rate: The optimiser's rate.
     """
 
-    def __init__(self, diffusion: bool = True, reaction: bool = True, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self, diffusion: bool = True, reaction: bool = True, learning_rate: float = 0.003, **kwargs: Any
+    ) -> None:
+        super().__init__(learning_rate=learning_rate, **kwargs)
         if not (diffusion or reaction):
             raise UserError(
                 "RDGCN without diffusion or reaction is persistence", "keep one, or use --model Persistence"

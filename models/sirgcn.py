@@ -29,6 +29,7 @@ class SIRGCN(Forecaster):
         season_start: The month in which an epidemic season starts, with January as 1.
         recent_population: Take the annual cases from the year before each forecast, not from the training years.
             It suits counts whose coverage changes over the years. --data.population overrides it.
+        learning_rate: The optimiser's rate.
     """
 
     def __init__(
@@ -37,9 +38,10 @@ class SIRGCN(Forecaster):
         susceptible_share: float = 0.1,
         season_start: int = 8,
         recent_population: bool = False,
+        learning_rate: float = 0.1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(learning_rate=learning_rate, **kwargs)
         self.per_node, self.susceptible_share, self.season_start = per_node, susceptible_share, season_start
         self.recent_population = recent_population
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
+from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least
 from models.losses import Loss, Quantile
 from models.ode.calibration import Calibrated, Unknowns
@@ -44,6 +45,9 @@ class SuEIR(Calibrated):
     """
 
     transferable = own_quantiles = True
+
+    # Two whole weeks of new cases, because the reports have a weekly rhythm.
+    run_defaults = RunDefaults(data={"history": 15, "horizon": 7})
 
     def __init__(
         self,
@@ -174,7 +178,7 @@ class SuEIR(Calibrated):
 
     def fitted(self, batch: Batch) -> Unknowns:
         """The calibrated unknowns. Within a run, a window that is validated, tested and tabulated is fitted once."""
-        if self._trainer is None:
+        if self.running_trainer is None:
             return self.calibrate(batch)
         keys = [_fingerprint(batch, window) for window in range(len(batch))]
         found = {key: self._remembered[key] for key in keys if key in self._remembered}

@@ -12,5 +12,6 @@ data:
   batch_size: 16
 trainer:
   max_epochs: 10
+  limit_train_batches: null
   callbacks:
     - class_path: Rollout

@@ -1,8 +1,3 @@
-# What `--model DeepGraphONet` starts from.
+# The same as `--model DeepGraphONet`.
 model:
   class_path: DeepGraphONet
-  init_args:
-    scheduler: WarmupCosine
-trainer:
-  max_epochs: 30
-  limit_train_batches: 200

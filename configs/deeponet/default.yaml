@@ -1,8 +1,3 @@
-# What `--model DeepONet` starts from.
+# The same as `--model DeepONet`.
 model:
   class_path: DeepONet
-  init_args:
-    scheduler: WarmupCosine
-trainer:
-  max_epochs: 30
-  limit_train_batches: 200

@@ -1,8 +1,3 @@
-# What `--model MIP` starts from: the authors' sizes, with the latent intervention.
+# The same as `--model MIP`.
 model:
   class_path: MIP
-trainer:
-  callbacks:
-    - class_path: LatentIntervention
-      init_args:
-        rate: 0.25

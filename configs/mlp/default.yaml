@@ -1,8 +1,3 @@
-# What `--model MLP` starts from.
+# The same as `--model MLP`.
 model:
   class_path: MLP
-  init_args:
-    scheduler: WarmupCosine
-trainer:
-  max_epochs: 30
-  limit_train_batches: 200

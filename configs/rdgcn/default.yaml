@@ -1,5 +1,3 @@
-# What `--model RDGCN` starts from.
+# The same as `--model RDGCN`.
 model:
   class_path: RDGCN
-  init_args:
-    learning_rate: 0.003

@@ -1,5 +1,3 @@
-# What `--model SIRGCN` starts from.
+# The same as `--model SIRGCN`.
 model:
   class_path: SIRGCN
-  init_args:
-    learning_rate: 0.1

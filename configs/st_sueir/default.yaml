@@ -1,6 +1,3 @@
-# What `--model STSuEIR` starts from.
+# The same as `--model STSuEIR`.
 model:
   class_path: STSuEIR
-data:
-  history: 15  # two whole weeks of new cases: the reports have a weekly rhythm
-  horizon: 7

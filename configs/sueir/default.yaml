@@ -1,6 +1,3 @@
-# What `--model SuEIR` starts from.
+# The same as `--model SuEIR`.
 model:
   class_path: SuEIR
-data:
-  history: 15  # two whole weeks of new cases: the reports have a weekly rhythm
-  horizon: 7

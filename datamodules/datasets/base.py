@@ -9,9 +9,10 @@ from typing import ClassVar
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
+from datamodules.stored.arguments import Recorded
 
 
-class Dataset(ABC):
+class Dataset(Recorded, ABC):
     """A published or simulated series with its graph. Its constructor's arguments are `--data.dataset.*` flags.
 
     Attributes:

@@ -9,6 +9,7 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
+from datamodules.stored.arguments import Recorded
 
 SOURCE = "source"
 
@@ -61,7 +62,7 @@ class Partition:
         return steps
 
 
-class Split(ABC):
+class Split(Recorded, ABC):
     """A rule that divides a series into a source domain and target domains."""
 
     @abstractmethod

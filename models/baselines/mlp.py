@@ -4,14 +4,17 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
+from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from datamodules.batch import Batch
 from datamodules.windows import Windows
+from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.relative import FINE_ADAM, Relative, typical_changes
+from models.schedules import WarmupCosine
 
 
 class MLP(Forecaster):
@@ -25,9 +28,11 @@ class MLP(Forecaster):
         level: Let it see the last value itself. Turn it off where each node rests at a level of its own.
         learning_rate: The optimiser's rate.
         optimizer: An optimiser of torch.optim. By default Adam with an eps of 1e-15.
+        scheduler: A learning-rate schedule; null for none.
     """
 
     transferable = True
+    run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
 
     def __init__(
         self,
@@ -36,9 +41,10 @@ class MLP(Forecaster):
         level: bool = True,
         learning_rate: float = 0.004,
         optimizer: Callable[[Iterable, float], Optimizer] | None = None,
+        scheduler: LRSchedulerCallable | None = WarmupCosine,
         **kwargs: Any,
     ) -> None:
-        super().__init__(learning_rate=learning_rate, optimizer=optimizer or FINE_ADAM, **kwargs)
+        super().__init__(learning_rate=learning_rate, optimizer=optimizer or FINE_ADAM, scheduler=scheduler, **kwargs)
         require_at_least(1, layers=layers, width=width)
         self.layers, self.width, self.level = layers, width, level
 

@@ -1,8 +1,10 @@
 """The settings that a model prefers to be trained with."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from datamodules.stored.arguments import plain
 
 
 @dataclass(frozen=True)
@@ -13,12 +15,15 @@ class RunDefaults:
         trainer: Arguments of Lightning's Trainer, such as `max_steps`.
         data: Arguments of NetworkDataModule, such as `batch_size`.
         options: Other flags of `fit`, such as `patience`.
+        callbacks: Classes among the model's `default_callbacks` to list in the config, where flags can set them.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)
     data: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
+    callbacks: Sequence[type] = ()
 
     def config(self) -> dict[str, Any]:
         """The same in the form of a config file."""
-        return {"trainer": dict(self.trainer), "data": dict(self.data), **self.options}
+        trainer = {**self.trainer, **({"callbacks": self.callbacks} if self.callbacks else {})}
+        return plain({"trainer": trainer, "data": self.data, **self.options})

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 from lightning.pytorch import Callback, Trainer
 
 from datamodules.batch import Batch
+from datamodules.loaders import InOrder
+from datamodules.stored.arguments import Recorded
 from datamodules.windows import Extra, Windows
 from models.core.forecast import Forecast
 
@@ -42,7 +44,7 @@ class Pass:
     index: int = 0
 
 
-class Evaluator(Callback):
+class Evaluator(Recorded, Callback):
     """A callback that reads the batches of validation, testing or prediction."""
 
     def extras(self, model: "Forecaster", phase: Phase) -> Sequence[Extra]:
@@ -87,13 +89,20 @@ class Stage(Evaluator):
 
 
 class Pipeline:
-    """The stages among some callbacks, begun for one pass."""
+    """The stages among some callbacks, begun for one pass over a loader, and taken through its lead-in."""
 
-    def __init__(self, callbacks: Iterable[Callback], walk: Pass) -> None:
+    def __init__(
+        self, callbacks: Iterable[Callback], model: "Forecaster", loader: InOrder, phase: Phase, index: int = 0
+    ) -> None:
         stages = (callback for callback in callbacks if isinstance(callback, Stage))
-        self.stages, self.walk = sorted(stages, key=lambda stage: (stage.order, stage.state_key)), walk
+        self.stages = sorted(stages, key=lambda stage: (stage.order, stage.state_key))
+        self.walk = Pass(model, loader.windows, phase, index)
+        model.require_network(loader.windows.nodes, loader.windows.graph.index)
         for stage in self.stages:
-            stage.begin(walk)
+            stage.begin(self.walk)
+        for batch in loader.lead_in_batches() if self.stages else ():
+            batch = batch.to(model.device)
+            self(model.forecast(batch), batch)
 
     def __call__(self, own: Forecast, batch: Batch) -> Forecast:
         """The model's own forecast of the next batch, taken through every stage."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from datamodules.batch import Batch
+from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
 from models.forecaster import Forecaster
 from models.ode.progress import progress_bar
@@ -55,6 +55,10 @@ class Calibrated(Forecaster, ABC):
         with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
             # A copy, because autograd cannot use tensors that were made in inference mode.
             batch = batch.inputs().select(torch.arange(len(batch), device=device))
+            graph = batch.graph
+            batch.graph = graph.cached(
+                "copy", lambda: Edges(graph.num_nodes, graph.index.clone(), graph.weight.clone())
+            )
             with self._reporting(batch) as report:
                 return self.minimise(batch, report)
 
@@ -87,7 +91,7 @@ class Calibrated(Forecaster, ABC):
     @contextmanager
     def _reporting(self, batch: Batch) -> Iterator[Callable[[Tensor], None]]:
         """A function that checks one step's losses, shows them and logs them."""
-        trainer, step = self._trainer, 0
+        trainer, step = self.running_trainer, 0
         loggers = trainer.loggers if trainer is not None else []
 
         def report(losses: Tensor) -> None:

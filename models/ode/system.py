@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from datamodules.errors import UserError, some
+from datamodules.stored.arguments import Recorded
 
 _MARGIN = 1e-4  # how far inside its bounds a guess is put, as a share of their distance or of the readings' size
 
@@ -62,7 +63,7 @@ class Unknown:
         return lambda offset: bound + distance * offset.exp()
 
 
-class System(ABC):
+class System(Recorded, ABC):
     """dy/dt = f(t, y; parameters), equation 3.1 of the AutoODE paper.
 
     Attributes:

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
+from datamodules.stored.arguments import Recorded
 
 
-class LatentIntervention(Callback):
+class LatentIntervention(Recorded, Callback):
     """In each training window, exchange the variant prompts of random pairs of (node, step).
 
     The pairs depend on the run's seed, the epoch, the batch and the rank alone.

@@ -6,12 +6,13 @@ import numpy as np
 from lightning.pytorch import Callback
 
 from datamodules.batch import Batch
+from datamodules.stored.arguments import Recorded
 
 if TYPE_CHECKING:
     from models.forecaster import Forecaster
 
 
-class BatchTransform(Callback):
+class BatchTransform(Recorded, Callback):
     """Replaces each training batch, for any model. Several run in the order of the callbacks."""
 
     def transform(self, batch: Batch, model: "Forecaster", rng: np.random.Generator) -> Batch:

@@ -10,7 +10,7 @@ from lightning_app.cli import ShiftcastCLI
 
 
 class Timed(ShiftcastCLI):
-    def _run_subcommand(self, subcommand):
+    def report(self):
         self.model.attach(self.datamodule)
         batch = self.datamodule.domain_windows("interpolation").sample(1000)
         started = time.perf_counter()
@@ -21,4 +21,4 @@ class Timed(ShiftcastCLI):
 
 if __name__ == "__main__":
     for task in sys.argv[1:] or ["sine", "lotka_volterra_k", "fitzhugh_nagumo_c", "seir_beta"]:
-        Timed("fit", [f"--config=autoode/{task}", "--data.dataset.trajectories=6000"])
+        Timed("fit", [f"--config=autoode/{task}", "--data.dataset.trajectories=6000"], execute=False).report()

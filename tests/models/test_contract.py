@@ -4,14 +4,17 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch import seed_everything
 
+from datamodules.stored.arguments import plain
 from lightning_app import catalog
 from lightning_app.cli import ShiftcastCLI
-from tests.support import metrics_of, on_two_ranks, tiny_series, write_files
+from models.losses import MSE
+from tests.support import metrics_of, on_two_ranks, plain_trainer, tiny_series, write_files
 
 ENTRIES = catalog.subclasses("Forecaster")
 TINY = Path(__file__).parent / "tiny"
@@ -53,6 +56,41 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
 
 
 @every_model
+def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_same_forecast(name, tmp_path):
+    parsed = ShiftcastCLI("fit", flags_for(name, tmp_path), execute=False)
+    kind, data = type(parsed.model), parsed.datamodule
+    model = kind(**parsed.model.init_args | {"loss": MSE(), "learning_rate": 0.0123})  # and the tiny settings
+    trainer = plain_trainer(max_epochs=1, limit_train_batches=2, limit_val_batches=1, limit_test_batches=1)
+    trainer.fit(model, data)
+    assert trainer.test(model, data, verbose=False)[0]["test/source/mae"] > 0
+    trainer.save_checkpoint("model.ckpt")
+    again = kind.load_from_checkpoint("model.ckpt")
+    assert plain(again.init_args) == plain(model.init_args) != plain(kind().init_args)
+    (before,), (after,) = (plain_trainer().predict(each, data) for each in (model, again))
+    torch.testing.assert_close(after.point, before.point, rtol=0, atol=0)
+
+
+@every_model
+def test_no_forecast_reads_past_its_origin(name, tmp_path):
+    """The model learns from one series. It then forecasts from origin 80 of that, and of one that differs later."""
+    cli = build(flags_for(name, tmp_path))
+    model, forecasts = cli.model.eval(), []
+    for weight in model.parameters():
+        weight.data += 0.05 * torch.randn_like(weight)  # a layer that starts at zero would hide its inputs
+    for factor in (1, 3):
+        series = tiny_series(steps=96, gaps=0.05)
+        series.values[81:] *= factor
+        write_files(tmp_path, series)
+        model.attach(data := replace(cli.datamodule))
+        batch = data.domain_windows("overall").batch(np.array([80]))
+        with torch.no_grad():
+            forecasts.append((model.forecast(batch).point, batch.target))
+    (first, first_target), (second, second_target) = forecasts
+    assert not torch.equal(first_target, second_target)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+@every_model
 def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
     cli = build(flags_for(name, tmp_path))
     model, data = cli.model, cli.datamodule
@@ -64,11 +102,9 @@ def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
     with torch.no_grad():
         together = model.forecast(batch).point
         alone = model.forecast(batch.select(slice(1, 2))).point
-        blind = model.forecast(replace(batch, target=torch.zeros_like(batch.target))).point
         with torch.autocast("cpu", torch.bfloat16):
             mixed = model.forecast(batch).point
     torch.testing.assert_close(alone, together[1:2], rtol=2e-3, atol=2e-3)
-    torch.testing.assert_close(blind, together)
     assert mixed.dtype == torch.float32
     assert (mixed - together).abs().mean() < 0.02 * together.abs().mean()
 
@@ -85,9 +121,7 @@ def check_overfits(model, data, batch, callbacks):
             return float((model.eval().forecast(batch).point - batch.target)[batch.target_mask].abs().mean())
 
     def train(steps, precision):
-        quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-        quiet |= {"enable_model_summary": False, "limit_val_batches": 0, "accelerator": "cpu"}
-        trainer = Trainer(max_epochs=1, precision=precision, callbacks=callbacks, **quiet)
+        trainer = plain_trainer(max_epochs=1, limit_val_batches=0, precision=precision, callbacks=callbacks)
         data.train_dataloader = lambda: torch.utils.data.DataLoader(
             [batch] * steps, batch_size=None, collate_fn=lambda b: b
         )

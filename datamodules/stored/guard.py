@@ -15,9 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError
-from lightning_app.catalog import PACKAGES
 
-_TRUSTED = tuple(f"{package}." for package in (*PACKAGES, "lightning.pytorch", "lightning.fabric", "torch.optim"))
+_TRUSTED = ("callbacks.", "models.", "datamodules.", "lightning.pytorch.", "lightning.fabric.", "torch.optim.")
 _DOTTED = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+")
 
 
@@ -30,12 +29,29 @@ def check_classes(config: dict[str, Any], origin: object) -> None:
     for key, text in _strings(sections, ""):
         dotted = _DOTTED.fullmatch(text) and (key == "class_path" or _importable(text.partition(".")[0]))
         hidden = "class_path" in text or text.endswith((".yaml", ".yml", ".json"))  # a config inside a string
-        if hidden or (dotted and not _is_allowed(text)):
-            raise UserError(
-                f"names {text!r}, which is not a subclass of Shiftcast's classes or a part of Lightning found here",
-                "if it is your own class, run the command in the folder of its file; otherwise do not trust this file",
-                file=origin,
-            )
+        if hidden or dotted:
+            require_trusted(text, origin)
+
+
+def require_trusted(path: str, origin: object) -> None:
+    """Refuse a name that is not the dotted name of a trusted class or of a subclass of one."""
+    if not (_DOTTED.fullmatch(path) and _is_allowed(path)):
+        raise UserError(
+            f"names {path!r}, which is not a subclass of Shiftcast's classes or a part of Lightning found here",
+            "if it is your own class, work in the folder of its file; otherwise do not trust this file",
+            file=origin,
+        )
+
+
+def is_absent(entry: Any) -> bool:
+    """Whether a config's entry names a class whose code is not here: that of another folder, script or function."""
+    path = entry.get("class_path") if isinstance(entry, dict) else None
+    if not isinstance(path, str) or "." not in path:
+        return False
+    package, _, rest = path.partition(".")
+    if package == "__main__":
+        return not hasattr(sys.modules[package], rest)
+    return "<locals>" in path or (package.isidentifier() and not _importable(package))
 
 
 def _strings(value: Any, key: str) -> Iterator[tuple[str, str]]:
@@ -65,7 +81,7 @@ def _is_allowed(path: str) -> bool:
 
 
 def _derives_from_trusted(path: str, depth: int) -> bool:
-    if path.startswith((*_TRUSTED, "lightning.")):
+    if path.startswith((*_TRUSTED, "lightning.", "shiftcast.")):
         return "__main__" not in path
     module, _, name = path.rpartition(".")
     if depth > 8 or (source := _source(module)) is None:

@@ -1,0 +1,93 @@
+"""Forecasts as a table with a row for each origin, step, node and channel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lightning.pytorch import Callback, Trainer
+
+from datamodules.batch import Batch
+from datamodules.windows import Windows
+from models.core.forecast import Forecast
+
+
+class ForecastSink(Callback):
+    """Takes `predict`'s forecasts in time order, on rank 0: from a Trainer, or through `begin`, `add` and `finish`."""
+
+    def begin(self, windows: Windows) -> None:
+        self.windows = windows
+
+    def add(self, forecast: Forecast, batch: Batch) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Every forecast has been added."""
+
+    def abandon(self, error: BaseException) -> None:
+        """No more will come, because of an error."""
+
+    def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.begin(trainer.predict_dataloaders.windows)  # type: ignore[union-attr]
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if trainer.is_global_zero:
+            self.add(outputs, batch)
+
+    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.finish()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.abandon(exception)
+
+
+class ForecastTable(ForecastSink):
+    """Keeps `predict`'s forecasts in memory, for `table()`."""
+
+    def __init__(self) -> None:
+        self._parts: list[pd.DataFrame] = []
+
+    def begin(self, windows: Windows) -> None:
+        super().begin(windows)
+        self._parts = []
+
+    def add(self, forecast: Forecast, batch: Batch) -> None:
+        self._parts.append(forecast_table(forecast, batch, self.windows))
+
+    def table(self) -> pd.DataFrame:
+        """The columns origin, time, node, channel, step and forecast, then any quantiles."""
+        return (
+            self._parts[0] if len(self._parts) == 1 else pd.concat(self._parts or [pd.DataFrame()], ignore_index=True)
+        )
+
+
+def forecast_table(
+    forecast: Forecast, batch: Batch, windows: Windows, text: Callable[[str], object] = str
+) -> pd.DataFrame:
+    """One batch's forecasts. `text` is applied to the names of nodes, channels and trajectories."""
+    window, step, node, channel = np.indices(forecast.point.shape).reshape(4, -1)
+    origins, ahead = batch.origin.cpu().numpy(), windows.query_times.double().numpy()
+    whole = np.floor(ahead).astype(int)
+    times = batch.times[(origins[:, None] + whole).ravel()]
+    if not isinstance(frequency := windows.frequency, str):  # the next row may start another trajectory
+        times = pd.Index((batch.times.to_numpy()[origins, None] + frequency * ahead).ravel().round(9))
+    elif (ahead != whole).any():
+        following = batch.times[(origins[:, None] + np.ceil(ahead).astype(int)).ravel()]
+        times = times + ((following - times) * np.tile(ahead - whole, len(origins))).round("ms")
+    columns = {
+        "origin": batch.times[origins][window],
+        "time": times[window * len(ahead) + step],
+        "node": np.array([text(name) for name in batch.nodes], dtype=object)[node],
+        "channel": np.array([text(name) for name in windows.channels], dtype=object)[channel],
+        "step": (whole if (ahead == whole).all() else ahead.round(6))[step],
+        "forecast": forecast.point.cpu().numpy().ravel(),
+    }
+    if forecast.quantiles is not None:
+        values = forecast.quantiles.cpu().numpy().reshape(-1, len(forecast.levels))
+        columns |= {f"q{level:g}": values[:, i] for i, level in enumerate(forecast.levels)}
+    if (runs := windows.trajectories) is not None:
+        names = np.array([text(name) for name in runs.names], dtype=object)
+        columns["trajectory"] = names[np.searchsorted(runs.starts, origins, side="right") - 1][window]
+    return pd.DataFrame(columns)

@@ -1,0 +1,20 @@
+"""A stored run's data settings, for use with other inputs or on another machine."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+INPUTS = ("series", "dataset", "edges", "grid")
+_ONE_FILE = {"start", "header_row", "key", "axes", "time_format"}  # these describe a file, not a source of files
+
+
+def restored_settings(stored: dict[str, Any], replaced: Collection[str]) -> tuple[dict[str, Any], bool]:
+    """The settings without those of `replaced` inputs and lost files, and whether the model's graph must stand in."""
+    given = set(replaced) & set(INPUTS)
+    stale = {key for key in ("edges", "population") if stored.get(key) and not Path(stored[key]).exists()}
+    lost_edges = "edges" in stale
+    if given:
+        stale |= {"edges", "grid"}
+    if given & {"series", "dataset"}:
+        stale |= {"series", "dataset", "population", *_ONE_FILE} | ({"channels"} if "series" in given else set())
+    return {key: stored[key] for key in stored if key not in stale}, lost_edges and not given

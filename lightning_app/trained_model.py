@@ -1,0 +1,201 @@
+"""A trained model in memory, ready to forecast."""
+
+import io
+import json
+import threading
+from dataclasses import fields
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args
+
+import pandas as pd
+import torch
+from lightning.pytorch import Callback
+
+from callbacks.forecast_table import ForecastSink, ForecastTable
+from datamodules.datamodule import NetworkDataModule
+from datamodules.errors import UserError
+from datamodules.loaders import InOrder
+from datamodules.tables import Table
+from lightning_app.isolation import isolated, own_random_state
+from lightning_app.objects import flatten, separate
+from lightning_app.options import PredictOptions, RunOptions
+from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
+from lightning_app.run_folder import RunFolder
+from lightning_app.run_stages import stored_options, with_stages
+from lightning_app.shadowing import working_folder_importable
+from lightning_app.voice import Voice
+from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, rebuild_model, restore_weights
+from models.core.stages import Pipeline
+from models.forecaster import Forecaster
+
+_KEPT = ("shiftcast", "callbacks", "global_step")
+_OPTIONS = {each.name: each.type for each in fields(PredictOptions) if each.name not in ("compile", "extends")}
+_SETTINGS = {
+    f"data.{each.name}": each.type for each in fields(NetworkDataModule) if each.name not in ("split", "dataset")
+}
+
+
+class TrainedModel:
+    """A model with what it needs to forecast. It needs no file, can be pickled, and may be called from any thread.
+
+    `fit` and `load` make one.
+
+    Attributes:
+        module: The LightningModule, in evaluation mode.
+        checkpoint: The file that it came from.
+    """
+
+    module: Forecaster
+    checkpoint: Path
+
+    def __init__(
+        self,
+        checkpoint: str | Path,
+        module: Forecaster | None = None,
+        folder: RunFolder | None = None,
+        arguments: dict[str, Any] | None = None,
+    ) -> None:
+        self.checkpoint = Path(checkpoint).absolute()
+        self._metrics = _read_metrics(folder or RunFolder.of_checkpoint(self.checkpoint))
+        self._open(read_checkpoint(checkpoint), module or Forecaster, arguments or {})
+
+    def _open(self, contents: Checkpoint, model: Forecaster | type[Forecaster], arguments: dict[str, Any]) -> None:
+        self._stored = {key: contents[key] for key in _KEPT if key in contents}
+        self._replaced, self._lock = set(arguments), threading.Lock()
+        with own_random_state(), working_folder_importable():
+            self.module = (
+                rebuild_model(model, contents, self.checkpoint, **arguments) if isinstance(model, type) else model
+            )
+            restore_weights(self.module, contents, self.checkpoint)
+            with_stages((), RunOptions(**stored_options(contents)), contents)  # imports the user's own
+        self.module.eval()
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The metrics.json of the run that the checkpoint came from."""
+        if (metrics := self._metrics or _read_metrics(RunFolder.of_checkpoint(self.checkpoint))) is None:
+            raise UserError(
+                "this checkpoint lies in no run folder with scores",
+                "load the run's own folder, or score it with `shiftcast test --ckpt_path`",
+                file=self.checkpoint,
+            )
+        return metrics
+
+    def predict(
+        self, series: Table = None, edges: Table = None, *, verbose: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Forecast the steps after the last row.
+
+        Args:
+            series: The latest readings, in any form that `fit` takes. By default, those that the model was fitted on.
+            edges: The links of another network, for a model that transfers.
+            verbose: Print what the command prints, and run the shift monitor as the command does.
+            options: The flags of `shiftcast predict`, such as `intervals=0.9`, `backtest=True`, `monitor=True` or
+                `data={"day_first": True}`.
+
+        Returns:
+            A table of origin, time, node, channel, step and forecast, then any quantiles. Its `attrs` hold the
+            "notes" and "warnings" that the command would print.
+        """
+        tables = {f"data.{name}": table for name, table in (("series", series), ("edges", edges)) if table is not None}
+        given = flatten({**tables, **({} if verbose else {"monitor": False}), **options})
+        voice, sink = Voice(verbose), ForecastTable()
+        if all(_fits(name, value) for name, value in given.items()):
+            self._predict_directly(given, sink, voice)
+        else:
+            self._predict_with_trainer(given, sink, voice)
+        table = sink.table()
+        table.attrs = {"notes": voice.notes, "warnings": voice.doubts}
+        return table
+
+    def _predict_directly(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
+        options = PredictOptions(**stored_options(self._stored) | {k: v for k, v in given.items() if k in _OPTIONS})
+        settings = {name.removeprefix("data."): value for name, value in given.items() if name in _SETTINGS}
+        info, stored = self.module.info, self._stored["shiftcast"]["config"].get("data", {})
+        stored = {"history": info.history, "horizon": info.horizon} | stored | {"split": None}
+        data = NetworkDataModule.restored(stored, self.checkpoint, **settings)
+        writer = writer_for(options, data, required=False)
+        with self._lock, torch.no_grad():  # a model or a stage may keep state while it forecasts
+            stages = with_stages((), options, self._stored)
+            loader = prediction_loader(self.module, data, stages, options)
+            _forecast_into([sink, *([writer] if writer else [])], self.module, stages, loader)
+            remarks = prediction_remarks(loader.windows, stages)
+        voice.remarks(*remarks)
+
+    def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
+        """For flags of the Trainer or the model, configs, and values that the parser must read or refuse."""
+        from lightning_app.cli import ShiftcastCLI
+
+        with isolated():
+            flags, objects = separate(given)
+            objects.checkpoint = self._whole()
+            objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": voice.verbose}}
+            if any(name.partition(".")[0] in ("model", "config") for name in given):
+                objects.model_arguments = self._unrecorded() | objects.model_arguments
+            else:
+                objects.model = rebuild_model(
+                    type(self.module), objects.checkpoint, self.checkpoint, **self._unrecorded()
+                )
+            run = ShiftcastCLI("predict", flags, execute=False, objects=objects).run
+            run.voice = voice
+            run.predict(sink)
+
+    def _whole(self) -> Checkpoint:
+        """The checkpoint, with the module's present weights."""
+        return self._stored | {"state_dict": {name: x.cpu() for name, x in self.module.state_dict().items()}}
+
+    def _unrecorded(self) -> dict[str, Any]:
+        """The module's arguments that the checkpoint lacks, or holds other values of."""
+        names = {*self._stored["shiftcast"].get("unrecorded", ()), *self._replaced} - set(TRAINING_ONLY)
+        return {name: value for name, value in self.module.init_args.items() if name in names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        torch.save(self._whole(), content := io.BytesIO())
+        own = {"checkpoint": self.checkpoint, "metrics": self._metrics, "arguments": self._unrecorded()}
+        return own | {"class": type(self.module), "content": content.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.checkpoint, self._metrics = state["checkpoint"], state["metrics"]
+        self._open(read_checkpoint(io.BytesIO(state["content"])), state["class"], state["arguments"])
+
+    def __repr__(self) -> str:
+        info = self.module.info
+        task = f"{info.num_nodes:,} nodes, {info.history} steps in, {info.horizon} out"
+        return f"TrainedModel({type(self.module).__name__}: {task})"
+
+
+def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: list[Callback], loader: InOrder) -> None:
+    """What `trainer.predict` does, on the model's own device."""
+    pipeline = Pipeline(stages, model, loader, "predict")
+    for sink in sinks:
+        sink.begin(loader.windows)
+    try:
+        for batch in loader:
+            batch = batch.to(model.device)
+            forecast = pipeline(model.forecast(batch), batch)
+            for sink in sinks:
+                sink.add(forecast, batch)
+    except BaseException as error:
+        for sink in sinks:
+            sink.abandon(error)
+        raise
+    for sink in sinks:
+        sink.finish()
+
+
+def _fits(name: str, value: Any) -> bool:
+    """Whether a value is one that a field of the options or data settings takes just as it is."""
+    if name in ("data.series", "data.edges", "data.population"):
+        return True
+    if (kind := (_OPTIONS | _SETTINGS).get(name)) is None:
+        return False
+    kinds = get_args(kind) if isinstance(kind, UnionType) else (kind,)
+    return type(value) in kinds or (isinstance(value, Path) and name in ("output", "plot"))
+
+
+def _read_metrics(folder: RunFolder | None) -> dict[str, Any] | None:
+    try:
+        return None if folder is None else json.loads(folder.metrics.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None

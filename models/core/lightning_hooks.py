@@ -1,0 +1,214 @@
+"""How a Forecaster answers a Trainer. No model needs to read this."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, Self, cast
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.datamodule import NetworkDataModule
+from datamodules.errors import UserError
+from datamodules.loaders import InOrder
+from datamodules.seeds import derive_seed, run_seed
+from models.core import checkpoint as checkpoints
+from models.core.forecast import Forecast
+from models.core.metrics import MaskedMean, Scores
+from models.core.migrations import migrate_checkpoint
+from models.core.stages import Phase, Pipeline, Stage
+from models.training.transform import BatchTransform
+
+if TYPE_CHECKING:
+    from models.forecaster import Forecaster
+
+NOT_FINITE_FIX = "lower --model.learning_rate or set --trainer.gradient_clip_val, and check the data for extreme values"
+
+
+class ForecasterHooks(LightningModule):
+    """Lightning's hooks, in terms of what a Forecaster defines."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
+        self._test: dict[str, Scores] = {}  # in dicts, so that the metrics stay on the CPU
+        self._unlogged: list[dict[str, Tensor]] = []
+        self._pipeline: Pipeline | None = None
+        self._phase: Phase = "test"
+        self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
+
+    @property
+    def running_trainer(self) -> Trainer | None:
+        """The model's Trainer, or None where it has none."""
+        try:
+            return self.trainer
+        except RuntimeError:
+            return None
+
+    @property
+    def _model(self) -> "Forecaster":
+        return cast("Forecaster", self)
+
+    @property
+    def _callbacks(self) -> list[Callback]:
+        return getattr(self.running_trainer, "callbacks", [])
+
+    @property
+    def _data(self) -> NetworkDataModule | None:
+        data = getattr(self.running_trainer, "datamodule", None)
+        return data if isinstance(data, NetworkDataModule) else None
+
+    # Before a run
+
+    def configure_callbacks(self) -> Sequence[Callback]:
+        defaults = self._model.default_callbacks()
+        return [ours for ours in defaults if not any(isinstance(given, type(ours)) for given in self._callbacks)]
+
+    def setup(self, stage: str) -> None:
+        self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
+        for each in self._callbacks:
+            if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
+                each.load_state_dict(self._stage_states[each.state_key])
+        if self._data is None:
+            if not self._model.built:
+                fix = "give the Trainer a NetworkDataModule, or call model.attach(data) first"
+                raise UserError(f"{type(self).__name__} has no layers yet: it builds them for its data", fix)
+            return
+        try:
+            self._model.attach(self._data, self._callbacks, self._phase)
+        except UserError:
+            # The latest readings may be too few to build a model from. A checkpoint can still do it, after this hook.
+            if self._model.built or self._phase != "predict":
+                raise
+
+    # Training
+
+    def on_train_epoch_start(self) -> None:
+        if run_seed() is not None:
+            torch.manual_seed(derive_seed("epoch", self.current_epoch, self.global_rank))
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Any:
+        if not any(weight.requires_grad for weight in self.parameters()):
+            self.trainer.should_stop = True  # one validation follows, for the stages and the checkpoint
+            return torch.zeros((), requires_grad=True, device=self.device)
+        for each in self._callbacks:
+            if isinstance(each, BatchTransform):
+                seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
+                batch = each.transform(batch, self._model, np.random.default_rng(seed))
+        losses = self._model.losses(batch)
+        if not losses["loss"].isfinite():
+            cause = f"the loss is not finite at step {self.global_step} (epoch {self.current_epoch})"
+            raise UserError(cause, NOT_FINITE_FIX)
+        self._unlogged.append({name: value.detach() for name, value in losses.items()})
+        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
+            self._log_training()
+        return losses["loss"]
+
+    def on_train_epoch_end(self) -> None:
+        self._log_training()
+
+    def _log_training(self) -> None:
+        """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
+        steps, self._unlogged = self._unlogged, []
+        for name in steps[-1] if steps else ():
+            mean = torch.stack([step[name] for step in steps if name in step]).float().mean()
+            self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
+
+    # Evaluation
+
+    def on_validation_epoch_start(self) -> None:
+        for metric in self._validation.values():
+            metric.reset()
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> Any:
+        if batch_idx == 0:
+            self._begin("validate", self.trainer.val_dataloaders)
+        forecast, (target, mask) = self._model.forecast(batch), batch.truth()
+        output = forecast.point if forecast.quantiles is None else forecast.quantiles
+        self._validation["loss"].update(self._model.loss(output, target), mask)
+        self._validation["mae"].update((forecast.point - target).abs(), mask)
+        return self._staged(forecast, batch)
+
+    def on_validation_epoch_end(self) -> None:
+        for name, metric in self._validation.items():
+            if (value := metric.compute()).isnan() and not self.trainer.sanity_checking:
+                raise UserError(
+                    "the domain 'source' is empty: it has no observed value to validate on",
+                    "check --data.missing, or choose another --data.split",
+                )
+            self.log(f"val/{name}", value.float().to(self.device), prog_bar=name == "mae")
+
+    def on_test_epoch_start(self) -> None:
+        self._test = {}
+
+    def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        if batch_idx == 0:
+            self._begin("test", self.trainer.test_dataloaders, dataloader_idx)
+        forecast, info = self._staged(self._model.forecast(batch), batch), self._model.info
+        if (key := repr(list(batch.domains))) not in self._test:
+            self._test[key] = Scores(list(batch.domains), forecast.point.shape[1], info.channels)
+        self._test[key].update(forecast, *batch.truth(), batch.domains)
+        return forecast
+
+    def on_test_epoch_end(self) -> None:
+        for domain, scores in (item for each in self._test.values() for item in each.compute().items()):
+            self.log_dict({f"test/{domain}/{name}": x for name, x in scores.items() if isinstance(x, float)})
+
+    def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
+        if batch_idx == 0:
+            self._begin("predict", self.trainer.predict_dataloaders, dataloader_idx)
+        return self._staged(self._model.forecast(batch), batch)
+
+    def _begin(self, phase: Phase, loaders: Any, index: int = 0) -> None:
+        loader = loaders[index] if isinstance(loaders, list | tuple) else loaders
+        if isinstance(loader, InOrder):
+            self._pipeline = Pipeline(self._callbacks, self._model, loader, phase, index)
+        elif stages := [type(each).__name__ for each in self._callbacks if isinstance(each, Stage)]:
+            raise UserError(f"{stages[0]} needs its windows in time order", "use the loaders of a NetworkDataModule")
+        else:
+            self._pipeline = None
+
+    def _staged(self, forecast: Forecast, batch: Batch) -> Forecast:
+        return forecast if self._pipeline is None else self._pipeline(forecast, batch)
+
+    def teardown(self, stage: str) -> None:
+        self._pipeline = None  # it holds the series
+
+    # Checkpoints
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.write_record(checkpoint, self._model, self._data, self._callbacks)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        info = checkpoints.info_of(migrate_checkpoint(checkpoint))
+        self._stage_states = checkpoint.get("callbacks", {})
+        if not (self._model.built and info.equals(self._model.info)):  # the weights go with the checkpoint's scaling
+            self._model.configure(info)
+            if self._data is not None and self.trainer.state.status == "running":
+                self._model.attach(self._data, self._callbacks, self._phase)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: str | torch.device | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """The model of a checkpoint, with its arguments, scaling and weights. No code from the file is run.
+
+        Args:
+            checkpoint_path: A checkpoint of any Trainer, or of `shiftcast fit`.
+            map_location: The device to put it on. By default the CPU.
+            strict: False allows weights that are missing or left over.
+            weights_only: Ignored: only tensors and plain values are ever read.
+            kwargs: Constructor arguments to use in place of the stored ones.
+        """
+        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        origin = checkpoint_path if isinstance(checkpoint_path, str | Path) else None
+        model = checkpoints.rebuild_model(cast(Any, cls), checkpoint, origin, **kwargs)
+        checkpoints.restore_weights(model, checkpoint, origin, strict is not False)
+        return model.to(map_location) if isinstance(map_location, str | torch.device) else model

@@ -1,0 +1,61 @@
+"""From older stored formats to the present one. Every path that loads a model or a stored config comes through here.
+
+A change of format raises `FORMAT`, and adds one step for configs and one for checkpoints. The data settings are only
+ever added to, so a data module reads them from any format as they are.
+"""
+
+import copy
+from typing import Any
+
+from datamodules.stored.checkpoint_file import FORMAT, require_known_format
+
+Config = dict[str, Any]
+_IN_EVERY_FORMAT_1_CONFIG = {"seed_everything", "trainer", "model", "data", "patience", "monitor", "compile"}
+
+
+def config_1_to_2(config: Config) -> None:
+    """Format 1 holds every argument of its model, and none changed its meaning."""
+
+
+def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
+    """Its config has been migrated by then."""
+    states = checkpoint.get("callbacks", {})
+    if states.get("ShiftMonitor"):
+        states["ShiftMonitor"]["windows"] = states.get("Intervals", {}).get("windows", 0)
+
+
+_STEPS = {1: (config_1_to_2, checkpoint_1_to_2)}
+
+
+def stored_format(config: Config) -> int | None:
+    """The format of a config that a run or `--print_config` wrote. One that a person wrote has none."""
+    if isinstance(config.get("format"), int):
+        return config["format"]
+    model = config.get("model")
+    complete = isinstance(model, dict) and {"loss", "learning_rate"} <= set(model.get("init_args") or ())
+    return 1 if complete and config.keys() >= _IN_EVERY_FORMAT_1_CONFIG else None
+
+
+def migrate_config(config: Config, file: object = None) -> Config:
+    """A stored config in the present format. Any other is returned as it is."""
+    if (number := stored_format(config)) is None:
+        return config
+    require_known_format(number, "config", file)
+    config = copy.deepcopy(config)
+    for step in range(max(1, number), FORMAT):
+        _STEPS[step][0](config)
+    return config | {"format": FORMAT}
+
+
+def migrate_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Bring a checkpoint to the present format, in place."""
+    record = checkpoint["shiftcast"]
+    require_known_format(record["format"], "checkpoint", None)
+    for step in range(max(1, record["format"]), FORMAT):
+        migrate_its_config, migrate_the_rest = _STEPS[step]
+        if "model" in record["config"]:  # a Trainer of the user's own stored no config in format 1
+            record.setdefault("written_by", record["config"]["model"]["class_path"])
+            migrate_its_config(record["config"])
+        migrate_the_rest(checkpoint)
+        record["format"] = record["config"]["format"] = step + 1
+    return checkpoint
