@@ -76,6 +76,12 @@ class Series:
             attributes={name: values[index] for name, values in self.attributes.items()},
         )
 
+    def select_channels(self, index: np.ndarray) -> "Series":
+        """The series of these channels, in this order."""
+        if np.array_equal(index, np.arange(len(self.channels))):
+            return self
+        return replace(self, values=self.values.take(index, axis=2), channels=tuple(self.channels[i] for i in index))
+
 
 def natural_order(ids: Sequence[str]) -> np.ndarray:
     """The permutation that sorts ids with their digits read as numbers, so that "s2" precedes "s10"."""

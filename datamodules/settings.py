@@ -10,9 +10,10 @@ from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.readers.attributes import read_node_values
-from datamodules.readers.graph import read_graph
+from datamodules.readers.graph import graph_from_series, read_graph
+from datamodules.readers.ids import listed
 from datamodules.readers.options import GraphOptions, SeriesOptions, Trained
-from datamodules.readers.series import read_series
+from datamodules.readers.series import read_series_file
 from datamodules.series import Series, natural_order
 from datamodules.splits.base import Split
 from datamodules.storage import data_root
@@ -32,8 +33,6 @@ class DataSettings(GraphOptions, SeriesOptions):
     """The folder of named datasets. By default $SHIFTCAST_DATA, else the user's cache folder."""
     split: Split | None = None
     """The rule that divides source from targets. By default Chronological."""
-    missing: float | None = None
-    """A value that means "no reading", besides blanks: 0 for most speed sensors."""
     history: int = 12
     """How many steps a model sees."""
     horizon: int = 1
@@ -79,14 +78,27 @@ class DataSettings(GraphOptions, SeriesOptions):
         """The series and its graph, with nodes sorted by id so that the files' order never matters."""
         graph = None
         if self.series is not None:
-            series = read_series(self.series, self, regular, trained)
+            series, graph = self._read_file(self.series, regular, trained)
         elif isinstance(self.dataset, Dataset):
             series, graph = self.dataset.load(data_root(self.root))
         else:
             raise UserError("no data is named", "give --data.series FILE, --data.dataset NAME or --config PRESET")
-        if graph is None or self.edges is not None:
+        if graph is None or (self.edges is not None and self.series is None):
             graph = read_graph(self.edges, series.nodes, self)
         return self.arrange(series, graph)
+
+    def _read_file(self, path: str, regular: bool, trained: Trained | None) -> tuple[Series, Graph | None]:
+        """The series, and the graph if that comes from the same file."""
+        file = read_series_file(path, self, regular, trained)
+        same = isinstance(self.edges, str) and isinstance(path, str) and Path(self.edges) == Path(path)
+        if file.has_links and self.edges is None and self.grid is None:
+            return file.series, read_graph(path, file.series.nodes, self)
+        if (same and file.columns and not file.has_links) or (self.edges is None and self.edge_layout == "coordinates"):
+            return file.series, graph_from_series(file, self)
+        return file.series, None
+
+    def named_channels(self) -> list[str]:
+        return listed(self.channels)
 
     def arrange(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
         """Apply the choice of channels, populations, days off and links to what was read."""
@@ -127,5 +139,4 @@ def select_channels(series: Series, channels: list[str]) -> Series:
         raise UserError(
             f"the series has no channel {some(absent)}", f"its channels are {some(series.channels)}: name those"
         )
-    index = np.array([series.channels.index(name) for name in channels])
-    return replace(series, values=series.values.take(index, axis=2), channels=tuple(channels))
+    return series.select_channels(np.array([series.channels.index(name) for name in channels]))

@@ -37,10 +37,12 @@ def run(arguments: list[str]) -> None:
     print(json.dumps(facts, indent=1) if parsed.json else _in_words(facts, series, graph, settings))
     if not parsed.json:
         print(*(f"  {note}" for note in (*series.notes, *graph.notes, *_hints(series, settings))), sep="\n")
+        if facts["warnings"]:
+            print("Warnings", *(f"  {warning}" for warning in facts["warnings"]), sep="\n")
 
 
 def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, Any]:
-    """The facts that `--json` prints. They do not depend on how the files were saved."""
+    """The facts that `--json` prints. But for the warnings, they do not depend on how the files were saved."""
     found = moments(series.values, settings.missing)
     observed = int(found.count.sum())
     start, end = (str(time) if series.dated else float(time) for time in (series.times[0], series.times[-1]))
@@ -61,6 +63,7 @@ def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, 
         "edges": graph.num_edges,
         "isolated": len(graph.isolated),
         "windows": windows,
+        "warnings": [*series.warnings, *graph.warnings],
     }
 
 

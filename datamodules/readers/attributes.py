@@ -10,10 +10,10 @@ from datamodules.errors import some
 from datamodules.readers.cells.numbers import holds_numbers, read_numbers
 from datamodules.readers.graphs.edge_tables import find_id_header, id_column
 from datamodules.readers.ids import match_ids
-from datamodules.readers.opening.arrays import ARRAY_KINDS
+from datamodules.readers.opening.files import open_source
 from datamodules.readers.options import FileOptions
-from datamodules.readers.source import open_source
-from datamodules.readers.tables.header import drop_margins, read_table
+from datamodules.readers.tables.find import read_table
+from datamodules.readers.tables.header import drop_margins
 
 _FIX = "Give a table with two columns: node id and value."
 
@@ -23,8 +23,6 @@ def read_node_values(
 ) -> np.ndarray:
     """The float64 value of each of `nodes`, from a table of node and value that may list other nodes too."""
     opened = open_source(source, options or FileOptions(), None, "key")
-    if opened.kind in ARRAY_KINDS:
-        raise opened.error("This file holds arrays, not a table.", _FIX)
     table = read_table(opened, None, "key")
     table = find_id_header(table if table.names else drop_margins(table), nodes)
     node = id_column(table, list(range(table.width)), nodes)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from datamodules.readers.cells.dates import looks_like_date, parse_dates
 from datamodules.readers.opening.arrays import ARRAY_KINDS
+from datamodules.readers.opening.files import open_source
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.source import open_source
 from datamodules.readers.table import Table
-from datamodules.readers.tables.header import read_table
+from datamodules.readers.tables.find import read_table
 
 _FIX = "Give a table with one date in each row, such as 2024-12-25."
 _NO, _YES = {"0", "0.0", "false", "no", ""}, {"1", "1.0", "true", "yes"}

@@ -13,10 +13,16 @@ from datamodules.graph import Graph
 from datamodules.readers.graphs.edge_tables import table_links
 from datamodules.readers.graphs.links import Links, to_graph
 from datamodules.readers.graphs.matrices import array_links
-from datamodules.readers.opening.arrays import ARRAY_KINDS, read_arrays
+from datamodules.readers.graphs.shapes import geojson_links, holds_shapes, shape_table_links
+from datamodules.readers.ids import word
+from datamodules.readers.names import LATITUDE, LONGITUDE
+from datamodules.readers.opening.files import open_source
+from datamodules.readers.opening.json_text import is_geojson, read_json
+from datamodules.readers.opening.temporal_json import is_temporal_dataset, temporal_links
 from datamodules.readers.options import GraphOptions
-from datamodules.readers.source import Source, open_source
-from datamodules.readers.tables.header import read_table
+from datamodules.readers.series import SeriesFile
+from datamodules.readers.source import Source
+from datamodules.readers.tables.find import find_arrays, read_table
 from datamodules.series import natural_order
 
 
@@ -51,13 +57,31 @@ def read_coordinates(
     return coordinates
 
 
+def graph_from_series(file: SeriesFile, options: GraphOptions) -> Graph:
+    """Each node linked to its nearest, by the coordinates among the columns of the series itself."""
+    words = {name: word(name) for name in file.columns}
+    axes = [next((name for name in words if axis.fullmatch(words[name])), None) for axis in (LATITUDE, LONGITUDE)]
+    columns = [file.column(name) for name in axes if name is not None]
+    if len(columns) < 2 or any(cells.dtype == object or cells.shape[1] != len(file.series.nodes) for cells in columns):
+        cause = "The series has no columns of latitude and longitude for its nodes."
+        raise UserError(cause, "Give a file of links or coordinates with --data.edges.")
+    latitude, longitude = (pd.DataFrame(cells).ffill().iloc[-1] for cells in columns)
+    places = pd.DataFrame({"id": file.series.nodes, "latitude": latitude, "longitude": longitude})
+    return read_graph(
+        places, file.series.nodes, GraphOptions.like(options, edge_columns=None, edge_positions_from=None)
+    )
+
+
 def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links:
-    if source.kind in ARRAY_KINDS:
-        arrays = read_arrays(source)
-        if not any(isinstance(item, pd.DataFrame) for item in arrays.values()):
-            return array_links(source, arrays, nodes, options)
-        source.kind, source.content = "frame", arrays[source.choose(list(arrays), options.edge_key, "key", "edge_key")]
-    return table_links(read_table(source, options.edge_key, "edge_key"), nodes, options)
+    document = read_json(source) if source.kind == "json" else None
+    if is_geojson(document):
+        return geojson_links(source, document, nodes, options)
+    if is_temporal_dataset(document):
+        return array_links(source, temporal_links(source, document, options.edge_key), nodes, options)  # type: ignore[arg-type]
+    if (arrays := find_arrays(source, options.edge_key, "edge_key")) is not None:
+        return array_links(source, arrays, nodes, options)
+    table = read_table(source, options.edge_key, "edge_key", document)
+    return shape_table_links(table, nodes, options) if holds_shapes(table) else table_links(table, nodes, options)
 
 
 def _grid(nodes: Sequence[str], shape: str, diagonals: bool) -> Graph:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -45,11 +45,16 @@ def positions(count: int) -> tuple[str, ...]:
     return tuple(map(str, range(count)))
 
 
-def listed(names: Iterable[object] | str | None) -> list[str]:
-    """A flag that takes a list, one name, or names joined by commas."""
-    if names is None:
-        return []
-    return [str(name).strip() for name in (names.split(",") if isinstance(names, str) else names)]
+def listed(names: Iterable[object] | str | None, known: Collection[str] = ()) -> list[str]:
+    """A flag that takes a list, one name, or names joined by commas. The `known` names may have commas in them."""
+    if not isinstance(names, str):
+        return [str(name).strip() for name in names or ()]
+    parts, found = names.split(","), []
+    while parts:
+        length = next((n for n in range(min(len(parts), 9), 1, -1) if ",".join(parts[:n]).strip() in known), 1)
+        found.append(",".join(parts[:length]).strip())
+        parts = parts[length:]
+    return found
 
 
 def match_ids(ids: Sequence[str], nodes: Sequence[str], file: object = None) -> np.ndarray:

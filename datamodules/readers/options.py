@@ -1,7 +1,7 @@
 """The flags that say how to read a user's files. Each field is a `--data.<name>` flag."""
 
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Protocol, Self
 
 
 class Trained(Protocol):
@@ -22,14 +22,25 @@ class FileOptions:
     """The code page of text files that are not Unicode, such as cp1250."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark of files whose numbers, such as 1,234, do not show it."""
+    short_rows: bool | None = None
+    """Whether rows with too few fields have left out empty last cells (true), or are damaged (false)."""
+    fill_down: bool | None = None
+    """Whether a blank id or date means the same as the one above."""
     max_bytes: int = 200_000_000_000
-    """The largest size of a file, once unpacked."""
+    """The largest size of a file or folder, once unpacked."""
     max_expansion: float = 200.0
     """How many times its own size a compressed file may unpack to, past its first 64 MB."""
     max_columns: int = 100_000
-    """The most columns that a text table may have."""
+    """The most columns that a text or JSON table may have."""
     max_cells: int = 20_000_000_000
     """The most values (steps x nodes x channels) that a file may hold."""
+    max_depth: int = 64
+    """How deeply a JSON file may nest its lists and objects."""
+
+    @classmethod
+    def like(cls, options: "FileOptions", **changes: Any) -> Self:
+        """This class's flags as a subclass's object has them, with some changed."""
+        return cls(**{option.name: getattr(options, option.name) for option in fields(cls)} | changes)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -37,13 +48,25 @@ class SeriesOptions(FileOptions):
     """How to read a table of readings."""
 
     time_column: str | None = None
-    """The column of times, where it is not evident."""
-    node_column: str | None = None
-    """The column of node ids in a long table, where it is not evident."""
+    """The column of times, where it is not evident; or those of the date and the time of day, with a comma between."""
+    node_column: list[str] | str | None = None
+    """The column of node ids in a long table, or the columns that make up an id, where that is not evident."""
+    channel_column: str | None = None
+    """The column that says which channel a row is of, where it is not evident."""
     trajectory_column: str | None = None
     """The column that names independent runs, where it is not evident."""
     values: list[str] | str | None = None
     """The columns to read: the channels of a long table, or the nodes of a wide one."""
+    keep: list[str] | str | None = None
+    """Columns or nodes that are readings, though they look like ids, attributes, status or totals."""
+    ignore: list[str] | str | None = None
+    """Columns or nodes to leave out."""
+    where: list[str] | str | None = None
+    """Read only the rows that meet these conditions, such as sex=T, unit!=PC or state=Ohio|Iowa."""
+    times_across: bool | None = None
+    """Whether numbered columns are the times of each row's day or month (true), or nodes or channels (false)."""
+    events: bool | None = None
+    """Whether each row is an event, to be counted in its step of `frequency`."""
     start: str | None = None
     """The time of the first row, for files that hold no dates."""
     frequency: str | float | None = None
@@ -51,11 +74,15 @@ class SeriesOptions(FileOptions):
     header_row: int | None = None
     """The line that holds the column names, counted from 1; 0 if there is none."""
     key: str | None = None
-    """The sheet, HDF key, array or archive member to read, in a file with several."""
+    """The sheet, HDF key, array, JSON list or archive member to read, in a file with several."""
     axes: str | None = None
     """The axes of an array, such as node,time or trajectory,time,node."""
     na_values: list[str] | str | None = None
     """More texts that stand for a missing reading."""
+    missing: float | None = None
+    """A value that means "no reading", besides blanks: 0 for most speed sensors."""
+    outage_codes: bool | None = None
+    """Whether a lone code, such as -1 among counts or -9999, is an outage (true) or a reading (false)."""
     day_first: bool | None = None
     """Whether 01/02/2024 is 1 February (true) or 2 January (false)."""
     time_format: str | None = None
@@ -69,6 +96,10 @@ class SeriesOptions(FileOptions):
     max_gap: int | None = None
     """The longest run of missing steps. By default, gaps that look like a mistyped date are refused."""
 
+    def named_channels(self) -> list[str]:
+        """The channels that other settings ask for. Columns of these names are readings."""
+        return []
+
 
 @dataclass(kw_only=True, eq=False)
 class GraphOptions(FileOptions):
@@ -81,7 +112,7 @@ class GraphOptions(FileOptions):
     edge_layout: Literal["list", "matrix", "coordinates"] | None = None
     """What the edges file holds, where it is not evident."""
     edge_key: str | None = None
-    """The sheet, array or archive member that holds the edges, in a file with several."""
+    """The sheet, array, JSON list or archive member that holds the edges, in a file with several."""
     edge_positions_from: int | None = None
     """Set to 0 or 1 if the edges name the series' columns by position, counted from that number."""
     edge_duplicates: Literal["error", "min", "max", "mean", "sum"] = "error"

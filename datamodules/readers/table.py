@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.errors import UserError, some
-from datamodules.readers.ids import clean_id, word
+from datamodules.readers.ids import clean_id, listed, word
 from datamodules.readers.source import Source
 
 
@@ -27,7 +27,9 @@ class Table:
         delimiter: The separator of a text file.
         ragged: How many fields the lines have that differ from the rest.
         empty_rows: The lines that are rows of empty cells, as opposed to blank lines.
-        transposed: Whether the rows here are columns in the file.
+        unfinished: Whether the file ends without a line end.
+        files: Each row's file, in a folder's table.
+        added: The columns of a folder's table that are made from the files' names.
     """
 
     source: Source
@@ -38,7 +40,9 @@ class Table:
     delimiter: str | None = None
     ragged: dict[int, int] = field(default_factory=dict)
     empty_rows: Sequence[int] = ()
-    transposed: bool = False
+    unfinished: bool = False
+    files: np.ndarray | None = None
+    added: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,13 +56,17 @@ class Table:
         """The column names, simplified for comparing."""
         return [word(name) for name in self.names or [""] * self.width]
 
+    def title(self, column: int) -> str:
+        """A column, as a flag names it."""
+        return (self.names and self.names[column]) or str(column + 1)
+
     def name(self, column: int) -> str:
         """A column, for a message."""
         return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)
 
     def place(self, row: int, column: int | None = None) -> str:
-        across = "row" if self.transposed else "column"
-        return f"{self.unit} {self.lines[row]}" + ("" if column is None else f", {across} {self.name(column)}")
+        file = "" if self.files is None else f"{self.files[row]}, "
+        return f"{file}{self.unit} {self.lines[row]}" + ("" if column is None else f", column {self.name(column)}")
 
     def error(self, cause: str, fix: str, row: int, column: int | None = None) -> UserError:
         return self.source.error(cause, fix, self.place(row, column))
@@ -76,7 +84,8 @@ class Table:
         """The table of these rows."""
         index = which if isinstance(which, slice) else pa.array(which)
         columns = [column[index] if isinstance(which, slice) else column.take(index) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[which])
+        files = None if self.files is None else self.files[which]
+        return replace(self, columns=columns, lines=self.lines[which], files=files)
 
     def without(self, rows: np.ndarray | Sequence[int]) -> "Table":
         return self.rows(np.delete(np.arange(len(self)), rows)) if len(rows) else self
@@ -85,17 +94,24 @@ class Table:
         names = self.names and [self.names[column] for column in columns]
         return replace(self, columns=[self.columns[column] for column in columns], names=names)
 
-    def find(self, name: str, flag: str) -> int:
-        """The column that a flag names, by its name or else its number from 1."""
+    def matching(self, name: str) -> list[int]:
+        """The columns of a name, in the first spelling that has any; or else the column of that number from 1."""
         names, name = self.names or [], clean_id(name)
         for spelling in (str, str.casefold, word):
-            found = [i for i, other in enumerate(names) if spelling(other) == spelling(name)]
-            if len(found) == 1:
-                return found[0]
-        if name.isdecimal() and 1 <= int(name) <= self.width:
-            return int(name) - 1
-        choice = f"one of {some(names, 20)}" if names else f"a column's number, from 1 to {self.width}"
+            if found := [i for i, other in enumerate(names) if spelling(other) == spelling(name)]:
+                return found
+        return [int(name) - 1] if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= self.width else []
+
+    def find(self, name: str, flag: str) -> int:
+        """The one column that a flag names."""
+        if len(found := self.matching(name)) == 1:
+            return found[0]
+        choice = f"one of {some(self.names, 20)}" if self.names else f"a column's number, from 1 to {self.width}"
         raise self.source.error(f"No single column is named {name!r}.", f"Set --data.{flag} to {choice}.", "header")
+
+    def find_all(self, names: Sequence[str] | str | None, flag: str) -> list[int]:
+        """The columns that a flag lists."""
+        return [self.find(name, flag) for name in listed(names, self.names or [])]
 
     def named(self, pattern: re.Pattern[str] | str) -> list[int]:
         """The columns whose simplified names match."""
@@ -109,14 +125,25 @@ class Table:
         codes = pc.index_in(cells, value_set=values).to_numpy()
         return codes, ["" if value is None or value != value else str(value) for value in values.to_pylist()]
 
+    @cached_property
+    def _labels(self) -> dict[int, tuple[np.ndarray, list[str]]]:
+        return {}
+
     def labels(self, column: int, what: str | None = None) -> tuple[np.ndarray, list[str]]:
         """As `distinct`, for ids. If `what` they name is given, none may be blank."""
-        codes, texts = self.distinct(column)
-        merged, names = pd.factorize(np.array([clean_id(text) for text in texts], dtype=object))
-        codes, names = merged[codes], list(names)
+        if column not in self._labels:
+            codes, texts = self.distinct(column)
+            merged, found = pd.factorize(np.array([clean_id(text) for text in texts], dtype=object))
+            self._labels[column] = merged.astype(np.int32)[codes], list(found)
+        codes, names = self._labels[column]
         if what and "" in names:
             row = int(np.argmax(codes == names.index("")))
-            raise self.error(f"The {what} is blank.", "Fill it in, or delete the row.", row, column)
+            raise self.error(
+                f"The {what} is blank.",
+                "Fill it in, or delete the row. If it means the same as above, set --data.fill_down true.",
+                row,
+                column,
+            )
         return codes, names
 
 
@@ -150,7 +177,7 @@ def _frame_columns(frame: pd.DataFrame) -> list[pa.ChunkedArray]:
     groups: dict[object, list[int]] = {}
     for position, dtype in enumerate(frame.dtypes):
         groups.setdefault(dtype, []).append(position)
-    columns = {}
+    columns: dict[int, pa.ChunkedArray] = {}
     for dtype, group in groups.items():
         if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.float16 and len(frame):
             flat = pa.chunked_array([pa.array(frame.iloc[:, group].to_numpy().ravel("F"), from_pandas=True)])

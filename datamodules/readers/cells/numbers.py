@@ -8,11 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.errors import UserError
+from datamodules.readers.ids import listed
+from datamodules.readers.options import SeriesOptions
+from datamodules.readers.source import flag
 from datamodules.readers.table import Table, is_text
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "\\n"}
-    | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "(null)"}
+    | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", ":", "(null)", "n/e", "n.d.", "n/d", "no data"}
 )
 _PLAIN = str.maketrans({"\u2212": "-", **{chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}})
 _GAP = "[ '\xa0\u2009\u202f\u2019]"
@@ -24,6 +27,9 @@ def _pattern(decimal: str, group: str) -> str:
 
 
 _PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+# Marks for provisional, estimated and similar values. Letters that could be a multiple, such as k or M, are none.
+_FLAG = r"(?: +[bcdefinprsuvz]{1,3}| ?[AEPRepr]| ?[(\[][A-Za-z][)\]]| ?[*#†‡]+)"
+_FLAGGED = rf"^(.*[\d:]){_FLAG}$"
 _NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
@@ -43,7 +49,8 @@ def holds_numbers(table: Table, column: int, missing: Sequence[str] = ()) -> boo
     if looks_like_number(table.cell(0, column)):
         return True
     texts = [text for text in pc.unique(_tidy(cells, missing)).to_pylist() if text is not None]
-    return not texts or any(map(looks_like_number, texts))
+    flagged = (found[1] for text in texts if " " in text and (found := re.match(_FLAGGED, text)))
+    return not texts or any(map(looks_like_number, texts)) or any(map(looks_like_number, flagged))
 
 
 def read_numbers(
@@ -66,6 +73,10 @@ def read_numbers(
         parsed = _cast(cells) if mark != "comma" or not is_text(cells) else None
         if parsed is None:
             cells = _tidy(cells, missing)
+            parsed = _cast(cells) if mark != "comma" else None
+        if parsed is None and (bare := _without_flags(cells)) is not cells:
+            table.source.note("Some numbers are followed by a flag, such as p for provisional, which is left out.")
+            cells = bare
             parsed = _cast(cells) if mark != "comma" else None
         if parsed is None:
             mark = mark or _decimal_mark(table, columns, missing)
@@ -107,6 +118,14 @@ def _tidy(cells: pa.ChunkedArray, missing: Sequence[str]) -> pa.ChunkedArray:
     return cells
 
 
+def _without_flags(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The cells themselves, if none has a flag."""
+    if not _matches(cells, rf"[\d:]{_FLAG}$").any():
+        return cells
+    cells = pc.replace_substring_regex(cells, _FLAGGED, r"\1")
+    return pc.if_else(pc.equal(cells, ":"), None, cells)
+
+
 def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return pc.fill_null(pc.match_substring_regex(cells, pattern), False).to_numpy(zero_copy_only=False)
 
@@ -117,7 +136,7 @@ def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) 
     for column in columns:
         if not is_text(table.columns[column]):
             continue
-        cells = _tidy(table.columns[column], missing)
+        cells = _without_flags(_tidy(table.columns[column], missing))
         point, comma = (_matches(cells, pattern) for pattern in _PATTERNS.values())
         votes["point"] += int((point & ~comma).sum())
         votes["comma"] += int((comma & ~point).sum())
@@ -144,7 +163,7 @@ def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) 
 def _parse(table: Table, column: int, cells: pa.ChunkedArray, mark: str) -> np.ndarray:
     wrong = ~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()
     if wrong.any():
-        raise _not_a_number(table, int(wrong.argmax()), column, mark)
+        raise _not_a_number(table, wrong, column, mark)
     cells = pc.replace_substring(cells, "," if mark == "point" else ".", "")
     if mark == "comma":
         table.source.note("Numbers have a decimal comma.")
@@ -153,10 +172,20 @@ def _parse(table: Table, column: int, cells: pa.ChunkedArray, mark: str) -> np.n
     return pc.cast(pc.replace_substring_regex(cells, _GAP, ""), pa.float64()).to_numpy() if parsed is None else parsed
 
 
-def _not_a_number(table: Table, row: int, column: int, mark: str) -> UserError:
+def _not_a_number(table: Table, wrong: np.ndarray, column: int, mark: str) -> UserError:
+    row = int(wrong.argmax())
     cell = table.cell(row, column)[:60]
     if looks_like_number(cell) and not cell.endswith("%"):
         cause = f"{cell!r} does not fit the decimal {mark} of the other numbers."
         return table.error(cause, "Write all numbers with the same decimal mark.", row, column)
-    fix = "Write a plain number. In a series, texts that mean a missing reading can be listed in --data.na_values."
+    fix = "Write a plain number."
+    if isinstance(options := table.source.options, SeriesOptions):
+        texts = [text.strip() for text in pc.unique(table.columns[column].filter(pa.array(wrong)))[:9].to_pylist()]
+        if len(texts) < 9 and not any(re.search(r"\d", text) for text in texts):
+            fix += f" If such texts stand for no reading, set {flag('na_values', listed(options.na_values) + texts)}."
+        else:
+            fix += " Texts that stand for no reading can be listed in --data.na_values."
+        fix += (
+            f" If the column holds no readings, set {flag('ignore', [*listed(options.ignore), table.title(column)])}."
+        )
     return table.error(f"{cell!r} is not a number.", fix, row, column)

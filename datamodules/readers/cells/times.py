@@ -1,38 +1,29 @@
-"""Find a table's time column, and read it as dates or plain numbers."""
+"""Read a table's times as dates or plain numbers."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import UserError, some
-from datamodules.readers.cells.dates import Complaint, clock_seconds, looks_like_date, parse_dates
+from datamodules.readers.cells.dates import Complaint, clock_seconds, looks_like_date, parse_dates, without_extras
 from datamodules.readers.cells.numbers import is_missing, looks_like_number, read_numbers
+from datamodules.readers.cells.time_parts import add_time_of_day, from_parts, sundays
+from datamodules.readers.cells.times_of_day import find_clock
+from datamodules.readers.names import COUNTED, DATED, PARTS
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, is_text
 from datamodules.readers.timegrid.frequency import is_dated
 from datamodules.readers.timegrid.zones import from_offsets
 
-_DATED = r"date|datetime|date_time|timestamp|time_stamp|ds|datum|fecha|zeitstempel|week|epiweek|month|year|day"
-_COUNTED = r"t|steps?|time_?steps?|ticks?|seconds?|secs?|minutes?|hours?|time_(s|sec|seconds|ms|idx|index)|t_s|elapsed"
-TIME = re.compile(
-    rf"({_DATED}|{_COUNTED}|time|times|ts|zeit|zeitpunkt|epoch|unix(_?time)?|period)(_(utc|gmt|local|m?s))?"
-)
-_PARTS = {
-    "year": "year|yr|yyyy",
-    "month": "month|mo|mm",
-    "day": "day|dy|dd",
-    "hour": "hour|hr|hh",
-    "minute": "minute|min",
-}
 _UNIX = {"unix_s": 1e6, "unix_ms": 1e3, "unix_us": 1.0, "unix_ns": 1e-3}  # microseconds in each unit
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def _sample(table: Table, column: int) -> list[str]:
+def sample(table: Table, column: int) -> list[str]:
     cells = table.columns[column][:20].to_pylist()
     return [str(cell).strip() for cell in cells if cell is not None and not is_missing(str(cell))]
 
@@ -40,113 +31,122 @@ def _sample(table: Table, column: int) -> list[str]:
 def holds_dates(table: Table, column: int) -> bool:
     if not is_text(table.columns[column]):
         return pa.types.is_timestamp(table.columns[column].type)
-    cells = _sample(table, column)
+    cells = sample(table, column)
     return 2 * sum(map(looks_like_date, cells)) >= len(cells) > 0
 
 
-def _holds_clock(table: Table, column: int) -> bool:
-    cells = _sample(table, column) if is_text(table.columns[column]) else []
-    return bool(cells) and all(":" in cell and clock_seconds(cell) is not None for cell in cells)
+def holds_clock(table: Table, column: int) -> bool:
+    cells = sample(table, column) if is_text(table.columns[column]) else []
+    return bool(cells) and all(re.search(r":|\d ?[ap]\.?m", cell.lower()) and _is_clock(cell) for cell in cells)
 
 
-def find_time_columns(table: Table, options: SeriesOptions) -> dict[str, int]:
-    """The columns that make up the time, by role: time with clock or hour; year with week, month, ...; or none."""
-    parts = {part: found[0] for part, pattern in _PARTS.items() if (found := table.named(pattern))}
-    if options.time_column is not None:
-        column = table.find(options.time_column, "time_column")
-    elif dated := [column for column in range(table.width) if holds_dates(table, column)]:
-        column = _choose(table, dated)
-    else:
-        column = None
-    weeks = table.named("(mmwr_|epi_?)?week")
-    years = table.named("(mmwr_|epi_?)?year")
-    if years and weeks and column in (None, years[0], weeks[0]) and len(table.cell(0, weeks[0])) <= 4:
-        return {"year": years[0], "week": weeks[0]}
-    if (
-        {"year", "month"} <= parts.keys()
-        and column in (None, *parts.values())
-        and not holds_dates(table, parts["month"])
-    ):
-        return parts
-    if column is None:
-        named = table.named(TIME)
-        main = [column for column in named if column not in parts.values() and not _holds_clock(table, column)]
-        if not named:
-            return {}
-        column = _choose(table, main or named)
-    if not any(":" in cell and "00:00:00" not in cell for cell in _sample(table, column)):
-        clocks = [other for other in range(table.width) if other != column and _holds_clock(table, other)]
-        if clocks:
-            return {"time": column, "clock": clocks[0]}
-        if "hour" in parts and (holds_dates(table, column) or table.words[column] == "date"):
-            return {"time": column} | {part: parts[part] for part in ("hour", "minute") if part in parts}
-    return {"time": column}
+def _is_clock(cell: str) -> bool:
+    return cell[0] not in "+-" and (
+        clock_seconds(cell) is not None or bool((clock := find_clock(cell)) and not clock.words)
+    )
 
 
-def _choose(table: Table, columns: list[int]) -> int:
-    """The one time column among several: a constant one, such as the day of export, is not it."""
-    if len(columns) > 1:
-        counts = {column: len(table.columns[column].unique()) for column in columns}
-        columns = [column for column in columns if counts[column] == max(counts.values())]
-    if len(columns) > 1:
-        columns = [column for column in columns if TIME.fullmatch(table.words[column])] or columns
-    if len(columns) > 1:
-        names = ", ".join(map(table.name, columns[:5]))
-        raise table.source.error(f"Several columns hold times: {names}.", "Choose with --data.time_column.", "header")
-    return columns[0]
-
-
-def read_times(table: Table, columns: dict[str, int], options: SeriesOptions) -> pd.Index:
-    """Each row's time."""
+def read_times(table: Table, columns: dict[str, int], options: SeriesOptions, divided: bool = False) -> pd.Index:
+    """Each row's time, from the columns that hold its parts. `divided` is as in `parse_dates`."""
     if "time" not in columns:
-        return _from_parts(table, columns)
+        return add_time_of_day(table, from_parts(table, columns), columns, options)
     column = columns["time"]
-    cells, name = table.columns[column], table.words[column]
+    cells = table.columns[column]
     if pa.types.is_timestamp(cells.type) and "clock" not in columns:
         times = pd.DatetimeIndex(cells.to_pandas()).as_unit("us")
         if times.hasnans:
             raise table.error("The time is blank.", "Fill it in, or delete the row.", times.isna().argmax(), column)
     else:
-        codes, texts = table.distinct(column)
-        if "clock" in columns:
-            clock_codes, clocks = table.distinct(columns["clock"])
-            codes, pairs = pd.factorize(codes.astype(np.int64) * len(clocks) + clock_codes)
-            days = [re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text.strip()) for text in texts]
-            texts = [f"{days[pair // len(clocks)]} {clocks[pair % len(clocks)].strip() or '?'}" for pair in pairs]
+        times = _from_cells(table, columns, options, divided or "hour" in columns or "slot" in columns)
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    if times.tz is None and is_utc(table, column):
+        times = times.tz_localize("UTC")
+    return add_time_of_day(table, times, columns, options)
 
-        def complain(cause: str, fix: str, index: int) -> UserError:
-            return table.error(cause, fix, int(np.argmax(codes == index)), column)
 
-        texts = [text.strip() for text in texts]
-        if blank := [index for index, text in enumerate(texts) if is_missing(text)]:
-            raise complain("The time is blank.", "Fill it in, or delete the row.", blank[0])
-        if "week" in name and all(re.fullmatch(r"\d{4}[-/]\d\d?", text) for text in texts) and not options.time_format:
-            years, weeks = np.array([(int(text[:4]), int(text[5:])) for text in texts]).T
-            return _sundays(table.source, years, weeks, complain)[codes]
-        if 2 * sum(map(looks_like_number, texts[:20])) > len(texts[:20]) and "%" not in (options.time_format or ""):
-            numbers = np.empty(len(texts))
-            numbers[codes] = read_numbers(table, [column])[:, 0]
-            times = from_numbers(table.source, numbers, name, options, complain)[codes]
-        else:
-            times = from_texts(table.source, texts, options, complain)[codes]
-    for part, unit in (("hour", "h"), ("minute", "min")):
-        if part in columns and isinstance(times, pd.DatetimeIndex):
-            times += pd.to_timedelta(_whole(table, columns[part], 0, 24 if part == "hour" else 59), unit)
-    if isinstance(times, pd.DatetimeIndex) and times.tz is None:
-        utc = re.search(r"(?<![a-z])(utc|gmt)(?![a-z+-])", table.name(column).casefold())
-        return times.tz_localize("UTC") if utc else times
+def is_utc(table: Table, column: int) -> bool:
+    return bool(re.search(r"(?<![a-z])(utc|gmt)(?![a-z+/-])", table.name(column).casefold()))
+
+
+def _from_cells(table: Table, columns: dict[str, int], options: SeriesOptions, divided: bool) -> pd.Index:
+    column = columns["time"]
+    name = "year" if re.fullmatch(PARTS["year"], table.words[column]) else table.words[column]
+    codes, texts = table.distinct(column)
+    texts, next_day = [text.strip() for text in texts], None
+    if "clock" in columns:
+        clock_codes, clocks = table.distinct(columns["clock"])
+        clocks = _interval_starts([clock.strip() or "?" for clock in clocks])
+        next_day = _closes_day(codes, clock_codes, clocks)
+        codes, texts = _joined(
+            codes, [re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text) for text in texts], clock_codes, clocks
+        )
+    if "zone" in columns:
+        codes, texts = _joined(codes, texts, *table.labels(columns["zone"]))
+
+    def complain(cause: str, fix: str, index: int) -> UserError:
+        return table.error(cause, fix, int(np.argmax(codes == index)), column)
+
+    if blank := [index for index, text in enumerate(texts) if is_missing(text)]:
+        raise complain("The time is blank.", "Fill it in, or delete the row.", blank[0])
+    if "week" in name and all(re.fullmatch(r"\d{4}[-/]\d\d?", text) for text in texts) and not options.time_format:
+        years, weeks = np.array([(int(text[:4]), int(text[5:])) for text in texts]).T
+        return sundays(table.source, years, weeks, complain)[codes]
+    if 2 * sum(map(looks_like_number, texts[:20])) > len(texts[:20]) and "%" not in (options.time_format or ""):
+        numbers = np.empty(len(texts))
+        numbers[codes] = read_numbers(table, [column])[:, 0]
+        return from_numbers(table.source, numbers, name, options, complain)[codes]
+    times = from_texts(table.source, texts, options, complain, divided)[codes]
+    if next_day is not None and isinstance(times, pd.DatetimeIndex):
+        table.source.note("The time 00:00 comes last in each day, so it is read as the midnight that ends it.")
+        return times + pd.to_timedelta(next_day.astype(int), "D")
     return times
 
 
-def from_texts(source: Source, texts: list[str], options: SeriesOptions, complain: Complaint) -> pd.Index:
+def _joined(
+    codes: np.ndarray, texts: list[str], more_codes: np.ndarray, more: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    codes, pairs = pd.factorize(codes.astype(np.int64) * len(more) + more_codes)
+    return codes, [f"{texts[pair // len(more)]} {more[pair % len(more)]}" for pair in pairs]
+
+
+def _interval_starts(clocks: list[str]) -> list[str]:
+    """Intervals of the day by their starts. One cell such as 06:00-07:00 could be a time and its UTC offset."""
+    ends = {found[1] for clock in clocks if (found := re.search(r"[-\u2013] ?(\d.*)", clock))}
+    starts = [find_clock(clock) for clock in clocks] if len(ends) > 2 else [None]
+    if None in starts:
+        return clocks
+    return [
+        f"{start.seconds // 3600}:{start.seconds // 60 % 60:02}:{start.seconds % 60:02}" for start in starts if start
+    ]
+
+
+def _closes_day(days: np.ndarray, codes: np.ndarray, clocks: list[str]) -> np.ndarray | None:
+    """The rows at 00:00, if each day's rows run from just after midnight to the next under one date."""
+    seconds = np.array([clock_seconds(clock) or 0.0 for clock in clocks])[codes]
+    same_day, moves = np.diff(days) == 0, np.diff(seconds)
+    into = same_day & (seconds[1:] == 0) & (moves < 0)
+    starts_day = ~same_day & (seconds[1:] == 0)
+    if into.any() and (seconds[:-1][into] == seconds.max()).all() and (moves[same_day] > 0).sum() > into.sum():
+        return seconds == 0 if not starts_day.any() and seconds[0] > 0 else None
+    return None
+
+
+def from_texts(
+    source: Source, texts: list[str], options: SeriesOptions, complain: Complaint, divided: bool = False
+) -> pd.Index:
     """Written dates; or seconds, for times of day alone."""
+    if all(re.fullmatch(r"/Date\(\d{1,14}\)/", text) for text in texts):  # as .NET writes JSON
+        return pd.DatetimeIndex(np.array([int(text[6:-2]) for text in texts], "datetime64[ms]"), tz="UTC").as_unit("us")
+    if len({text[-5:] for text in texts[:50] if re.search(r" \d\d?:\d\d-\d\d:\d\d$", text)}) > 2:  # not UTC offsets
+        texts = [re.sub(r"-\d\d:\d\d$", "", text) for text in texts]
     if "%" in (options.time_format or ""):
         wall, offsets = _with_format(texts, str(options.time_format), complain)
     elif all(":" in text and clock_seconds(text) is not None for text in texts):
         source.note("The times have no dates, and are read as seconds.")
         return pd.Index([clock_seconds(text) for text in texts])
     else:
-        wall, offsets = parse_dates(texts, options.day_first, complain, source.note)
+        wall, offsets = parse_dates(texts, options.day_first, complain, source.note, source.warn, divided)
     bare = np.isnan(offsets)
     if bare.all():
         return pd.DatetimeIndex(wall)
@@ -163,15 +163,22 @@ def from_texts(source: Source, texts: list[str], options: SeriesOptions, complai
 def _with_format(texts: list[str], pattern: str, complain: Complaint) -> tuple[np.ndarray, np.ndarray]:
     wall, offsets = [], []
     for index, text in enumerate(texts):
-        try:
-            time = datetime.strptime(text, pattern)
-        except (ValueError, re.error):
+        time = _strptime(text, pattern) or _strptime(without_extras(text)[0], re.split(r" - | ?DST$", pattern)[0])
+        if time is None:
             cause = f"{text[:60]!r} does not fit the pattern {pattern!r}."
-            raise complain(cause, "Correct the cell or --data.time_format.", index) from None
+            raise complain(cause, "Correct the cell or --data.time_format.", index)
         offset = time.utcoffset()
         wall.append(time.replace(tzinfo=None))
         offsets.append(np.nan if offset is None else offset.total_seconds())
     return np.array(wall, "datetime64[us]"), np.array(offsets)
+
+
+def _strptime(text: str, pattern: str) -> datetime | None:
+    text, ends_day = re.subn(r"(?<=[ T])24(?=:00)", "00", text)
+    try:
+        return datetime.strptime(text, pattern) + timedelta(days=ends_day)
+    except (ValueError, OverflowError, re.error):
+        return None
 
 
 def from_numbers(
@@ -184,7 +191,7 @@ def from_numbers(
     if form == "number":
         return pd.Index(numbers)
     if form == "epiweek":
-        return _sundays(source, numbers // 100, numbers % 100, complain)
+        return sundays(source, numbers // 100, numbers % 100, complain)
     if form != options.time_format:
         source.note(f"Read numeric times such as {numbers[0]:.15g} as dates: {form} (see --data.time_format).")
     if "%" in form:
@@ -203,7 +210,7 @@ def from_numbers(
 def _numeric_form(numbers: np.ndarray, name: str, options: SeriesOptions, complain: Complaint) -> str:
     middle, whole = float(np.median(numbers)), bool((numbers % 1 == 0).all())
     dated = options.frequency is not None and is_dated(options.frequency)
-    if (re.fullmatch(_COUNTED, name) and middle < 1e8) or (options.frequency is not None and not dated):
+    if (re.fullmatch(COUNTED, name) and middle < 1e8) or (options.frequency is not None and not dated):
         return "number"
     digits = len(f"{middle:.0f}")
     if whole and 1800 <= middle / 10 ** (digits - 4) < 2100:
@@ -219,57 +226,9 @@ def _numeric_form(numbers: np.ndarray, name: str, options: SeriesOptions, compla
         if 3e14 < middle * unit < 4.2e15:  # from 1979 to 2103
             return form
     if 25569 <= middle < 73051 and numbers.min() > 10000:  # from 1970 to 2099
-        if re.search(_DATED, name) or (dated and options.start is None):
+        if re.search(DATED, name) or (dated and options.start is None):
             return "excel"
         if options.start is None:
             cause = f"Times such as {numbers[0]:.15g} could be a spreadsheet's dates or plain numbers."
             raise complain(cause, "Set --data.time_format excel or --data.time_format number.", 0)
     return "number"
-
-
-def _whole(table: Table, column: int, low: int, high: int) -> np.ndarray:
-    numbers = read_numbers(table, [column])[:, 0]
-    wrong = ~((numbers >= low) & (numbers <= high) & (numbers % 1 == 0))
-    if wrong.any():
-        row = int(wrong.argmax())
-        cause = f"{table.cell(row, column)!r} is not a whole number from {low} to {high}."
-        raise table.error(cause, "Correct it, or name the column of times with --data.time_column.", row, column)
-    return numbers.astype(np.int64)
-
-
-def _from_parts(table: Table, columns: dict[str, int]) -> pd.DatetimeIndex:
-    def complain(cause: str, fix: str, row: int) -> UserError:
-        return table.error(cause, fix, row)
-
-    limits = {
-        "year": (1000, 9998),
-        "month": (1, 12),
-        "week": (1, 53),
-        "day": (1, 31),
-        "hour": (0, 24),
-        "minute": (0, 59),
-    }
-    parts = {part: _whole(table, column, *limits[part]) for part, column in columns.items()}
-    if "week" in parts:
-        return _sundays(table.source, parts["year"], parts["week"], complain)
-    times = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce"))
-    if times.hasnans:
-        raise complain("The year, month and day are not a date.", "Correct the row.", int(times.isna().argmax()))
-    return times.as_unit("us")
-
-
-def _sundays(source: Source, years: np.ndarray, weeks: np.ndarray, complain: Complaint) -> pd.DatetimeIndex:
-    """The first days of the CDC's (MMWR) weeks."""
-    from epiweeks import Week
-
-    codes, distinct = pd.factorize((years * 100 + weeks).astype(np.int64))
-    days = []
-    for code, number in enumerate(distinct.tolist()):
-        try:
-            days.append(Week(*divmod(number, 100)).startdate())
-        except ValueError:
-            fix = "Correct the row. Write ISO weeks in one column, as 2020-W53."
-            row = int(np.argmax(codes == code))
-            raise complain(f"{number // 100} has no MMWR week {number % 100}.", fix, row) from None
-    source.note("Weeks are the CDC's (MMWR) weeks, each dated by its Sunday.")
-    return pd.DatetimeIndex(np.array(days, "datetime64[us]")[codes])

@@ -12,17 +12,19 @@ from datamodules.readers.cells.numbers import holds_numbers, looks_like_number, 
 from datamodules.readers.graphs.coordinates import coordinate_links
 from datamodules.readers.graphs.links import MEANING_FIX, Links
 from datamodules.readers.graphs.matrices import meaning_of, table_matrix
-from datamodules.readers.ids import listed, match_ids, positions, word
+from datamodules.readers.ids import match_ids, positions, word
+from datamodules.readers.names import LATITUDE, LONGITUDE
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.table import Table
+from datamodules.readers.tables.fixed_formats import TNTP_LINK
 from datamodules.readers.tables.header import choose_header, drop_margins, set_header
+from datamodules.readers.tables.selection import blank_share, fill_down, note_filled
 
-_FROM = r"(\w+_)?(from|source|src|origin|orig|start|upstream|sender|von)(node|sensor|station|id|_\w+)?|u|i"
-_TO = r"(\w+_)?(to|target|tgt|dst|dest|destination|end|downstream|receiver|nach)(node|sensor|station|id|_\w+)?|v|j"
-_LATITUDE = r"(\w+_)?(lat|latitude)(_deg|_dd)?"
-_LONGITUDE = r"(\w+_)?(lon|lng|long|longitude)(_deg|_dd)?"
+_FROM = r"(\w+_)?(from|source|src|origin|orig|start|upstream|sender|von|init)(node|sensor|station|id|_\w+)?|u|i"
+_TO = r"(\w+_)?(to|target|tgt|dst|dest|destination|end|downstream|receiver|nach|term)(node|sensor|station|id|_\w+)?|v|j"
+_LATITUDE, _LONGITUDE = LATITUDE.pattern, LONGITUDE.pattern
 _X, _Y = r"x|(pos_|coord_)x|x_(coord|m|km)|easting", r"y|(pos_|coord_)y|y_(coord|m|km)|northing"
-_ROW_NUMBER = r"|index|idx|row|(edge|link)_?(id)?|id|no"
+_ROW_NUMBER = r"|index|idx|row|(edge|link|rel)_?(id)?|id|no"
 _KNOWN = re.compile("|".join((_FROM, _TO, _LATITUDE, _LONGITUDE, _X, _Y, "weight|cost|distance")))
 
 
@@ -48,7 +50,9 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
             )
             raise table.source.error(cause, "Give each node a row and a column, or set --data.edge_layout list.")
     table = find_id_header(table, nodes)
-    chosen = [table.find(name, "edge_columns") for name in listed(options.edge_columns)]
+    chosen = table.find_all(options.edge_columns, "edge_columns")
+    if not chosen and set(TNTP_LINK) <= set(table.words):
+        chosen = table.find_all(TNTP_LINK, "edge_columns")
     if chosen and len(chosen) not in ((3,) if layout == "coordinates" else (2, 3)):
         raise UserError(
             f"--data.edge_columns names {len(chosen)} columns.", "Give from,to[,value] or id,latitude,longitude."
@@ -115,9 +119,16 @@ def _coordinates(
 
 def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: GraphOptions) -> Links:
     start, end = chosen[:2] or _find_ends(table, nodes)
+    if blank_share(table, start):
+        if options.fill_down is None and table.columns[start].null_count == 1:
+            doubt = f"Took the one blank in column {table.name(start)} as the id above it."
+            table.source.warn(doubt, "If that is right, set --data.fill_down true; if not, fill it in.")
+        table = fill_down(table, [start])
+        note_filled(table, [start])
     value = chosen[2] if len(chosen) == 3 else None
     if not chosen and options.edge_values != "ignore":
-        value = _find_values(table, [column for column in range(table.width) if column not in (start, end)])
+        others = [column for column in range(table.width) if column not in (start, end)]
+        value = _find_values(table, _without_other_ids(table, start, end, others))
     (first, first_ids), (second, second_ids) = (table.labels(column, "node id") for column in (start, end))
     codes, ids = pd.factorize(np.array(first_ids + second_ids, dtype=object))
     ends = np.stack([codes[first], codes[len(first_ids) + second]])
@@ -130,6 +141,20 @@ def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: G
     values = read_numbers(table, [value], infinite=True)[:, 0]
     meaning = meaning_of(table.names[value]) if table.names else None
     return Links(list(ids), ends, values, meaning, lambda row: table.place(row, value))
+
+
+def _without_other_ids(table: Table, start: int, end: int, others: list[int]) -> list[int]:
+    """Leave out two columns that name the same ends in another way, such as codes beside names."""
+    if len(others) != 2 or table.names is not None:
+        return others
+    cells = [np.array(labels, object)[codes] for codes, labels in map(table.labels, (start, end, *others))]
+    names = pd.DataFrame({"id": np.concatenate(cells[:2]), "other": np.concatenate(cells[2:])})
+    names = names[names.other != ""].drop_duplicates()
+    return (
+        []
+        if len(names) <= 1.01 * min(names.id.nunique(), names.other.nunique()) and len(names) < 1.5 * len(table)
+        else others
+    )
 
 
 def _refuse_neighbour_lists(table: Table, used: tuple[int | None, ...], ends: list[str], nodes: Sequence[str]) -> None:

@@ -61,8 +61,9 @@ def _from_code_page(source: Source, data: bytes, first_bad: int) -> str:
             first_bad = error.start
         else:
             if not source.options.encoding:
-                example = re.findall(r"\w*[^\0-\x7f]+\w*", text[: first_bad + 100])[0]
-                source.note(f"The text is not UTF-8. Read it as {encoding}, giving {example!r} (see --data.encoding).")
+                example = re.findall(r"\w{0,30}[^\0-\x7f]{1,30}\w{0,30}", text[: first_bad + 100])[0]
+                doubt = f"The text is not UTF-8. Read it as {encoding}, giving {example!r}."
+                source.warn(doubt, f"If that is right, set --data.encoding {encoding}; if not, name its code page.")
             return text
     raise source.error(
         f"The text is not {source.options.encoding or 'UTF-8'}, and its encoding is not evident.",

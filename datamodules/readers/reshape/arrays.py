@@ -11,8 +11,8 @@ from datamodules.readers.cells.times import from_numbers, from_texts
 from datamodules.readers.ids import clean_id, listed, positions
 from datamodules.readers.opening.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
 from datamodules.readers.options import SeriesOptions
+from datamodules.readers.reshape.readings import Readings
 from datamodules.readers.source import Source
-from datamodules.readers.timegrid.fill import Readings
 
 _AXES = ("trajectory", "time", "node", "channel")
 _USUAL = {

@@ -11,18 +11,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from datamodules.readers.opening.encoding import read_utf8
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
+from datamodules.readers.tables.header import is_label, is_value
 
 _DELIMITERS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_LINES = 200
 _BLOCK_BYTES = 1 << 25  # large blocks keep a table of thousands of columns in few pieces
 
 
-def read_delimited(source: Source) -> Table:
+def read_delimited(source: Source, data: bytes) -> Table:
     """Every line of the file, header and titles included."""
-    data = read_utf8(source)
     declared = re.match(rb'"?sep=(.)"?[,;\t]*(?=\n)', data, re.IGNORECASE)
     if declared:
         data = data[declared.end() :]
@@ -34,16 +33,15 @@ def read_delimited(source: Source) -> Table:
         cause = f"The first line is too long for a table of at most {most:,} columns."
         raise source.error(cause, "Check the file's line ends, or raise --data.max_columns.")
     if not data.endswith(b"\n"):
-        source.note("The last line has no line end. If the file was cut short, its last cell may be incomplete.")
-    if re.match(r'\s*(<[!?a-zA-Z]|\{\s*("|$)|\[\s*([\[{]|$))', sample[0]):
-        raise source.error("This is HTML, XML or JSON, not a table.", "Save or download the data as CSV.", "line 1")
+        source.note("The last line has no line end.")
     delimiter = declared[1].decode() if declared else _find_delimiter(sample)
-    if delimiter == " ":
+    if spaced := delimiter == " ":
         data, delimiter = _spaces_to_tabs(data), "\t"
     elif any(f'{delimiter} "' in line for line in sample):
         data = re.sub(re.escape(delimiter.encode()) + b' +"', delimiter.encode() + b'"', data)
     with source.parsing("table"):
-        return _split(source, data, delimiter, _usual_width(_sample(data), delimiter)[0])
+        table = _split(source, data, delimiter, _width(_sample(data), delimiter))
+    return replace(table, delimiter=" " if spaced else delimiter, unfinished=not data.endswith(b"\n"))
 
 
 def _sample(data: bytes) -> list[str]:
@@ -73,13 +71,26 @@ def _usual_width(lines: list[str], delimiter: str) -> tuple[int, float]:
     return width, counts[width] / len(lines)
 
 
+def _width(lines: list[str], delimiter: str) -> int:
+    """The usual number of fields, or the header's if that is more: rows may leave out their empty last cells."""
+    usual = _usual_width(lines, delimiter)[0]
+    rows = [[cell.strip() for cell in _fields(line, delimiter)] for line in lines[:12]]
+    for header, first, second in zip(rows, rows[1:], rows[2:], strict=False):
+        labels = any(is_label(above) and is_value(below) for above, below in zip(first, second, strict=False))
+        if any(map(is_value, first)) and not labels and not header[0].startswith("#"):
+            named = len(header) >= max(len(first), len(second)) and all(header[1:]) and not is_value(header[0])
+            return max(usual, len(header)) if named and usual > 1 else usual
+    return usual
+
+
 def _find_delimiter(lines: list[str]) -> str:
     shares = {delimiter: _usual_width(lines, delimiter)[1] for delimiter in _DELIMITERS}
     best = max(shares.values())
     spaced = _spaces_to_tabs("\n".join(lines).encode()).decode().split("\n") if best < 0.5 else []
     if spaced and _usual_width(spaced, "\t")[1] > max(0.5, best):
         return " "
-    return next(delimiter for delimiter, share in shares.items() if share >= 0.7 * best) if best else ","
+    likely = [delimiter for delimiter, share in shares.items() if share >= 0.7 * best] if best else [","]
+    return "," if shares[","] == 1 and len(lines) > 2 and likely[0] not in lines[0] else likely[0]  # as in an id "x;y"
 
 
 def _spaces_to_tabs(data: bytes) -> bytes:
@@ -100,7 +111,7 @@ def _split(source: Source, data: bytes, delimiter: str, width: int) -> Table:
     quoted = b'"' in data
     parsed = pyarrow.csv.read_csv(
         pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=min(_BLOCK_BYTES, len(data) + 1024)),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),
@@ -109,6 +120,7 @@ def _split(source: Source, data: bytes, delimiter: str, width: int) -> Table:
         ),
     )
     count = len(parsed) + len(odd)
+    source.check_unpacked(count * width, len(data))  # short rows are padded
     source.check_cells(count * width)
     table = Table(source, parsed.columns, np.arange(1, count + 1), unit="line", delimiter=delimiter)
     empty = b'""' if width == 1 else delimiter.encode() * (width - 1)

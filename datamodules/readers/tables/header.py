@@ -5,51 +5,23 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow.compute as pc
 
-from datamodules.errors import some
+from datamodules.errors import UserError, some
 from datamodules.readers.cells.dates import looks_like_date
 from datamodules.readers.cells.numbers import is_missing, looks_like_number
 from datamodules.readers.ids import clean_id, word
-from datamodules.readers.source import Source
-from datamodules.readers.table import Table, from_frame
-from datamodules.readers.tables.delimited import read_delimited
-from datamodules.readers.tables.workbook import read_workbook
+from datamodules.readers.names import TOTAL
+from datamodules.readers.table import Table
 
 TOP_ROWS = 60
-TOTAL = re.compile(r"(grand_)?totals?|sum|summe|gesamt|average|mean|合計|合计|итого")
 _COMMENT = r"^(#$|# |##|% |%%|//|```)"
 _FOOTNOTE = re.compile(r"[#*©]|(source|note|export|generated|copyright|end of)|\(?\d+ rows?\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|-*|%|units?|.*/.*|y{2,4}.*|[kcm]?m|m?s|mph|kph|°.*|deg\w*|count|utc", re.IGNORECASE)
 
 
-def read_table(source: Source, key: str | None, flag: str) -> Table:
-    """A source's cells without blank rows and columns. Text files and sheets have no header yet."""
-    if source.kind == "text":
-        table = _drop_blanks(read_delimited(source))
-    elif source.kind == "xlsx":
-        table = _drop_blanks(read_workbook(source, key, flag))
-    else:
-        table = from_frame(source, source.content if source.kind == "frame" else _read_parquet(source))
-    if not len(table) or not table.width:
-        raise source.error("The table is empty.", "Export the data again.")
-    return table
-
-
-def _read_parquet(source: Source) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    with source.parsing("Parquet file"), source.stream() as stream:
-        file = pyarrow.parquet.ParquetFile(stream)
-        about = file.metadata
-        source.check_unpacked(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)), source.size)
-        source.check_unpacked(about.num_rows * about.num_columns // 8, source.size)  # repeats take no room at all
-        source.check_cells(about.num_rows * about.num_columns, 16)
-        return file.read(use_threads=False).to_pandas()
-
-
-def _drop_blanks(table: Table) -> Table:
+def drop_blanks(table: Table) -> Table:
+    """Remove blank rows, and empty columns at the sides."""
     blank = np.arange(len(table))
     for column in table.columns:
         if len(blank):
@@ -183,13 +155,42 @@ def set_header(table: Table, header: int | None, start: int) -> Table:
     if header is not None and cells[0] and not is_value(cells[0]):  # files joined end to end repeat their header
         same = np.flatnonzero(pc.fill_null(pc.equal(body.columns[0], cells[0]), False).to_numpy())
         body = body.without([row for row in same[:10_000] if body.head(1, row)[0] == cells])
-    for row in np.flatnonzero(np.isin(body.lines, list(table.ragged))).tolist():
-        if (fields := table.ragged[body.lines[row]]) != needed or body.cell(row, needed - 1) == "":
-            cause = f"This line has {fields} field{'s' * (fields != 1)}, where the others have {needed}."
-            if fields < needed and row == len(body) - 1:
-                raise body.error(f"{cause} The file looks truncated.", "Export it again, or delete the line.", row)
-            raise body.error(cause, "Give it one field for each column, and quote cells that hold the separator.", row)
+    if table.ragged:
+        _check_lengths(body, needed)
     return body
+
+
+def _check_lengths(table: Table, needed: int) -> None:
+    """Refuse rows with too many fields, and those with too few unless their writer leaves out empty last cells."""
+    fields = np.array([table.ragged.get(line, needed) for line in table.lines.tolist()], np.int64)
+    short, allowed = np.flatnonzero(fields < needed), table.source.options.short_rows
+
+    def refuse(row: int, fix: str, more: str = "") -> UserError:
+        cause = f"This line has {fields[row]} field{'s' * int(fields[row] != 1)}, where the others have {needed}."
+        return table.error(cause + more, fix, row)
+
+    fix = "Give it one field for each column, and quote cells that hold the separator."
+    if (fields > needed).any():
+        raise refuse(int(np.argmax(fields > needed)), fix)
+    if not len(short) or allowed:
+        return
+    flag = "If it only leaves out empty last cells, set --data.short_rows true."
+    unused = all(column.null_count == len(table) for column in table.columns[fields.min() :])
+    habit = len(short) > 1 and table.columns[-1].null_count == len(short)  # no row ends in a separator
+    last = len(table) - 1
+    if (
+        short[-1] == last
+        and not unused
+        and (len(short) == 1 or (table.unfinished and fields[:last].min() > fields[last]))
+    ):
+        raise refuse(last, f"Export it again, or delete the line. {flag}", " The file looks truncated.")
+    if allowed is False or table.delimiter == " " or not (unused or habit):
+        raise refuse(int(short[0]), f"{fix} {flag}")
+    found = f"{len(short):,} rows have fewer fields than the header. Took the cells that they lack to be their last."
+    if unused and len(short) < len(table):
+        table.source.note(found)
+    else:
+        table.source.warn(found, "If those are empty cells, set --data.short_rows true; if not, export the file again.")
 
 
 def is_label(cell: str) -> bool:

@@ -1,39 +1,24 @@
 """Tell a series' header from its data, also where the node ids are numbers."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from datamodules.readers.cells.dates import looks_like_date
 from datamodules.readers.cells.numbers import is_missing, looks_like_number
-from datamodules.readers.cells.times import TIME
 from datamodules.readers.ids import GROUPED, clean_id, word
+from datamodules.readers.names import NODE, TIME
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.table import Table, is_text, text_columns
+from datamodules.readers.table import Table
 from datamodules.readers.tables.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
 
-NODE = re.compile(
-    r"((node|sensor|station|detector|site|location|region|state|province|country|county|city|district|area|zone|bus"
-    r"|link|segment|road|device|meter|cell|item|series|unique|geo|prefecture|stop|counter)_?"
-    r"(id|name|code|no|nr|number|value)?|id|name|fips|province_state|country_region)"
-)
 _PROBED_COLUMNS = 40
 
 
 def find_header(table: Table, options: SeriesOptions) -> Table:
-    """The table with its names set, if it has any, and with times running down it."""
-    if table.names is None:
-        table = _apply_header(table, options)
-    dated = [column for column, name in enumerate(table.names or []) if looks_like_date(name)]
-    if not dated and table.named(NODE) and not table.named(TIME):
-        dated = [column for column, name in enumerate(table.names or []) if re.fullmatch(r"(19|20)\d\d", name)]
-    across = len(dated) > 1 or (len(dated) == 1 and table.width == 2 and not looks_like_date(table.cell(0, 0)))
-    return _transpose(table, dated, options) if across and options.time_column is None else table
-
-
-def _apply_header(table: Table, options: SeriesOptions) -> Table:
+    """The table with its names set, if it has any."""
+    if table.names is not None:
+        return table
     if options.header_row == 0:
         return set_header(drop_margins(table), None, 0)
     if options.header_row is not None:
@@ -127,25 +112,3 @@ def _rough(cell: str) -> float:
         return float(cell.replace(",", "."))
     except ValueError:
         return np.nan
-
-
-def _transpose(table: Table, dated: list[int], options: SeriesOptions) -> Table:
-    """Turn a table with a row for each node and a column for each date."""
-    others = [column for column in range(table.width) if column not in dated]
-    if options.node_column is not None:
-        others = [table.find(options.node_column, "node_column")]
-    elif len(others) > 1:
-        others = [column for column in others if len(table.labels(column)[1]) == len(table)]
-        others = [column for column in others if NODE.fullmatch(table.words[column])] or others
-    if len(others) != 1:
-        cause = "The dates run across the header, and it is not evident which column holds the node ids."
-        raise table.source.error(cause, "Name it with --data.node_column.", "header")
-    codes, ids = table.labels(others[0], "node id")
-    table.source.note(f"Each row is a node, named in column {table.name(others[0])}, and each column is a time.")
-    cells = [table.columns[column] for column in dated]
-    cells = [column.cast(pa.string()) for column in cells] if not all(map(is_text, cells)) else cells
-    stacked = pa.concat_arrays([column.combine_chunks().cast(pa.string()) for column in cells])
-    times = text_columns([[(table.names or [])[column]] for column in dated], 1)
-    rows = [pa.chunked_array([stacked[row :: len(table)]]) for row in range(len(table))]
-    names = ["year" if len(times[0][0].as_py()) == 4 else "time", *(ids[code] for code in codes)]
-    return replace(table, columns=times + rows, names=names, lines=np.array(dated) + 1, unit="column", transposed=True)

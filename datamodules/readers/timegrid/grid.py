@@ -181,10 +181,15 @@ def make_grid(
     grid = _times(np.repeat(origins, lengths) + within * step.size, step, distinct)
     steps = starts[run_of] + index.astype(np.int64)
     absent = grid[np.bincount(steps, minlength=len(grid)) == 0]
-    if len(absent):
-        source.note(
-            f"{len(absent):,} of {len(grid):,} steps have no row and count as missing, the first at {absent[0]}."
-        )
+    if len(absent) and not options.events:
+        found = f"{len(absent):,} of {len(grid):,} steps have no row and count as missing, the first at {absent[0]}."
+        if len(absent) > max(20, 0.6 * len(grid)) and options.frequency is None and options.max_gap is None:
+            fix = (
+                f"If the step is right, set --data.frequency {step.frequency}. For a longer one, add --data.snap true."
+            )
+            source.warn(found, fix)
+        else:
+            source.note(found)
     if step.monthly and not (grid[steps].normalize() == distinct.normalize()).all():
         source.note(f"Each month is dated by its {'first' if step.unit == 'MS' else 'last'} day.")
     return TimeGrid(grid, step.frequency, steps[codes], starts)

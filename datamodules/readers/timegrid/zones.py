@@ -1,7 +1,9 @@
 """Put times in the network's local time."""
 
 import datetime
+import re
 import zoneinfo
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,12 @@ from datamodules.readers.source import Source
 # Of the many zones that share their clock changes, name a well-known one.
 _FAMILIAR = ["America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "Europe/London"]
 _FAMILIAR += ["Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"]
-_ZONE_FIX = "Give the network's time zone, such as --data.timezone America/Los_Angeles."
+_BY_NAME = dict(
+    zip(("EST/EDT", "CST/CDT", "MST/MDT", "PST/PDT", "GMT/BST", "CET/CEST", "EET/EEST"), _FAMILIAR, strict=False)
+)
+_BY_NAME |= {"WET/WEST": "Europe/Lisbon", "MEZ/MESZ": "Europe/Berlin"}
+_MOMENT = pd.Timedelta(1, "us")
+ZONE_FIX = "Give the network's time zone, such as --data.timezone America/Los_Angeles."
 
 
 def from_offsets(source: Source, wall: np.ndarray, offsets: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
@@ -28,37 +35,99 @@ def from_offsets(source: Source, wall: np.ndarray, offsets: np.ndarray, zone: st
         if all(np.array_equal(instants[i].tz_convert(name).tz_localize(None), wall[i]) for i in (sample, slice(None))):
             source.note(f"The UTC offset changes as it does in {name}, so that zone is used (see --data.timezone).")
             return instants.tz_convert(name)
-    raise source.error("The times have several UTC offsets that fit no one time zone.", _ZONE_FIX, "time column")
+    raise source.error("The times have several UTC offsets that fit no one time zone.", ZONE_FIX, "time column")
+
+
+def find_zone(name: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise UserError(f"{name!r} is not a time zone.", ZONE_FIX) from None
+
+
+def zone_in_name(name: str, times: pd.DatetimeIndex) -> str | None:
+    """The zone of a column such as Time (CET/CEST), if its clocks change within these times."""
+    found = re.search(r"[A-Z]{3}/[A-Z]{3,4}", name)
+    zone = _BY_NAME.get(found[0]) if found and times.tz is None else None
+    return zone if zone and (skipped(times, zone) | _twice(times, zone)).any() else None
+
+
+def zone_that_repeats(times: pd.DatetimeIndex) -> str | None:
+    """A well-known zone whose clocks went back at each of these times."""
+    return next((zone for zone in _FAMILIAR if (_twice(times, zone) | _twice(times - _MOMENT, zone)).all()), None)
+
+
+def skipped(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
+    """Which times are in the hour that the clocks left out, or end it."""
+    early = np.ones(len(times), bool)
+    at, before = (each.tz_localize(find_zone(zone), early, "NaT").isna() for each in (times, times - _MOMENT))
+    return at | before
+
+
+def _twice(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
+    return times.tz_localize(find_zone(zone), "NaT", "shift_forward").isna()
 
 
 def to_local(
-    source: Source, times: pd.DatetimeIndex, zone: str | None, groups: np.ndarray | None, complain: Complaint
+    source: Source,
+    times: pd.DatetimeIndex,
+    zone: str | None,
+    groups: np.ndarray | None,
+    complain: Complaint,
+    marks: Callable[[], np.ndarray] | None = None,
 ) -> pd.DatetimeIndex:
     """Convert times that have a zone to `zone`, and take the others as readings of its clock.
 
-    Rows of one of the `groups` (a node, in a long table) tell by their order which of two equal times came first.
+    Of two equal times in one of the `groups` (a node, in a long table), the rows' `marks` tell which came first, such
+    as a DST flag; or else their order does. Times that end their intervals meet a change one step later than others.
     """
     if zone is None:
         if str(times.tz) == "UTC":
             source.note("Times are in UTC. For local days and hours in calendar splits, set --data.timezone.")
         return times
-    try:
-        local = zoneinfo.ZoneInfo(zone)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise UserError(f"{zone!r} is not a time zone.", _ZONE_FIX) from None
+    local = find_zone(zone)
     source.note(f"Times are local to {zone}.")
     if times.tz is not None:
         return times.tz_convert(local)
-    summer = np.ones(len(times), bool)
-    early = times.tz_localize(local, ambiguous=summer, nonexistent="NaT")
-    if early.hasnans:
-        row = int(early.isna().argmax())
-        fix = "If the file's clock never changes, leave out --data.timezone. If it is UTC, write Z after each time."
-        raise complain(f"{times[row]} does not exist in {zone}: the clocks went forward.", fix, row)
-    twice = early != times.tz_localize(local, ambiguous=~summer)
-    if not twice.any():
-        return early
     rows = pd.DataFrame({"group": 0 if groups is None else groups, "time": times, "day": times.normalize()})
+    summer = np.ones(len(times), bool)
+    if (absent := times.tz_localize(local, summer, "NaT").isna()).any():
+        _check_skipped(rows, absent, local, complain)
+    twice, after = _twice(times, zone), _twice(times - _MOMENT, zone)
+    surplus = pd.Series(after.astype(int) - twice).groupby(rows.day).transform("sum").to_numpy()
+    ending = (surplus > 0) & (after | twice) & rows.day.isin(rows.day[after & ~twice & rows.duplicated()]).to_numpy()
+    shift = pd.to_timedelta(ending.astype(int), "us")
+    if (twice := np.where(ending, after, twice)).any():
+        summer[_second_times(rows, twice, marks() if marks else None, zone, complain)] = False
+    return (times - shift).tz_localize(local, summer, "shift_forward") + shift
+
+
+def _check_skipped(rows: pd.DataFrame, absent: np.ndarray, zone: zoneinfo.ZoneInfo, complain: Complaint) -> None:
+    """An interval may end at 02:00 as the clocks go forward, if no other ends at 03:00, which is the same moment."""
+    times = pd.DatetimeIndex(rows.time[absent])
+    moved = times.tz_localize(zone, nonexistent="shift_forward").tz_localize(None)
+    taken = pd.MultiIndex.from_arrays([rows.group[absent], moved]).isin(
+        pd.MultiIndex.from_frame(rows[["group", "time"]])
+    )
+    if (wrong := taken | (times - _MOMENT).tz_localize(zone, nonexistent="NaT").isna()).any():
+        fix = (
+            "If the file's clock never changes, leave out --data.timezone. If it is UTC, write Z after each time. "
+            "If the row only stands in for that hour, leave its readings blank."
+        )
+        cause = f"{times[wrong][0]} does not exist in {zone}: the clocks went forward."
+        raise complain(cause, fix, int(np.flatnonzero(absent)[wrong][0]))
+
+
+def _second_times(
+    rows: pd.DataFrame, twice: np.ndarray, marks: np.ndarray | None, zone: str, complain: Complaint
+) -> np.ndarray:
+    """The rows, among those whose time came twice, that are of the second time."""
+    if marks is not None and (~twice).any():
+        plain = rows[~twice].assign(mark=marks[~twice]).sort_values("time")
+        before = plain.mark.to_numpy()[np.maximum(plain.time.searchsorted(rows.time[twice]) - 1, 0)]
+        changed = marks[twice] != before  # the first time is marked as the times before it are
+        if changed.any() and not rows[twice].assign(changed=changed).duplicated().any():
+            return np.flatnonzero(twice)[changed]
     moves = rows[~twice].groupby("group").time.diff().dt.total_seconds()
     forward, backward = (moves > 0).any(), (moves < 0).any()
     repeated = rows[twice][:: -1 if backward else 1]
@@ -67,5 +136,4 @@ def to_local(
         raise complain(cause, "Sort the rows as they were recorded, or write UTC offsets.", int(repeated.index[0]))
     gone_back = repeated.time < repeated.groupby(["group", "day"]).time.cummax()
     second = repeated.duplicated() | gone_back.groupby([repeated.group, repeated.day]).cummax()
-    summer[second.index[second]] = False
-    return times.tz_localize(local, ambiguous=summer)
+    return second.index[second].to_numpy()

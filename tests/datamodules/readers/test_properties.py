@@ -1,14 +1,20 @@
 """However a table is ordered and written, it reads the same; however it is damaged, it never crashes."""
 
 import contextlib
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from datamodules.errors import UserError
+from tests.datamodules.readers.layouts import LAYOUTS, write_layout
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -37,6 +43,29 @@ def test_series_round_trip(read, nodes, seed, dialect, encoding, frequency, long
     series = read(saved(frame.melt("time", var_name="node") if long else frame, dialect, encoding, rng))
     assert (sorted(series.nodes), list(series.times), series.frequency) == (sorted(nodes), list(times), frequency)
     assert_array_equal(series.values[:, [series.nodes.index(node) for node in nodes], 0], values)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@settings(seeded, max_examples=5)
+@given(ids, seeds)
+def test_one_series_in_every_layout(read, same, tmp_path_factory, layout, nodes, seed):
+    rng = np.random.default_rng(seed)
+    first = pd.Timestamp("2023-01-01") + pd.Timedelta(days=rng.integers(700))
+    times = pd.date_range(first, periods=24 * rng.integers(2, 4), freq="h", name="time")
+    frame = pd.DataFrame(rng.poisson(3, (len(times), len(nodes))), times, nodes)
+    frame.iloc[[0, -1]] += 1  # a log shows only the steps from its first event to its last
+    path, flags = write_layout(layout, frame, tmp_path_factory.mktemp("layout"))
+    same(read(path, **flags), frame)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+@pytest.mark.parametrize("rounds", [400, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_fuzz_ends_in_a_result_or_a_message(rounds):
+    command = [sys.executable, "-m", "tests.datamodules.readers.fuzz", str(rounds)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[3], check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    outcomes = json.loads(done.stdout)
+    assert min(outcomes["results"], outcomes["errors"]) > rounds / 10
 
 
 @seeded

@@ -101,7 +101,6 @@ REFUSED = {
     "open quote": (CLEAN + '2024-01-13 00:20,1,"2', "line 5", "never closed"),
     "short row": (CLEAN.replace(",,", ","), "line 3", "2 fields"),
     "long row": (CLEAN.replace("1200", "1,200"), "line 2", "4 fields"),
-    "long header": (CLEAN.replace("b\n", "b,c\n"), "line 1", "4 fields"),
     "header alone": (HEADER, "line 1", "no rows"),
     "first date broken": (CLEAN.replace("2024-01-13 00:00", "soon"), "line 2, column 'time'", "not a date"),
     "last date broken": (CLEAN.replace("13 00:15", "43 00:15"), "line 4, column 'time'", "not a date"),

@@ -1,0 +1,112 @@
+"""Links from shapes, in GeoJSON or in a LibCity .geo table: regions by their borders, and points by distance."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from datamodules.readers.graphs.coordinates import coordinate_links
+from datamodules.readers.graphs.edge_tables import id_column, table_links
+from datamodules.readers.graphs.links import Links
+from datamodules.readers.names import END, START
+from datamodules.readers.options import GraphOptions
+from datamodules.readers.source import Source
+from datamodules.readers.table import Table
+from datamodules.readers.tables.header import set_header
+from datamodules.readers.tables.records import read_records
+
+_REGIONS = {"Polygon", "MultiPolygon"}
+
+
+def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: GraphOptions) -> Links:
+    """Each feature is joined to the series by its id or the property that names the most nodes."""
+    with source.parsing("GeoJSON file"):
+        features = document if isinstance(document, list) else document.get("features", [document])
+        features = [feature for feature in features if feature.get("geometry")]
+        shapes = [feature["geometry"] for feature in features]
+        fields = [
+            {"id": feature.get("id")}
+            | {f"{k}" if k != "id" else "property id": v for k, v in (feature.get("properties") or {}).items()}
+            for feature in features
+        ]
+        records = [
+            {name: cell for name, cell in record.items() if not isinstance(cell, dict | list)} for record in fields
+        ]
+        kinds = {str(shape["type"]) for shape in shapes}
+    if not features:
+        raise source.error("The GeoJSON holds no shapes.", "Export the regions again.")
+    return _links(
+        replace(read_records(source, records, None, "edge_key"), unit="feature"), shapes, kinds, nodes, options
+    )
+
+
+def holds_shapes(table: Table) -> bool:
+    return [name.casefold() for name in (table.names or table.head(1)[0])[:3]] == ["geo_id", "type", "coordinates"]
+
+
+def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links:
+    """A table whose rows are an id, a type of shape, and its coordinates as GeoJSON writes them."""
+    table = table if table.names else set_header(table, 0, 1)
+    with table.source.parsing("table of shapes"):
+        rows = table.select([1, 2]).head(len(table))
+        shapes = [{"type": kind, "coordinates": json.loads(cell or "[]")} for kind, cell in rows]
+    return _links(table.select([0]), shapes, {kind for kind, _ in rows}, nodes, options)
+
+
+def _links(table: Table, shapes: list[Any], kinds: set[str], nodes: Sequence[str], options: GraphOptions) -> Links:
+    source = table.source
+    if kinds <= {"LineString", "MultiLineString"} and (
+        options.edge_columns
+        or (table.named(START) and table.named(END))
+        or (table.named("source|u|init_node") and table.named("target|v|term_node"))
+    ):
+        return table_links(table, nodes, options)
+    chosen = table.find_all(options.edge_columns, "edge_columns")
+    node = chosen[0] if chosen else id_column(table, list(range(table.width)), nodes)
+    if kinds == {"Point"}:
+        with source.parsing("list of points"):
+            points = np.array([(shape["coordinates"] or [np.nan] * 2)[:2] for shape in shapes], np.float64)
+            on_earth = not (np.abs(points) > (360, 90)).any()
+            axes = [pa.chunked_array([points[:, axis]]) for axis in ((1, 0) if on_earth else (0, 1))]
+        names = [table.title(node), *(("latitude", "longitude") if on_earth else ("x", "y"))]
+        return coordinate_links(
+            replace(table, columns=[table.columns[node], *axes], names=names), 0, [1, 2], on_earth, nodes, options
+        )
+    if not kinds & _REGIONS:
+        cause = f"The shapes are of the type {' and '.join(sorted(kinds))[:80]}, and name no two ends."
+        raise source.error(cause, "Give regions, points, or lines with the properties from and to.")
+    codes, ids = table.labels(node)
+    rows = np.flatnonzero(
+        [shape["type"] in _REGIONS and ids[code] != "" for shape, code in zip(shapes, codes, strict=True)]
+    )
+    source.note(f"Regions named by {table.name(node)}: two are linked if they share a border, not just a corner.")
+    if len(rows) < len(shapes):
+        source.note(f"Left out {len(shapes) - len(rows):,} shapes that have no id or are no regions.")
+    ends = codes[rows[_borders(source, [shapes[row] for row in rows])]]
+    return Links(ids, ends, None, None, lambda edge: "shapes")
+
+
+def _borders(source: Source, shapes: list[Any]) -> np.ndarray:
+    """`[2, edge]`, both ways: the regions that touch along a line, or overlap as carelessly drawn neighbours do."""
+    import shapely
+
+    with source.parsing("set of regions"):
+        regions = []
+        for shape in shapes:
+            parts = [shape["coordinates"]] if shape["type"] == "Polygon" else shape["coordinates"]
+            rings = [[np.array(ring, np.float64)[:, :2] for ring in part] for part in parts if part]
+            if not all(np.isfinite(ring).all() for part in rings for ring in part):
+                raise ValueError("a coordinate is not a number")
+            regions.append(shapely.MultiPolygon([(part[0], part[1:]) for part in rings]))
+        valid = shapely.make_valid(np.array(regions, object))
+        tree, found = shapely.STRtree(valid), [np.empty((2, 0), np.int64)]
+        for index, region in enumerate(valid):
+            near = tree.query(region, "intersects")
+            near = near[near > index]
+            near = near[shapely.length(shapely.intersection(region, valid[near])) > 0]
+            found.append(np.stack([np.full(len(near), index), near]))
+    ends = np.concatenate(found, axis=1)
+    return np.concatenate([ends, ends[::-1]], axis=1)

@@ -1,0 +1,77 @@
+"""What the names of columns suggest. The patterns match names as `ids.word` simplifies them."""
+
+import re
+import unicodedata
+
+# The columns that are made from the names of a folder's files.
+FILE, FILE_LABEL, FOLDER, FILE_DATE = "file", "file_label", "folder", "file_date"
+
+DATED = r"date|datetime|date_time|timestamp|time_stamp|ds|datum|fecha|zeitstempel|week|epiweek|month|year|day"
+COUNTED = r"t|steps?|time_?steps?|ticks?|seconds?|secs?|minutes?|hours?|time_(s|sec|seconds|ms|idx|index)|t_s|elapsed"
+TIME = re.compile(
+    rf"({DATED}|{COUNTED}|time|times|ts|zeit|zeitpunkt|epoch|unix(_?time)?|period)(_(utc|gmt|local|m?s))?"
+)
+HOUR = r"hours?|hr|hh|he|hora|heure|stunde|std|ora|uur|時"
+PARTS = {
+    "year": "year|yr|yyyy|jahr|año|ano|anno|ann[ée]e|jaar|年",
+    "month": "month|mo|mm|monat|mes|mês|mese|mois|maand|月",
+    "day": "day|dy|dd|day_of_month|tag|d[ií]a|giorno|jour|dag|日",
+    "hour": rf"(\w+_)?({HOUR})_?(end(ing)?|beg(inning)?|start(ing)?|of_day)(_\w+)?|(opr_|delivery_|trade_)?({HOUR})",
+    "minute": "minute|min|minuto|分",
+}
+SLOT = re.compile(r"(settlement_?|trading_?|time_?|delivery_?)?(period|interval|slot|time)(_?(id|no|number))?|uhrzeit")
+ENDING = re.compile(r"(.*_)?(he|(hour|hr)?_?end(ing)?)(_.*|\d+)?")
+CALENDAR = re.compile(
+    r"year|quarter|month|week|day|hour|minute|weekday|day_?of_?(week|year)|dow|(is_)?(weekend|holiday)"
+)
+REPEATED_HOUR = re.compile(r"(is_)?(dst|repeated_?hour|summer_?time|daylight_savings?(_time)?)(_?flag)?(_dst)?")
+
+NODE = re.compile(
+    r"((node|sensor|station|detector|site|location|region|state|province|country|county|city|district|area|zone|bus"
+    r"|link|segment|road|device|meter|cell|item|series|unique|geo|prefecture|stop|counter|entity)_?"
+    r"(id|name|code|no|nr|number|value)?|id|name|fips|province_state|country_region)"
+)
+NODE_PART = re.compile(
+    r"(\w+_)?(direction|dir|lane|poc|channel|approach|side|admin\d|origin|destination|from|to)(_\w+)?"
+)
+ID = re.compile(
+    r"(\w+_)?(id|ids|uid|uuid|guid|ptid|objectid|fips|code|codice|codigo|zip|zipcode|postcode|key)|(id|cod|code|codice|codigo)_\w+"
+)
+ROW_NUMBER = re.compile(r"|index|idx|id|row|row_?(id|number|names?)|no|nr|level_0")
+RUN = re.compile(
+    r"(trajectory|traj|run|episode|simulation|sim|scenario|trial|rollout|sample|experiment)_?(id|name|no|index)?"
+)
+CHANNEL = re.compile(r"channel|variable|metric|feature|measure|measurement|parameter|quantity|signal|indicator|element")
+CHANNEL_LIKE = re.compile(rf"({CHANNEL.pattern}|pollutant|param|magnitud|specie|species)(_?(name|code|id|cd))?")
+START = re.compile(
+    r"(\w+_)?(start|origin|from|pickup|pu|departure|checkout)_?(station|location|zone|stop|id|name)?(_\w+)?"
+)
+END = re.compile(
+    r"(\w+_)?(end|destination|dest|to|dropoff|do|arrival|return)_?(station|location|zone|stop|id|name)?(_\w+)?"
+)
+
+LATITUDE = re.compile(r"(\w+_)?(lat|latitude|latitud|breite)(_deg|_dd|_va)?")
+LONGITUDE = re.compile(r"(\w+_)?(lon|lng|long|longitude|longitud|laenge)(_deg|_dd|_va)?")
+ATTRIBUTE = re.compile(r"(\w+_)?(elevation|elev|altitude|easting|northing|population|pop|capacity)(_\w+)?")
+TOTAL = re.compile(r"(grand_)?totals?|sum|summe|gesamt|average|mean|合計|合计|итого")
+
+_STATUS = {"status", "flag", "flags", "qc", "qa", "qf", "qflag", "qn", "qualifier", "qualifiers", "cd", "attributes"}
+_STATUS |= {"statut", "estado", "validity", "validation", "qualitaet", "qualität", "qualité", "calidad"}
+_MAYBE_STATUS = {"quality", "qual", "valid", "validated", "verified", "approved", "provisional", "imputed", "estimated"}
+_MAYBE_STATUS |= {"error", "fault", "ok", "state", "completeness", "complete", "observed"}
+
+
+def parts_of(name: str) -> list[str]:
+    """The words and numbers in a name, those in brackets too."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"[^\W\d_]+|\d+", text.casefold())
+
+
+def is_status_name(name: str, sure: bool = False) -> bool:
+    """Whether a name has a word for status. Some such words, as in `air quality`, are not `sure` signs."""
+    return not (_STATUS if sure else _STATUS | _MAYBE_STATUS).isdisjoint(parts_of(name))
+
+
+def without_status(name: str) -> list[str]:
+    """The words of a status column's name that say what it is the status of."""
+    return [part for part in parts_of(name) if part not in _STATUS | _MAYBE_STATUS | {"code", "data", "is"}]

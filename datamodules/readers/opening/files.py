@@ -1,0 +1,190 @@
+"""Open a file, an archive, a folder or a glob."""
+
+import glob
+import io
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePath
+from typing import IO, Literal, get_args, get_origin
+
+import pandas as pd
+
+from datamodules.errors import UserError, some
+from datamodules.readers.opening.kinds import COMPRESSED, find_kind, foreign
+from datamodules.readers.options import FileOptions
+from datamodules.readers.source import Source
+
+_CHUNK = 1 << 22
+_NO_DATA = re.compile(
+    r"(readme|licen[cs]e|changelog|citation|thumbs\.db|desktop\.ini|~\$).*|.*\.(md|pdf|html?|docx?|png|jpe?g|py|ipynb|ya?ml)",
+    re.IGNORECASE,
+)
+# A LibCity dataset is a folder with a file for each purpose. The first suffix that is present is read.
+_LIBCITY = {"key": (".dyna", ".grid", ".od", ".gridod"), "edge_key": (".rel", ".geo")}
+
+
+def open_source(given: str | Path | pd.DataFrame, options: FileOptions, key: str | None, option: str) -> Source:
+    """Tell a file's kind, unpacking it if need be. `key` is the flag `option`, which picks a zip archive's members."""
+    _check_choices(options)
+    if isinstance(given, pd.DataFrame | pd.Series):
+        return Source("DataFrame", options, "frame", pd.DataFrame(given))
+    if not isinstance(given, str | Path):
+        raise UserError(f"Cannot read a {type(given).__name__}.", "Pass a file's path or a pandas DataFrame.")
+    path = Path(given).expanduser()
+    source = Source(str(given), options, content=path)
+    with _opening(source):
+        if path.is_dir() or (not path.exists() and re.search(r"[*?\[]", str(path)) and "://" not in str(given)):
+            source.kind, source.content = "folder", _list_files(source, path, option)
+            if len(source.content) > 1 or option == "key":
+                return source
+            source.content = next(iter(source.content.values()))
+    return _open(source, key, option)
+
+
+def open_members(folder: Source, key: str | None, option: str) -> Iterator[tuple[str, Source]]:
+    """Each file of a folder with its name there. They count against the limits together."""
+    before = folder.before
+    for name, content in folder.content.items():
+        member = Source(name, folder.options, content=content, before=before)
+        if isinstance(content, Path):
+            member.name = str(content)
+        else:
+            member.name, key = f"{folder.name}: {name}", None
+        with _opening(member):
+            packed = member.size if isinstance(content, Path) else 0
+        yield name, _open(member, key, option)
+        before = before[0] + member.unpacked, before[1] + packed
+        folder.check_memory(before[0])
+    folder.before = before
+
+
+def has_libcity_links(source: Source) -> bool:
+    """Whether a folder of LibCity's readings has their links beside them."""
+    path = Path(source.name).expanduser()
+    readings = source.kind == "folder" and next(iter(source.content)).endswith(_LIBCITY["key"])
+    return readings and path.is_dir() and any(path.glob("*.rel"))
+
+
+@contextmanager
+def _opening(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        fix = "Download the file, and give its path." if "://" in source.name else f"Check the path, from {Path.cwd()}."
+        raise source.error("There is no such file.", fix) from None
+    except OSError as error:
+        raise source.error(f"The file cannot be opened: {error.strerror}.", "Check its permissions.") from error
+
+
+def _open(source: Source, key: str | None, option: str) -> Source:
+    with _opening(source):
+        if isinstance(source.content, Path) and source.content.exists() and not source.content.is_file():
+            with source.content.open("rb") as pipe:  # a pipe can be read only once
+                source.content = _drain(source, pipe, None)
+        source.check_unpacked(source.size, source.size)
+        source.kind = find_kind(source, source.name)
+    if source.kind in ("compressed", "zip"):
+        source.kind = _unpack(source, key, option)
+    return source
+
+
+def _check_choices(options: FileOptions) -> None:
+    for option in fields(options):
+        value = getattr(options, option.name)
+        for kind in (option.type, *get_args(option.type)) if isinstance(value, str) else ():
+            if get_origin(kind) is Literal and value not in get_args(kind):
+                raise UserError(f"--data.{option.name} cannot be {value!r}.", f"Use one of {some(get_args(kind))}.")
+
+
+def _list_files(source: Source, path: Path, option: str) -> dict[str, Path]:
+    """The files of data in a folder and its subfolders, or that a glob matches, by their paths from there."""
+    if folder := path.is_dir():
+        found = [Path(root, name) for root, _, names in os.walk(path) for name in names]
+    else:
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
+    found = sorted(file for file in found if file.is_file())
+    root = path if folder or not found else Path(os.path.commonpath([file.parent for file in found]))
+    files = {file.relative_to(root).as_posix(): file for file in found}
+    names = _data_files(source, list(files), option) if folder else list(files)
+    if not names:
+        cause = "The folder holds no file of data." if folder else "There is no such file, and none matches it."
+        raise source.error(cause, f"Check the path, from {Path.cwd()}.")
+    source.check_unpacked(size := sum(files[name].stat().st_size for name in names), size)
+    return {name: files[name] for name in names}
+
+
+def _data_files(source: Source, names: list[str], option: str) -> list[str]:
+    names = [name for name in names if not re.search(r"(^|/)(\.[^/.]|__MACOSX)", name)]
+    for suffix in _LIBCITY[option]:
+        if chosen := [name for name in names if name.endswith(suffix)]:
+            source.note(f"A LibCity dataset: read {some(chosen)}.")
+            return chosen
+    if skipped := [name for name in names if _NO_DATA.fullmatch(PurePath(name).name)]:
+        source.note(f"Skipped files that hold no data: {some(skipped)}.")
+    return sorted(set(names) - set(skipped))
+
+
+def _unpack(source: Source, key: str | None, option: str) -> str:
+    """Replace an archive by what is inside, and return its kind. Workbooks and .npz files stay as they are."""
+    with source.parsing("archive"), source.stream() as packed:
+        if source.kind == "compressed":
+            head = packed.read(8)
+            packed.seek(0)
+            module = next(module for signature, module in COMPRESSED.items() if head.startswith(signature))
+            name, source.content = Path(source.name).stem, _drain(source, module.open(packed), packed)
+        else:
+            archive = zipfile.ZipFile(packed)
+            source.check_unpacked(sum(member.file_size for member in archive.infolist()), source.size)
+            names = [m.filename for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+            if kind := _zipped_format(source, names):
+                return kind
+            pattern = key is not None and key not in names and option == "key"
+            if pattern and (matches := sorted(name for name in names if fnmatchcase(name, str(key)))):
+                source.check_memory(source.unpacked)
+                source.content = {name: archive.read(name) for name in matches}
+                source.before = 0, source.size
+                return "folder"
+            if key is None and len(names) > 1:
+                names = _data_files(source, names, option)
+            if key is None and len(names) > 1 and option == "key":
+                fix = f"Choose one with --data.key, or join them with --data.key '*{PurePath(names[0]).suffix}'."
+                raise source.error(f"More than one archive member holds data: {some(names, 12)}.", fix)
+            name = source.choose(names, key if len(names) > 1 else None, "archive member", option)
+            source.note(f"Read {name!r} from the archive.")
+            source.content = _drain(source, archive.open(name), packed)
+    kind = find_kind(source, name)
+    if kind in ("compressed", "zip"):
+        raise source.error("The archive holds another archive or a workbook.", "Unpack it, and give the file inside.")
+    return kind
+
+
+def _zipped_format(source: Source, names: list[str]) -> str | None:
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    if names and all(name.endswith(".npy") for name in names):
+        return "npz"
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise source.error("This kind of office document cannot be read.", "Save the table as xlsx or CSV.")
+    for ending, what in (
+        (".shp", "a zipped shapefile"),
+        ("/data.pkl", "a PyTorch file"),
+        ("stop_times.txt", "a GTFS feed"),
+    ):
+        if any(name.endswith(ending) for name in names) and not any(name.endswith(".csv") for name in names):
+            raise foreign(source, what)
+    return None
+
+
+def _drain(source: Source, stream: IO[bytes], packed: IO[bytes] | None) -> bytes:
+    """Read to the end, stopping as soon as a limit is passed."""
+    unpacked = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        unpacked.write(chunk)
+        source.check_unpacked(unpacked.tell(), (packed or unpacked).tell())
+        source.check_memory(2 * unpacked.tell())
+    return unpacked.getvalue()

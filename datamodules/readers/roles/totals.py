@@ -1,0 +1,123 @@
+"""Find nodes and channels that only sum up others. It needs the time grid, since a total may be a row or a column."""
+
+import numpy as np
+
+from datamodules.readers import names
+from datamodules.readers.ids import listed, match_ids, word
+from datamodules.readers.options import Trained
+from datamodules.readers.roles.verdicts import Role, Roles, Verdict
+from datamodules.series import Series
+
+_STEPS = 2000  # that are compared, spread over the series
+_ENOUGH = 6  # distinct sums, for a match to be no chance
+_MOST_PARTS = 12
+
+
+def without_totals(series: Series, roles: Roles, trained: Trained | None) -> Series:
+    """The series without the node, or the channel, that is the sum of all the others."""
+    options, wide = roles.options, not roles.having(Role.NODE)
+    kept = set(listed(options.keep, {*series.nodes, *series.channels})) | {roles.table.title(i) for i in roles.known}
+    kept |= {roles.table.title(i) for name in listed(options.keep) for i in roles.table.matching(name)}
+    kept |= set(options.named_channels())
+    if trained is not None:
+        kept |= {*trained.channels, *np.array(series.nodes)[match_ids(series.nodes, trained.nodes) >= 0]}
+    values = series.values[:: max(1, len(series) // _STEPS)]
+    if options.values is None or not (wide or roles.across):
+        by_channel = [
+            _judge_all(values[..., i], series.nodes, kept, trained is not None) for i in range(min(values.shape[2], 20))
+        ]
+        verdicts = {
+            name: verdict for found in by_channel for name, verdict in found.items() if verdict.role == Role.READING
+        }
+        verdicts = {name: verdict for name, verdict in verdicts.items() if all(name in found for found in by_channel)}
+        verdicts |= {
+            name: verdict for found in by_channel for name, verdict in found.items() if verdict.role == Role.TOTAL
+        }
+        roles.report(verdicts)
+        series = series.select_nodes(_readings(series.nodes, verdicts))
+    if options.values is None and len(series.channels) > 2:
+        verdicts = _judge_all(values.reshape(-1, values.shape[2]), series.channels, kept, False)
+        # A total of channels may be just what is to be forecast, and their sums within a row are nothing unusual.
+        verdicts = {
+            name: verdict._replace(sure=False) for name, verdict in verdicts.items() if verdict.role == Role.TOTAL
+        }
+        roles.report(verdicts)
+        series = series.select_channels(_readings(series.channels, verdicts))
+    return series
+
+
+def _readings(labels: tuple[str, ...], verdicts: dict[str, Verdict]) -> np.ndarray:
+    return np.flatnonzero([label not in verdicts or verdicts[label].role != Role.TOTAL for label in labels])
+
+
+def _judge_all(values: np.ndarray, labels: tuple[str, ...], known: set[str], trained: bool) -> dict[str, Verdict]:
+    """The verdicts on those of the columns of `values` that are totals or could be.
+
+    Args:
+        values: `[step, label]`.
+        labels: The nodes or channels.
+        known: The labels that are readings, by a flag or because a trained model reads them.
+        trained: Whether the others are unknown to a trained model, so that few rows are evidence enough.
+    """
+    if len(labels) < 3 or known.issuperset(labels):
+        return {}
+    values = values[:: max(1, len(values) // _STEPS)].astype(np.float64)
+    filled = np.nan_to_num(values)
+    named = [i for i, label in enumerate(labels) if names.TOTAL.fullmatch(word(label))]
+    verdicts: dict[str, Verdict] = {}
+    for index in dict.fromkeys([*named, int(np.abs(filled).sum(axis=0).argmax())]):
+        others = [i for i in range(len(labels)) if i != index and (i not in named or index not in named)]
+        others = [i for i in others if labels[i] not in verdicts or verdicts[labels[i]].role != Role.TOTAL]
+        if labels[index] not in known and (
+            verdict := _judge(values[:, index], values[:, others], index in named, trained)
+        ):
+            verdicts[labels[index]] = verdict
+    if not verdicts and len(labels) <= 1000:
+        reason = "is the sum of those beside it"
+        verdicts = {
+            labels[i]: Verdict(Role.READING, reason, False) for i in _subtotals(filled) if labels[i] not in known
+        }
+    return verdicts
+
+
+def _judge(column: np.ndarray, others: np.ndarray, named: bool, trained: bool) -> Verdict | None:
+    observed = ~np.isnan(others)
+    usual = observed.sum(axis=1) >= np.median(observed.sum(axis=1))
+    rows = ~np.isnan(column) & usual & observed.any(axis=1)
+    column, total, parts = column[rows], np.nansum(others[rows], axis=1), observed[rows].sum(axis=1)
+    doubt = Verdict(Role.READING, "is named like a total without being the sum of the others", False) if named else None
+    if not rows.any() or (np.nan_to_num(others[rows]) != 0).any(axis=0).sum() < 2:
+        return doubt
+    if named and any(np.isclose(column, summary, rtol=0.01).mean() >= 0.95 for summary in (total, total / parts)):
+        return Verdict(Role.TOTAL, "sums up the others")
+    miss, size = np.abs(column - total), np.nansum(np.abs(others[rows]), axis=1)
+    unit = next(
+        (unit for unit in (1, 0.1, 0.01, 0.001) if np.allclose(column / unit, np.rint(column / unit), 1e-7, 1e-3)), 0
+    )
+    rounding = np.minimum(unit * (parts + 1) / 2, 0.002 * size)  # each part may have been rounded on its own
+    informative, sums = size > 0, len(np.unique(column))
+    if (miss <= 1e-6 * size + rounding)[informative].mean() >= 0.98:
+        if sums >= _ENOUGH or trained:
+            return Verdict(Role.TOTAL, "is the sum of the others")
+        return Verdict(Role.READING, "is the sum of the others in these few rows", False) if sums > 2 else doubt
+    if sums >= 3 * _ENOUGH and (miss <= 0.01 * size)[informative].mean() >= 0.9:
+        return Verdict(Role.READING, "is nearly the sum of the others", False)
+    return doubt
+
+
+def _subtotals(values: np.ndarray) -> list[int]:
+    """The columns that are the sum of some of the next ones, or of the previous ones."""
+    values = values[:: max(1, len(values) // 200)]
+    width, found = values.shape[1], set()
+    sums = np.concatenate([[0], np.cumsum(values.sum(axis=0))])
+    for size in range(2, min(_MOST_PARTS, width - 1) + 1):
+        runs = sums[size:] - sums[:-size]  # of the columns from each start
+        starts = np.arange(width - size)
+        for totals, firsts in ((starts, starts + 1), (starts + size, starts)):
+            close = np.abs(np.diff(sums)[totals] - runs[firsts]) <= 1e-6 * np.abs(runs[firsts])
+            for total, first in zip(totals[close], firsts[close], strict=True):
+                parts = values[:, first : first + size]
+                exact = np.allclose(values[:, total], parts.sum(axis=1), 1e-5, 0) and parts.any(axis=0).sum() > 1
+                if exact and len(np.unique(values[:, total])) >= 2 * _ENOUGH:
+                    found.add(int(total))
+    return sorted(found)
