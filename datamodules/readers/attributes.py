@@ -1,16 +1,14 @@
 """Read one fixed value for each node."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from datamodules.errors import some
 from datamodules.readers.cells.numbers import holds_numbers, read_numbers
 from datamodules.readers.graphs.edge_tables import find_id_header, id_column
 from datamodules.readers.ids import match_ids
-from datamodules.readers.opening.files import open_source
+from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.options import FileOptions
 from datamodules.readers.tables.find import read_table
 from datamodules.readers.tables.header import drop_margins
@@ -18,9 +16,7 @@ from datamodules.readers.tables.header import drop_margins
 _FIX = "Give a table with two columns: node id and value."
 
 
-def read_node_values(
-    source: str | Path | pd.DataFrame, nodes: Sequence[str], options: FileOptions | None = None
-) -> np.ndarray:
+def read_node_values(source: Given, nodes: Sequence[str], options: FileOptions | None = None) -> np.ndarray:
     """The float64 value of each of `nodes`, from a table of node and value that may list other nodes too."""
     opened = open_source(source, options or FileOptions(), None, "key")
     table = read_table(opened, None, "key")

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from datamodules.readers.graphs.matrices import array_links
 from datamodules.readers.graphs.shapes import geojson_links, holds_shapes, shape_table_links
 from datamodules.readers.ids import word
 from datamodules.readers.names import LATITUDE, LONGITUDE
-from datamodules.readers.opening.files import open_source
+from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.opening.json_text import is_geojson, read_json
 from datamodules.readers.opening.temporal_json import is_temporal_dataset, temporal_links
 from datamodules.readers.options import GraphOptions
@@ -26,9 +25,7 @@ from datamodules.readers.tables.find import find_arrays, read_table
 from datamodules.series import natural_order
 
 
-def read_graph(
-    source: str | Path | pd.DataFrame | None, nodes: Sequence[str], options: GraphOptions | None = None
-) -> Graph:
+def read_graph(source: Given | None, nodes: Sequence[str], options: GraphOptions | None = None) -> Graph:
     """The graph over `nodes`, given in the series file's order. Without a source it is a grid, or has no edges."""
     options = options or GraphOptions()
     if options.grid is not None:
@@ -47,9 +44,7 @@ def read_graph(
     return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings), coordinates=links.coordinates)
 
 
-def read_coordinates(
-    source: str | Path | pd.DataFrame, nodes: Sequence[str], options: GraphOptions | None = None
-) -> np.ndarray:
+def read_coordinates(source: Given, nodes: Sequence[str], options: GraphOptions | None = None) -> np.ndarray:
     """The places of `nodes` in a file of coordinates, as `Graph.coordinates` holds them."""
     coordinates = read_graph(source, nodes, options).coordinates
     if coordinates is None:

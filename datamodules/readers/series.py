@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from datamodules.errors import UserError, some
 from datamodules.readers.cells.numbers import holds_numbers, read_numbers
 from datamodules.readers.ids import listed, match_ids, positions
-from datamodules.readers.opening.files import has_libcity_links, open_source
+from datamodules.readers.opening.files import Given, has_libcity_links, open_source
 from datamodules.readers.opening.json_text import read_json
 from datamodules.readers.opening.temporal_json import is_temporal_dataset, temporal_readings
 from datamodules.readers.options import SeriesOptions, Trained
@@ -69,7 +68,7 @@ class SeriesFile:
 
 
 def read_series(
-    source: str | Path | pd.DataFrame,
+    source: Given,
     options: SeriesOptions | None = None,
     regular: bool = True,
     trained: Trained | None = None,
@@ -82,7 +81,7 @@ def read_series(
 
 
 def read_series_file(
-    source: str | Path | pd.DataFrame,
+    source: Given,
     options: SeriesOptions | None = None,
     regular: bool = True,
     trained: Trained | None = None,

@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from dataclasses import fields
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
-from typing import IO, Literal, get_args, get_origin
+from typing import IO, Literal, TypeAlias, get_args, get_origin
 
+import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError, some
@@ -19,6 +20,7 @@ from datamodules.readers.opening.kinds import COMPRESSED, find_kind, foreign
 from datamodules.readers.options import FileOptions
 from datamodules.readers.source import Source
 
+Given: TypeAlias = str | Path | pd.DataFrame | np.ndarray
 _CHUNK = 1 << 22
 _NO_DATA = re.compile(
     r"(readme|licen[cs]e|changelog|citation|thumbs\.db|desktop\.ini|~\$).*|.*\.(md|pdf|html?|docx?|png|jpe?g|py|ipynb|ya?ml)",
@@ -28,13 +30,20 @@ _NO_DATA = re.compile(
 _LIBCITY = {"key": (".dyna", ".grid", ".od", ".gridod"), "edge_key": (".rel", ".geo")}
 
 
-def open_source(given: str | Path | pd.DataFrame, options: FileOptions, key: str | None, option: str) -> Source:
+def open_source(given: Given, options: FileOptions, key: str | None, option: str) -> Source:
     """Tell a file's kind, unpacking it if need be. `key` is the flag `option`, which picks a zip archive's members."""
     _check_choices(options)
     if isinstance(given, pd.DataFrame | pd.Series):
         return Source("DataFrame", options, "frame", pd.DataFrame(given))
+    if isinstance(given, np.ndarray):
+        if given.dtype.hasobject:
+            raise UserError("The array holds Python objects, not numbers.", "Convert it with `array.astype(float)`.")
+        np.save(saved := io.BytesIO(), given)
+        return Source("the array", options, "npy", saved.getvalue())
     if not isinstance(given, str | Path):
-        raise UserError(f"Cannot read a {type(given).__name__}.", "Pass a file's path or a pandas DataFrame.")
+        raise UserError(
+            f"Cannot read a {type(given).__name__}.", "Pass a file's path, a pandas DataFrame or a NumPy array."
+        )
     path = Path(given).expanduser()
     source = Source(str(given), options, content=path)
     with _opening(source):

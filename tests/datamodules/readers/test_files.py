@@ -122,6 +122,11 @@ def test_float32_array_is_mapped_not_copied(read, tmp_path):
         read(path)
 
 
+def test_array_in_memory(read, links):
+    assert_array_equal(read(FRAME.to_numpy()).values[..., 0], FRAME)
+    assert links(np.eye(4, k=3)) == {("a", "d"): 1}
+
+
 def test_axes(read, tmp_path):
     values = np.arange(120.0).reshape(5, 2, 4, 3)
     np.save(path := tmp_path / "grid.npy", values)
