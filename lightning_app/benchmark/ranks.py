@@ -41,19 +41,19 @@ def draw_ranks(means: pd.DataFrame) -> "Figure":
 
 
 def draw_skill(rows: pd.DataFrame) -> "Figure":
-    """Each run's skill against the best naive baseline, a colour for each column."""
+    """Each run's skill against the best naive baseline. Of methods and columns, the fewer get the colours."""
     runs = rows.dropna(subset="run")
-    methods, columns = list(dict.fromkeys(runs.method)), list(dict.fromkeys(runs.column))
-    figure, (panel,) = new_figure(height=1.4 + 0.32 * len(methods))
-    for i, column in enumerate(columns):
-        chosen = runs[runs.column == column]
-        height = chosen.method.map(methods.index) + 0.5 * ((i + 0.5) / len(columns) - 0.5)
-        panel.plot(
-            100 * chosen.skill.clip(lower=-1), height, "os^D"[i // len(PALETTE) % 4], alpha=0.8, label=plain(column)
-        )
+    by_line, by_colour = sorted((runs.method, runs.column), key=lambda names: -names.nunique())
+    lines, colours = list(dict.fromkeys(by_line)), list(dict.fromkeys(by_colour))
+    figure, (panel,) = new_figure(height=1.4 + 0.32 * len(lines))
+    for i, name in enumerate(colours):
+        chosen = by_colour == name
+        height = by_line[chosen].map(lines.index) + 0.5 * ((i + 0.5) / len(colours) - 0.5)
+        marker = "os^D"[i // len(PALETTE) % 4]
+        panel.plot(100 * runs.skill[chosen].clip(lower=-1), height, marker, alpha=0.8, label=plain(name))
     panel.axvline(0, color=TRUTH, linewidth=1)
-    panel.set_yticks(range(len(methods)), map(plain, methods))
-    panel.set(ylim=(len(methods) - 0.5, -0.5), xlabel="error saved against the best naive baseline, in % (cut at -100)")
+    panel.set_yticks(range(len(lines)), map(plain, lines))
+    panel.set(ylim=(len(lines) - 0.5, -0.5), xlabel="error saved against the best naive baseline, in % (cut at -100)")
     panel.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside upper right", ncols=min(4, len(columns)), frameon=False)
+    figure.legend(loc="outside upper right", ncols=min(4, len(colours)), frameon=False)
     return figure

@@ -8,6 +8,7 @@ from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.readers.options import SeriesOptions
 from datamodules.splits.weekday_weekend import WeekdayWeekend
+from lightning_app import load
 from models.forecaster import Forecaster
 from tests.support import data_module, tiny_series, write_files
 
@@ -122,4 +123,5 @@ def test_a_checkpoint_keeps_its_days_off_past_the_end_of_the_series(shiftcast, t
 
     days.unlink()
     assert forecast() == [1, 1, 10, 0]
+    assert load("run").predict(pd.read_csv("series.csv")).groupby("step").forecast.mean().tolist() == [1, 1, 10, 0]
     assert forecast("--data.holidays=GB-ENG", "--data.weekend=[Sun]") == [0, 0, 1, 10]

@@ -8,6 +8,7 @@ import pytest
 
 from datamodules.datasets.simulated_transit import SimulatedTransit
 from lightning_app.report import shift
+from lightning_app.report.page import png
 from tests.support import metrics_of, write_files
 
 
@@ -33,7 +34,6 @@ def test_the_simulated_entries_fall_most_in_the_centre_and_recover_in_part(entri
     assert entries.centre["2023-07-04"] < 0.5 * entries.centre["2023-07-11"]
 
 
-@pytest.mark.pictures
 def test_the_pictures_hold_the_errors_the_alarms_and_the_nodes(shiftcast, figures, entries):
     shiftcast("test", "--config=demo", "--model=Persistence", "--run_dir=run")
     _, errors, alarms = figures["draw_timeline"].axes
@@ -50,7 +50,8 @@ def test_the_pictures_hold_the_errors_the_alarms_and_the_nodes(shiftcast, figure
     nodes = pd.read_csv("run/tables/nodes_against_naive.csv").query("domain == 'lockdown'")
     assert (panel.get_title(), len(panel.collections[1].get_offsets())) == ("lockdown", 41)
     assert np.sort(panel.collections[1].get_array()).tolist() == pytest.approx(sorted(nodes.ratio.clip(0.5, 2)))
-    assert all(title in Path("run/report.html").read_text() for title in ("Error over time", "Map of the errors"))
+    page = Path("run/report.html").read_text()
+    assert [page.count(f"<figcaption>{title}") for title in ("Error over time", "Map of the errors")] == [1, 1]
 
 
 def test_a_file_of_coordinates_gives_a_map_of_the_nodes_that_it_places(shiftcast, figures, tmp_path):
@@ -61,6 +62,7 @@ def test_a_file_of_coordinates_gives_a_map_of_the_nodes_that_it_places(shiftcast
     shiftcast("test", "--model=Drift", series, "--data.edges=places.csv", "--run_dir=places")
     dots = figures["draw_map"].axes[0].collections[1].get_offsets()
     assert sorted(dots[:, 0]) == pytest.approx([5, 5.5, 6, 6.5])
+    assert png(figures["draw_map"]).startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,7 @@ def test_a_file_of_coordinates_gives_a_map_of_the_nodes_that_it_places(shiftcast
 )
 def test_the_demo_runs_the_default_model_with_intervals(shiftcast, flags, targets):
     quick = ["--trainer.max_steps=2", "--data.dataset.lines=2", "--data.dataset.length=2", "--data.batch_size=128"]
-    assert "simulated-transit" in shiftcast("fit", "--config=demo", *flags, *quick, "--run_dir=run")
+    assert "simulated-transit" in shiftcast("fit", "--config=demo", *flags, *quick, "--pictures=false", "--run_dir=run")
     metrics = metrics_of("run")
     assert (metrics["model"], list(metrics["domains"])) == ("Hybrid", ["source", *targets])
     assert "coverage" in metrics["domains"][targets[0]]
