@@ -17,6 +17,8 @@ _INVISIBLE = re.compile("[\0\u200b\u200e\u200f\u2060\ufeff]|\x1b\\[[0-9;]*m")
 def clean_id(value: object) -> str:
     """An id without what saving adds to it: 773869.0 is 773869, while 007 stays 007."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if text.isascii() and text.isalnum():
+        return text
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
     if found := re.fullmatch(r'="(.*)"|(-?\d+)\.0+', text):
         return found[1] if found[2] is None else found[2]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 # The columns that are made from the names of a folder's files.
 FILE, FILE_LABEL, FOLDER, FILE_DATE = "file", "file_label", "folder", "file_date"
@@ -31,9 +32,11 @@ NODE = re.compile(
     r"|link|segment|road|device|meter|cell|item|series|unique|geo|prefecture|stop|counter|entity)_?"
     r"(id|name|code|no|nr|number|value)?|id|name|fips|province_state|country_region)"
 )
+CALLED_ID = re.compile(r".+(id|name|code)|.+_(no|nr|number)|node|sensor|station")
 NODE_PART = re.compile(
     r"(\w+_)?(direction|dir|lane|poc|channel|approach|side|admin\d|origin|destination|from|to)(_\w+)?"
 )
+LABEL = re.compile(r"(\w+_)?(node|sensor|station|site|detector|loop|gauge|counter|meter|name|num|nr)")
 ID = re.compile(
     r"(\w+_)?(id|ids|uid|uuid|guid|ptid|objectid|fips|code|codice|codigo|zip|zipcode|postcode|key)|(id|cod|code|codice|codigo)_\w+"
 )
@@ -55,23 +58,43 @@ LONGITUDE = re.compile(r"(\w+_)?(lon|lng|long|longitude|longitud|laenge)(_deg|_d
 ATTRIBUTE = re.compile(r"(\w+_)?(elevation|elev|altitude|easting|northing|population|pop|capacity)(_\w+)?")
 TOTAL = re.compile(r"(grand_)?totals?|sum|summe|gesamt|average|mean|合計|合计|итого")
 
-_STATUS = {"status", "flag", "flags", "qc", "qa", "qf", "qflag", "qn", "qualifier", "qualifiers", "cd", "attributes"}
-_STATUS |= {"statut", "estado", "validity", "validation", "qualitaet", "qualität", "qualité", "calidad"}
-_MAYBE_STATUS = {"quality", "qual", "valid", "validated", "verified", "approved", "provisional", "imputed", "estimated"}
-_MAYBE_STATUS |= {"error", "fault", "ok", "state", "completeness", "complete", "observed"}
+# Words for status. The others may mean other things: QC and OK are regions, and cases may be estimated.
+_STATUS = {"status", "flag", "flags", "qflag", "qualifier", "qualifiers", "statut", "validity", "validation"}
+_QUALITY = {"quality", "qualitaet", "qualität", "qualité", "calidad", "completeness"}
+_MAYBE_STATUS = {"qc", "qa", "qf", "qn", "cd", "ok", "qual", "valid", "validated", "verified", "approved", "attributes"}
+_MAYBE_STATUS |= {"provisional", "imputed", "estimated", "error", "fault", "state", "estado", "complete", "observed"}
+_ANY_STATUS = _STATUS | _QUALITY | _MAYBE_STATUS
 
 
-def parts_of(name: str) -> list[str]:
+@lru_cache(maxsize=1 << 16)
+def parts_of(name: str) -> tuple[str, ...]:
     """The words and numbers in a name, those in brackets too."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W\d_]+|\d+", text.casefold())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
+
+
+@lru_cache(maxsize=1 << 16)
+def shape_of(name: str) -> str:
+    """What the names of a family of columns, such as s1 and s2, have in common."""
+    return re.sub(r"\d+", "0", name)
 
 
 def is_status_name(name: str, sure: bool = False) -> bool:
-    """Whether a name has a word for status. Some such words, as in `air quality`, are not `sure` signs."""
-    return not (_STATUS if sure else _STATUS | _MAYBE_STATUS).isdisjoint(parts_of(name))
+    """Whether a name has a word for status, or one that can `sure`ly mean nothing else."""
+    return not (_STATUS if sure else _ANY_STATUS).isdisjoint(parts_of(name))
 
 
-def without_status(name: str) -> list[str]:
+def is_quality_name(name: str) -> bool:
+    """Whether a name could be that of a measure of quality with many values, such as the percentage observed."""
+    parts = set(parts_of(name))
+    return bool(parts & (_STATUS | _QUALITY) or (parts & {"pct", "percent"} and parts & _MAYBE_STATUS))
+
+
+def without_status(name: str) -> set[str]:
     """The words of a status column's name that say what it is the status of."""
-    return [part for part in parts_of(name) if part not in _STATUS | _MAYBE_STATUS | {"code", "data", "is"}]
+    return set(parts_of(name)) - _ANY_STATUS - {"code", "data", "is", "pct", "percent"}
+
+
+@lru_cache(maxsize=1 << 16)
+def is_attribute_name(word: str) -> bool:
+    return any(pattern.fullmatch(word) for pattern in (ID, LATITUDE, LONGITUDE, ATTRIBUTE))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import clean_id, listed, word
 from datamodules.readers.source import Source
+
+_TEXT = pa.string().id, pa.large_string().id
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +117,7 @@ class Table:
 
     def named(self, pattern: re.Pattern[str] | str) -> list[int]:
         """The columns whose simplified names match."""
-        matches = re.compile(pattern).fullmatch
-        return [column for column, name in enumerate(self.words) if matches(name)]
+        return list(_matching(pattern, tuple(self.words)))
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A code for each row, and the distinct cells as text in the order they appear."""
@@ -147,8 +148,14 @@ class Table:
         return codes, names
 
 
+@lru_cache(maxsize=256)
+def _matching(pattern: re.Pattern[str] | str, words: tuple[str, ...]) -> tuple[int, ...]:
+    matches = re.compile(pattern).fullmatch
+    return tuple(column for column, name in enumerate(words) if matches(name))
+
+
 def is_text(column: pa.ChunkedArray) -> bool:
-    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+    return column.type.id in _TEXT
 
 
 def text_columns(rows: Sequence[Sequence[str | None]], width: int) -> list[pa.ChunkedArray]:
@@ -168,7 +175,7 @@ def from_frame(source: Source, frame: pd.DataFrame) -> Table:
     counting = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
     levels = [] if counting else [index.get_level_values(level).to_series() for level in range(index.nlevels)]
     names = ["" if name is None else clean_id(name) for name in (*(level.name for level in levels), *frame.columns)]
-    names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
+    names = ["" if name.startswith("Unnamed: ") and name[9:].isdecimal() else name for name in names]
     return Table(source, [*map(_to_arrow, levels), *_frame_columns(frame)], np.arange(1, len(frame) + 1), names)
 
 

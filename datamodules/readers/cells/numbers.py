@@ -62,6 +62,8 @@ def read_numbers(
 ) -> np.ndarray:
     """The columns as `[row, column]`, NaN where a cell is missing. Text is an error, as is infinity unless allowed."""
     table.source.check_cells(len(table) * len(columns), np.dtype(dtype).itemsize)
+    if not missing and len(table) < 10_000 and (values := _stored_numbers(table, columns, dtype)) is not None:
+        return values
     values = np.empty((len(table), len(columns)), dtype)
     mark = None
     if table.delimiter not in (",", None) or table.source.options.decimal == "comma":
@@ -91,6 +93,17 @@ def read_numbers(
             raise table.error(cause, "Correct the cell, or leave it empty if the value is unknown.", row, column)
         values[:, index] = parsed
     return values
+
+
+def _stored_numbers(table: Table, columns: Sequence[int], dtype: type[np.floating]) -> np.ndarray | None:
+    """Columns of one numeric type, all at once, which saves most of the work in a short and wide table."""
+    kinds = {table.columns[column].type for column in columns}
+    if len(kinds) != 1 or not (pa.types.is_floating(kind := kinds.pop()) or pa.types.is_integer(kind)):
+        return None
+    stacked = pa.chunked_array([chunk for column in columns for chunk in table.columns[column].chunks], kind)
+    with np.errstate(over="ignore"):
+        values = stacked.to_numpy().reshape(len(columns), len(table)).T.astype(dtype, order="C")
+    return None if np.isinf(values).any() else values
 
 
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:

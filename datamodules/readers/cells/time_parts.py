@@ -69,6 +69,10 @@ def add_time_of_day(
     hours = _whole(table, columns["hour"], 0, 25)
     if "minute" in columns:
         return days + pd.to_timedelta(60 * hours + _whole(table, columns["minute"], 0, 59), "min")
+    if "interval" in columns:
+        intervals, ending = _whole(table, columns["interval"], 1, 12), bool(hours.min() > 0)
+        slots = (hours - ending) * intervals.max() + intervals - 1
+        return slot_times(days, slots, 3600 // intervals.max(), ending, options.timezone, complain)
     if hours.min() == 0 and hours.max() == 24:
         return days + pd.to_timedelta(hours, "h")
     ending = bool(hours.min() > 0)

@@ -36,8 +36,13 @@ def holds_dates(table: Table, column: int) -> bool:
 
 
 def holds_clock(table: Table, column: int) -> bool:
-    cells = sample(table, column) if is_text(table.columns[column]) else []
+    cells = list(map(_with_colons, sample(table, column))) if is_text(table.columns[column]) else []
     return bool(cells) and all(re.search(r":|\d ?[ap]\.?m", cell.lower()) and _is_clock(cell) for cell in cells)
+
+
+def _with_colons(clock: str) -> str:
+    """18.30.00 as 18:30:00, and 18 Uhr as 18:00."""
+    return re.sub(r"^(\d\d?) ?Uhr$", r"\1:00", re.sub(r"^(\d\d?)\.([0-5]\d)\.00$", r"\1:\2:00", clock))
 
 
 def _is_clock(cell: str) -> bool:
@@ -76,7 +81,7 @@ def _from_cells(table: Table, columns: dict[str, int], options: SeriesOptions, d
     texts, next_day = [text.strip() for text in texts], None
     if "clock" in columns:
         clock_codes, clocks = table.distinct(columns["clock"])
-        clocks = _interval_starts([clock.strip() or "?" for clock in clocks])
+        clocks = _interval_starts([_with_colons(clock.strip()) or "?" for clock in clocks])
         next_day = _closes_day(codes, clock_codes, clocks)
         codes, texts = _joined(
             codes, [re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text) for text in texts], clock_codes, clocks

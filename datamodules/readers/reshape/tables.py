@@ -54,10 +54,10 @@ def _long(roles: Roles, readings: Readings, columns: list[int]) -> Readings:
     node_of, nodes = node_ids(roles) if keys else (np.zeros(len(table), np.int64), ("0",))
     if roles.across:
         channels = roles.across.channels
-    elif table.names and columns and table.names[: len(columns)] != list(positions(len(columns))):
-        channels = tuple(_names(table, columns))
+    elif not columns or (len(columns) == 1 and (table.names or ["0"])[0] == "0"):
+        channels = ("count" if roles.options.events else "value",)
     else:
-        channels = ("count" if roles.options.events else "value",) * max(1, len(columns))
+        channels = tuple(_names(table, columns) if table.names else map(table.title, columns))
     readings = _with_channels(roles, replace(readings, node_of=node_of, nodes=nodes, channels=channels))
     if len(set(readings.channels)) < len(readings.channels):
         raise table.source.error("The value columns need distinct names.", "Add or correct the header.", "header")

@@ -14,6 +14,7 @@ from datamodules.readers.names import ENDING, HOUR, NODE, TIME, is_status_name
 from datamodules.readers.roles.verdicts import Across, Role, Roles, Verdict
 
 _PERIOD = re.compile(rf"({HOUR}|h|uhr|hour_?ending|period|interval|slot|time|kl|t|p|v)")
+_DIGITS = re.compile(r"\d{4}|\d\D.*\d")  # that any date has
 _FIX = "If they are times, set --data.times_across true; if not, --data.times_across false."
 
 
@@ -22,7 +23,7 @@ def find_dates_across(roles: Roles) -> None:
     table, names = roles.table, roles.table.names or []
     if roles.options.time_column is not None or roles.options.times_across is False:
         return
-    free = [column for column in roles.free if names and re.search(r"\d\d", names[column])]
+    free = [column for column in roles.free if names and len(names[column]) > 3 and _DIGITS.search(names[column])]
     texts = {column: re.sub(r"^[XFYxy_](?=\d)| \[YR\d{4}\]$", "", names[column]) for column in free}
     dated = {column: text for column, text in texts.items() if looks_like_date(text)}
     dated |= {column: text.replace(".", "/") for column, text in dated.items() if names[column].startswith("X")}  # R's

@@ -8,7 +8,7 @@ from datamodules.readers import names
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import holds_dates
 from datamodules.readers.roles.time_columns import start_and_durations
-from datamodules.readers.roles.verdicts import Role, Roles, Verdict, count, pairs
+from datamodules.readers.roles.verdicts import REPEATS, Role, Roles, Verdict, count, pairs
 from datamodules.readers.source import flag
 
 _STEPS = {"15min": 900, "1h": 3600, "1D": 86_400, "7D": 604_800}
@@ -31,17 +31,17 @@ def find_event_columns(roles: Roles) -> None:
 
 
 def _places(roles: Roles) -> list[int]:
-    """The columns that could say where an event took place, those of its start first."""
+    """The columns that could say where an event took place: those of its start, of a node, or else of text."""
     table = roles.table
-    columns = [column for column, verdict in roles.verdicts.items() if verdict.role == Role.NODE] + roles.free
+    columns = roles.having(Role.NODE) + roles.free
     coordinates = table.named(names.LATITUDE) + table.named(names.LONGITUDE)
-    found = [
-        i
-        for pattern in (names.START, names.NODE)
-        for i in table.named(pattern)
-        if i in columns and i not in coordinates
-    ]
-    return [i for i in dict.fromkeys(found) if not holds_dates(table, i) and len(table.labels(i)[1]) < len(table) / 1.3]
+    named = [i for i in table.named(names.START) + table.named(names.NODE) if i in columns and i not in coordinates]
+
+    def recurring(columns: list[int]) -> list[int]:
+        found = [column for column in dict.fromkeys(columns) if not holds_dates(table, column)]
+        return [column for column in found if 1 < len(table.labels(column)[1]) < len(table) / REPEATS]
+
+    return recurring(named) or recurring([column for column in sorted(columns) if not holds_numbers(table, column)])
 
 
 def refuse_events(roles: Roles) -> None:
@@ -49,27 +49,37 @@ def refuse_events(roles: Roles) -> None:
     table, options, times = roles.table, roles.options, roles.times
     if not isinstance(times, pd.DatetimeIndex) or roles.across or roles.known or options.events is not None:
         return
-    rows = roles.moments if roles.node_of is None else pairs(roles.moments, roles.node_of)
-    repeated = count(rows) < 0.95 * len(table)
-    uneven = _is_uneven(times if roles.node_of is None else times[roles.node_of == np.bincount(roles.node_of).argmax()])
-    if not (repeated or uneven or (roles.node_of is not None and _is_uneven(times))) and any(
-        holds_numbers(table, i) for i in roles.free
-    ):
+    nodes = np.zeros(len(table), np.int64) if roles.node_of is None else roles.node_of
+    distinct = count(roles.moments if roles.node_of is None else pairs(roles.moments, nodes)) / len(table)
+    uneven = _is_uneven(times[nodes == np.bincount(nodes).argmax()])
+    scattered = uneven or distinct < 0.95
+    if not scattered and (roles.having(Role.READING) or any(holds_numbers(table, i) for i in roles.free)):
         return
-    places, start = _places(roles), _start(roles)
-    nodes = len(table.labels(places[0])[1]) if places else 1
-    span = (times.max() - times.min()).total_seconds()
-    step = next((name for name, seconds in _STEPS.items() if len(table) >= nodes * (span // seconds + 1)), "7D")
-    flags = f"--data.events true --data.frequency {step}"
-    flags += f" {flag('node_column', table.title(places[0]))}" if places else ""
-    flags += f" {flag('time_column', table.title(start))}" if start is not None else ""
+    start = _start(roles)
     ends = [column for column in table.named(names.END) if not holds_dates(table, column)]
-    trips = start is not None or (bool(ends) and bool(table.named(names.START)) and (uneven or not options.snap))
-    numbered = any(len(table.labels(i)[1]) == len(table) for i in table.named(names.ID) if i in roles.free)
-    if options.values is None and (repeated or uneven) and (trips or (numbered and uneven and not options.snap)):
+    trips = start is not None or (bool(ends and table.named(names.START)) and (uneven or not options.snap))
+    numbered = any(len(table.labels(column)[1]) == len(table) for column in roles.named(names.ID))
+    listing = (numbered and (uneven or distinct < 0.7)) or (uneven and distinct < 0.95)
+    flags = _counting_flags(roles, times, start)
+    if (
+        options.values is None
+        and scattered
+        and (trips or (listing and not options.snap and options.duplicates == "error"))
+    ):
         fix = f"Count the events in each step: {flags}. If the rows are readings, set --data.events false."
         raise UserError("This looks like a log of events, with a row for each.", fix, file=table.source.name)
     roles.advice = f"{roles.advice} If this is a log of events, count them: {flags}.".strip()
+
+
+def _counting_flags(roles: Roles, times: pd.DatetimeIndex, start: int | None) -> str:
+    """Flags that count the rows, in the shortest step that has an event for each node on average."""
+    table, places = roles.table, _places(roles)
+    nodes, span = len(table.labels(places[0])[1]) if places else 1, (times.max() - times.min()).total_seconds()
+    least = 86_400 if times.is_normalized else 0
+    fitting = (name for name, size in _STEPS.items() if size >= least and len(table) >= nodes * (span // size + 1))
+    flags = [f"--data.events true --data.frequency {next(fitting, '7D')}"]
+    flags += [flag("node_column", table.title(column)) for column in places[:1]]
+    return " ".join(flags + ([] if start is None else [flag("time_column", table.title(start))]))
 
 
 def _is_uneven(times: pd.DatetimeIndex) -> bool:

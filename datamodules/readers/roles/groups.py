@@ -52,7 +52,7 @@ def _file_channel(roles: Roles) -> int | None:
     table, free = roles.table, roles.free
     if not table.added or roles.having(Role.NODE) or len(free) < 3 or not roles.repeats:
         return None
-    shapes = {re.sub(r"\d+", "0", table.words[column]) for column in free}
+    shapes = {names.shape_of(table.words[column]) for column in free}
     files = [column for name in (names.FILE_LABEL, names.FILE) for column in roles.named(name)]
     if len(shapes) > 1 or "0" not in shapes.pop() or not files:
         return None

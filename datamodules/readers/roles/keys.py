@@ -13,7 +13,6 @@ from datamodules.readers.roles.verdicts import REPEATS, Roles, count, pairs
 
 _MOST_COLUMNS = 50
 _MOST_PARTS = 6
-_CALLED_ID = re.compile(r".+(id|name|code)|.+_(no|nr|number)|node|sensor|station")
 
 
 class Key(NamedTuple):
@@ -38,7 +37,7 @@ def could_be_ids(labels: list[str]) -> bool:
 
 
 def is_id_name(roles: Roles, column: int) -> bool:
-    patterns = names.NODE, names.NODE_PART, names.ID
+    patterns = names.NODE, names.NODE_PART, names.ID, names.LABEL
     return roles.is_added(column) or any(pattern.fullmatch(roles.table.words[column]) for pattern in patterns)
 
 
@@ -53,7 +52,7 @@ def find_candidates(roles: Roles) -> list[int]:
             ranks[column] = 1
         elif is_id_name(roles, column):
             ranks[column] = 2
-        elif column == free[0] or (roles.across and roles.clock) or _has_labels(roles, column, column in free[:4]):
+        elif column == free[0] or (roles.across and roles.clock) or _has_labels(roles, column):
             ranks[column] = 3
     if table.added and not files_overlap(roles):
         ranks |= dict.fromkeys(
@@ -63,10 +62,10 @@ def find_candidates(roles: Roles) -> list[int]:
     return sorted(ranks, key=lambda column: (ranks[column], not table.words[column].endswith("id"), numeric[column]))
 
 
-def _has_labels(roles: Roles, column: int, early: bool) -> bool:
-    """Whether a column with numbers in it is mostly text; or comes `early`, with as few values as a time has rows."""
+def _has_labels(roles: Roles, column: int) -> bool:
+    """Whether a column with numbers in it has as few values as a time has rows, or is mostly text."""
     cells = roles.table.columns[column][:5000].unique().drop_null()
-    if early and len(cells) <= np.bincount(roles.moments).max():
+    if len(cells) <= np.bincount(roles.moments).max():
         return True
     texts = [str(cell) for cell in cells[:500].to_pylist()]
     return 2 * sum(bool(re.search(r"[^\W\d]{2}|^[^\W\d]", text)) for text in texts) > max(2, len(texts))
@@ -121,9 +120,13 @@ def _fits(roles: Roles, key: Key) -> bool:
     if len(labels) > max(most, len(table) / REPEATS) and not roles.across:
         return False
     if names.NODE.fullmatch(table.words[column]) and not roles.repeats:  # one node, or nodes whose times all differ
-        return not numeric or (could_be_ids(labels) and bool(_CALLED_ID.fullmatch(table.words[column]) or roles.across))
+        return not numeric or (
+            could_be_ids(labels) and bool(names.CALLED_ID.fullmatch(table.words[column]) or roles.across)
+        )
     if numeric and not is_id_name(roles, column):
-        return key.apart > max(times, 0.9 * len(table)) and len(labels) <= 2 * most
+        return key.apart > max(times, 0.9 * len(table) * (roles.across is None)) and len(labels) <= 2 * most
+    if numeric and not (names.NODE.fullmatch(table.words[column]) or names.ID.fullmatch(table.words[column])):
+        return key.apart > times and len(labels) <= 2 * most
     return key.apart > times
 
 
@@ -149,5 +152,6 @@ def _helps(roles: Roles, key: Key, longer: Key) -> bool:
     """Whether one more column resolves many of the repeats, and still leaves nodes that recur."""
     rows, nodes, column = len(roles.table), count(longer.codes), longer.columns[-1]
     recur = nodes <= 2 * np.bincount(roles.moments).max() or (is_id_name(roles, column) and nodes <= rows / REPEATS)
-    resolves = longer.apart - key.apart > 0.1 * (rows - key.apart)
+    could_be_read = not roles.across and not is_id_name(roles, column) and holds_numbers(roles.table, column)
+    resolves = longer.apart - key.apart > (0.95 if could_be_read else 0.1) * (rows - key.apart)
     return bool(recur and resolves and could_be_ids(roles.table.labels(column)[1]))

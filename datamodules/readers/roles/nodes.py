@@ -101,6 +101,11 @@ def _verdict(roles: Roles, key: Key, column: int) -> Verdict:
     if len(key.columns) > 1 and roles.clock:
         otherwise = f"set {flag('channel_column', title)}, or choose one of {some(labels, 3)} with --data.where"
         return _doubt(roles, key, "is only a part of them, and could also name channels", otherwise)
+    shapes = {re.sub(r"\d{3,}", "#", table.words[other]) for other in roles.free if other != column}
+    if len(roles.free) > 3 and len(shapes) == 1 and not roles.across:
+        return _doubt(
+            roles, key, "could also name the channels of a wide table", f"set {flag('channel_column', title)}"
+        )
     if key.apart < 0.3 * count(roles.moments) * len(labels) and not roles.across:
         return _doubt(roles, key, "has most of them at few of the times", "name another column")
     return Verdict(Role.NODE)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,15 @@ from datamodules.readers import names
 from datamodules.readers.cells.numbers import holds_numbers, is_missing
 from datamodules.readers.cells.times import holds_dates
 from datamodules.readers.roles.time_columns import counts_rows
-from datamodules.readers.roles.verdicts import Role, Roles, Verdict, count, pairs
-from datamodules.readers.table import Table
+from datamodules.readers.roles.verdicts import Role, Roles, Verdict, pairs
+from datamodules.readers.table import Table, is_text
 
 _WITH_UNIT = r"[$€£<>~] ?-?[\d.,]+|-?[\d.,]+( \D{1,6}|mph|km/h|kph|°.?)"
 _SAMPLE = 5000  # rows that are looked at first, which is enough to show that most readings vary
 _FEW_CODES = 12
-_FIXED = "never changes within a node"
+_PART = re.compile("|".join(names.PARTS.values()))
+_NUMBERED = re.compile(r"([a-z]|node|sensor)?_?\d+")
+_READING = Verdict(Role.READING)
 
 
 def find_readings(roles: Roles) -> None:
@@ -59,141 +62,136 @@ class _Evidence:
     """What a table shows about each of its columns."""
 
     def __init__(self, roles: Roles) -> None:
-        self.roles, self.table = roles, roles.table
-        self.missing = roles.missing
-        self.groups = roles.node_of
-        if self.groups is not None:
-            for column in roles.having(Role.CHANNEL):
-                self.groups = pairs(self.groups, self.table.labels(column)[0])
-        self.shapes = Counter(re.sub(r"\d+", "0", word) for word in self.table.words)
-        self.parts: list[set[str]] | None = None
+        self.roles, self.table, self.missing = roles, roles.table, roles.missing
+        self.long = roles.node_of is not None or roles.across is not None
+        self.groups = np.zeros(len(self.table), np.int64) if roles.node_of is None else roles.node_of
+        for column in roles.having(Role.CHANNEL) if self.long else ():
+            self.groups = pairs(self.groups, self.table.labels(column)[0])
+        self.shapes = Counter(map(names.shape_of, self.table.words))
 
     def could_be_read(self, column: int) -> bool:
-        return holds_numbers(self.table, column, self.missing) and not _names_attribute(self.table.words[column])
+        return holds_numbers(self.table, column, self.missing) and not names.is_attribute_name(self.table.words[column])
 
     def verdict(self, column: int) -> Verdict:
-        table, roles, word = self.table, self.roles, self.table.words[column]
-        long = self.groups is not None
+        table, word = self.table, self.table.words[column]
+        if not self.long and _NUMBERED.fullmatch(word) and not is_text(table.columns[column]):
+            return _READING  # the usual column of a DataFrame, which needs no closer look
         if holds_dates(table, column):
             return Verdict(Role.UNUSED, "holds dates")
         if not holds_numbers(table, column, self.missing) and not re.fullmatch(_WITH_UNIT, table.cell(0, column)):
             return Verdict(Role.STATUS if names.is_status_name(table.title(column)) else Role.UNUSED, "holds text")
-        if roles.across is not None and not roles.clock:
+        if self.roles.across is not None and not self.roles.clock:
             return Verdict(Role.ATTRIBUTE, "has one value for each node")
-        if table.names is None:
-            return Verdict(Role.READING)
-        if (long or not table.names[column] or roles.across) and _is_empty(table, column):
+        if table.names is None and not self.long:
+            return _READING
+        if (self.long or not word) and _is_empty(table, column):
             return Verdict(Role.UNUSED, "is empty")
-        if not table.names[column] and not (column == 0 and counts_rows(table, column)):
-            return Verdict(Role.READING)
-        if names.ROW_NUMBER.fullmatch(word) and (column == 0 or (long and word != "no")) and counts_rows(table, column):
+        numbering = column == 0 or (self.long and word not in ("", "no"))  # NO is also a gas
+        if numbering and table.names and names.ROW_NUMBER.fullmatch(word) and counts_rows(table, column):
             return Verdict(Role.ID, "numbers the rows")
         if names.CALENDAR.fullmatch(word) or self._tells_time(column):
             return Verdict(Role.UNUSED, "repeats a part of the time")
-        return self._status(column) or (
-            self._in_long_table(column) if long or roles.across else self._in_wide_table(column)
-        )
+        return self._status(column) or (self._in_long_table(column) if self.long else self._in_wide_table(column))
+
+    @cached_property
+    def _fields(self) -> np.ndarray:
+        """`[field, row]`: what a calendar says of some of the rows."""
+        times = pd.DatetimeIndex(self.roles.times)[self._rows]
+        weekday, seconds = times.day_of_week, times.as_unit("us").asi8 / 1e6
+        fields = [times.year, times.month, times.day, times.hour, times.hour + 1, times.minute, times.day_of_year]
+        fields += [weekday, weekday + 1, (weekday + 1) % 7, (weekday + 1) % 7 + 1, times.isocalendar().week]
+        return np.array([*fields, seconds, 1000 * seconds], float)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return np.unique(np.random.default_rng(0).integers(len(self.table), size=300))
 
     def _tells_time(self, column: int) -> bool:
-        """Whether a column counts Unix time, or equals a field of each row's date."""
-        times, word = self.roles.times, self.table.words[column]
-        if not isinstance(times, pd.DatetimeIndex) or not (
-            word in _TIME_WORDS or names.TIME.fullmatch(word) or _PART.fullmatch(word)
+        """Whether a column equals a field of each row's date, or counts Unix time."""
+        word, cells = self.table.words[column], self.table.columns[column]
+        if (
+            not isinstance(self.roles.times, pd.DatetimeIndex)
+            or len(self.table) < 3
+            or not self.table.cell(0, column).isdecimal()
         ):
             return False
-        if word == "t" or len(self.table) < 3:
+        named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
+        if not named and not self.long and self.shapes[names.shape_of(word)] > 1:
             return False
-        codes = self.table.labels(column)[0]
-        numbers = pd.to_numeric(self.table.columns[column].to_pandas(), errors="coerce").to_numpy(float)
-        fields = (times.year, times.month, times.day, times.hour, times.hour + 1, times.minute, times.day_of_year)
-        if any((numbers == field).all() for field in fields):
-            return True
-        seconds = times.as_unit("us").asi8 / 1e6
-        return (
-            count(codes) > 2
-            and any(np.ptp(numbers / unit - seconds) <= 3600 for unit in (1, 1e3))
-            and numbers.min() > 1e8
-        )
+        numbers = pd.to_numeric(cells.take(self._rows).to_pandas(), errors="coerce").to_numpy(float)
+        if numbers.min() > 1e8:  # the time may be local
+            return bool(
+                np.ptp(numbers) > 0
+                and (np.ptp((self._fields[-2:] - numbers) / [[1], [1000]], axis=1) <= 3600 * named).any()
+            )
+        by_chance = not named and (len(numbers) < 24 or len(np.unique(numbers)) < 3 or (np.diff(numbers) > 0).all())
+        return not by_chance and bool((self._fields == numbers).all(axis=1).any())
+
+    @cached_property
+    def _parts(self) -> set[frozenset[str]]:
+        """The words in the name of each column that is not named for status."""
+        return {
+            frozenset(names.parts_of(name))
+            for name in self.table.names or []
+            if name and not names.is_status_name(name)
+        }
 
     def _status(self, column: int) -> Verdict | None:
         """A column that is named for status, and has few values or is named after another."""
         name = self.table.title(column)
-        if not names.is_status_name(name):
+        if not names.is_status_name(name) or (
+            len(name) == 2 and not self.long and 2 * sum(len(word) == 2 for word in self.table.words) > self.table.width
+        ):
             return None
-        if self.parts is None:
-            self.parts = [
-                set(names.parts_of(other)) for other in self.table.names or [] if not names.is_status_name(other)
-            ]
-        about = set(names.without_status(name))
-        beside = not about or any(about <= parts or (parts and parts <= about) for parts in self.parts)
-        labels = self.table.labels(column)[1]
-        few = len(labels) <= _FEW_CODES and (2 * len(labels) <= len(self.table) or len(labels) == 1)
-        if beside and few:
+        about, values = names.without_status(name), len(self.table.labels(column)[1])
+        beside = not about or any(about <= parts or (parts and parts <= about) for parts in self._parts)
+        few = values <= _FEW_CODES and (2 * values <= len(self.table) or values == 1)
+        if few and (beside or (names.is_status_name(name, sure=True) and values <= 4)):
             return Verdict(Role.STATUS, "holds the status or quality of the readings")
-        if few or (beside and (about or names.is_status_name(name, sure=True) or self.groups is not None)):
-            sure = few and names.is_status_name(name, sure=True) and len(self.table) > 20
-            return Verdict(Role.STATUS, "is named like a status or a measure of quality", sure)
+        if (few and values <= 4) or ((few or beside) and names.is_quality_name(name)):
+            return Verdict(Role.STATUS, "is named like a status or a measure of quality", False)
         return None
 
     def _in_long_table(self, column: int) -> Verdict:
-        word = self.table.words[column]
-        groups = np.zeros(len(self.table), np.int64) if self.groups is None else self.groups
-        changes, chances = _changes(self.table, column, groups)
+        table, word = self.table, self.table.words[column]
         if names.LATITUDE.fullmatch(word) or names.LONGITUDE.fullmatch(word):
             return Verdict(Role.ATTRIBUTE, "holds coordinates (--data.edge_layout coordinates links by them)")
         if names.ID.fullmatch(word):
             return Verdict(Role.ID, "holds ids or codes")
-        if not changes and (chances or _names_attribute(word)):
-            zeros = set(self.table.labels(column)[1]) <= {"0", ""}
-            sure = _names_attribute(word) or (chances >= 10 and np.bincount(groups).max() > 3 and not zeros)
-            return Verdict(Role.ATTRIBUTE, "is always 0" if zeros else _FIXED, sure)
+        changes, chances = _changes(table, column, self.groups)
+        if not changes and (chances or names.is_attribute_name(word)):
+            zeros = set(table.labels(column)[1]) <= {"0", ""}
+            sure = names.is_attribute_name(word) or (chances >= 10 and np.bincount(self.groups).max() > 3 and not zeros)
+            return Verdict(Role.ATTRIBUTE, "is always 0" if zeros else "never changes within a node", sure)
         if self.roles.across is not None:
-            total = any(names.TOTAL.fullmatch(part) for part in names.parts_of(word))
-            return Verdict(
-                Role.TOTAL if total else Role.UNUSED,
-                "has one value for a whole row of times",
-                total,
-                ""
-                if total
-                else "Confirm with IGNORE, or read it by day with --data.times_across false and --data.values.",
-            )
+            if any(names.TOTAL.fullmatch(part) for part in names.parts_of(word)):
+                return Verdict(Role.TOTAL, "sums up a row of times")
+            fix = "Confirm with IGNORE, or read it by day with --data.times_across false and --data.values."
+            return Verdict(Role.UNUSED, "has one value for a whole row of times", False, fix)
         if names.NODE.fullmatch(word) and not word.endswith("value"):
             return Verdict(Role.ID, "is named like an id but changes within a node", False)
-        if (
-            chances >= 200
-            and changes < 0.005 * chances
-            and len(self.table.labels(column)[1]) > 1
-            and _is_mostly_nonzero(self.table, column)
-        ):
+        if chances >= 200 and changes < 0.005 * chances and _is_mostly_nonzero(table, column):
             return Verdict(Role.READING, "hardly ever changes within a node", False)
-        return Verdict(Role.READING)
+        return _READING
 
     def _in_wide_table(self, column: int) -> Verdict:
         """Here a constant column may be a dead sensor, so its name must speak too."""
         table, word = self.table, self.table.words[column]
-        if self.shapes[re.sub(r"\d+", "0", word)] > 1 or word.isdecimal():
-            return Verdict(Role.READING)
-        named = _names_attribute(word) or (
-            bool(names.NODE.fullmatch(word)) and "_" in word and not word.endswith("value")
-        )
+        named = names.is_attribute_name(word) or bool(names.CALLED_ID.fullmatch(word) and names.NODE.fullmatch(word))
         if names.ID.fullmatch(word) and len(table) > 2 and counts_rows(table, column):
             return Verdict(Role.ID, "numbers the rows")
-        if (not named and len(table) < 24) or len(table.columns[column][:24].unique().drop_null()) > 1:
-            return Verdict(Role.READING)
+        if (len(table) < 24 and not named) or word.isdecimal() or len(table.columns[column][:24].unique()) > 4:
+            return _READING
         values = [label for label in table.labels(column)[1] if not is_missing(label)]
-        if len(values) != 1 or (not named and (values == ["0"] or values[0].startswith("-"))):
-            return Verdict(Role.READING)
-        if named:
+        if named and len(values) == 1 and not re.fullmatch(r"(id|code)_\d+", word):
             return Verdict(Role.ATTRIBUTE, "never changes")
-        return Verdict(Role.READING, "never changes, and could be an id or an attribute", False)
-
-
-_PART = re.compile("|".join(names.PARTS.values()))
-_TIME_WORDS = {"mnth", "doy", "jday", "unixtime", "unix_timestamp", "dt", "date_epoch", "time_epoch"}
-
-
-def _names_attribute(word: str) -> bool:
-    return any(pattern.fullmatch(word) for pattern in (names.ID, names.LATITUDE, names.LONGITUDE, names.ATTRIBUTE))
+        parts = set(names.parts_of(word))
+        if 0 < len(values) <= 3 and table.width < 1000 and any(other and other < parts for other in self._parts):
+            return Verdict(Role.READING, "has few values and is named after another column, like a status", False)
+        stuck = self.shapes[names.shape_of(word)] > 1 or any(value.startswith("-") or value == "0" for value in values)
+        if len(values) == 1 and not stuck:
+            return Verdict(Role.READING, "never changes, and could be an id or an attribute", False)
+        return _READING
 
 
 def _is_empty(table: Table, column: int) -> bool:

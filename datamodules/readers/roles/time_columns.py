@@ -17,6 +17,8 @@ from datamodules.readers.source import flag
 from datamodules.readers.table import Table, is_text
 from datamodules.readers.tables.selection import blank_share, fill_down, note_filled
 
+_WITHIN_HOUR = [set(range(1, intervals + 1)) for intervals in (2, 4, 6, 12)]
+
 
 def find_time_columns(roles: Roles) -> None:
     """Set `roles.clock`: a time with its clock, hour or period; or a year with its week, month and so on; or none."""
@@ -53,7 +55,9 @@ def _find_parts(roles: Roles, column: int | None) -> dict[str, int]:
     table = roles.table
     parts = _named_parts(roles)
     if column is None and (dated := [column for column in roles.free if holds_dates(table, column)]):
-        column = _choose(roles, dated)
+        if all("updat" in table.words[column] for column in dated):  # a record's time is not that of its last change
+            dated = [column for column in roles.named(TIME) if _holds_stamps(table, column)] or dated
+        column = _choose(roles, [column for column in dated if "updat" not in table.words[column]] or dated)
         if {"year", "month"} <= parts.keys() and column not in parts.values() and len(table.labels(column)[1]) == 1:
             column = None  # such as the day of the export
     if calendar := _calendar_parts(roles, parts, column):
@@ -134,13 +138,16 @@ def _time_of_day(roles: Roles, parts: dict[str, int]) -> dict[str, int]:
         hours = part_numbers(table, parts["hour"])
         if hours.min() >= 0 and from_hhmm(hours) is not None:
             return {"slot": parts["hour"]}
-        usual = table.words[parts["hour"]] in ("hour", "hr", "hh")  # other names, such as std, may mean other things
+        word = table.words[parts["hour"]]  # names such as HR and std may mean other things
+        usual = word == "hour" or (word in ("hr", "hh") and hours.max() <= 25)
         if (
             usual
             or (hours.min() >= 0 and hours.max() <= 25 and (np.diff(hours) % 24 <= 1).mean() > 0.5)
             or slot_length(hours)
         ):
-            return {part: parts[part] for part in ("hour", "minute") if part in parts}
+            within = [i for i in roles.named(SLOT) if set(part_numbers(table, i)) in _WITHIN_HOUR]
+            found = {part: parts[part] for part in ("hour", "minute") if part in parts}
+            return found | {"interval": within[0]} if within and "minute" not in found else found
     for column in roles.named(SLOT):
         numbers = part_numbers(table, column)
         if numbers.min() >= 0 and (slot_length(numbers) or (from_hhmm(numbers) is not None and len(set(numbers)) > 3)):

@@ -10,7 +10,7 @@ from datamodules.series import Series
 
 _STEPS = 2000  # that are compared, spread over the series
 _ENOUGH = 6  # distinct sums, for a match to be no chance
-_MOST_PARTS = 12
+_MOST_PARTS = 60
 
 
 def without_totals(series: Series, roles: Roles, trained: Trained | None) -> Series:
@@ -94,7 +94,7 @@ def _judge(column: np.ndarray, others: np.ndarray, named: bool, trained: bool) -
     unit = next(
         (unit for unit in (1, 0.1, 0.01, 0.001) if np.allclose(column / unit, np.rint(column / unit), 1e-7, 1e-3)), 0
     )
-    rounding = np.minimum(unit * (parts + 1) / 2, 0.002 * size)  # each part may have been rounded on its own
+    rounding = np.minimum(unit * (parts + 1) / 2, 0.01 * size)  # each part may have been rounded on its own
     informative, sums = size > 0, len(np.unique(column))
     if (miss <= 1e-6 * size + rounding)[informative].mean() >= 0.98:
         if sums >= _ENOUGH or trained:
@@ -110,14 +110,15 @@ def _subtotals(values: np.ndarray) -> list[int]:
     values = values[:: max(1, len(values) // 200)]
     width, found = values.shape[1], set()
     sums = np.concatenate([[0], np.cumsum(values.sum(axis=0))])
-    for size in range(2, min(_MOST_PARTS, width - 1) + 1):
-        runs = sums[size:] - sums[:-size]  # of the columns from each start
-        starts = np.arange(width - size)
-        for totals, firsts in ((starts, starts + 1), (starts + size, starts)):
-            close = np.abs(np.diff(sums)[totals] - runs[firsts]) <= 1e-6 * np.abs(runs[firsts])
-            for total, first in zip(totals[close], firsts[close], strict=True):
-                parts = values[:, first : first + size]
-                exact = np.allclose(values[:, total], parts.sum(axis=1), 1e-5, 0) and parts.any(axis=0).sum() > 1
-                if exact and len(np.unique(values[:, total])) >= 2 * _ENOUGH:
-                    found.add(int(total))
+    starts, sizes = np.meshgrid(np.arange(width), np.arange(2, _MOST_PARTS + 1))
+    starts, sizes = starts[starts + sizes < width], sizes[starts + sizes < width]
+    for totals, firsts in ((starts, starts + 1), (starts + sizes, starts)):
+        runs = sums[firsts + sizes] - sums[firsts]
+        close = np.abs(np.diff(sums)[totals] - runs) < 1e-4 * np.abs(runs)
+        for total, first, size in zip(totals[close], firsts[close], sizes[close], strict=True):
+            parts = values[:, first : first + size]
+            exact = np.allclose(values[:, total], parts.sum(axis=1), 2e-3, 0)
+            own = (np.abs(parts).sum(axis=0) < 0.98 * np.abs(values[:, total]).sum()).all()  # it is no copy of one
+            if exact and own and len(np.unique(values[:, total])) >= 2 * _ENOUGH:
+                found.add(int(total))
     return sorted(found)

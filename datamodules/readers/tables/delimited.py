@@ -79,6 +79,7 @@ def _width(lines: list[str], delimiter: str) -> int:
         labels = any(is_label(above) and is_value(below) for above, below in zip(first, second, strict=False))
         if any(map(is_value, first)) and not labels and not header[0].startswith("#"):
             named = len(header) >= max(len(first), len(second)) and all(header[1:]) and not is_value(header[0])
+            named &= not any(len(row) == usual and all(map(is_label, row)) for row in rows)  # that is the header
             return max(usual, len(header)) if named and usual > 1 else usual
     return usual
 
