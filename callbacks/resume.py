@@ -8,18 +8,24 @@ from lightning.pytorch import Callback, Trainer
 from callbacks.findings import data_of
 from datamodules.errors import UserError
 from datamodules.stored.rebuild import init_args_of
+from models.core.checkpoint import describe
 
 
 class ResumeWithNewSettings(Callback):
-    """Edits a checkpoint's training state, as it is loaded, to agree with the run's present settings."""
+    """Edits a checkpoint's training state, as it is loaded, to agree with the run's present settings.
 
-    def __init__(self, config: dict[str, Any]) -> None:
+    Args:
+        config: The run's config. By default, that of its model and data.
+    """
+
+    def __init__(self, config: dict[str, Any] | None = None) -> None:
         self.config = config
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if trainer.testing:
+        if trainer.state.fn != "fit":
             return
         then, now = checkpoint["shiftcast"]["config"], self.config
+        now = now or {"model": describe(pl_module)[0], "data": data_of(trainer).config()}
         earlier, present = (config["model"].get("init_args", {}) for config in (then, now))
         if changed := [
             key for key in ("optimizer", "scheduler", "weight_decay") if _differ(earlier.get(key), present.get(key))
@@ -40,6 +46,9 @@ class ResumeWithNewSettings(Callback):
         if not (same_data and same_scoring and not _differ(earlier.get("loss"), present.get("loss"))):
             for key in [key for key in states if key.startswith(("BestAndLast", "EarlyStopping", "ShiftMonitor"))]:
                 del states[key]  # the lowest loss and the ranges so far belong to another task
+
+
+FlagsWin = ResumeWithNewSettings  # its released name
 
 
 def _differ(first: Any, second: Any) -> bool:

@@ -1,6 +1,7 @@
 """Shiftcast from Python: tables in and DataFrames out. It builds the same `Run` as the command."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from lightning_app.objects import separate
 from lightning_app.run_folder import RunFolder
 from lightning_app.trained_model import TrainedModel
 from lightning_app.voice import Voice
+from models.core.stages import Stage
 from models.forecaster import Forecaster
 
 __all__ = ["TrainedModel", "fit", "load"]
@@ -34,7 +36,7 @@ def fit(
             kept in the run's folder.
         edges: The links, in the same forms.
         model: A model's name, its class, or an instance, which is trained in place. By default Hybrid.
-        run_dir: The run's folder. By default `runs/<name>/<time>`.
+        run_dir: The run's folder. By default `runs/python/<time>`.
         verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
         options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`. Splits,
             losses, loggers and callbacks may be objects.
@@ -47,13 +49,14 @@ def fit(
         flags, objects = separate({"model": model, "run_dir": run_dir, **tables, **options})
         objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
         run = ShiftcastCLI("fit", flags, execute=False, objects=objects).run
-        run.voice = Voice(verbose)
+        run.voice, run.name = Voice(verbose), "python"
+        stages = [each for each in objects.callbacks if isinstance(each, Stage)]
         try:
             if (best := run.fit()) is not None:
-                return TrainedModel(best, run.model)
+                return TrainedModel(best, run.model, stages=stages)
             with tempfile.TemporaryDirectory() as scratch:  # the run was told to keep no checkpoint
                 run.trainer.save_checkpoint(path := Path(scratch, "model.ckpt"), weights_only=False)
-                trained = TrainedModel(path, run.model, run.folder)
+                trained = TrainedModel(path, run.model, run.folder, stages=stages)
             trained.checkpoint = run.folder.best.absolute()
             return trained
         finally:
@@ -61,14 +64,19 @@ def fit(
             vars(run.model).pop("forward", None)  # as `compile` left it
 
 
-def load(path: str | Path, device: str | torch.device = "cpu", **arguments: Any) -> TrainedModel:
+def load(
+    path: str | Path, device: str | torch.device = "cpu", stages: Sequence[Stage] = (), **arguments: Any
+) -> TrainedModel:
     """Open a checkpoint of `fit` or of any Trainer. No code from the file is run.
 
     Args:
         path: A checkpoint, or a run's folder for its best one.
         device: Where to forecast.
+        stages: Stages of your own that the checkpoint cannot rebuild, such as a notebook's. Their state is restored.
         arguments: Arguments of the model's constructor to use in place of the stored ones.
     """
-    trained = TrainedModel(RunFolder(Path(path)).best if Path(path).is_dir() else Path(path), arguments=arguments)
+    trained = TrainedModel(
+        RunFolder(Path(path)).best if Path(path).is_dir() else Path(path), arguments=arguments, stages=stages
+    )
     trained.module.to(device)
     return trained

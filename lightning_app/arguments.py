@@ -137,6 +137,9 @@ def _restore(
     for key in _TRAINER_PARTS:
         if flag_value(found.flags, f"--trainer.{key}") in ("null", "false", "[]"):
             trainer.pop(key, None)
+    given = {class_path(type(callback)) for callback in objects.callbacks}
+    if isinstance(stored := trainer.get("callbacks"), list):
+        trainer["callbacks"] = [each for each in stored if not (isinstance(each, dict) and each["class_path"] in given)]
     if objects.model is None:
         require_recorded(
             found.checkpoint, [*objects.model_arguments, *(() if command == "fit" else TRAINING_ONLY)], path

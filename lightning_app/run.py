@@ -78,6 +78,7 @@ class Run:
         self.earlier = RunFolder.of_checkpoint(Path(ckpt_path)) if ckpt_path else None
         self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
         self.is_rank_zero = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
         self.voice, self.notes = Voice(), list(notes)
         if self.checkpoint is not None:
             restore_weights(model, self.checkpoint, ckpt_path)
@@ -197,8 +198,7 @@ class Run:
             return
         if self.options.wandb:
             dashboard.require_wandb_key()
-        name = f"{type(self.model).__name__}-{self.data.title.partition('.')[0]}"
-        self.folder = choose_folder(self.options, name, self.earlier, fits)
+        self.folder = choose_folder(self.options, self.name, self.earlier, fits)
 
     def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))

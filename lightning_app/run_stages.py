@@ -6,6 +6,9 @@ from typing import Any
 
 from lightning.pytorch import Callback
 
+from datamodules.errors import UserError
+from datamodules.stored.arguments import class_path
+from datamodules.stored.guard import is_absent
 from datamodules.stored.rebuild import find_class, init_args_of, rebuild
 from lightning_app.options import RunOptions
 from lightning_app.stages import make_stages
@@ -32,11 +35,21 @@ def with_stages(given: Sequence[Callback], options: RunOptions, checkpoint: Chec
         before = {type(stage): stage.init_args for stage in make_stages(RunOptions(**stored_options(checkpoint)))}
         changed = {kind: stage for kind, stage in stages.items() if stage.init_args != before.get(kind)}
         if (specs := checkpoint["shiftcast"].get("stages")) is not None:
-            saved = {find_class(spec["class_path"], (Stage,), "the checkpoint"): spec for spec in specs}
-            stages = {k: own.get(k) or rebuild(k, init_args_of(spec), "the checkpoint") for k, spec in saved.items()}
-    replaced = {kind for kind in stages if any(issubclass(theirs, kind) for theirs in own)}
+            theirs = {class_path(kind) for kind in own}
+            saved = (_saved_stage(spec) for spec in specs if spec["class_path"] not in theirs)
+            stages = {type(stage): stage for stage in saved}
+    replaced = {kind for kind in stages if any(issubclass(each, kind) for each in own)}
     stages = {kind: stage for kind, stage in stages.items() if kind not in replaced} | own | changed
     for stage in stages.values() if checkpoint is not None else ():
         if state := (checkpoint or {}).get("callbacks", {}).get(stage.state_key):
             stage.load_state_dict(state)
     return [*(each for each in given if not isinstance(each, Stage)), *stages.values()]
+
+
+def _saved_stage(spec: dict[str, Any]) -> Stage:
+    if is_absent(spec) or spec["unrecorded"]:
+        raise UserError(
+            f"the model's forecasts go through the stage {spec['class_path']}, which cannot be rebuilt here",
+            "work in the folder of its file, or give it again from Python: load(path, stages=[...])",
+        )
+    return rebuild(find_class(spec["class_path"], (Stage,), "the checkpoint"), init_args_of(spec), "the checkpoint")

@@ -3,6 +3,8 @@
 import io
 import json
 import threading
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
 from types import UnionType
@@ -26,7 +28,7 @@ from lightning_app.run_stages import stored_options, with_stages
 from lightning_app.shadowing import working_folder_importable
 from lightning_app.voice import Voice
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, rebuild_model, restore_weights
-from models.core.stages import Pipeline
+from models.core.stages import Pipeline, Stage
 from models.forecaster import Forecaster
 
 _KEPT = ("shiftcast", "callbacks", "global_step")
@@ -55,7 +57,9 @@ class TrainedModel:
         module: Forecaster | None = None,
         folder: RunFolder | None = None,
         arguments: dict[str, Any] | None = None,
+        stages: Sequence[Stage] = (),
     ) -> None:
+        self._stages = [(type(stage), stage.init_args) for stage in stages]
         self.checkpoint = Path(checkpoint).absolute()
         self._metrics = _read_metrics(folder or RunFolder.of_checkpoint(self.checkpoint))
         self._open(read_checkpoint(checkpoint), module or Forecaster, arguments or {})
@@ -68,7 +72,7 @@ class TrainedModel:
                 rebuild_model(model, contents, self.checkpoint, **arguments) if isinstance(model, type) else model
             )
             restore_weights(self.module, contents, self.checkpoint)
-            with_stages((), RunOptions(**stored_options(contents)), contents)  # imports the user's own
+            with_stages(self._own_stages(), RunOptions(**stored_options(contents)), contents)  # imports the user's own
         self.module.eval()
 
     @property
@@ -114,10 +118,11 @@ class TrainedModel:
         settings = {name.removeprefix("data."): value for name, value in given.items() if name in _SETTINGS}
         info, stored = self.module.info, self._stored["shiftcast"]["config"].get("data", {})
         stored = {"history": info.history, "horizon": info.horizon} | stored | {"split": None}
-        data = NetworkDataModule.restored(stored, self.checkpoint, **settings)
+        with isolated() if isinstance(stored.get("dataset"), dict) and "series" not in settings else nullcontext():
+            data = NetworkDataModule.restored(stored, self.checkpoint, **settings)  # it may import the user's dataset
         writer = writer_for(options, data, required=False)
         with self._lock, torch.no_grad():  # a model or a stage may keep state while it forecasts
-            stages = with_stages((), options, self._stored)
+            stages = with_stages(self._own_stages(), options, self._stored)
             loader = prediction_loader(self.module, data, stages, options)
             _forecast_into([sink, *([writer] if writer else [])], self.module, stages, loader)
             remarks = prediction_remarks(loader.windows, stages)
@@ -130,6 +135,7 @@ class TrainedModel:
         with isolated():
             flags, objects = separate(given)
             objects.checkpoint = self._whole()
+            objects.callbacks += [s for s in self._own_stages() if type(s) not in map(type, objects.callbacks)]
             objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": voice.verbose}}
             if any(name.partition(".")[0] in ("model", "config") for name in given):
                 objects.model_arguments = self._unrecorded() | objects.model_arguments
@@ -140,6 +146,10 @@ class TrainedModel:
             run = ShiftcastCLI("predict", flags, execute=False, objects=objects).run
             run.voice = voice
             run.predict(sink)
+
+    def _own_stages(self) -> list[Stage]:
+        """New copies of the stages that the caller gave, which the checkpoint may be unable to rebuild."""
+        return [kind(**arguments) for kind, arguments in self._stages]
 
     def _whole(self) -> Checkpoint:
         """The checkpoint, with the module's present weights."""
@@ -153,10 +163,10 @@ class TrainedModel:
     def __getstate__(self) -> dict[str, Any]:
         torch.save(self._whole(), content := io.BytesIO())
         own = {"checkpoint": self.checkpoint, "metrics": self._metrics, "arguments": self._unrecorded()}
-        return own | {"class": type(self.module), "content": content.getvalue()}
+        return own | {"class": type(self.module), "stages": self._stages, "content": content.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.checkpoint, self._metrics = state["checkpoint"], state["metrics"]
+        self.checkpoint, self._metrics, self._stages = state["checkpoint"], state["metrics"], state["stages"]
         self._open(read_checkpoint(io.BytesIO(state["content"])), state["class"], state["arguments"])
 
     def __repr__(self) -> str:
@@ -165,7 +175,7 @@ class TrainedModel:
         return f"TrainedModel({type(self.module).__name__}: {task})"
 
 
-def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: list[Callback], loader: InOrder) -> None:
+def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: Sequence[Callback], loader: InOrder) -> None:
     """What `trainer.predict` does, on the model's own device."""
     pipeline = Pipeline(stages, model, loader, "predict")
     for sink in sinks:
@@ -191,7 +201,11 @@ def _fits(name: str, value: Any) -> bool:
     if (kind := (_OPTIONS | _SETTINGS).get(name)) is None:
         return False
     kinds = get_args(kind) if isinstance(kind, UnionType) else (kind,)
-    return type(value) in kinds or (isinstance(value, Path) and name in ("output", "plot"))
+    return (
+        type(value) in kinds
+        or (type(value) is int and float in kinds)
+        or (isinstance(value, Path) and name in ("output", "plot"))
+    )
 
 
 def _read_metrics(folder: RunFolder | None) -> dict[str, Any] | None:

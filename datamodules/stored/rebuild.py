@@ -5,9 +5,12 @@ import inspect
 import typing
 from collections.abc import Iterator, Mapping
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from datamodules.errors import UserError
 from datamodules.stored.arguments import Recorded
@@ -26,7 +29,9 @@ def find_class(path: str, bases: tuple[type, ...], origin: object) -> type:
 
 def rebuild(cls: type, stored: Mapping[str, Any], origin: object, /, **given: Any) -> Any:
     """An instance from stored arguments. Those that are `given` are used as they are, in place of the stored ones."""
-    arguments = {name: _value(x, _annotation(cls, name), origin) for name, x in stored.items() if name not in given}
+    arguments = {
+        name: _value(x, _annotations(cls).get(name), origin) for name, x in stored.items() if name not in given
+    }
     return cls(**arguments, **given)
 
 
@@ -36,9 +41,8 @@ def init_args_of(spec: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _value(value: Any, annotation: Any, origin: object) -> Any:
-    from torch.optim import Optimizer
-    from torch.optim.lr_scheduler import LRScheduler
-
+    if not isinstance(value, str | list | dict):
+        return value
     kinds = list(_classes_in(annotation))
     factories = (Optimizer, LRScheduler)  # a model calls these later, with its weights
     if isinstance(value, str) and "." in value and any(issubclass(kind, factories) for kind in kinds):
@@ -60,15 +64,18 @@ def _value(value: Any, annotation: Any, origin: object) -> Any:
     return value
 
 
-def _annotation(cls: type, name: str) -> Any:
-    for base in cls.__mro__:
-        constructor = inspect.unwrap(vars(base).get("__init__", object.__init__))
-        if name in getattr(constructor, "__annotations__", {}):
-            try:
-                return typing.get_type_hints(constructor)[name]
-            except NameError:  # a name that is imported for type checkers alone
-                return constructor.__annotations__[name]
-    return None
+@cache
+def _annotations(cls: type) -> dict[str, Any]:
+    """The types of the arguments of a class's constructor, and of those of its bases."""
+    found: dict[str, Any] = {}
+    for constructor in (
+        inspect.unwrap(vars(base)["__init__"]) for base in cls.__mro__[::-1] if "__init__" in vars(base)
+    ):
+        try:
+            found |= typing.get_type_hints(constructor)
+        except NameError:  # a name that is imported for type checkers alone
+            found |= constructor.__annotations__
+    return found
 
 
 def _classes_in(annotation: Any) -> Iterator[type]:

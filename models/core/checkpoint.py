@@ -27,9 +27,9 @@ Checkpoint = dict[str, Any]
 TRAINING_ONLY = ("optimizer", "scheduler")  # a model forecasts the same without these arguments
 
 
-def read_checkpoint(file: str | Path | IO[bytes]) -> Checkpoint:
+def read_checkpoint(file: str | Path | IO[bytes], model: str | None = None) -> Checkpoint:
     """A checkpoint's tensors and plain values, in the present format."""
-    return migrate_checkpoint(read_checkpoint_file(file))
+    return migrate_checkpoint(read_checkpoint_file(file), model)
 
 
 def describe(model: "Forecaster") -> tuple[dict[str, Any], list[str]]:
@@ -45,14 +45,18 @@ def write_record(
     section, unrecorded = describe(model)
     config: dict[str, Any] = {"format": FORMAT, "model": section, "data": data.config() if data else {}}
     config |= checkpoint.get("shiftcast", {}).get("config", {})
-    stages = [each for each in callbacks if isinstance(each, Stage)]
     checkpoint["shiftcast"] = {
         "format": FORMAT,
         "config": config,
         "data": model.info.state(),
-        "stages": [{"class_path": class_path(type(s)), "init_args": plain_items(s.init_args)[0]} for s in stages],
+        "stages": [_describe_stage(each) for each in callbacks if isinstance(each, Stage)],
         "unrecorded": [name for name in unrecorded if name not in init_args_of(config["model"])],
     }
+
+
+def _describe_stage(stage: Stage) -> dict[str, Any]:
+    arguments, unrecorded = plain_items(stage.init_args)
+    return {"class_path": class_path(type(stage)), "init_args": arguments, "unrecorded": unrecorded}
 
 
 def require_recorded(checkpoint: Checkpoint, given: Collection[str], origin: object) -> None:
@@ -68,7 +72,7 @@ def require_recorded(checkpoint: Checkpoint, given: Collection[str], origin: obj
 def rebuild_model(cls: type["Forecaster"], checkpoint: Checkpoint, origin: object, /, **given: Any) -> Any:
     """A checkpoint's model, not yet built. Its class is `cls` or a subclass, unless a migration chose another."""
     record = checkpoint["shiftcast"]
-    section = record["config"].get("model") or {"class_path": class_path(cls)}
+    section = record["config"]["model"]
     path = str(section["class_path"])
     ours = {class_path(base) for base in cls.__mro__}
     if path != (written_by := record.get("written_by", path)) and written_by in ours:

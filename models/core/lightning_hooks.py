@@ -14,6 +14,7 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.loaders import InOrder
 from datamodules.seeds import derive_seed, run_seed
+from datamodules.stored.arguments import class_path
 from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean, Scores
@@ -182,7 +183,7 @@ class ForecasterHooks(LightningModule):
         checkpoints.write_record(checkpoint, self._model, self._data, self._callbacks)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        info = checkpoints.info_of(migrate_checkpoint(checkpoint))
+        info = checkpoints.info_of(migrate_checkpoint(checkpoint, class_path(type(self))))
         self._stage_states = checkpoint.get("callbacks", {})
         if not (self._model.built and info.equals(self._model.info)):  # the weights go with the checkpoint's scaling
             self._model.configure(info)
@@ -207,7 +208,9 @@ class ForecasterHooks(LightningModule):
             weights_only: Ignored: only tensors and plain values are ever read.
             kwargs: Constructor arguments to use in place of the stored ones.
         """
-        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        checkpoint = checkpoints.read_checkpoint(
+            checkpoint_path, class_path(cls) if cls.__name__ != "Forecaster" else None
+        )
         origin = checkpoint_path if isinstance(checkpoint_path, str | Path) else None
         model = checkpoints.rebuild_model(cast(Any, cls), checkpoint, origin, **kwargs)
         checkpoints.restore_weights(model, checkpoint, origin, strict is not False)

@@ -7,6 +7,7 @@ ever added to, so a data module reads them from any format as they are.
 import copy
 from typing import Any
 
+from datamodules.errors import UserError
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
 
 Config = dict[str, Any]
@@ -47,15 +48,24 @@ def migrate_config(config: Config, file: object = None) -> Config:
     return config | {"format": FORMAT}
 
 
-def migrate_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Bring a checkpoint to the present format, in place."""
+def migrate_checkpoint(checkpoint: dict[str, Any], model: str | None = None) -> dict[str, Any]:
+    """Bring a checkpoint to the present format, in place.
+
+    In format 1, a Trainer of the user's own stored no config. The class path `model` then says what it holds.
+    """
     record = checkpoint["shiftcast"]
+    if not record["config"]:
+        if model is None:
+            raise UserError(
+                "this checkpoint of an earlier version does not say which model it holds",
+                "open it with that model's load_from_checkpoint and its arguments, then save it again",
+            )
+        record["config"] = {"model": {"class_path": model, "init_args": {}}, "data": {}, "trainer": {}}
     require_known_format(record["format"], "checkpoint", None)
     for step in range(max(1, record["format"]), FORMAT):
         migrate_its_config, migrate_the_rest = _STEPS[step]
-        if "model" in record["config"]:  # a Trainer of the user's own stored no config in format 1
-            record.setdefault("written_by", record["config"]["model"]["class_path"])
-            migrate_its_config(record["config"])
+        record.setdefault("written_by", record["config"]["model"]["class_path"])
+        migrate_its_config(record["config"])
         migrate_the_rest(checkpoint)
         record["format"] = record["config"]["format"] = step + 1
     return checkpoint

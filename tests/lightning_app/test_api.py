@@ -159,6 +159,22 @@ def test_a_class_from_inside_a_function_takes_arguments_and_needs_no_checkpoint(
     assert "q0.95" in fitted.predict()
 
 
+def test_a_stage_of_the_users_own_stays_with_the_model_and_is_never_skipped():
+    class Scale(sc.Stage):
+        def __init__(self, factor):
+            self.factor = factor
+
+        def apply(self, forecast, batch):
+            return sc.Forecast(self.factor * forecast.point)
+
+    fitted = sc.fit(readings(), model="Persistence", run_dir="run", trainer={"callbacks": [Scale(2)]}, **QUICK)
+    for model in (fitted, sc.load("run", stages=[Scale(2)])):
+        for options in ({}, {"trainer.accelerator": "cpu"}):
+            assert model.predict(**options).forecast.tolist() == (2 * readings().iloc[-1]).tolist()
+    with pytest.raises(sc.UserError, match="cannot be rebuilt"):
+        sc.load("run")
+
+
 def test_doubts_are_warnings_and_mistakes_are_user_errors(trained):
     with pytest.warns(sc.DataWarning, match="no reading at all for 'n4'"):
         forecast = trained.predict(readings().assign(n4=np.nan))

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
+import shiftcast as sc
 from tests.support import metrics_of
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -35,3 +37,24 @@ def test_a_released_run_resumes_and_its_config_repeats_it(run, shiftcast):
     assert metrics_of("repeated")["domains"]["source"]["mae"] == pytest.approx(
         metrics_of(run)["domains"]["source"]["mae"], rel=1e-4
     )
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_python_opens_a_released_run(run):
+    shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
+    model, expected = sc.load(run), pd.read_csv(run / "forecast.csv")
+    columns = list(expected)[5:]
+    pd.testing.assert_frame_equal(model.predict()[columns], expected[columns], rtol=2e-3, check_dtype=False)
+    module = getattr(sc, run.name).load_from_checkpoint(model.checkpoint)
+    torch.testing.assert_close(module.state_dict(), model.module.state_dict(), rtol=0, atol=0)
+
+
+def test_a_format_1_checkpoint_of_a_plain_trainer_opens_with_its_class_and_arguments():
+    checkpoint = torch.load(FIXTURES / "format-1/Hybrid/checkpoints/best.ckpt")
+    checkpoint["shiftcast"]["config"] = {}  # only the command filled it
+    torch.save(checkpoint, "plain.ckpt")
+    torch.testing.assert_close(
+        sc.Hybrid.load_from_checkpoint("plain.ckpt", width=16).state_dict(), checkpoint["state_dict"]
+    )
+    with pytest.raises(sc.UserError, match="which model"):
+        sc.load("plain.ckpt")
