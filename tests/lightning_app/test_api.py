@@ -119,7 +119,7 @@ def test_every_kind_of_table_gives_the_same_forecast(trained):
 
 def test_a_series_or_an_array_is_fitted_kept_and_forecast():
     table = readings()
-    for given, last in ((table.n0, table.n0.tail(1)),):
+    for given, last in ((table.n0, table.n0.tail(1)), (table.to_numpy(), table.iloc[-1])):
         model = sc.fit(given, model="Persistence", data={"horizon": np.int64(2)}, intervals=np.float32(0.9), **QUICK)
         for forecast in (model.predict(given[-12:]), sc.load(model.checkpoint).predict()):
             assert forecast.forecast.tolist() == 2 * last.tolist()
