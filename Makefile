@@ -5,7 +5,7 @@ READY := $(VENV)/.installed
 RIVALS := .venv-rivals
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow lint wheel-check bench install
+.PHONY: demo test test-slow lint wheel-check bench docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
@@ -29,6 +29,10 @@ bench: $(READY) $(RIVALS)/.installed
 	$(RIVALS)/bin/python -m tests.benchmarks._rivals
 	failed=0; for script in tests/benchmarks/[a-z]*.py; do \
 		$(BIN)/python -m tests.benchmarks.$$(basename $$script .py) || failed=1; done; exit $$failed
+
+docs: $(READY)
+	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
+	$(BIN)/mkdocs build
 
 install: $(READY)
 

@@ -45,6 +45,8 @@ def write_record(
     section, unrecorded = describe(model)
     config: dict[str, Any] = {"format": FORMAT, "model": section, "data": data.config() if data else {}}
     config |= checkpoint.get("shiftcast", {}).get("config", {})
+    if "hyper_parameters" in checkpoint:  # `save_hyperparameters` in a user's model would put objects there
+        checkpoint["hyper_parameters"] = plain_items(checkpoint["hyper_parameters"])[0]
     checkpoint["shiftcast"] = {
         "format": FORMAT,
         "config": config,

@@ -1,5 +1,6 @@
 """The manual's commands and code, run as they are printed."""
 
+import json
 import re
 import shlex
 import sys
@@ -7,11 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 
+import shiftcast as sc
 from tests.support import metrics_of, tiny_series, write_files
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -48,6 +51,45 @@ def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     monkeypatch.delitem(sys.modules, "mine")  # as in a new process, which must find the classes by their source
     shiftcast("test", f"--ckpt_path={run}/checkpoints/best.ckpt", "--run_dir=again")
     assert metrics_of("again")["domains"]["monday"] == metrics_of(run)["domains"]["monday"]
+
+
+@pytest.mark.parametrize("page", ["python.md", "lightning.md"])
+def test_the_python_pages_run(page, tmp_path, shiftcast):
+    write_files(tmp_path, tiny_series(nodes=3))
+    Path("series.csv").rename("speed.csv")
+    pd.read_csv("speed.csv").tail(14).to_csv("latest.csv", index=False)
+    exec("".join(blocks(page, "python")), names := {})
+    if page == "python.md":
+        assert (names["forecast"].shape, list(names["model"].metrics["domains"])) == ((9, 8), ["source", "weekend"])
+    else:
+        assert 0 < names["scores"]["test/weekend/coverage"] <= 1
+        assert (names["forecast"].point.shape, names["table"].table().origin.nunique()) == ((1, 3, 3, 1), 3)
+        assert names["capped"].point.max() <= 55
+
+
+def test_the_notebook_goes_from_a_table_to_a_plotted_forecast(
+    monkeypatch, shiftcast
+):  # the fixture skips the report's pictures
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    names = {}
+    for cell in json.loads((ROOT / "docs/quickstart.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    readings, forecast = names["axes"].lines
+    plt.close(names["figure"])
+    assert min(forecast.get_xdata()) > max(readings.get_xdata())
+    assert abs(forecast.get_ydata() - readings.get_ydata()[-24:-12]).mean() < 0.3 * readings.get_ydata().mean()
+
+
+def test_the_site_has_every_page_and_the_reference_every_public_name():
+    site = yaml.safe_load((ROOT / "mkdocs.yml").read_text())
+    listed = {page for part in site["nav"] for page in ([part] if isinstance(part, str) else next(iter(part.values())))}
+    assert listed == {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]}
+    entries = re.findall(r"^::: \S+\.(\w+)$", "".join(page.read_text() for page in PAGES), re.MULTILINE)
+    assert set(sc.__all__) <= set(entries)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

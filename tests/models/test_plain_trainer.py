@@ -96,6 +96,17 @@ def test_arguments_are_recorded_with_their_defaults_and_come_back_as_they_were()
     assert copy.deepcopy(again).init_args["sizes"] == (2, 3)
 
 
+class Saving(Linear):
+    def __init__(self, width: int = 1, **kwargs):
+        super().__init__(**kwargs)
+        self.save_hyperparameters()
+
+
+def test_a_model_may_call_save_hyperparameters_with_objects_among_them():
+    again = Saving.load_from_checkpoint(saved(Saving(4, loss=sc.MSE())))
+    assert (again.hparams.width, type(again.loss)) == (4, sc.MSE)
+
+
 def test_an_argument_that_is_no_plain_value_is_asked_for_again():
     path = saved(Particular(activation=torch.relu))
     with pytest.raises(sc.UserError, match=r"load_from_checkpoint\(path, activation=...\)"):

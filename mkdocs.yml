@@ -1,0 +1,34 @@
+site_name: Shiftcast
+strict: true
+use_directory_urls: false  # so that the pages open from the disk
+exclude_docs: "*.py"
+theme:
+  name: material
+  font: false  # the pages fetch no font
+  features: [content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_", "!^on_"]  # Lightning's hooks are no part of the manual
+            heading_level: 2
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            members_order: source
+nav:
+  - index.md
+  - Using it: [your-data.md, python.md, lightning.md, formats.md, commands.md, intervals.md]
+  - Evaluation: [evaluation.md, shifts.md, benchmarks.md, results.md]
+  - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]
+  - Inside: [architecture.md, scaling.md, performance.md]
+  - API reference: [api.md, api/functions.md, api/data.md, api/forecaster.md, api/models.md, api/baselines.md, api/callbacks.md]
