@@ -32,7 +32,8 @@ def table_readings(roles: Roles) -> Readings:
         values, roles.times, ("0",), ("value",), table.place, marks=lambda: _marks(roles), advice=roles.advice
     )
     if "time" in roles.clock and isinstance(roles.times, pd.DatetimeIndex):
-        readings = replace(readings, zone=zone_in_name(table.title(roles.clock["time"]), roles.times))
+        text = f"{table.title(roles.clock['time'])} {table.cell(0, roles.clock['time'])}"
+        readings = replace(readings, zone=zone_in_name(text, roles.times))
     for column in roles.having(Role.TRAJECTORY):
         codes, names = table.labels(column, "trajectory")
         order = natural_order(names)

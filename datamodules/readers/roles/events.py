@@ -7,7 +7,7 @@ from datamodules.errors import UserError
 from datamodules.readers import names
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import holds_dates
-from datamodules.readers.roles.time_columns import start_and_durations
+from datamodules.readers.roles.time_choice import is_uneven, start_and_durations
 from datamodules.readers.roles.verdicts import REPEATS, Role, Roles, Verdict, count, pairs
 from datamodules.readers.source import flag
 
@@ -51,7 +51,7 @@ def refuse_events(roles: Roles) -> None:
         return
     nodes = np.zeros(len(table), np.int64) if roles.node_of is None else roles.node_of
     distinct = count(roles.moments if roles.node_of is None else pairs(roles.moments, nodes)) / len(table)
-    uneven = _is_uneven(times[nodes == np.bincount(nodes).argmax()])
+    uneven = is_uneven(times[nodes == np.bincount(nodes).argmax()])
     scattered = uneven or distinct < 0.95
     if not scattered and (roles.having(Role.READING) or any(holds_numbers(table, i) for i in roles.free)):
         return
@@ -80,12 +80,6 @@ def _counting_flags(roles: Roles, times: pd.DatetimeIndex, start: int | None) ->
     flags = [f"--data.events true --data.frequency {next(fitting, '7D')}"]
     flags += [flag("node_column", table.title(column)) for column in places[:1]]
     return " ".join(flags + ([] if start is None else [flag("time_column", table.title(start))]))
-
-
-def _is_uneven(times: pd.DatetimeIndex) -> bool:
-    """Whether fewer than half of the gaps between times are about the median one."""
-    gaps = np.diff(np.unique(times.asi8))
-    return len(gaps) >= 10 and bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.2) < 0.5)
 
 
 def _start(roles: Roles) -> int | None:

@@ -117,7 +117,7 @@ def _fits(roles: Roles, key: Key) -> bool:
         return False
     if roles.across and not roles.clock:
         return True
-    if len(labels) > max(most, len(table) / REPEATS) and not roles.across:
+    if len(labels) > max(most, len(table) / REPEATS):
         return False
     if names.NODE.fullmatch(table.words[column]) and not roles.repeats:  # one node, or nodes whose times all differ
         return not numeric or (

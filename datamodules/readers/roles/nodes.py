@@ -11,6 +11,7 @@ from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.time_parts import part_numbers
 from datamodules.readers.cells.times import holds_clock
 from datamodules.readers.cells.times_of_day import slot_length
+from datamodules.readers.ids import match_ids
 from datamodules.readers.roles.keys import (
     Key,
     complete_key,
@@ -43,8 +44,13 @@ def find_nodes(roles: Roles) -> None:
     if given:
         roles.advice = "" if whole is key else f"If they are different nodes, set {_flag(roles, whole)}."
     elif roles.options.duplicates != "error" and whole is not key:
-        reason = "has several rows at one time, which other columns would tell apart"
-        roles.verdicts[key.columns[0]] = _doubt(roles, key, reason, f"set {_flag(roles, whole)}")
+        # The flag may be meant to merge what the further columns tell apart, unless repeats remain even with them.
+        trained = roles.trained_nodes and match_ids(table.labels(key.columns[0])[1], roles.trained_nodes).min() >= 0
+        key, other = (key, whole) if trained or whole.apart == len(table) else (whole, key)
+        doubt = _doubt(
+            roles, key, "has several rows for one id and time, which were merged", f"set {_flag(roles, other)}"
+        )
+        roles.verdicts |= dict.fromkeys(key.columns, doubt)
     else:
         key = _with_place(roles, whole)
         roles.verdicts |= {column: _verdict(roles, key, column) for column in key.columns}

@@ -9,9 +9,10 @@ from datamodules.errors import UserError
 from datamodules.readers.cells.dates import ZONE_HOURS
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.time_parts import part_numbers
-from datamodules.readers.cells.times import holds_clock, holds_dates, is_utc, read_times, sample
+from datamodules.readers.cells.times import holds_clock, holds_dates, sample
 from datamodules.readers.cells.times_of_day import from_hhmm, slot_length
 from datamodules.readers.names import FILE_DATE, NODE, PARTS, REPEATED_HOUR, ROW_NUMBER, SLOT, TIME, parts_of
+from datamodules.readers.roles.time_choice import choose_time
 from datamodules.readers.roles.verdicts import Role, Roles, Verdict, count, pairs
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table, is_text
@@ -57,7 +58,7 @@ def _find_parts(roles: Roles, column: int | None) -> dict[str, int]:
     if column is None and (dated := [column for column in roles.free if holds_dates(table, column)]):
         if all("updat" in table.words[column] for column in dated):  # a record's time is not that of its last change
             dated = [column for column in roles.named(TIME) if _holds_stamps(table, column)] or dated
-        column = _choose(roles, [column for column in dated if "updat" not in table.words[column]] or dated)
+        column = choose_time(roles, [column for column in dated if "updat" not in table.words[column]] or dated)
         if {"year", "month"} <= parts.keys() and column not in parts.values() and len(table.labels(column)[1]) == 1:
             column = None  # such as the day of the export
     if calendar := _calendar_parts(roles, parts, column):
@@ -94,7 +95,7 @@ def _named_time(roles: Roles, parts: dict[str, int]) -> int | None:
     main = [column for column in named if column not in parts.values() and not holds_clock(table, column)]
     main = main or [column for column in roles.free if _holds_stamps(table, column)] or roles.named(FILE_DATE)
     if main or named:
-        return _choose(roles, main or named)
+        return choose_time(roles, main or named)
     return parts["year"] if "year" in parts and part_numbers(table, parts["year"]).min() > 1000 else None
 
 
@@ -176,57 +177,6 @@ def _zone_column(roles: Roles, clock: dict[str, int]) -> dict[str, int]:
     found = sorted(name.casefold() for name in table.labels(zones[0])[1])
     changes = len(found) == 2 and (found[0][:1] == found[1][:1] or found == ["bst", "gmt"])
     return {"zone": zones[0]} if ZONE_HOURS.keys() >= set(found) and (changes or roles.options.timezone) else {}
-
-
-def _choose(roles: Roles, columns: list[int]) -> int:
-    """The one time column among several: a constant one, such as the day of export, is not it."""
-    table = roles.table
-    if len(columns) == 1:
-        return columns[0]
-    codes = {column: table.distinct(column)[0] for column in columns[:20]}
-    most = max(map(count, codes.values()))
-    best = [column for column in codes if count(codes[column]) == most]
-    best = [column for column in best if TIME.fullmatch(table.words[column])] or best
-    if len(best) > 1 and all(count(pairs(codes[best[0]], codes[other])) == most for other in best):
-        best = _first_of_equals(roles, best)
-    if len(best) == 2 and (start := start_and_durations(roles, best)[0]) is not None:
-        best = [start]
-    if len(best) > 1:
-        names = ", ".join(map(table.name, best[:5]))
-        raise table.source.error(f"Several columns hold times: {names}.", "Choose with --data.time_column.", "header")
-    others = [other for other in codes if 2 * count(codes[other]) > most and not is_utc(table, other)]
-    rivals = [other for other in others if count(pairs(codes[best[0]], codes[other])) > most]
-    if rivals and not is_utc(table, best[0]):
-        fix = " or ".join(flag("time_column", table.title(column)) for column in (best[0], rivals[0]))
-        roles.verdicts[best[0]] = Verdict(
-            Role.TIME, f"is not alone: {table.name(rivals[0])} has others", False, f"Choose with {fix}."
-        )
-    return best[0]
-
-
-def _first_of_equals(roles: Roles, columns: list[int]) -> list[int]:
-    """Of columns that tell the same moments, the one in UTC, which has no clock changes, or the start."""
-    table = roles.table
-    columns = [column for column in columns if is_utc(table, column)] or columns
-    starts = [
-        c for c in columns if {"start", "begin", "beginning", "from", "von", "beg"} & set(parts_of(table.title(c)))
-    ]
-    return starts or columns
-
-
-def start_and_durations(roles: Roles, columns: list[int]) -> tuple[int | None, int]:
-    """The one of two columns of times that is hardly ever the later, if any; and how many differences they have."""
-    head = roles.table.select(columns).rows(slice(2000))
-    head = head.rows(np.flatnonzero(np.logical_and(*(cells.is_valid().to_numpy() for cells in head.columns))))
-    try:
-        first, second = (read_times(head, {"time": i}, roles.options) for i in (0, 1)) if len(head) else (None, None)
-    except UserError:  # only one of them need be readable
-        return None, 0
-    if not isinstance(first, pd.DatetimeIndex) or not isinstance(second, pd.DatetimeIndex):
-        return None, 0
-    lasts = second.as_unit("us").asi8 - first.as_unit("us").asi8
-    start = columns[0] if np.mean(lasts >= 0) > 0.95 else columns[1] if np.mean(lasts <= 0) > 0.95 else None
-    return start, len(np.unique(lasts))
 
 
 def counts_rows(table: Table, column: int) -> bool:

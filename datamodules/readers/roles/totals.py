@@ -23,16 +23,10 @@ def without_totals(series: Series, roles: Roles, trained: Trained | None) -> Ser
         kept |= {*trained.channels, *np.array(series.nodes)[match_ids(series.nodes, trained.nodes) >= 0]}
     values = series.values[:: max(1, len(series) // _STEPS)]
     if options.values is None or not (wide or roles.across):
-        by_channel = [
-            _judge_all(values[..., i], series.nodes, kept, trained is not None) for i in range(min(values.shape[2], 20))
-        ]
-        verdicts = {
-            name: verdict for found in by_channel for name, verdict in found.items() if verdict.role == Role.READING
-        }
-        verdicts = {name: verdict for name, verdict in verdicts.items() if all(name in found for found in by_channel)}
-        verdicts |= {
-            name: verdict for found in by_channel for name, verdict in found.items() if verdict.role == Role.TOTAL
-        }
+        verdicts: dict[str, Verdict] = {}
+        for channel in range(min(values.shape[2], 20)):  # rates do not add up where counts do, so one channel is enough
+            found = _judge_all(values[..., channel], series.nodes, kept, trained is not None)
+            verdicts |= {name: each for name, each in found.items() if name not in verdicts or each.role == Role.TOTAL}
         roles.report(verdicts)
         series = series.select_nodes(_readings(series.nodes, verdicts))
     if options.values is None and len(series.channels) > 2:
@@ -97,10 +91,12 @@ def _judge(column: np.ndarray, others: np.ndarray, named: bool, trained: bool) -
     rounding = np.minimum(unit * (parts + 1) / 2, 0.01 * size)  # each part may have been rounded on its own
     informative, sums = size > 0, len(np.unique(column))
     if (miss <= 1e-6 * size + rounding)[informative].mean() >= 0.98:
-        if sums >= _ENOUGH or trained:
+        some_rows = np.nan_to_num(others[rows][informative][:: informative.sum() // 50 + 1])
+        if trained or (sums >= _ENOUGH and np.linalg.matrix_rank(some_rows, rtol=1e-4) > 1):  # not all in proportion
             return Verdict(Role.TOTAL, "is the sum of the others")
-        return Verdict(Role.READING, "is the sum of the others in these few rows", False) if sums > 2 else doubt
-    if sums >= 3 * _ENOUGH and (miss <= 0.01 * size)[informative].mean() >= 0.9:
+        return Verdict(Role.READING, "is the sum of the others, perhaps by chance", False) if sums > 2 else doubt
+    follows = sums >= 3 * _ENOUGH and np.std(column - total) < 0.2 * np.std(column)
+    if follows and (miss <= 0.03 * size)[informative].mean() >= 0.8:
         return Verdict(Role.READING, "is nearly the sum of the others", False)
     return doubt
 

@@ -144,7 +144,7 @@ def _merge(
     if isinstance(time, pd.Timestamp) and time.tz is None and grid.frequency[-1] in "nhs":  # type: ignore[index]
         if zone := zone_that_repeats(grid.times[np.unique(grid.steps[rows[conflicts[:, 0]]])]):
             fix = f"The clocks went back then. Give the network's own time zone, such as --data.timezone {zone}."
-        elif time.hour < 4 and 2 * len(rows) < len(readings.values):
+        elif 0 < time.hour < 4 and 2 * len(rows) < len(readings.values):
             fix += " If the clocks went back then, set --data.timezone."
     if readings.advice and "The clocks" not in fix:
         fix += f" {readings.advice}"

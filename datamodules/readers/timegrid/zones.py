@@ -46,7 +46,7 @@ def find_zone(name: str) -> zoneinfo.ZoneInfo:
 
 
 def zone_in_name(name: str, times: pd.DatetimeIndex) -> str | None:
-    """The zone of a column such as Time (CET/CEST), if its clocks change within these times."""
+    """The zone in a header or cell such as Time (CET/CEST), if its clocks change within these times."""
     found = re.search(r"[A-Z]{3}/[A-Z]{3,4}", name)
     zone = _BY_NAME.get(found[0]) if found and times.tz is None else None
     return zone if zone and (skipped(times, zone) | _twice(times, zone)).any() else None
@@ -54,7 +54,8 @@ def zone_in_name(name: str, times: pd.DatetimeIndex) -> str | None:
 
 def zone_that_repeats(times: pd.DatetimeIndex) -> str | None:
     """A well-known zone whose clocks went back at each of these times."""
-    return next((zone for zone in _FAMILIAR if (_twice(times, zone) | _twice(times - _MOMENT, zone)).all()), None)
+    starting = [zone for zone in _FAMILIAR if _twice(times, zone).all()]
+    return next(iter(starting + [zone for zone in _FAMILIAR if _twice(times - _MOMENT, zone).all()]), None)
 
 
 def skipped(times: pd.DatetimeIndex, zone: str) -> np.ndarray:

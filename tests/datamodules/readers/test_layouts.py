@@ -35,7 +35,8 @@ HOURS = {
 @pytest.mark.parametrize("spelling", HOURS)
 def test_times_of_day_across(read, same, wide, spelling):
     frame = by_day(wide, HOURS[spelling])
-    same(read(frame.assign(Total=frame.iloc[:, 2:].sum(axis=1)).to_csv(index=False)), wide)
+    frame.insert(0, "ID", frame.index + 1)
+    same(read(frame.assign(Total=frame.iloc[:, 3:].sum(axis=1)).to_csv(index=False)), wide)
 
 
 @pytest.mark.parametrize("name", [lambda h: f"HE{h + 1}", lambda h: f"{h + 1}:00", lambda h: f"{(h + 1) % 24:02}:00"])

@@ -95,6 +95,20 @@ def test_doubtful_channel_is_left_out_and_either_flag_settles_it(read, settle, s
     assert (kept.channels, kept.warnings) == (("flow", name), ())
 
 
+def test_near_total_in_one_channel_is_in_doubt(read, wide):
+    frame = wide.assign(Nation=wide.sum(axis=1) + np.arange(72) % 9).rename_axis(columns="region").stack().to_frame("n")
+    assert "'Nation'" in read(frame.assign(rate=frame.n % 17)).warnings[0]
+
+
+def test_nodes_in_proportion_are_no_total(read, same, wide):
+    frame = wide.assign(Elm=2 * wide.Ash, Oak=3 * wide.Ash)
+    same(read(frame), frame, warnings=1)
+
+
+def test_time_of_sending_is_not_the_time(read, same, wide, long):
+    same(read(long.assign(timestamp=long.time + pd.to_timedelta(long.flow, "s")).rename(columns={"time": "t0"})), wide)
+
+
 def test_total_of_channels(read, write, long):
     frame = long.assign(bikes=long.flow % 50, all=long.flow + long.flow % 50)
     assert (read(frame).channels, len(read(frame).warnings)) == (("flow", "bikes"), 1)
