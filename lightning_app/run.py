@@ -203,7 +203,8 @@ class Run:
     def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))
         callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
-        callbacks += [each for each in ours if isinstance(each, EarlyStopping) or type(each) not in map(type, given)]
+        theirs = {each.state_key for each in given if not isinstance(each, ForecastSink)}
+        callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
         if self.options.compile:
             self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)

@@ -69,6 +69,12 @@ class Forecaster(Recorded, ForecasterHooks):
         super().__init__()
         if min(learning_rate, weight_decay) < 0:
             raise UserError("the learning rate or the weight decay is negative", "give each a value of 0 or more")
+        for name, value in {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}.items():
+            if isinstance(value, str):  # only the command and `fit` look names up
+                raise UserError(
+                    f"`{name}` is the text {value!r}",
+                    "give an object or a class, as in loss=shiftcast.MSE() or optimizer=torch.optim.AdamW",
+                )
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
 

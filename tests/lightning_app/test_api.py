@@ -15,6 +15,7 @@ import pyarrow as pa
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 
 import shiftcast as sc
@@ -136,6 +137,7 @@ class Count(Callback):
 def test_models_losses_splits_loggers_and_callbacks_may_be_objects(shiftcast):
     count, logger = Count(), CSVLogger("logs")
     trainer = {"max_epochs": 2, "logger": logger, "callbacks": [count, sc.MAML(iterations=1), sc.Intervals(0.5)]}
+    trainer["callbacks"].append(EarlyStopping("val/loss"))  # in place of that of `patience`
     model = Linear(bias=False, loss=sc.MSE(), optimizer=lambda weights, rate: torch.optim.SGD(weights, rate / 100))
     data = {"split": sc.WeekdayWeekend(validation=0.3)}
     fitted = sc.fit(readings(), model=model, trainer=trainer, data=data, pictures=False, run_dir="run")
@@ -182,6 +184,12 @@ def test_doubts_are_warnings_and_mistakes_are_user_errors(trained):
     for options in ({"intervals": 90}, {"intervalls": 0.9}, {"data": {"batch_size": "many"}}, {"at": "5min"}):
         with pytest.raises(sc.UserError):
             trained.predict(readings(), **options)
+
+
+def test_a_name_in_place_of_an_object_is_refused_by_a_constructor():
+    for make in (lambda: sc.RDGCN(loss="MSE"), lambda: sc.NetworkDataModule(split="Seasons")):
+        with pytest.raises(sc.UserError, match="give an object"):
+            make()
 
 
 def test_a_forecast_needs_no_code_that_only_training_used(shiftcast, tmp_path, monkeypatch):
