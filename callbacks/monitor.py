@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from callbacks.covariate_alarms import WHOLE_NETWORK, covariate_limits, covariate_severities
 from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
@@ -80,12 +81,13 @@ class ShiftMonitor(Stage, Reporter):
         self._passes.append((walk.windows, self._seen))
 
     def _learn_ranges(self, train: Windows) -> None:
-        _, values = train.observations(_MOST_VALUES)
+        steps, values = train.observations(_MOST_VALUES)
         margin = 0.5 * self._info.node_std + 0.1 * self._info.std
         longest = _STUCK_MARGIN * usual_longest_run(flat_run(values))
         self.limits = {"margin": margin, "flat": longest.clamp(min=_SHORTEST_STUCK)}
         for name, _, level in _levels(values, [span for span in _LEVEL_SPANS if len(values) >= 4 * span]):
             self.limits[name] = (highest(level) + margin).nan_to_num(neginf=torch.inf)
+        self.limits |= covariate_limits(train, steps)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
         self._seen.add(batch, (forecast.frozen or forecast).point)
@@ -120,7 +122,7 @@ class ShiftMonitor(Stage, Reporter):
         shares = ", ".join(f"{rate:.2%} of {name}" for name, rate in rates.items())
         notes = [f"Shift monitor: {len(alarms):,} alarms at {alarms.node.nunique():,} nodes, on {shares}. The worst:"]
         for alarm in alarms.groupby("kind").head(_SHOWN).sort_values("kind", kind="stable").itertuples():
-            channel = f" ({alarm.channel})" if self._info.num_channels > 1 else ""
+            channel = f" ({alarm.channel})" if (alarm.channel,) != self._info.channels else ""
             notes.append(f"  {alarm.kind}: node {alarm.node}{channel}, {alarm.start} to {alarm.end}")
         return Findings(metrics, tables={"shift_alarms": alarms}, notes=notes)
 
@@ -143,18 +145,41 @@ class ShiftMonitor(Stage, Reporter):
                 torch.from_numpy(known)
             ]
 
+        tables = self._alarms(windows, steps, severity, windows.nodes, windows.channels)
+        for covariate in windows.covariates.inputs:
+            ahead = covariate.kind == "future" and not self._domains  # a scenario may leave the range too
+            rows = np.append(steps, steps[-1] + np.arange(1, 1 + ahead * windows.horizon))
+            found = covariate_severities(windows, covariate, rows, limits)
+            tables += self._alarms(
+                windows, rows, found, windows.nodes if covariate.nodes else (WHOLE_NETWORK,), (covariate.name,)
+            )
+        flagged = torch.stack([scores > 1 for scores in severity.values()]).any(0).float().mean((1, 2)).numpy()
+        domains = self._domains_of(windows, steps)
+        return pd.concat(tables), {name: float(flagged[rows].mean()) for name, rows in domains.items() if rows.any()}
+
+    def _domains_of(self, windows: Windows, steps: np.ndarray) -> dict[str, np.ndarray]:
         domains = {name: self._domains[name][steps] for name in windows.domains if name in self._domains}
-        domains = domains or {"the readings": np.ones(len(steps), bool)}
+        return domains or {"the readings": np.ones(len(steps), bool)}
+
+    def _alarms(
+        self,
+        windows: Windows,
+        steps: np.ndarray,
+        severity: dict[str, Tensor],
+        nodes: tuple[str, ...],
+        channels: tuple[str, ...],
+    ) -> list[pd.DataFrame]:
+        """For each kind, a table of the stretches in which its severity `[step, node, channel]` is above 1."""
+        domains = self._domains_of(windows, steps)
         domain_of_row = np.array(list(domains))[np.argmax(list(domains.values()), axis=0)]
         breaks, tables = torch.from_numpy(np.diff(steps, prepend=-2) > 1), []
         for kind, scores in severity.items():
             node, channel, first, last, peak = (x.numpy() for x in stretches(scores > 1, scores, breaks))
-            where = {"node": np.array(windows.nodes)[node], "channel": np.array(windows.channels)[channel]}
+            where = {"node": np.array(nodes)[node], "channel": np.array(channels)[channel]}
             when = {end: windows.times[steps[row]].map(str) for end, row in (("start", first), ("end", last))}
             size = {"steps": last - first + 1, "severity": peak.astype(float).round(2)}
             tables.append(pd.DataFrame({"domain": domain_of_row[first], "kind": kind, **where, **when, **size}))
-        flagged = torch.stack([scores > 1 for scores in severity.values()]).any(0).float().mean((1, 2)).numpy()
-        return pd.concat(tables), {name: float(flagged[rows].mean()) for name, rows in domains.items() if rows.any()}
+        return tables
 
 
 def _levels(values: Tensor, spans: list[int]) -> Iterator[tuple[str, str, Tensor]]:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from datamodules.covariates.covariate import Kind
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 
@@ -44,6 +45,25 @@ class Edges:
         return self.weight.new_zeros(self.num_nodes, self.num_nodes).index_put_(tuple(self.index), self.weight)
 
 
+@dataclass(frozen=True, eq=False)
+class CovariateValues:
+    """One covariate in a batch, in its original units.
+
+    Attributes:
+        kind: A past covariate has the history's steps, a future one those and the queries', and a static one has one.
+        values: `[batch, time, node]`, with one node if it is network-wide. A category is its position in
+            `CovariateInfo.categories`, or -1. A gap is carried forward within its window, or is the training mean.
+        mask: True where `values` was observed.
+    """
+
+    kind: Kind
+    values: Tensor
+    mask: Tensor
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "CovariateValues":
+        return CovariateValues(self.kind, change(self.values), change(self.mask))
+
+
 @dataclass(eq=False)
 class Batch:
     """Windows of a series, in original units. Every tensor's first axis is the window.
@@ -63,6 +83,7 @@ class Batch:
         target: `[batch, step, node, channel]`, finite. A model's `forward` gets None.
         target_mask: True where `target` is to be scored. A model's `forward` gets None.
         domains: bool `[batch]` for each domain that is scored on these nodes.
+        covariates: By name. They include "holiday" and "population" where the data has those.
     """
 
     history: Tensor
@@ -79,6 +100,7 @@ class Batch:
     target: Tensor | None = None
     target_mask: Tensor | None = None
     domains: dict[str, Tensor] = field(default_factory=dict)
+    covariates: dict[str, CovariateValues] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.history)
@@ -117,4 +139,5 @@ class Batch:
         changed: dict[str, Any] = {name: change(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
         for group in ("extras", "domains"):
             changed[group] = {name: change(x) for name, x in getattr(self, group).items()}
+        changed["covariates"] = {name: each.map(change) for name, each in self.covariates.items()}
         return replace(self, **changed)

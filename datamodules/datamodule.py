@@ -11,6 +11,8 @@ from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
 from datamodules.conform import conform_series, respell, trained_graph
+from datamodules.covariates.options import TrainedWithCovariates
+from datamodules.covariates.statistics import describe_covariates, with_infos
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
@@ -18,7 +20,6 @@ from datamodules.latest import Request, latest_windows
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.origins import Plan, plan_windows, require_windows
-from datamodules.readers.options import Trained
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
@@ -27,7 +28,7 @@ from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
-from datamodules.tables import TABLES, Table, as_table
+from datamodules.tables import TABLES, Table, as_table, in_memory, map_tables
 from datamodules.windows import Extra, Windows
 
 
@@ -46,13 +47,15 @@ class Prepared:
 class NetworkDataModule(DataSettings, LightningDataModule):
     """A series on a network, as batches of its source and target domains.
 
-    Its arguments are the `--data.*` flags. `series`, `edges` and `population` also take tables and arrays.
+    Its arguments are the `--data.*` flags. Those that name files of data also take tables and arrays.
     """
 
     if TYPE_CHECKING:  # the flags stay paths
         series: Table = None
         edges: Table = None
         population: Table = None
+        covariates: Table = None
+        static: Table = None
 
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
@@ -92,9 +95,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def config(self) -> dict[str, Any]:
         """The settings as a config's `data` section, valid from any folder. Tables in memory are left out."""
         settings = {each.name: getattr(self, each.name) for each in fields(self)} | self._given
-        settings |= {name: None for name in TABLES if not isinstance(settings[name], str)}
+        settings |= {name: None for name in TABLES if in_memory(settings[name])}
         paths = [*TABLES, "root", *(["holidays"] if self.holidays and Path(self.holidays).is_file() else [])]
-        return plain_items(settings | {name: Path(settings[name]).absolute() for name in paths if settings[name]})[0]
+        absolute = {name: map_tables(settings[name] or None, lambda path: Path(path).absolute()) for name in paths}
+        return plain_items(settings | absolute)[0]
 
     @property
     def title(self) -> str:
@@ -130,7 +134,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         self.request = Request(backtest, at, irregular, lead_in)
         return self
 
-    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
+    def load(self, regular: bool = True, trained: TrainedWithCovariates | None = None) -> tuple[Series, Graph]:
         """The series and its graph, as a trained model needs them if there is one."""
         if (info := self._trained_on) is None:
             return super().load(regular, trained)
@@ -223,6 +227,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         plan = plan_windows(series, graph, self)
         require_windows(plan, series, self, training=False)
         info = self._describe(series, graph, plan)
+        series = with_infos(series, info.covariates)
         default = (self._trained_on or info).fallback_values(series.nodes)
         readings = fill_gaps(series.values, self.missing, series.run_start, plan.partition.withheld, default)
         return Prepared(replace(series, values=readings.values), graph, readings, plan, info)
@@ -242,4 +247,5 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         mean_, std_, node_mean, node_std = (torch.tensor(each, dtype=torch.float32) for each in statistics)
         attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
-        return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, days_off=self.days_off)
+        inputs = {"days_off": self.days_off, "covariates": describe_covariates(series, plan.partition.train)}
+        return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from datamodules.batch import Edges
 from datamodules.clock import step_seconds
+from datamodules.covariates.covariate import CovariateInfo
 from datamodules.days_off import DaysOff
 
 
@@ -28,6 +29,7 @@ class DataInfo:
         node_mean: `[node, channel]`.
         node_std: `[node, channel]`, 0 for a constant node.
         attributes: Fixed values `[node]`, such as "population".
+        covariates: The covariates that the model reads, in the order of their names.
         statistics: What the model's own `summarise` returned.
         days_off: The weekend and the holidays.
     """
@@ -45,6 +47,7 @@ class DataInfo:
     attributes: dict[str, Tensor] = field(default_factory=dict)
     statistics: dict[str, Tensor] = field(default_factory=dict)
     days_off: DaysOff = field(default_factory=DaysOff)
+    covariates: tuple[CovariateInfo, ...] = ()
 
     @property
     def num_nodes(self) -> int:
@@ -76,11 +79,13 @@ class DataInfo:
     def state(self) -> dict[str, Any]:
         """The same as tensors and plain values."""
         graph = {"index": self.graph.index, "weight": self.graph.weight}
-        return {**vars(self), "graph": graph, "days_off": dict(vars(self.days_off))}
+        covariates = tuple(dict(vars(each)) for each in self.covariates)
+        return {**vars(self), "graph": graph, "days_off": dict(vars(self.days_off)), "covariates": covariates}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "DataInfo":
         graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
+        state = state | {"covariates": tuple(CovariateInfo(**each) for each in state.get("covariates", ()))}
         return cls(**{**state, "graph": graph, "days_off": DaysOff(**state.get("days_off", {}))})
 
 

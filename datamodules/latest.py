@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
+from datamodules.covariates.prediction import require_covariates, without_blank_end
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
@@ -67,7 +68,7 @@ def latest_windows(
     series: Series, graph: Graph, info: DataInfo, settings: DataSettings, request: Request, needs: Needs
 ) -> LatestWindows:
     """The windows that answer a request, for a model that was built for `info`."""
-    history, history_times = info.history, None
+    series, history, history_times = without_blank_end(series), info.history, None
     if request.irregular:
         if request.backtest or series.run_start.any():
             raise UserError("an irregular history gives one forecast", "give one trajectory, and leave out --backtest")
@@ -95,7 +96,7 @@ def latest_windows(
     wanted = origins[:: settings.stride] if request.backtest else ends
     lead_in = min(_LONGEST_LEAD_IN, needs.lead_in) if request.lead_in is None else max(0, request.lead_in)
     origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
-    return LatestWindows(
+    windows = LatestWindows(
         *(series, readings, graph, origins, history, info.horizon),
         lead_in=len(origins) - len(wanted),
         history_times=history_times,
@@ -104,3 +105,5 @@ def latest_windows(
         extras=[*needs.extras, *needs.evaluation_extras],
         days_off=settings.days_off,
     )
+    require_covariates(windows, wanted, request.backtest)
+    return windows

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from datamodules.covariates.covariate import Covariate
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
@@ -37,6 +39,7 @@ class Series:
         attributes: Fixed values for each node, such as "population".
         notes: How the file was interpreted, in sentences for the user.
         warnings: Doubts about that interpretation, each with the flag that settles it.
+        covariates: Inputs that are never forecast, each with its own times and nodes.
     """
 
     values: np.ndarray
@@ -48,6 +51,7 @@ class Series:
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    covariates: tuple[Covariate, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)

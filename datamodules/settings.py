@@ -5,6 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from datamodules.covariates.checks import with_remarks
+from datamodules.covariates.load import with_covariates, with_holidays, with_own_columns
+from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
 from datamodules.datasets.base import Dataset, dataset_class
 from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
@@ -12,7 +15,8 @@ from datamodules.graph import Graph
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import graph_from_series, read_graph
 from datamodules.readers.ids import listed
-from datamodules.readers.options import GraphOptions, SeriesOptions, Trained
+from datamodules.readers.options import GraphOptions
+from datamodules.readers.roles.verdicts import Role
 from datamodules.readers.series import read_series_file
 from datamodules.series import Series, natural_order
 from datamodules.splits.base import Split
@@ -20,7 +24,7 @@ from datamodules.storage import data_root
 
 
 @dataclass(kw_only=True, eq=False)
-class DataSettings(GraphOptions, SeriesOptions):
+class DataSettings(GraphOptions, CovariateOptions):
     """Which data to use, and how to cut it into domains and windows."""
 
     series: str | None = None
@@ -74,7 +78,7 @@ class DataSettings(GraphOptions, SeriesOptions):
         unsaid = self.dataset.simulated and "simulated" not in self.dataset.name
         return self.dataset.name + (" (simulated)" if unsaid else "")
 
-    def load(self, regular: bool = True, trained: Trained | None = None) -> tuple[Series, Graph]:
+    def load(self, regular: bool = True, trained: TrainedWithCovariates | None = None) -> tuple[Series, Graph]:
         """The series and its graph, with nodes sorted by id so that the files' order never matters."""
         graph = None
         if self.series is not None:
@@ -85,11 +89,15 @@ class DataSettings(GraphOptions, SeriesOptions):
             raise UserError("no data is named", "give --data.series FILE, --data.dataset NAME or --config PRESET")
         if graph is None or (self.edges is not None and self.series is None):
             graph = read_graph(self.edges, series.nodes, self)
-        return self.arrange(series, graph)
+        return self.arrange(series, graph, trained)
 
-    def _read_file(self, path: str, regular: bool, trained: Trained | None) -> tuple[Series, Graph | None]:
+    def _read_file(
+        self, path: str, regular: bool, trained: TrainedWithCovariates | None
+    ) -> tuple[Series, Graph | None]:
         """The series, and the graph if that comes from the same file."""
-        file = read_series_file(path, self, regular, trained)
+        wanted = Wanted.of(self, trained)
+        file = read_series_file(path, self, regular, trained, dict.fromkeys(wanted.kinds, Role.COVARIATE))
+        file = replace(file, series=with_own_columns(file, self, wanted))
         same = isinstance(self.edges, str) and isinstance(path, str) and Path(self.edges) == Path(path)
         if file.has_links and self.edges is None and self.grid is None:
             return file.series, read_graph(path, file.series.nodes, self)
@@ -100,18 +108,23 @@ class DataSettings(GraphOptions, SeriesOptions):
     def named_channels(self) -> list[str]:
         return listed(self.channels)
 
-    def arrange(self, series: Series, graph: Graph) -> tuple[Series, Graph]:
-        """Apply the choice of channels, populations, days off and links to what was read."""
-        series = self._apply_days_off(series)
+    def arrange(
+        self, series: Series, graph: Graph, trained: TrainedWithCovariates | None = None
+    ) -> tuple[Series, Graph]:
+        """Apply the choice of channels, covariates, populations, days off and links to what was read."""
+        series = with_holidays(self._apply_days_off(series), self.days_off, self.horizon)
         if self.population is not None:
             population = read_node_values(self.population, series.nodes, self)
             series = replace(series, attributes={**series.attributes, "population": population})
+        named = self.dataset if self.series is None and isinstance(self.dataset, Dataset) else None
+        offered = named.covariate_tables(data_root(self.root)) if named else (None, None)
+        series = with_covariates(series, self, trained, offered)
         if self.channels is not None:
             series = select_channels(
                 series, self.channels.split(",") if isinstance(self.channels, str) else self.channels
             )
         order = natural_order(series.nodes)
-        series, graph = series.select_nodes(order), graph.select_nodes(order)
+        series, graph = with_remarks(series.select_nodes(order), self.missing), graph.select_nodes(order)
         if self.nearest is not None:
             graph = graph.nearest(self.nearest)
         return series, graph.undirected() if self.undirected else graph

@@ -3,23 +3,50 @@
 import hashlib
 import io
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
+from datamodules.readers.ids import listed
 from datamodules.storage import atomic
 
+T = TypeVar("T")
 Table: TypeAlias = Any
 """A path; a pandas, polars or Arrow table or column; or a NumPy array or tensor, which is read like a .npy file."""
 
-TABLES = ("series", "edges", "population")  # the settings that take one
+TABLES = ("series", "edges", "population", "covariates", "static")  # the settings that take one
 
 
-def as_table(value: Table, name: str) -> str | pd.DataFrame | np.ndarray | None:
-    """The argument `name` as the readers take it."""
+def given_tables(**tables: Table) -> dict[str, Table]:
+    """Those that are given, by their flags' names."""
+    return {f"data.{name}": table for name, table in tables.items() if table is not None}
+
+
+def each_table(value: Table) -> list[Table]:
+    """The tables of a setting. `covariates` may have several."""
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def map_tables(value: Table, change: Callable[[Table], T]) -> T | list[T] | None:
+    """A setting with each of its tables changed."""
+    return [change(each) for each in value] if isinstance(value, list) else None if value is None else change(value)
+
+
+def in_memory(value: Table) -> bool:
+    """Whether a setting holds a table that is no file."""
+    return any(not isinstance(each, str) for each in each_table(value))
+
+
+def as_table(value: Table, name: str) -> Table:
+    """The argument `name` as the readers take it: a path as text, a DataFrame or an array."""
+    if name == "covariates" and isinstance(value, list | tuple):
+        return [as_table(each, name) for each in value]
+    if name == "covariates" and isinstance(value, str) and "," in value and not Path(value).exists():
+        return listed(value)
     if value is None or isinstance(value, str | pd.DataFrame):
         return value
     if isinstance(value, os.PathLike):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.clock import extend, full_calendar
+from datamodules.covariates.gather import CovariateWindows
 from datamodules.days_off import DaysOff
 from datamodules.graph import Graph
 from datamodules.readings import Readings
@@ -70,6 +71,7 @@ class Windows:
         self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
         self.times = extend(series.times, series.frequency, horizon)
         self.calendar = full_calendar(self.times, series.frequency, days_off or DaysOff())
+        self.covariates = CovariateWindows(series, self.times, self.nodes)
         self.run_start = series.run_start
         self.history_times = torch.arange(1.0 - history, 1.0)
         self.query_times = torch.arange(1.0, horizon + 1.0)
@@ -147,6 +149,7 @@ class Windows:
             nodes=self.nodes,
             times=self.times,
             extras=extras,
+            covariates=self.covariates.batch(origins, offsets, ahead),
             target=target,
             target_mask=target_mask & history_mask[:, -1:] if self._require_last_input else target_mask,
             domains={name: torch.from_numpy(member[origins]) for name, member in self.domains.items()},

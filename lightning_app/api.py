@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from datamodules.tables import Table
+from datamodules.tables import Table, given_tables
 from lightning_app.cli import ShiftcastCLI
 from lightning_app.isolation import isolated
 from lightning_app.objects import separate
@@ -24,6 +24,8 @@ def fit(
     series: Table = None,
     edges: Table = None,
     *,
+    covariates: Table = None,
+    static: Table = None,
     model: str | type[Forecaster] | Forecaster | None = None,
     run_dir: str | Path | None = None,
     verbose: bool = False,
@@ -35,6 +37,9 @@ def fit(
         series: The readings: a file, a pandas, polars or Arrow table, a Series or an array. A copy of a table is
             kept in the run's folder.
         edges: The links, in the same forms.
+        covariates: Covariates by time, or by time and node, or a list of such tables. `data={"future": [...]}` names
+            those that are known over the horizon.
+        static: Fixed facts, with a row for each node.
         model: A model's name, its class, or an instance, which is trained in place. By default Hybrid.
         run_dir: The run's folder. By default `runs/python/<time>`.
         verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
@@ -44,7 +49,7 @@ def fit(
     Returns:
         The model with the weights of its best checkpoint.
     """
-    tables = {f"data.{name}": table for name, table in (("series", series), ("edges", edges)) if table is not None}
+    tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
     with isolated():
         flags, objects = separate({"model": model, "run_dir": run_dir, **tables, **options})
         objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}

@@ -1,4 +1,4 @@
-"""`shiftcast explain`: which nodes drive one node's forecast, in the source and in each target."""
+"""`shiftcast explain`: which nodes and covariates drive one node's forecast, in the source and in each target."""
 
 import argparse
 import json
@@ -30,20 +30,25 @@ def run(arguments: list[str]) -> None:
     options, rest = parser.parse_known_args(arguments)
     if min(options.top, options.windows) < 1:
         raise UserError("--top or --windows is below 1", "give whole numbers of at least 1")
-    table = _explain(options, rest)
+    table, covariates = _explain(options, rest)
+    whole = pd.concat([table, covariates]) if len(covariates) else table
     if options.output is not None:
-        write_csv(table, options.output)
+        write_csv(whole, options.output)
     if options.json:
-        print(json.dumps(json.loads(table.to_json(orient="records")), indent=1))
+        print(json.dumps(json.loads(whole.to_json(orient="records")), indent=1))
         return
     print(f"What drives the forecast of node {options.node}\n\n{table.to_string(index=False, float_format='%.4g')}\n")
     for domain, rows in table[(table.node != options.node) & table.hops.notna()].groupby("domain", sort=False):
         print(f"{domain}: the other nodes lie {np.average(rows.hops, weights=rows.effect):.1f} hops away, by effect")
     print("effect: the forecast's mean change when the node's history is held at its training mean")
+    if len(covariates):
+        print(f"\n{covariates.to_string(index=False, float_format='%.4g')}\n")
+        print("effect: the forecast's mean change when the covariate is shuffled; worth: the growth of its MAE, in %")
 
 
-def _explain(options: argparse.Namespace, rest: list[str]) -> pd.DataFrame:
+def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     from lightning_app.cli import ShiftcastCLI
+    from models.analysis.covariate_worth import covariate_worth
     from models.analysis.influence import Influence, hops_from
 
     built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest], execute=False)
@@ -53,10 +58,15 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> pd.DataFrame:
         fix = f"{suggestion(options.node, nodes)}`shiftcast inspect` shows the ids"
         raise UserError(f"there is no node {options.node!r}", fix)
     rows: list[dict[str, Any]] = []
+    covariates: list[dict[str, Any]] = []
     for name, domain in data.prepared.plan.partition.domains.items():
         if domain.detail or options.node not in (windows := data.domain_windows(name)).nodes:
             continue
         batch, node = windows.sample(options.windows), windows.nodes.index(options.node)
+        if model.info.covariates:
+            covariates += [
+                {"domain": name} | row for row in covariate_worth(model, windows, data.batch_size, node=node)
+            ]
         influence, hops = Influence(model, batch, node), hops_from(batch.graph, node)
         masks = influence.masks(options.steps) if options.steps > 0 and influence.differentiable else None
         # The masks shortlist nodes, which spares a forecast for each node of the graph.
@@ -78,4 +88,4 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> pd.DataFrame:
             rows[-1] |= {} if masks is None else {"mask": float(masks[i])}
     if not rows:
         raise UserError(f"{type(model).__name__}'s forecast of this node reads no history", "explain another model")
-    return pd.DataFrame(rows).astype({"hops": "Int64"})
+    return pd.DataFrame(rows).astype({"hops": "Int64"}), pd.DataFrame(covariates)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from datamodules.covariates.checks import summary
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.origins import plan_windows
@@ -63,6 +64,7 @@ def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, 
         "edges": graph.num_edges,
         "isolated": len(graph.isolated),
         "windows": windows,
+        **({"covariates": [summary(each, series) for each in series.covariates]} if series.covariates else {}),
         "warnings": [*series.warnings, *graph.warnings],
     }
 
@@ -79,6 +81,8 @@ def _in_words(facts: dict[str, Any], series: Series, graph: Graph, settings: Dat
         "Windows": f"{settings.history} steps in, {settings.horizon} out; "
         + (windows if isinstance(windows, str) else ", ".join(f"{name} {n:,}" for name, n in windows.items())),
     }
+    if "covariates" in facts:
+        lines["Inputs"] = ", ".join(f"{each['name']} ({each['kind']})" for each in facts["covariates"])
     if series.trajectories is not None:
         lines["Steps"] += f", in {len(series.trajectories.names):,} trajectories"
     return "\n".join(f"{name:<9} {text}" for name, text in lines.items()) + "\nNotes"

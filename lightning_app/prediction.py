@@ -10,7 +10,7 @@ from callbacks.forecast_writer import ForecastWriter
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.loaders import InOrder
-from datamodules.tables import TABLES
+from datamodules.tables import TABLES, each_table
 from datamodules.windows import Windows
 from lightning_app.options import PredictOptions
 from models.forecaster import Forecaster
@@ -21,7 +21,7 @@ def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool)
     if not (required or options.output):
         return ForecastWriter(None, options.plot) if options.plot else None
     output = Path(options.output or Path(options.run_dir or "", "forecast.csv"))
-    files = (file for name in TABLES if isinstance(file := getattr(data, name), str))
+    files = (file for name in TABLES for file in each_table(getattr(data, name)) if isinstance(file, str))
     if any(Path(file).resolve() == output.resolve() for file in files):
         raise UserError("the forecast would replace an input file", "choose another --output", file=output)
     return ForecastWriter(output, options.plot)

@@ -11,6 +11,7 @@ from callbacks.findings import Findings, data_of, gather_findings
 from datamodules.export import write_csv
 from datamodules.storage import write_text
 from lightning_app import dashboard
+from lightning_app.report.covariates import covariate_findings
 from lightning_app.report.page import png, write_page
 from lightning_app.report.score_table import score_table
 from lightning_app.report.shift import shift_figures
@@ -38,6 +39,7 @@ def publish(
     samples = {name: data.domain_windows(name).sample(size).to(model.device) for name in names}
     with torch.no_grad():
         findings.add(Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {}))
+    findings.add(covariate_findings(model, data, draw))
     if draw:
         findings.figures = shift_figures(findings, data.prepared) | findings.figures
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}

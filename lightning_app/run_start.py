@@ -1,10 +1,11 @@
 """Which folder a run gets, and what it writes there before it begins."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from datamodules.datamodule import NetworkDataModule
-from datamodules.tables import TABLES, save_table
+from datamodules.tables import TABLES, Table, in_memory, map_tables, save_table
 from lightning_app.options import RunOptions
 from lightning_app.run_folder import RunFolder
 
@@ -22,10 +23,14 @@ def choose_folder(options: RunOptions, name: str, earlier: RunFolder | None, fit
     return folder
 
 
-def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, str]:
+def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, Any]:
     """Save the tables that came from memory, so that the run can be tested and resumed. Return their paths."""
-    tables = {name: table for name in TABLES if not isinstance(table := getattr(data, name), str | None)}
-    return {name: str(save_table(table, folder.path / "data" / name).absolute()) for name, table in tables.items()}
+
+    def saved(name: str, table: Table) -> str:
+        return str(Path(table if isinstance(table, str) else save_table(table, folder.path / "data" / name)).absolute())
+
+    tables = {name: table for name in TABLES if in_memory(table := getattr(data, name))}
+    return {name: map_tables(table, partial(saved, name)) for name, table in tables.items()}
 
 
 def start_folder(folder: RunFolder, earlier: RunFolder | None, config: dict[str, Any], fits: bool) -> None:

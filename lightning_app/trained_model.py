@@ -18,7 +18,7 @@ from callbacks.forecast_table import ForecastSink, ForecastTable
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.loaders import InOrder
-from datamodules.tables import Table
+from datamodules.tables import TABLES, Table, given_tables
 from lightning_app.isolation import isolated, own_random_state
 from lightning_app.objects import flatten, separate
 from lightning_app.options import PredictOptions, RunOptions
@@ -87,13 +87,22 @@ class TrainedModel:
         return metrics
 
     def predict(
-        self, series: Table = None, edges: Table = None, *, verbose: bool = False, **options: Any
+        self,
+        series: Table = None,
+        edges: Table = None,
+        *,
+        covariates: Table = None,
+        static: Table = None,
+        verbose: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """Forecast the steps after the last row.
 
         Args:
             series: The latest readings, in any form that `fit` takes. By default, those that the model was fitted on.
             edges: The links of another network, for a model that transfers.
+            covariates: The covariates over the history and, for future ones, the horizon. By default, those of `fit`.
+            static: The static covariates of new nodes.
             verbose: Print what the command prints, and run the shift monitor as the command does.
             options: The flags of `shiftcast predict`, such as `intervals=0.9`, `backtest=True`, `monitor=True` or
                 `data={"day_first": True}`.
@@ -102,7 +111,7 @@ class TrainedModel:
             A table of origin, time, node, channel, step and forecast, then any quantiles. Its `attrs` hold the
             "notes" and "warnings" that the command would print.
         """
-        tables = {f"data.{name}": table for name, table in (("series", series), ("edges", edges)) if table is not None}
+        tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
         given = flatten({**tables, **({} if verbose else {"monitor": False}), **options})
         voice, sink = Voice(verbose), ForecastTable()
         if all(_fits(name, value) for name, value in given.items()):
@@ -196,7 +205,7 @@ def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: Sequenc
 
 def _fits(name: str, value: Any) -> bool:
     """Whether a value is one that a field of the options or data settings takes just as it is."""
-    if name in ("data.series", "data.edges", "data.population"):
+    if name.removeprefix("data.") in TABLES:
         return True
     if (kind := (_OPTIONS | _SETTINGS).get(name)) is None:
         return False

@@ -16,7 +16,7 @@ from datamodules.batch import Batch
 from datamodules.clock import TIME_OF_DAY
 from datamodules.conform import node_difference
 from datamodules.datamodule import NetworkDataModule
-from datamodules.errors import UserError
+from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
 from datamodules.latest import Request
 from datamodules.needs import Needs
@@ -28,6 +28,7 @@ from models.core.forecast import Forecast
 from models.core.lightning_hooks import NOT_FINITE_FIX, ForecasterHooks
 from models.core.optimization import OptimizerFactory, with_schedule
 from models.core.stages import Evaluator, Phase, Stage
+from models.layers.covariate_inputs import as_channels, channel_count
 from models.losses import L1, Loss
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Forecaster(Recorded, ForecasterHooks):
     own_quantiles: bool = False  # `forward` adds a last axis of `loss.quantiles` whenever there are any
     any_query_time: bool = False  # `forward` honours any `batch.query_times` within the horizon
     any_history_time: bool = False  # `forward` honours any number of `batch.history_times`
+    reads_covariates: bool = False  # `forward` uses them, as `scaled_history` does; otherwise they are refused
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
@@ -136,12 +138,19 @@ class Forecaster(Recorded, ForecasterHooks):
         return values * self.std + self.mean
 
     def scaled_history(self, batch: Batch, time_of_day: bool = False) -> Tensor:
-        """The standardised history, optionally with the time of day as one more channel."""
+        """The standardised history, then the covariates, and optionally the time of day as one more channel."""
         history = self.scale(batch.history)
+        if self.info.covariates:
+            history = torch.cat([history, as_channels(batch, self.info)], dim=-1)
         if not time_of_day:
             return history
         clock = batch.history_calendar[:, :, None, TIME_OF_DAY, None]
         return torch.cat([history, clock.expand(-1, -1, history.shape[2], -1)], dim=-1)
+
+    @property
+    def input_channels(self) -> int:
+        """The channels of `scaled_history`, without the time of day."""
+        return self.info.num_channels + channel_count(self.info)
 
     def errors(self, output: Tensor, batch: Batch) -> Tensor:
         """The loss of each value of an output of `forward`, not yet masked."""
@@ -176,6 +185,7 @@ class Forecaster(Recorded, ForecasterHooks):
         """Build the model for this data, or check that a built model can read it, and declare its needs."""
         if not self.built:
             data.meet(Needs())
+            self._require_reads(data.prepared.info)
             self.learn_statistics(data.prepared.info, data.train_windows())
         data.meet(Needs(trained_on=self.info))  # first, since a callback may read the data to learn what it needs
         data.meet(self.needs(callbacks, phase))
@@ -188,6 +198,15 @@ class Forecaster(Recorded, ForecasterHooks):
             else:
                 edges = torch.from_numpy(graph.select_nodes(domain.nodes).edge_index)
                 self.require_network(tuple(series.nodes[i] for i in domain.nodes), edges)
+
+    def _require_reads(self, info: DataInfo) -> None:
+        if info.covariates and not self.reads_covariates:
+            raise UserError(
+                f"{type(self).__name__} cannot use covariates, and the data has "
+                f"{some(each.name for each in info.covariates)}",
+                "fit a model that can, such as Hybrid, LightGBM or GraphWaveNet; or leave out their flags, and name "
+                "those in the series in --data.ignore. A model of your own sets `reads_covariates = True`",
+            )
 
     def _require_times(self, request: Request) -> None:
         name = type(self).__name__

@@ -59,6 +59,7 @@ class MIP(Forecaster):
         auxiliary_layers: Its layers in each block.
     """
 
+    reads_covariates = True
     run_defaults = RunDefaults(callbacks=[LatentIntervention])
 
     def __init__(
@@ -119,7 +120,12 @@ class MIP(Forecaster):
 
     def build(self) -> None:
         info, width = self.info, self.width
-        inputs = 2 * info.num_channels + {"none": 0, "day": 1, "week": 10}[self.calendar] + self.node_features
+        inputs = (
+            self.input_channels
+            + info.num_channels
+            + {"none": 0, "day": 1, "week": 10}[self.calendar]
+            + self.node_features
+        )
         if self.node_features:
             self.identity = nn.Parameter(0.3 * torch.randn(info.num_nodes, self.node_features))
         if self.prompts or self.causal_graph:
@@ -143,7 +149,7 @@ class MIP(Forecaster):
             self.auxiliary = WaveNet(*shape, dropout=self.dropout.p, **self.auxiliary_sizes)
 
     def features(self, batch: Batch) -> Tensor:
-        """X: the standardised readings and where they are missing, with the calendar and the nodes' own inputs."""
+        """X: the standardised readings and covariates, the readings' gaps, the calendar and the nodes' own inputs."""
         parts = [self.scaled_history(batch, time_of_day=self.calendar != "none"), ~batch.history_mask]
         if self.calendar == "week":
             calendar = batch.history_calendar[:, :, None]

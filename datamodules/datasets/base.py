@@ -29,6 +29,10 @@ class Dataset(Recorded, ABC):
     def load(self, root: Path) -> tuple[Series, Graph]:
         """Read, download or simulate the data. `root` may be read-only."""
 
+    def covariate_tables(self, root: Path) -> tuple[Path | None, Path | None]:
+        """Its covariates by time, and its static ones. Only the columns that the flags name are used."""
+        return None, None
+
 
 def datasets() -> dict[str, type[Dataset]]:
     """Every dataset of this package, by name."""

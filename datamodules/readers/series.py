@@ -20,6 +20,7 @@ from datamodules.readers.roles.outages import remove_outages
 from datamodules.readers.roles.totals import without_totals
 from datamodules.readers.roles.verdicts import Role, Roles, Verdict
 from datamodules.readers.source import Source
+from datamodules.readers.table import Table
 from datamodules.readers.tables.find import find_arrays, read_table
 from datamodules.readers.tables.folder import read_folder
 from datamodules.readers.tables.selection import choose_rows
@@ -47,6 +48,11 @@ class SeriesFile:
         roles = self._roles
         return {roles.table.title(i): verdict for i, verdict in sorted(roles.verdicts.items())} if roles else {}
 
+    @property
+    def table(self) -> Table | None:
+        """The file's cells, unless it holds arrays."""
+        return self._roles.table if self._roles else None
+
     def column(self, name: str) -> np.ndarray:
         """A column that is no reading, on the series' grid: float64 with NaN, or text with None.
 
@@ -54,13 +60,17 @@ class SeriesFile:
         """
         if self._roles is None or self._cells is None:
             raise UserError(f"The series has no column {name!r}: it is not a table.", "Give the values in a table.")
-        table, cells = self._roles.table, self._cells
+        table = self._roles.table
         column = table.find(name, "values")
         if holds_numbers(table, column, self._roles.missing):
-            values, blank = read_numbers(table, [column], self._roles.missing)[:, 0], np.nan
-        else:
-            codes, labels = table.labels(column)
-            values, blank = np.array([label or None for label in labels], object)[codes], None
+            return self.on_grid(read_numbers(table, [column], self._roles.missing)[:, 0])
+        codes, labels = table.labels(column)
+        return self.on_grid(np.array([label or None for label in labels], object)[codes])
+
+    def on_grid(self, values: np.ndarray) -> np.ndarray:
+        """A value for each of the table's rows, laid out as `column` does it."""
+        assert self._cells is not None
+        cells, blank = self._cells, None if values.dtype == object else np.nan
         found = np.full((len(self.series), 1 if cells.node_of is None else len(cells.nodes)), blank, values.dtype)
         known = ~pd.isna(values[cells.rows])
         found[cells.steps[known], 0 if cells.node_of is None else cells.node_of[known]] = values[cells.rows][known]

@@ -10,7 +10,7 @@ from datamodules.errors import UserError
 from datamodules.export import as_text
 from datamodules.splits.base import SOURCE
 from lightning_app.benchmark.grid import Cell, Grid
-from lightning_app.report.score_table import FROZEN, frozen_name
+from lightning_app.report.score_table import FROZEN, frozen_name, used_future
 from lightning_app.run_folder import RunFolder
 from models.analysis.bootstrap import mae_difference
 
@@ -35,6 +35,7 @@ def collect(grid: Grid, cells: list[Cell], root: Path) -> pd.DataFrame:
         }
         common = {"task": cell.task, "data": metrics["data"], "horizon": len(metrics["domains"][SOURCE]["by_step"])}
         run = {"parameters": metrics["parameters"], **metrics.get("training", {}), "run": cell.path.as_posix()}
+        run |= {"future_covariates": True} if used_future(metrics) else {}
         for domain in own:
             errors = [each[domain][grid.metric] for each in naive.values() if domain in each]
             best = min((error for error in errors if error is not None), default=None)

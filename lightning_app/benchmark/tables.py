@@ -152,11 +152,13 @@ def _metric(grid: Grid) -> str:
 
 def _what_is_shown(grid: Grid, rows: pd.DataFrame, data: bool = True) -> str:
     seeds = rows.seed.nunique()
+    told = dict.fromkeys(rows.method[rows.future_covariates.notna()]) if "future_covariates" in rows else {}
     return (
         _metric(grid)
         + (f" on {', '.join(dict.fromkeys(rows.data))}: " if data else ": ")
         + ("one seed. " if seeds == 1 else f"mean ± standard deviation of {seeds} seeds. ")
         + ("The paper's figure is in brackets. " if grid.paper else "")
+        + (f"The true values of future covariates were given to: {'; '.join(told)}. " if told else "")
     )
 
 

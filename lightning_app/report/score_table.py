@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FROZEN = "frozen"  # the scores before blending, in metrics.json and in the table of errors by window
+FUTURE_MARK = "(future known)"  # follows the name of a forecaster that was given its future covariates
 _COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²", "coverage": "Coverage", "width": "Width"}
 
 
@@ -41,6 +42,11 @@ def frozen_name(name: str) -> str:
     return f"{name} (frozen)"
 
 
+def used_future(metrics: dict[str, Any]) -> bool:
+    """Whether the model's scores used the true values of future covariates."""
+    return bool(metrics.get("covariates", {}).get("future"))
+
+
 def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[str], list[Section]]:
     """The scores' headings, and a section for each main domain or, with `details`, for each slice of one."""
     keys = [key for key in _COLUMNS if any(key in scores for scores in metrics["domains"].values())]
@@ -53,6 +59,8 @@ def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[st
             entries.append((frozen_name(metrics["model"]), metrics[FROZEN][domain]))
         entries += [(n, s[domain]) for n, s in metrics["baselines"].items() if domain in s and n != entries[0][0]]
         lowest = min(scores["mae"] for _, scores in entries)
+        marked = {n for n, _ in entries if used_future(metrics) and n not in metrics["baselines"]}
+        entries = [(f"{n} {FUTURE_MARK}" if n in marked else n, s) for n, s in entries]
         rows = [Row(n, [number(s.get(key)) for key in keys], s is own, s["mae"] == lowest) for n, s in entries]
         sections.append(Section(domain, own["count"], rows))
     return [_COLUMNS[key] for key in keys], sections

@@ -84,7 +84,7 @@ class CauSTG(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
-    transferable = True
+    transferable = reads_covariates = True
 
     def __init__(
         self,
@@ -108,7 +108,7 @@ class CauSTG(Forecaster):
 
     def build(self) -> None:
         info, width = self.info, self.width
-        task = (info.num_nodes, info.num_channels + 1, info.horizon, info.num_channels)
+        task = (info.num_nodes, self.input_channels + 1, info.horizon, info.num_channels)
         self.network = WaveNet(
             *task, width=width, skip_width=8 * width, end_width=16 * width, blocks=self.blocks, embedding=0
         )

@@ -46,6 +46,8 @@ class ColaGNN(RegionalForecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         width: int = 20,
@@ -62,14 +64,14 @@ class ColaGNN(RegionalForecaster):
         self.dense_matrices = 32 * (2 * width + 8)  # for the authors' 32 windows a batch
 
     def build(self) -> None:
-        info, channels = self.info, self.info.num_channels
+        info, channels, inputs = self.info, self.info.num_channels, self.input_channels
         if info.history < 2:
             raise UserError("ColaGNN's dilated convolution needs a history of 2 steps", "set --data.history 2 or more")
         super().build()
-        self.recurrent = nn.RNN(channels, self.width, batch_first=True)
+        self.recurrent = nn.RNN(inputs, self.width, batch_first=True)
         self.attention = LocationAttention(info.num_nodes, self.width)
-        self.whole = nn.Conv1d(channels, self.filters, info.history)
-        self.dilated = nn.Conv1d(channels, self.filters, info.history // 2, dilation=2)
+        self.whole = nn.Conv1d(inputs, self.filters, info.history)
+        self.dilated = nn.Conv1d(inputs, self.filters, info.history // 2, dilation=2)
         positions = 3 + info.history % 2  # one from the whole convolution, and two or three from the dilated one
         self.first = GraphConvolution(positions * self.filters, self.width)
         self.second = GraphConvolution(self.width, self.graph_width)

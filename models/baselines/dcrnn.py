@@ -26,7 +26,7 @@ class DCRNN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
-    transferable = True
+    transferable = reads_covariates = True
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class DCRNN(Forecaster):
 
     def build(self) -> None:
         channels = self.info.num_channels
-        self.encoder = GraphEncoder(channels + 1, self.hidden, self.layers, supports=2, hops=self.hops)
+        self.encoder = GraphEncoder(self.input_channels + 1, self.hidden, self.layers, supports=2, hops=self.hops)
         self.decoder = GraphDecoder(channels, self.hidden, self.layers, supports=2, hops=self.hops)
 
     def forward(self, batch: Batch) -> Tensor:

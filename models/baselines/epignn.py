@@ -51,6 +51,8 @@ class EpiGNN(RegionalForecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         filters: int = 8,
@@ -70,7 +72,7 @@ class EpiGNN(RegionalForecaster):
         self.dense_matrices = 128 * 10  # for the authors' 128 windows a batch
 
     def build(self) -> None:
-        info, channels = self.info, self.info.num_channels
+        info, channels, inputs = self.info, self.info.num_channels, self.input_channels
         if info.history < _REACH:
             raise UserError(
                 f"EpiGNN's widest kernel spans {_REACH} steps, and the history has {info.history}",
@@ -82,7 +84,7 @@ class EpiGNN(RegionalForecaster):
             )
         super().build()
         self.scales = nn.ModuleList(
-            nn.Sequential(nn.Conv1d(channels, self.filters, size, dilation=dilation), nn.BatchNorm1d(self.filters))
+            nn.Sequential(nn.Conv1d(inputs, self.filters, size, dilation=dilation), nn.BatchNorm1d(self.filters))
             for size, dilation in (*_KERNELS, (info.history, 1))
         )
         width, outputs = self.filters * len(self.scales), info.horizon * channels
@@ -91,7 +93,7 @@ class EpiGNN(RegionalForecaster):
         self.graph = RegionGraph(info.num_nodes, width)
         self.convolutions = nn.ModuleList(GraphConvolution(width, width) for _ in range(self.layers))
         self.output = nn.Linear(2 * width, outputs)
-        self.highway = nn.Linear(self.autoregressive * channels, outputs) if self.autoregressive else None
+        self.highway = nn.Linear(self.autoregressive * inputs, outputs) if self.autoregressive else None
         self.initialise()
 
     def forward(self, batch: Batch) -> Tensor:

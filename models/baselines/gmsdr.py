@@ -32,6 +32,8 @@ class GMSDR(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         hidden: int = 64,
@@ -57,7 +59,7 @@ class GMSDR(Forecaster):
 
     def build(self) -> None:
         sizes = (self.info.num_nodes, self.hidden, self.hops, self.attended, self.convolved, self.embedding)
-        self.start = nn.Linear(self.info.num_channels, self.hidden)
+        self.start = nn.Linear(self.input_channels, self.hidden)
         self.encoder = nn.ModuleList(_Layer(*sizes) for _ in range(self.layers))
         self.decoder = nn.ModuleList(_Layer(*sizes) for _ in range(self.layers))
         self.readout = nn.Linear(self.hidden, self.info.num_channels)

@@ -30,6 +30,8 @@ class GraphWaveNet(Forecaster):
         time_of_day: Read the time of day as one more channel.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         width: int = 32,
@@ -56,7 +58,7 @@ class GraphWaveNet(Forecaster):
     def build(self) -> None:
         info = self.info
         layers = self.layers or max(2, math.ceil(math.log2(1 + (info.history - 1) / self.sizes["blocks"])))
-        shape = info.num_nodes, info.num_channels + self.time_of_day, info.horizon, info.num_channels
+        shape = info.num_nodes, self.input_channels + self.time_of_day, info.horizon, info.num_channels
         self.network = WaveNet(*shape, layers=layers, dropout=self.dropout, **self.sizes)
 
     def forward(self, batch: Batch) -> Tensor:

@@ -39,6 +39,8 @@ class GTS(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         hidden: int = 64,
@@ -94,7 +96,7 @@ class GTS(Forecaster):
         )
         self.pair = nn.Linear(2 * self.embedding, self.embedding)
         self.link = nn.Linear(self.embedding, 2)
-        self.encoder = GraphEncoder(channels + 1, self.hidden, self.layers, supports=1, hops=self.hops)
+        self.encoder = GraphEncoder(self.input_channels + 1, self.hidden, self.layers, supports=1, hops=self.hops)
         self.decoder = GraphDecoder(channels, self.hidden, self.layers, supports=1, hops=self.hops)
 
     def forward(self, batch: Batch) -> Tensor:

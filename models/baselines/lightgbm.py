@@ -41,7 +41,7 @@ class LightGBM(Forecaster):
         cycles: How many cycles of each period to look back.
     """
 
-    transferable = True
+    transferable = reads_covariates = True
 
     def __init__(
         self,

@@ -35,6 +35,7 @@ class MegaCRN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    reads_covariates = True
     dense_matrices = 10
 
     def __init__(
@@ -67,7 +68,9 @@ class MegaCRN(Forecaster):
         self.bank = glorot(self.prototypes, self.prototype_width)
         self.to_query = glorot(self.hidden, self.prototype_width)
         self.source_mix, self.target_mix = glorot(nodes, self.prototypes), glorot(nodes, self.prototypes)
-        self.encoder = GraphEncoder(channels, self.hidden, self.layers, supports=2, hops=self.hops, gate_bias=0)
+        self.encoder = GraphEncoder(
+            self.input_channels, self.hidden, self.layers, supports=2, hops=self.hops, gate_bias=0
+        )
         self.decoder = GraphDecoder(
             channels, self.hidden + self.prototype_width, self.layers, 2, self.hops, gate_bias=0, covariates=1
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
+import torch
 from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -13,7 +14,8 @@ from datamodules.windows import Windows
 from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
-from models.layers.relative import FINE_ADAM, Relative, typical_changes
+from models.layers.covariate_inputs import as_channels, channel_count
+from models.layers.relative import FINE_ADAM, Relative, by_node, typical_changes
 from models.schedules import WarmupCosine
 
 
@@ -31,7 +33,7 @@ class MLP(Forecaster):
         scheduler: A learning-rate schedule; null for none.
     """
 
-    transferable = True
+    transferable = reads_covariates = True
     run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
 
     def __init__(
@@ -53,12 +55,14 @@ class MLP(Forecaster):
 
     def build(self) -> None:
         self.frame = Relative(self.info, self.info.history, self.level)
-        shapes = pairwise([self.frame.features, *[self.width] * self.layers])
+        inputs = self.frame.features + self.info.history * channel_count(self.info)
+        shapes = pairwise([inputs, *[self.width] * self.layers])
         hidden = [part for shape in shapes for part in (nn.Linear(*shape), nn.ReLU())]
         self.network = nn.Sequential(*hidden, nn.Linear(self.width, self.info.horizon * self.info.num_channels))
 
     def forward(self, batch: Batch) -> Tensor:
         last = batch.history[:, -1:]
         features, amplitude = self.frame(batch.history - last, last)
+        features = torch.cat([features, by_node(as_channels(batch, self.info))], dim=-1)
         output = self.network(features).unflatten(-1, (self.info.horizon, -1, 1)).permute(1, 2, 0, 3, 4)
         return self.frame.restore(output.to(last.dtype), last, amplitude, batch.query_times[:1])[..., 0]

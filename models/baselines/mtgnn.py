@@ -38,6 +38,8 @@ class MTGNN(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         hidden: int = 32,
@@ -67,7 +69,7 @@ class MTGNN(Forecaster):
         self.dense_matrices = 12 + 4 * hops
 
     def build(self) -> None:
-        info, inputs, growth = self.info, self.info.num_channels + 1, self.dilation_growth
+        info, inputs, growth = self.info, self.input_channels + 1, self.dilation_growth
         self.length = max(info.history, inception_field(self.depth, growth))
         lengths = [self.length + 1 - inception_field(layer + 1, growth) for layer in range(self.depth)]
         self.graph = DirectedGraphLearner(info.num_nodes, self.embedding, self.neighbours, self.saturation)

@@ -41,6 +41,8 @@ class MTGODE(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         hidden: int = 64,
@@ -82,7 +84,7 @@ class MTGODE(Forecaster):
                 f"set --model.temporal_steps {needed}, or --data.history {self.length}",
             )
         self.graph = DirectedGraphLearner(info.num_nodes, self.embedding, self.neighbours, self.saturation)
-        self.start = nn.Linear(info.num_channels + 1, self.hidden)
+        self.start = nn.Linear(self.input_channels + 1, self.hidden)
         self.temporal = GatedInception(self.hidden, self.hidden)
         self.spatial = HopSelection(self.hidden, self.hidden, self.graph_steps)
         self.head = nn.Sequential(

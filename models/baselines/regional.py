@@ -46,7 +46,7 @@ class RegionalForecaster(Forecaster, ABC):
 
     def series_by_node(self, batch: Batch) -> Tensor:
         """The scaled history as `[batch * node, channel, time]`."""
-        return self.scale(batch.history).permute(0, 2, 3, 1).flatten(0, 1)
+        return self.scaled_history(batch).permute(0, 2, 3, 1).flatten(0, 1)
 
     def as_forecast(self, output: Tensor) -> Tensor:
         """Turn scaled `[batch, node, step * channel]` into a forecast."""

@@ -10,15 +10,17 @@ from models.baselines.sequence import SequenceModel
 class Seq2Seq(SequenceModel):
     """One LSTM reads a node's history. A second starts from its state and reads its own forecasts."""
 
+    reads_covariates = True
+
     def build_network(self, length: int, channels: int) -> None:
-        self.encoder = nn.LSTM(channels, self.width, self.layers, batch_first=True)
+        self.encoder = nn.LSTM(self.input_channels, self.width, self.layers, batch_first=True)
         inputs = [channels, *[self.width] * (self.layers - 1)]
         self.decoder = nn.ModuleList(nn.LSTMCell(size, self.width) for size in inputs)
         self.output = nn.Linear(self.width, channels)
 
     def continue_sequence(self, sequence: Tensor, graph: Edges) -> Tensor:
         _, (hidden, memory) = self.encoder(sequence)
-        states, future = list(zip(hidden, memory, strict=True)), [sequence[:, -1]]
+        states, future = list(zip(hidden, memory, strict=True)), [sequence[:, -1, : self.info.num_channels]]
         for _ in range(self.info.horizon):
             signal = future[-1]
             for layer, cell in enumerate(self.decoder):

@@ -13,6 +13,7 @@ from datamodules.errors import UserError
 from datamodules.windows import Windows
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
+from models.layers.covariate_inputs import as_channels
 
 _MOST_VALUES = 20_000_000  # that the statistics are taken from
 _LARGEST_INCREMENT = 10.0  # in standard units: a backlog that is reported at once must not swamp the network
@@ -53,7 +54,7 @@ class SequenceModel(Forecaster, ABC):
 
     @abstractmethod
     def continue_sequence(self, sequence: Tensor, graph: Edges) -> Tensor:
-        """From `[batch * node, time, channel]` to the next `info.horizon` steps."""
+        """From `[batch * node, time, channel]` to the next `info.horizon` steps. Covariates are further channels."""
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         steps, values = train.observations(_MOST_VALUES)
@@ -83,6 +84,8 @@ class SequenceModel(Forecaster, ABC):
         scaled = ((sequence - centre) / spread).transpose(1, 2).flatten(0, 1)
         if self.increments:
             scaled = scaled.clamp(-_LARGEST_INCREMENT, _LARGEST_INCREMENT)
+        covariates = as_channels(batch, self.info)[:, int(self.increments) :].transpose(1, 2).flatten(0, 1)
+        scaled = torch.cat([scaled, covariates], dim=-1)
         future = self.continue_sequence(scaled, batch.graph).unflatten(0, (len(batch), -1)).transpose(1, 2).float()
         future = (future[..., None] + (self.offsets if self.loss.quantiles else 0)) * spread[..., None]
         future = future + centre[..., None]

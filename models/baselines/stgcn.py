@@ -39,6 +39,8 @@ class STGCN(Forecaster):
         loss: What training lowers. By default MSE.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         blocks: int = 2,
@@ -67,7 +69,7 @@ class STGCN(Forecaster):
             )
         self.blocks = nn.ModuleList(
             _Block(info.num_nodes, inputs, self.hidden, self.bottleneck, self.kernel, self.hops)
-            for inputs in [info.num_channels] + [self.hidden] * (self.depth - 1)
+            for inputs in [self.input_channels] + [self.hidden] * (self.depth - 1)
         )
         self.head = nn.Sequential(
             ResidualGLU(self.hidden, self.head_width, info.history - consumed),

@@ -70,6 +70,7 @@ class STGNCDE(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
     dense_matrices = 6
 
     def __init__(
@@ -91,7 +92,7 @@ class STGNCDE(Forecaster):
         info = self.info
         if info.history < 2:
             raise UserError("STGNCDE cannot draw a path through one step", "set --data.history 2 or more")
-        path_width = 1 + info.num_channels  # time is the path's first channel
+        path_width = 1 + self.input_channels  # time is the path's first channel
         self.spline = SplineSlopes(info.history, divisions=2)  # the integrator asks at whole and half steps
         self.start = nn.Linear(path_width, 2 * self.width)
         self.temporal = nn.Sequential()
@@ -102,7 +103,8 @@ class STGNCDE(Forecaster):
         self.output = nn.Linear(self.width, info.horizon * info.num_channels)
 
     def forward(self, batch: Batch) -> Tensor:
-        values, observed = (x.permute(2, 0, 3, 1) for x in (self.scale(batch.history), batch.history_mask))
+        observed = functional.pad(batch.history_mask, (0, self.input_channels - self.info.num_channels), value=True)
+        values, observed = (x.permute(2, 0, 3, 1) for x in (self.scaled_history(batch), observed))
         slopes = functional.pad(self.spline(values, observed), (1, 0), value=1.0)  # [time, node, batch, 1 + channel]
         temporal_start, spatial_start = self.start(functional.pad(values[..., 0], (1, 0))).chunk(2, dim=-1)
         steps = self.info.history - 1

@@ -31,6 +31,8 @@ class STID(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         width: int = 32,
@@ -56,7 +58,7 @@ class STID(Forecaster):
         self.identities = nn.ParameterDict(
             [(name, nn.init.xavier_uniform_(torch.empty(count, self.width))) for name, count in counts.items()]
         )
-        self.embed = nn.Linear(info.history * (info.num_channels + 2), self.width)
+        self.embed = nn.Linear(info.history * (self.input_channels + 2), self.width)
         hidden = self.width * (1 + len(counts))
         self.encoder = nn.ModuleList(
             nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), Dropout(self.dropout), nn.Linear(hidden, hidden))
@@ -67,7 +69,7 @@ class STID(Forecaster):
     def forward(self, batch: Batch) -> Tensor:
         calendar, nodes = batch.history_calendar, self.info.num_nodes
         clock = torch.stack([calendar[..., TIME_OF_DAY], calendar[..., DAY_OF_WEEK] / 7], dim=-1)
-        history = torch.cat([self.scale(batch.history).transpose(1, 2), clock[:, None].expand(-1, nodes, -1, -1)], -1)
+        history = torch.cat([self.scaled_history(batch).transpose(1, 2), clock[:, None].expand(-1, nodes, -1, -1)], -1)
         embedded = self.embed(history.flatten(2))  # [batch, node, width]
         rows = {
             "node": torch.arange(nodes, device=history.device),

@@ -74,6 +74,8 @@ class STNorm(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         width: int = 16,
@@ -94,7 +96,7 @@ class STNorm(Forecaster):
 
     def build(self) -> None:
         info, width = self.info, self.width
-        self.start = nn.Linear(info.num_channels + self.time_of_day, width)
+        self.start = nn.Linear(self.input_channels + self.time_of_day, width)
         self.convolutions = nn.ModuleList(NormalisedConvolution(width, d, self._norms()) for d in self.dilations)
         self.residuals = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations[1:])
         self.skips = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations)

@@ -75,6 +75,8 @@ class TESTAM(Forecaster):
         warmup_epochs: Train the experts alone for this many epochs, before the routing losses begin.
     """
 
+    reads_covariates = True
+
     def __init__(
         self,
         width: int = 32,
@@ -98,13 +100,13 @@ class TESTAM(Forecaster):
         self.dense_matrices = 12  # fused attention keeps none of its own
 
     def build(self) -> None:
-        info, channels = self.info, self.info.num_channels
+        info, channels, inputs = self.info, self.info.num_channels, self.input_channels
         self.slots, self.steps_each = slots_per_day(info), -(-info.horizon // info.history)
         shape = (self.width, self.layers, self.heads, self.dropout)
-        self.identity = IdentityExpert(info.num_nodes, self.slots, channels, *shape)
-        self.adaptive, self.attention = SpatialExpert(channels + 1, 2, *shape), SpatialExpert(channels + 1, 0, *shape)
+        self.identity = IdentityExpert(info.num_nodes, self.slots, inputs, *shape)
+        self.adaptive, self.attention = SpatialExpert(inputs + 1, 2, *shape), SpatialExpert(inputs + 1, 0, *shape)
         self.outputs = nn.ModuleList(nn.Linear(self.width, self.steps_each * channels) for _ in range(_EXPERTS))
-        self.gate = MemoryGate(info.num_nodes, channels + 1, self.width, self.memories)
+        self.gate = MemoryGate(info.num_nodes, inputs + 1, self.width, self.memories)
         for weight in self.parameters():
             if weight.ndim > 1:
                 nn.init.xavier_uniform_(weight)

@@ -19,6 +19,8 @@ class Transformer(SequenceModel):
         heads: Attention heads, which divide the width between them.
     """
 
+    reads_covariates = True
+
     def __init__(self, heads: int = 2, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if heads < 1 or self.width % heads:
@@ -27,7 +29,7 @@ class Transformer(SequenceModel):
 
     def build_network(self, length: int, channels: int) -> None:
         width = self.width
-        self.embedding, self.output = nn.Linear(channels, width), nn.Linear(width, channels)
+        self.embedding, self.output = nn.Linear(self.input_channels, width), nn.Linear(width, channels)
         self.positions = nn.Parameter(0.5 * torch.randn(length, width))
         self.queries = nn.Parameter(0.5 * torch.randn(self.info.horizon, width))
         settings: dict[str, Any] = {"dim_feedforward": 2 * width, "dropout": 0, "batch_first": True, "norm_first": True}

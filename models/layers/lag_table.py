@@ -11,6 +11,7 @@ from datamodules.batch import Batch
 from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND
 from datamodules.info import DataInfo
 from datamodules.windows import Extra, Gather, Windows
+from models.layers.covariate_table import covariate_columns
 
 _WEEK, _YEAR = 7 * DAY, 365.25 * DAY
 _RECENT = (1, 2, 3, 4, 6, 11)  # steps before the origin
@@ -139,7 +140,8 @@ def lag_table(batch: Batch, info: DataInfo) -> LagTable:
         stepwise[f"period {period}: median cycle"] = _median(ahead) - base
         stepwise[f"period {period}: median change"] = _median(ahead - then) + last - base
         stepwise[f"period {period}: holiday in the last cycle"] = holiday
-    return LagTable(columns, stepwise, base, unit)
+    shared, by_step = covariate_columns(batch, info)
+    return LagTable(columns | shared, stepwise | by_step, base, unit)
 
 
 def _median(cycles: Tensor) -> Tensor:

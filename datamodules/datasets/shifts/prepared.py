@@ -60,6 +60,12 @@ class PreparedDataset(Dataset, ABC):
             graph = replace(graph, coordinates=read_coordinates(folder / COORDINATES, series.nodes))
         return series, graph
 
+    def covariate_tables(self, root: Path) -> tuple[Path | None, Path | None]:
+        by_time, by_node = (
+            path if (path := self.folder(root) / name).is_file() else None for name in (COVARIATES, NODES)
+        )
+        return by_time, by_node
+
     def folder(self, root: Path) -> Path:
         """The prepared folder, which is built first if there is none."""
         own = f"shifts/{self.name}"

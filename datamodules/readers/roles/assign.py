@@ -25,6 +25,16 @@ def assign_roles(
 
     A role that the evidence leaves in doubt becomes a warning, and one that it cannot give is an error.
     """
+    roles = find_keys(table, options, trained, fixed)
+    find_readings(roles)
+    roles.report({table.title(column): verdict for column, verdict in sorted(roles.verdicts.items())})
+    return roles
+
+
+def find_keys(
+    table: Table, options: SeriesOptions, trained: Trained | None = None, fixed: Mapping[str, Role] | None = None
+) -> Roles:
+    """The roles of the columns that say which time, trajectory, channel and node a row is of."""
     roles = Roles(table, options)
     _give_named_roles(roles, trained, fixed or {})
     if options.events:
@@ -46,8 +56,6 @@ def assign_roles(
     if not options.events:
         find_nodes(roles)
         refuse_events(roles)
-    find_readings(roles)
-    roles.report({table.title(column): verdict for column, verdict in sorted(roles.verdicts.items())})
     return roles
 
 
@@ -64,7 +72,8 @@ def _give_named_roles(roles: Roles, trained: Trained | None, fixed: Mapping[str,
     if wanted := set(options.named_channels()):
         roles.verdicts |= {column: Verdict(Role.READING) for column, name in enumerate(names) if name in wanted}
     for name, role in fixed.items():
-        roles.claim(table.find(name, f"{role}"), role, "values")
+        for column in table.matching(name):  # the name may be that of another file's column
+            roles.claim(column, role, "values")
     for option, role in (("keep", Role.READING), ("ignore", Role.UNUSED)):
         for name in listed(getattr(options, option), names):
             for column in table.matching(name):  # a name that is no column's may be a node's, and is checked later

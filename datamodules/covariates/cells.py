@@ -1,0 +1,80 @@
+"""A covariate's cells as numbers or as categories."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from datamodules.covariates.covariate import NO_EVENT
+from datamodules.covariates.options import Wanted
+from datamodules.errors import UserError
+from datamodules.readers.cells.numbers import is_missing, looks_like_number, read_numbers
+from datamodules.readers.source import flag
+from datamodules.readers.table import Table
+
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_NO_EVENT_WORDS = ("none", "nil")  # among categories these are values, not gaps
+_CODES = (-999, -9999, -99999, -999.9, -9999.9)
+
+
+def read_cells(
+    table: Table, columns: Sequence[int], name: str, wanted: Wanted, missing: Sequence[str]
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """One covariate's columns as float32 `[row, column]` with NaN, and its categories if it has any."""
+    categorical, failure = wanted.is_categorical(name), None
+    if not categorical:
+        try:
+            return _without_codes(table, name, read_numbers(table, columns, missing, np.float32)), None
+        except UserError as error:
+            failure = error
+    parts = [table.labels(column) for column in columns]
+    labels = sorted({label for _, own in parts for label in own if not _is_gap(label, missing)})
+    meaning: dict[str, float] = {label: code for code, label in enumerate(labels)}
+    categories: tuple[str, ...] | None = tuple(labels)
+    if failure is not None and all(label.casefold() in _TRUTH for label in labels):
+        meaning, categories = {label: _TRUTH[label.casefold()] for label in labels}, None
+    elif failure is not None and categorical is False:
+        raise failure
+    elif failure is not None and 2 * sum(label[0].isdigit() or looks_like_number(label) for label in labels) > len(
+        labels
+    ):
+        fix = f"{failure.fix} If it holds categories, set {flag('categorical', [*wanted.categorical, name])}."
+        raise UserError(failure.cause, fix, file=failure.file, place=failure.place) from None
+    elif _blank_is_no_event(parts, name, wanted):
+        meaning[NO_EVENT], categories = len(labels), (*labels, NO_EVENT)
+    values = [np.array([meaning.get(label, np.nan) for label in own], np.float32)[codes] for codes, own in parts]
+    return np.stack(values, axis=1), categories
+
+
+def recode(values: np.ndarray, categories: Sequence[str], known: Sequence[str]) -> np.ndarray:
+    """Positions in `categories` as positions in `known`, whatever their letter case; -1 for others, NaN for NaN."""
+    position = {label.casefold(): i for i, label in enumerate(known)} | {label: i for i, label in enumerate(known)}
+    lookup = [position.get(label, position.get(label.casefold(), -1)) for label in categories]
+    return np.array([*lookup, np.nan], np.float32)[np.nan_to_num(values, nan=-1).astype(np.int64)]
+
+
+def as_categories(values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Numbers that stand for categories, as positions among those."""
+    codes, numbers = pd.factorize(values.ravel(), sort=True)
+    labels = tuple(np.format_float_positional(number, trim="-") for number in numbers)
+    return np.where(codes < 0, np.nan, codes).astype(np.float32).reshape(values.shape), labels
+
+
+def _is_gap(label: str, missing: Sequence[str]) -> bool:
+    return label in missing or (is_missing(label) and label.casefold() not in _NO_EVENT_WORDS)
+
+
+def _blank_is_no_event(parts: list[tuple[np.ndarray, list[str]]], name: str, wanted: Wanted) -> bool:
+    """A column such as `event` is blank on ordinary days."""
+    if (info := wanted.info(name)) is not None:
+        return NO_EVENT in (info.categories or ())
+    return np.mean([(codes == own.index("")).mean() if "" in own else 0 for codes, own in parts]) > 0.5
+
+
+def _without_codes(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+    for code in () if getattr(table.source.options, "outage_codes", None) is False else _CODES:
+        coded = values == np.float32(code)
+        if coded.any() and np.fmin.reduce(values[~coded], initial=0) > code / 2:
+            table.source.note(f"Took {code:g} in {name!r} as missing, since it looks like a code for an outage.")
+            values[coded] = np.nan
+    return values

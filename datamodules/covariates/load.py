@@ -1,0 +1,200 @@
+"""Gather a series' covariates from its own columns, their files, the holidays and the nodes' attributes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from datamodules.clock import step_seconds
+from datamodules.covariates.cells import as_categories, read_cells, recode
+from datamodules.covariates.covariate import NO_EVENT, Covariate
+from datamodules.covariates.files import CovariateFile, read_covariates
+from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
+from datamodules.covariates.static import as_static, read_static, remembered
+from datamodules.days_off import DaysOff
+from datamodules.errors import UserError
+from datamodules.readers.ids import listed
+from datamodules.readers.series import SeriesFile
+from datamodules.series import Series
+from datamodules.tables import as_table, each_table
+
+
+def with_own_columns(file: SeriesFile, options: CovariateOptions, wanted: Wanted) -> Series:
+    """The file's series, with those of its columns that are named as covariates."""
+    series, table, found = file.series, file.table, []
+    for name in wanted.kinds if table is not None else ():
+        assert table is not None
+        if table.matching(name):
+            cells, categories = read_cells(table, [table.find(name, "past")], name, wanted, listed(options.na_values))
+            values = file.on_grid(cells[:, 0])
+            found.append(_on_grid(name, values, series, values.shape[1] > 1, categories))
+    notes = series.notes if table is None else tuple(table.source.notes)
+    return replace(series, covariates=tuple(found), notes=notes) if found else series
+
+
+def with_covariates(
+    series: Series,
+    options: CovariateOptions,
+    trained: TrainedWithCovariates | None,
+    offered: tuple[Path | None, Path | None] = (None, None),
+) -> Series:
+    """The series with every covariate that the flags or a trained model ask for, and without them as channels.
+
+    `offered` are a dataset's own tables by time and by node, of which only named columns are used.
+    """
+    wanted = Wanted.of(options, trained)
+    series = _from_channels(series, wanted)
+    files = [
+        read_covariates(each, series, options, wanted)
+        for each in each_table(as_table(options.covariates, "covariates"))
+    ]
+    if options.static is not None:
+        files.append(read_static(options.static, series.nodes, options, wanted))
+    given = [each for each in series.covariates if not each.implied]
+    own = [*given, *(each for file in files if not file.nameless for each in file.covariates)]
+    own += _named(files, wanted, [each.name for each in own])
+    lacking = {name: kind for name, kind in wanted.kinds.items() if name not in {each.name for each in own}}
+    own += [each for each in _offered(series, options, replace(wanted, kinds=lacking), offered) if each.name in lacking]
+    notes, warnings = ([text for file in files for text in getattr(file, part)] for part in ("notes", "warnings"))
+    found: dict[str, Covariate] = {}
+    for each in own:
+        if wanted.trained is None or each.name in wanted.kinds:
+            each = _typed(each, wanted)
+            found[each.name] = _merged(found[each.name], each, warnings) if each.name in found else each
+    for each in (*(each for each in series.covariates if each.implied), *_attributes(series, trained)):
+        found.setdefault(each.name, replace(each, implied=each.name not in wanted.kinds))
+    for name, info in (wanted.trained or {}).items():
+        if info.kind == "static" and trained is not None:
+            stored = remembered(info, trained.nodes)
+            found[name] = _merged(stored, found[name], []) if name in found else stored
+    wanted.require_found(list(found), [] if trained else list(options.covariate_fill or ()))
+    covariates = tuple(_settled(found[name], options, wanted) for name in sorted(found))
+    remarks = {"notes": (*series.notes, *notes), "warnings": (*series.warnings, *warnings)}
+    return replace(series, covariates=covariates, **remarks)  # type: ignore[arg-type]
+
+
+def with_holidays(series: Series, days_off: DaysOff, horizon: int) -> Series:
+    """The series with the covariate "holiday", which is 1 on each holiday until well past its horizon."""
+    if days_off.holidays is None or not series.dated:
+        return series
+    margin = pd.Timedelta(days=8 + 2 * (horizon + 1) * (step_seconds(series.frequency) or 0) // 86_400)
+    wall = series.times.tz_localize(None)
+    days = pd.date_range((wall.min() - margin).normalize(), wall.max() + margin)
+    holiday = Covariate("holiday", "future", days_off.is_holiday(days).astype(np.float32)[:, None], days, "1D")
+    return replace(series, covariates=(*series.covariates, replace(holiday, implied=True)))
+
+
+def _on_grid(
+    name: str, values: np.ndarray, series: Series, by_node: bool, categories: tuple[str, ...] | None = None
+) -> Covariate:
+    nodes = series.nodes if by_node else None
+    return Covariate(name, "past", values, series.times, series.frequency, nodes, categories, series.trajectories)
+
+
+def _from_channels(series: Series, wanted: Wanted) -> Series:
+    """Channels that are named as covariates, where the layout has no column for each."""
+    names = wanted.spell(series.channels) if wanted.kinds else ()
+    if not (moved := [i for i, name in enumerate(names) if name in wanted.kinds]):
+        return series
+    if len(moved) == len(names):
+        raise UserError("every channel is named as a covariate", "leave the one to forecast out of the flags")
+    found = [_on_grid(names[i], np.array(series.values[..., i]), series, len(series.nodes) > 1) for i in moved]
+    rest = series.select_channels(np.delete(np.arange(len(names)), moved))
+    return replace(rest, covariates=(*series.covariates, *found))
+
+
+def _named(files: list[CovariateFile], wanted: Wanted, taken: Sequence[str]) -> list[Covariate]:
+    """The covariates that only their files' names name. If one name is asked for and not found, it is theirs."""
+    nameless = [each for file in files if file.nameless for each in file.covariates]
+    timed = [name for name, kind in wanted.kinds.items() if kind != "static"]
+    free = [name for name in timed if name not in (*taken, *(each.name for each in nameless))] or timed
+    strays = [each for each in nameless if each.name not in wanted.kinds]
+    if len(free) == 1 and (wanted.trained is not None or (len(strays) == 1 and free[0] not in taken)):
+        known = wanted.trained is not None or free[0] not in [each.name for each in nameless]
+        return [replace(each, name=free[0]) if known and each in strays else each for each in nameless]
+    return nameless
+
+
+def _offered(
+    series: Series, options: CovariateOptions, wanted: Wanted, tables: tuple[Path | None, Path | None]
+) -> list[Covariate]:
+    plain, found = CovariateOptions(static_columns=options.static_columns), []
+    if tables[0] is not None and wanted.kinds:
+        found += read_covariates(tables[0], series, plain, wanted).covariates
+    if tables[1] is not None and "static" in wanted.kinds.values():
+        found += read_static(tables[1], series.nodes, plain, wanted).covariates
+    return found
+
+
+def _attributes(series: Series, trained: TrainedWithCovariates | None) -> list[Covariate]:
+    """The nodes' attributes, such as their population, as static covariates."""
+    return [
+        Covariate(name, "static", np.asarray(values).astype(np.float32)[None], nodes=owner.nodes)
+        for owner in (series, trained)
+        if owner is not None
+        for name, values in owner.attributes.items()
+    ]
+
+
+def _typed(covariate: Covariate, wanted: Wanted) -> Covariate:
+    """With its kind, as categories if it is named so, and held once if all nodes share its values."""
+    info, kind = wanted.info(covariate.name), wanted.kinds.get(covariate.name, covariate.kind)
+    if covariate.categories is None and wanted.is_categorical(covariate.name):
+        values, categories = as_categories(covariate.values)
+        covariate = replace(covariate, values=values, categories=categories)
+    if kind == "static":
+        return covariate if covariate.kind == "static" else as_static(covariate)
+    values = covariate.values
+    if values.shape[1] > 1 and not (info and info.per_node):
+        low, several = np.fmin.reduce(values, axis=1), (~np.isnan(values)).sum(1) > 1
+        if 2 * several.sum() > (~np.isnan(low)).sum() and not (low < np.fmax.reduce(values, axis=1)).any():
+            return replace(covariate, kind=kind, values=low[:, None], nodes=None)
+    return replace(covariate, kind=kind, values=np.ascontiguousarray(values))
+
+
+def _settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) -> Covariate:
+    fill = (options.covariate_fill or {}).get(covariate.name)
+    if fill == "hold":
+        table, runs = pd.DataFrame(covariate.values), covariate.trajectories
+        run = np.searchsorted(runs.starts if runs else [0], table.index, "right")
+        covariate = replace(covariate, values=table.groupby(run).ffill().to_numpy(np.float32))
+    if fill == "zero" and covariate.categories is not None and NO_EVENT not in covariate.categories:
+        covariate = replace(covariate, categories=(*covariate.categories, NO_EVENT))
+    kind = wanted.kinds.get(covariate.name, covariate.kind)
+    return replace(covariate, kind=kind, fill=fill, mark=options.time_marks, info=wanted.info(covariate.name))
+
+
+def _merged(first: Covariate, second: Covariate, warnings: list[str]) -> Covariate:
+    """One covariate from two places, such as its history and its forecast. Where both have a value, the second's."""
+    steps = {step_seconds(each) or each for each in (first.frequency, second.frequency) if each is not None}
+    zoned = {getattr(each.times, "tz", None) is None for each in (first, second)}
+    forms = {(each.categories is None, each.times is None) for each in (first, second)}
+    if max(len(steps), len(zoned), len(forms)) > 1 or first.trajectories or second.trajectories:
+        raise UserError(
+            f"the covariate {first.name!r} is given twice, with other steps, time zones or kinds of value",
+            "put its values in one file, or rename one of the two",
+        )
+    categories, values = first.categories, second.values
+    if categories is not None and second.categories is not None:
+        categories = tuple(dict.fromkeys((*categories, *second.categories)))
+        values = recode(values, second.categories, categories)
+    nodes = tuple(dict.fromkeys((*(first.nodes or ()), *(second.nodes or ())))) or None
+    earlier, later = (_frame(each, first.times, nodes) for each in (first, replace(second, values=values)))
+    table = later.combine_first(earlier).reindex(columns=nodes or [0])
+    if differing := int(((table - earlier).abs() > 0).to_numpy().sum()):
+        warnings.append(
+            f"The covariate {first.name!r} is given twice, and {differing:,} values differ. Those of the last file "
+            "of --data.covariates are used."
+        )
+    times, frequency = None if first.times is None else table.index, first.frequency or second.frequency
+    return Covariate(first.name, first.kind, table.to_numpy(np.float32), times, frequency, nodes, categories)
+
+
+def _frame(covariate: Covariate, like: pd.Index | None, nodes: tuple[str, ...] | None) -> pd.DataFrame:
+    times = covariate.times
+    if isinstance(times, pd.DatetimeIndex) and isinstance(like, pd.DatetimeIndex) and like.tz is not None:
+        times = times.tz_convert(like.tz)
+    columns = covariate.nodes or nodes or (0,)
+    return pd.DataFrame(np.broadcast_to(covariate.values, (len(covariate.values), len(columns))), times, list(columns))

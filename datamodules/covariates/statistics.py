@@ -1,0 +1,87 @@
+"""What a model may know about its covariates: their scales and categories, from the training steps alone."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from datamodules.covariates.align import Timeline, align
+from datamodules.covariates.cells import recode
+from datamodules.covariates.covariate import Covariate, CovariateInfo
+from datamodules.errors import UserError
+from datamodules.series import Series
+
+MOST_CATEGORIES = 40  # the commonest are kept
+_BLOCK_CELLS = 1 << 21
+
+
+def inputs_of(series: Series) -> list[Covariate]:
+    """The covariates that a model takes as inputs of its own."""
+    return [each for each in series.covariates if not each.implied]
+
+
+def value_blocks(covariate: Covariate, series: Series, steps: np.ndarray) -> Iterator[np.ndarray]:
+    """A covariate's values `[step, node or 1]` at some steps, a part at a time. A static one has one step."""
+    aligned = align(covariate, Timeline.of(series), series.nodes)
+    steps, size = steps[:1] if covariate.times is None else steps, max(1, _BLOCK_CELLS // len(series.nodes))
+    return (aligned.at(steps[first : first + size]) for first in range(0, len(steps), size))
+
+
+def describe_covariates(series: Series, train: np.ndarray) -> tuple[CovariateInfo, ...]:
+    """Each input's statistics over the series' nodes and the `train` steps (bool `[time]`), or as a model has them."""
+    return tuple(each.info or _describe(each, series, np.flatnonzero(train)) for each in inputs_of(series))
+
+
+def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:
+    """The series with what the model knows about each covariate, and with doubts about what it could learn."""
+    known = {info.name: info for info in infos}
+    covariates = tuple(replace(each, info=known.get(each.name)) for each in series.covariates)
+    doubts = [
+        f"The covariate {info.name!r} never changes in training, so the model learns nothing from it."
+        for info in infos
+        if info.std == 0 or len(info.shares) == 1
+    ]
+    doubts += [
+        f"The covariate {info.name!r} has over {MOST_CATEGORIES} categories, and only the commonest are told apart. "
+        "If it holds numbers, write them without text."
+        for info in infos
+        if info.shares and sum(info.shares) < 1 - 1e-6
+    ]
+    return replace(series, covariates=covariates, warnings=(*series.warnings, *doubts))
+
+
+def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> CovariateInfo:
+    labels, counts, cells = covariate.categories, np.zeros(1, np.int64), 0
+    tally, low, high, sums = np.zeros(len(labels or ())), np.inf, -np.inf, np.zeros(2)
+    for values in value_blocks(covariate, series, steps):
+        known = values[~np.isnan(values)].astype(np.float64)
+        counts, cells = counts + (~np.isnan(values)).sum(0), cells + values.size
+        low, high = known.min(initial=low), known.max(initial=high)
+        sums += known.sum(), np.square(known).sum()
+        if labels is not None:
+            tally += np.bincount(known.astype(np.int64), minlength=len(labels))
+    if not (count := int(counts.sum())):
+        own = (
+            "" if covariate.times is None else f"; its own rows run from {covariate.times[0]} to {covariate.times[-1]}"
+        )
+        span = f" from {series.times[steps[0]]} to {series.times[steps[-1]]}" if len(steps) else ""
+        raise UserError(
+            f"the covariate {covariate.name!r} has no value for the training steps{span}{own}",
+            f"give its values for those times, or leave it out with --data.covariate_options.ignore {covariate.name}",
+        )
+    per_node, mean = covariate.nodes is not None, float(sums[0] / count)
+    absent = tuple(np.array(series.nodes)[counts == 0].tolist()) if per_node else ()
+    info = CovariateInfo(
+        covariate.name, covariate.kind, per_node, covariate.frequency, gaps=count < cells, absent=absent
+    )
+    if labels is None:
+        info = replace(info, mean=mean, std=float(np.sqrt(max(sums[1] / count - mean**2, 0))) if high > low else 0.0)
+    else:
+        seen = sorted(np.flatnonzero(tally).tolist(), key=lambda code: (-tally[code], labels[code]))[:MOST_CATEGORIES]
+        info = replace(info, categories=tuple(labels[i] for i in seen), shares=tuple((tally[seen] / count).tolist()))
+        values = recode(values, labels, info.categories or ())
+    if covariate.kind == "static":
+        info = replace(
+            info, node_values=tuple(None if np.isnan(x) or (labels and x < 0) else x for x in values[0].tolist())
+        )
+    return info
