@@ -71,27 +71,7 @@ def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_sa
 
 
 @every_model
-def test_no_forecast_reads_past_its_origin(name, tmp_path):
-    """The model learns from one series. It then forecasts from origin 80 of that, and of one that differs later."""
-    cli = build(flags_for(name, tmp_path))
-    model, forecasts = cli.model.eval(), []
-    for weight in model.parameters():
-        weight.data += 0.05 * torch.randn_like(weight)  # a layer that starts at zero would hide its inputs
-    for factor in (1, 3):
-        series = tiny_series(steps=96, gaps=0.05)
-        series.values[81:] *= factor
-        write_files(tmp_path, series)
-        model.attach(data := replace(cli.datamodule))
-        batch = data.domain_windows("overall").batch(np.array([80]))
-        with torch.no_grad():
-            forecasts.append((model.forecast(batch).point, batch.target))
-    (first, first_target), (second, second_target) = forecasts
-    assert not torch.equal(first_target, second_target)
-    torch.testing.assert_close(first, second, rtol=0, atol=0)
-
-
-@every_model
-def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
+def test_learns_and_forecasts_each_window_by_itself_from_its_past_alone(name, tmp_path):
     cli = build(flags_for(name, tmp_path))
     model, data = cli.model, cli.datamodule
     batch = data.train_windows().sample(4)
@@ -107,6 +87,23 @@ def test_learns_and_forecasts_each_window_by_itself(name, tmp_path):
     torch.testing.assert_close(alone, together[1:2], rtol=2e-3, atol=2e-3)
     assert mixed.dtype == torch.float32
     assert (mixed - together).abs().mean() < 0.02 * together.abs().mean()
+    check_reads_nothing_past_its_origin(model, data, tmp_path)
+
+
+def check_reads_nothing_past_its_origin(model, data, folder):
+    """It gives one forecast from origin 80 of two series that differ only after it."""
+    found = []
+    for factor in (1, 3):
+        series = tiny_series(steps=96, gaps=0.05)
+        series.values[81:] *= factor
+        write_files(folder, series)
+        model.attach(data := replace(data))
+        batch = data.domain_windows("overall").batch(np.array([80]))
+        with torch.no_grad():
+            found.append((model.forecast(batch).point, batch.target))
+    (first, first_target), (second, second_target) = found
+    assert not torch.equal(first_target, second_target)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
 def check_overfits(model, data, batch, callbacks):
