@@ -98,6 +98,7 @@ def latest_windows(
     origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
     windows = LatestWindows(
         *(series, readings, graph, origins, history, info.horizon),
+        domains={"wanted": wanted},  # an extra warns of these windows alone
         lead_in=len(origins) - len(wanted),
         history_times=history_times,
         query_times=None if request.distances is None else query_times(request.distances, info),
