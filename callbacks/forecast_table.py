@@ -8,6 +8,7 @@ import pandas as pd
 from lightning.pytorch import Callback, Trainer
 
 from datamodules.batch import Batch
+from datamodules.latest import LatestWindows
 from datamodules.windows import Windows
 from models.core.forecast import Forecast
 
@@ -63,12 +64,18 @@ class ForecastTable(ForecastSink):
         )
 
 
+def steps_wanted(windows: Windows) -> int | None:
+    """How many steps of each forecast the user asked for, or None for all."""
+    return windows.steps_wanted if isinstance(windows, LatestWindows) else None
+
+
 def forecast_table(
     forecast: Forecast, batch: Batch, windows: Windows, text: Callable[[str], object] = str
 ) -> pd.DataFrame:
     """One batch's forecasts. `text` is applied to the names of nodes, channels and trajectories."""
+    forecast = forecast.first_steps(steps_wanted(windows))
     window, step, node, channel = np.indices(forecast.point.shape).reshape(4, -1)
-    origins, ahead = batch.origin.cpu().numpy(), windows.query_times.double().numpy()
+    origins, ahead = batch.origin.cpu().numpy(), windows.query_times[: steps_wanted(windows)].double().numpy()
     whole = np.floor(ahead).astype(int)
     times = batch.times[(origins[:, None] + whole).ravel()]
     if not isinstance(frequency := windows.frequency, str):  # the next row may start another trajectory

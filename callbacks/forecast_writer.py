@@ -1,6 +1,7 @@
 """Forecast files, written batch by batch."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from callbacks.forecast_table import ForecastSink, forecast_table
+from callbacks.forecast_table import ForecastSink, forecast_table, steps_wanted
 from callbacks.plots import bands, draw_window, telling_nodes
 from datamodules.batch import Batch
 from datamodules.errors import UserError
@@ -45,7 +46,9 @@ class ForecastWriter(ForecastSink):
             text: Any = as_text if self.path.suffix.lower() == ".csv" else str
             with writing(self.path):
                 self._append(self.path, forecast_table(forecast, batch, self.windows, text))
-        self._latest = batch.select(slice(-1, None)).to(torch.device("cpu")), bands(forecast)[-1].cpu()
+        window, steps = batch.select(slice(-1, None)).to(torch.device("cpu")), steps_wanted(self.windows)
+        shortened = {name: getattr(window, name)[:, :steps] for name in ("query_times", "target", "target_mask")}
+        self._latest = replace(window, **shortened), bands(forecast)[-1, :steps].cpu()
 
     def finish(self) -> None:
         self._open.close()
@@ -65,6 +68,8 @@ class ForecastWriter(ForecastSink):
                 self._file: Any = self._open.enter_context(scratch.open("w", encoding="utf-8", newline=""))
             for name in ("origin", "time"):
                 table[name] = _spelled(table[name])
+            for name in table.select_dtypes("float32"):  # 2000008064 would be spelled 2.000008e+09
+                table[name] = table[name].astype("float64") if table[name].abs().max() >= 2**24 else table[name]
             table.to_csv(self._file, header=first, index=False)
         else:
             import pyarrow

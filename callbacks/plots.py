@@ -96,6 +96,9 @@ def draw_window(window: Batch, forecast: Tensor, nodes: list[int], channels: tup
     times, origin = local_times(window.times), int(window.origin[0])
     step = times[origin + 1] - times[origin]
     past, future = (times[origin] + step * pd.Index(x[0].numpy()) for x in (window.history_times, window.query_times))
+    if isinstance(times, pd.DatetimeIndex) and (window.query_times % 1 == 0).all():  # a timetable's steps are uneven
+        future = times[origin + window.query_times[0].long().numpy()]
+        past = times[origin + 1 - len(past) : origin + 1] if (window.history_times.diff() == 1).all() else past
     channels = channels[:3]
     figure, axes = new_figure(len(nodes), len(channels), height=2.2, sharex=True)
     history, (target, mask) = window.history.where(window.history_mask, torch.nan)[0], window.truth()

@@ -12,6 +12,7 @@ from datamodules.info import DataInfo
 from datamodules.readings import is_observed
 from datamodules.series import Series
 from datamodules.settings import DataSettings
+from datamodules.timetable import timetable_of
 
 
 def query_times(distances: list[str], info: DataInfo) -> Tensor:
@@ -24,6 +25,7 @@ def irregular_history(series: Series, info: DataInfo, settings: DataSettings) ->
 
     Nodes need not report together: a gap between two of a node's readings is interpolated in time.
     """
+    _require_even_steps(info, "--irregular")
     if series.dated and not pd.tseries.frequencies.to_offset(info.frequency).is_on_offset(series.times[-1]):
         raise UserError(
             f"ends at {series.times[-1]}, and the model counts steps of {info.frequency} from fixed dates",
@@ -48,6 +50,7 @@ def irregular_history(series: Series, info: DataInfo, settings: DataSettings) ->
 
 
 def _in_steps(distance: str, info: DataInfo) -> float:
+    _require_even_steps(info, "--at")
     try:
         if info.step_seconds is None:
             steps = float(distance) / float(info.frequency)
@@ -67,3 +70,11 @@ def _in_steps(distance: str, info: DataInfo) -> float:
             "ask for a time after the origin and within the horizon, or fit a model with a longer --data.horizon",
         )
     return steps
+
+
+def _require_even_steps(info: DataInfo, flag: str) -> None:
+    if timetable_of(info.frequency) is not None:
+        raise UserError(
+            f"{flag} needs evenly spaced steps, and the model's follow the timetable {info.frequency!r}",
+            f"leave out {flag}, or fit with a plain --data.frequency such as 1h",
+        )

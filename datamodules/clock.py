@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.days_off import DaysOff
+from datamodules.timetable import timetable_of
 
 TIME_OF_DAY, DAY_OF_WEEK, TIME_OF_YEAR, WEEKEND, HOLIDAY = range(5)
 DAY = 86_400
@@ -11,6 +12,8 @@ DAY = 86_400
 
 def extend(times: pd.Index, frequency: str | float, steps: int) -> pd.Index:
     """The times followed by `steps` more."""
+    if (timetable := timetable_of(frequency)) is not None:
+        return times.append(timetable.times(timetable.ticks(times[-1:])[0] + np.arange(1, steps + 1), times))
     if isinstance(frequency, str):
         return times.append(pd.date_range(times[-1], periods=steps + 1, freq=frequency)[1:])
     return times.append(pd.Index(times[-1] + frequency * np.arange(1, steps + 1)))
@@ -20,8 +23,17 @@ def step_seconds(frequency: str | float) -> float | None:
     """A step's length in seconds (on average, for months), or None where the times are not dates."""
     if not isinstance(frequency, str):
         return None
+    if (timetable := timetable_of(frequency)) is not None:
+        return timetable.step_seconds
     times = pd.date_range("2001-01-01", periods=49, freq=frequency)
     return float((times[-1] - times[0]).total_seconds() / 48)
+
+
+def steps_in(seconds: float, frequency: str | float) -> float:
+    """How many steps a day, a week or a year has, without closed times. It is 0 where there is no such cycle."""
+    if (timetable := timetable_of(frequency)) is not None:
+        return timetable.steps_in(seconds)
+    return 0 if (step := step_seconds(frequency)) is None else seconds / step
 
 
 def calendar_features(times: pd.Index) -> np.ndarray:
@@ -54,8 +66,11 @@ def full_calendar(times: pd.Index, frequency: str | float, days_off: DaysOff) ->
 
 
 def _holiday_share(days: pd.DatetimeIndex, frequency: str, days_off: DaysOff) -> np.ndarray:
-    step, day = pd.tseries.frequencies.to_offset(frequency), pd.Timedelta(days=1)
-    first, end = (days - step + day, days + day) if frequency.endswith("ME") else (days, (days + step).normalize())
+    if (timetable := timetable_of(frequency)) is not None:
+        first, end = days, timetable.times(timetable.ticks(days)[0] + 1, days)
+    else:
+        step, day = pd.tseries.frequencies.to_offset(frequency), pd.Timedelta(days=1)
+        first, end = (days - step + day, days + day) if frequency.endswith("ME") else (days, (days + step).normalize())
     every_day = pd.date_range(first.min(), end.max())
     before = np.append(0, days_off.is_holiday(every_day).cumsum())
     first, end = every_day.get_indexer(first), every_day.get_indexer(end)

@@ -11,6 +11,9 @@ from datamodules.info import DataInfo
 from datamodules.readers.ids import match_ids
 from datamodules.series import Series, natural_order
 from datamodules.settings import DataSettings, select_channels
+from datamodules.splits.base import Partition
+from datamodules.timetable import timetable_of
+from datamodules.trained_zone import in_trained_zone, zone_name
 
 
 def respell(series: Series, graph: Graph, info: DataInfo, title: str) -> tuple[Series, Graph]:
@@ -26,15 +29,16 @@ def respell(series: Series, graph: Graph, info: DataInfo, title: str) -> tuple[S
 
 
 def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Series:
-    """The series with the model's channels and attributes, if it has the model's frequency and window."""
+    """The series with the model's channels, zone and attributes, if it has the model's frequency and window."""
     if (settings.history, settings.horizon) != (info.history, info.horizon):
         raise UserError(
             f"the model was built for {info.history} steps in and {info.horizon} out",
             f"leave out --data.history and --data.horizon (in Python, give history={info.history}, "
-            f"horizon={info.horizon}), or fit a model with the new values",
+            f"horizon={info.horizon}), or fit a model with the new values. Only `predict` takes a shorter horizon",
         )
     ours, theirs = (step_seconds(each) or float(each) for each in (info.frequency, series.frequency))
-    if series.dated != isinstance(info.frequency, str) or not np.isclose(ours, theirs, rtol=1e-4, atol=0):
+    alike = series.dated == isinstance(info.frequency, str) and np.isclose(ours, theirs, rtol=1e-4, atol=0)
+    if not alike or timetable_of(info.frequency) != timetable_of(series.frequency):
         raise UserError(
             f"its frequency is {series.frequency}, and the model was trained at {info.frequency}",
             f"resample the readings to {info.frequency}, or fit a model on them",
@@ -42,10 +46,22 @@ def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Se
         )
     if len(series.channels) == len(info.channels) == 1 and "value" in (*series.channels, *info.channels):
         series = replace(series, channels=info.channels)  # a wide table does not name its channel
+    if not set(series.nodes).isdisjoint(info.nodes):  # another network keeps its own clock
+        series = in_trained_zone(series, info.zone)
     if series.nodes == info.nodes:
         known = {name: values.numpy() for name, values in info.attributes.items()}
         series = replace(series, attributes=known | series.attributes)
     return select_channels(series, list(info.channels))
+
+
+def with_period(info: DataInfo, series: Series, partition: Partition) -> DataInfo:
+    """The description of a task, with its zone and the end of its training steps. Trajectories share no one clock."""
+    info = replace(info, zone=zone_name(series))
+    if series.trajectories is not None:
+        return info
+    last = series.times[np.flatnonzero(partition.train)[-1]]
+    every_row = bool((partition.validation <= partition.train).all())
+    return replace(info, learnt_until=str(last) if series.dated else float(last), every_row=every_row)
 
 
 def node_difference(nodes: tuple[str, ...], info: DataInfo) -> str:
@@ -57,11 +73,20 @@ def node_difference(nodes: tuple[str, ...], info: DataInfo) -> str:
 
 
 def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings) -> Graph:
-    """The checkpoint's own graph, for a series that comes without one."""
-    if nodes != info.nodes:
+    """The checkpoint's own links among these nodes, for a series that comes without any. New nodes get none."""
+    position = {node: i for i, node in enumerate(nodes)}
+    places = np.array([position.get(node, -1) for node in info.nodes])
+    if (places < 0).all():
         raise UserError(
             f"the series {node_difference(nodes, info)}",
             "give the model's own nodes, blank if need be; for another network, give its --data.edges",
             file=settings.title,
         )
-    return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())
+    if nodes == info.nodes:
+        return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())
+    ends = places[info.graph.index.numpy()]
+    kept = (ends >= 0).all(0)
+    graph = Graph.from_edges(len(nodes), ends[0, kept], ends[1, kept], info.graph.weight.numpy()[kept])
+    new = sorted(position.keys() - set(info.nodes), key=position.__getitem__)
+    doubt = f"The model's graph has no links for the new nodes {some(new)}. To link them, give --data.edges."
+    return replace(graph, warnings=(doubt,) if new else ())

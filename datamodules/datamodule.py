@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
-from datamodules.conform import conform_series, respell, trained_graph
+from datamodules.conform import conform_series, respell, trained_graph, with_period
 from datamodules.covariates.options import TrainedWithCovariates
 from datamodules.covariates.statistics import describe_covariates, with_infos
 from datamodules.errors import UserError, some
@@ -119,6 +119,12 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             return
         self._trained_on, self._prepared, self.split = info, None, self._given["split"]
 
+    def with_split(self, split: Split) -> Self:
+        """The same data, read in the same way, under another split."""
+        data = replace(self, split=split)
+        data._trained_on, data._keeps_trained_graph = self._trained_on, self._keeps_trained_graph
+        return data
+
     def keep_trained_graph(self) -> None:
         """Use a trained model's own links, even where a dataset brings others."""
         self._keeps_trained_graph = True
@@ -189,13 +195,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
     def predict_dataloader(self) -> InOrder:
         """The windows that `ask` chose: by default the latest."""
-        info, frequency = self.needs.trained_on or self.prepared.info, self.frequency
+        info, frequency, horizon = self.needs.trained_on or self.prepared.info, self.frequency, self.horizon
+        self.horizon = max(horizon, info.horizon)  # a shorter forecast is the start of the model's own
         if frequency is None and self.series is not None:
             self.frequency = str(info.frequency)  # a few rows may not show it
         try:
             series, graph = self.load(regular=not self.request.irregular)
         finally:
-            self.frequency = frequency
+            self.frequency, self.horizon = frequency, horizon
         windows = latest_windows(series, graph, info, self, self.request, self.needs)
         return replace(self.in_order(windows), lead_in=windows.lead_in)
 
@@ -230,7 +237,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         series = with_infos(series, info.covariates)
         default = (self._trained_on or info).fallback_values(series.nodes)
         readings = fill_gaps(series.values, self.missing, series.run_start, plan.partition.withheld, default)
-        return Prepared(replace(series, values=readings.values), graph, readings, plan, info)
+        series = replace(series, values=readings.values, notes=(*series.notes, *plan.notes))
+        return Prepared(series, graph, readings, plan, info)
 
     def _describe(self, series: Series, graph: Graph, plan: Plan) -> DataInfo:
         if (nodes := plan.partition.source_nodes) is not None:
@@ -248,4 +256,5 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
         inputs = {"days_off": self.days_off, "covariates": describe_covariates(series, plan.partition.train)}
-        return DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
+        info = DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
+        return with_period(info, series, plan.partition)

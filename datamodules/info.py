@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -32,6 +33,9 @@ class DataInfo:
         covariates: The covariates that the model reads, in the order of their names.
         statistics: What the model's own `summarise` returned.
         days_off: The weekend and the holidays.
+        zone: The time zone whose clock the calendar follows, "" for times without one, or None where it is not known.
+        learnt_until: The time of the last training step, where it is known.
+        every_row: Whether training took every row up to that time, so that none of them shows the model's errors.
     """
 
     nodes: tuple[str, ...]
@@ -48,6 +52,9 @@ class DataInfo:
     statistics: dict[str, Tensor] = field(default_factory=dict)
     days_off: DaysOff = field(default_factory=DaysOff)
     covariates: tuple[CovariateInfo, ...] = ()
+    zone: str | None = None
+    learnt_until: str | float | None = None
+    every_row: bool = False
 
     @property
     def num_nodes(self) -> int:
@@ -70,6 +77,15 @@ class DataInfo:
     def fallback_values(self, nodes: tuple[str, ...]) -> np.ndarray:
         """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
         return self.for_nodes(self.node_mean, self.mean, nodes).numpy()
+
+    def is_learnt(self, times: pd.Index) -> np.ndarray:
+        """Which times are not after the last training step. Where one side has no zone, the clocks are compared."""
+        if isinstance(self.learnt_until, str) and isinstance(times, pd.DatetimeIndex):
+            end = pd.Timestamp(self.learnt_until)
+            return np.asarray(times <= end if times.tz and end.tz else times.tz_localize(None) <= end.tz_localize(None))
+        if isinstance(self.learnt_until, float) and not isinstance(times, pd.DatetimeIndex):
+            return np.asarray(times <= self.learnt_until)
+        return np.zeros(len(times), bool)
 
     def equals(self, other: "DataInfo", statistics: bool = True) -> bool:
         """Whether both describe the same task and data, with or without regard to the model's own statistics."""

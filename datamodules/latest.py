@@ -7,8 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
+from datamodules.batch import Batch
 from datamodules.covariates.prediction import require_covariates, without_blank_end
 from datamodules.errors import UserError, some
+from datamodules.freshness import closed_times, old_readings
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.needs import Needs
@@ -47,21 +49,36 @@ class Request:
 
 
 class LatestWindows(Windows):
-    """Windows to forecast from. The first `lead_in` are there for the stages to adapt on, and are not wanted."""
+    """Windows to forecast from. The first `lead_in` are there for the stages to adapt on, and are not wanted.
+
+    Attributes:
+        steps_wanted: How many of each forecast's steps go into its table.
+        steps_learnt: So many of the series' first steps are no targets: the model's errors there are those of training.
+    """
 
     def __init__(
         self,
         *task: Any,
         lead_in: int,
+        steps_wanted: int,
+        steps_learnt: int,
         history_times: Tensor | None,
         query_times: Tensor | None,
+        notes: list[str],
         warnings: list[str],
         **settings: Any,
     ) -> None:
         super().__init__(*task, **settings)
         self.lead_in, self.warnings = lead_in, [*warnings, *self.warnings]
+        self.notes += tuple(notes)
+        self.steps_wanted, self.steps_learnt = steps_wanted, steps_learnt
         self.history_times = self.history_times if history_times is None else history_times
         self.query_times = self.query_times if query_times is None else query_times
+
+    def batch(self, origins: np.ndarray) -> Batch:
+        batch = super().batch(origins)
+        batch.truth()[1][batch.origin[:, None] + batch.query_times < self.steps_learnt] = False
+        return batch
 
 
 def latest_windows(
@@ -96,12 +113,23 @@ def latest_windows(
     wanted = origins[:: settings.stride] if request.backtest else ends
     lead_in = min(_LONGEST_LEAD_IN, needs.lead_in) if request.lead_in is None else max(0, request.lead_in)
     origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
+    notes, stale = old_readings(series, readings)
+    warnings += [*stale, *closed_times(series, readings, settings.horizon)]
+    learnt = int(info.is_learnt(series.times).sum()) if info.every_row and series.nodes == info.nodes else 0
+    if request.backtest and learnt > wanted[0] + 1:
+        warnings.append(
+            f"The model learnt from every row up to {info.learnt_until}, so its forecasts of those rows look better "
+            "than real ones. For an honest backtest, use `shiftcast crossval`."
+        )
     windows = LatestWindows(
         *(series, readings, graph, origins, history, info.horizon),
         domains={"wanted": wanted},  # an extra warns of these windows alone
         lead_in=len(origins) - len(wanted),
+        steps_wanted=settings.horizon if request.distances is None else len(request.distances),
+        steps_learnt=learnt,
         history_times=history_times,
         query_times=None if request.distances is None else query_times(request.distances, info),
+        notes=notes,
         warnings=warnings,
         extras=[*needs.extras, *needs.evaluation_extras],
         days_off=settings.days_off,

@@ -19,6 +19,7 @@ class Plan:
     partition: Partition
     train: np.ndarray
     domains: dict[str, np.ndarray]
+    notes: tuple[str, ...] = ()
 
 
 def with_history(series: Series, history: int) -> np.ndarray:
@@ -29,7 +30,8 @@ def with_history(series: Series, history: int) -> np.ndarray:
 def plan_windows(series: Series, graph: Graph, settings: DataSettings) -> Plan:
     """Assign each window to the domain of its target steps, and keep the targets out of training histories."""
     history, horizon = settings.history, settings.horizon
-    partition = (settings.split or Chronological()).partition(series, graph, horizon)
+    split, notes = (settings.split or Chronological()).for_windows(series, history, horizon)
+    partition = split.partition(series, graph, horizon)
     run_start = series.run_start
     origins = with_history(series, history)
     origins = origins[origins + horizon < len(series)]
@@ -46,7 +48,7 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings) -> Plan:
         members = origins[inside & clean if name == SOURCE else inside]
         on_stride = members[(members - run_start[members]) % settings.stride == 0]
         domains[name] = on_stride if len(on_stride) else members[:1]
-    return Plan(partition, origins[clean & (count(partition.train, 1, horizon) == horizon)], domains)
+    return Plan(partition, origins[clean & (count(partition.train, 1, horizon) == horizon)], domains, tuple(notes))
 
 
 def require_windows(plan: Plan, series: Series, settings: DataSettings, training: bool) -> None:
@@ -59,9 +61,20 @@ def require_windows(plan: Plan, series: Series, settings: DataSettings, training
     for name, (origins, steps) in parts.items():
         if len(origins) == 0:
             shorter = "lower --data.history or --data.horizon, " if steps.any() else ""
+            if len(series) < settings.history + 3 * settings.horizon:
+                shorter = _for_a_short_series(len(series), settings)
+            elif steps is plan.partition.validation and steps.any():
+                shorter = f"raise --data.split.validation, {shorter}"
             raise UserError(
                 f"{name} is empty: it has {steps.sum()} of the {len(series)} steps from {series.times[0]} to "
                 f"{series.times[-1]}, and no window of {settings.history} steps in and {settings.horizon} out",
                 f"{shorter}use a longer series, or choose another --data.split",
                 file=settings.title,
             )
+
+
+def _for_a_short_series(steps: int, settings: DataSettings) -> str:
+    """Training, validation and a test take a horizon each, after one history."""
+    horizon = min(settings.horizon, (steps - 1) // 3)
+    flags = f"--data.history {min(settings.history, steps - 3 * horizon)} --data.horizon {horizon}"
+    return f"this window needs {settings.history + 3 * settings.horizon} steps: " + f"give {flags}, " * (horizon > 0)

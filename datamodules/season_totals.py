@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from datamodules.clock import step_seconds
+from datamodules.clock import step_seconds, steps_in
 from datamodules.errors import UserError
 from datamodules.windows import Extra, Gather, Windows
 
@@ -17,11 +17,11 @@ _BLOCK = 8  # one running total is kept for this many steps, so the series is no
 
 def steps_per_year(frequency: str | float) -> float:
     """How many steps a year has. Numeric times are refused."""
-    if (seconds := step_seconds(frequency)) is None:
+    if step_seconds(frequency) is None:
         raise UserError(
             "epidemic seasons need dates, and this series has none", "give --data.start and --data.frequency"
         )
-    return 365.25 * 86_400 / seconds
+    return steps_in(365.25 * 86_400, frequency)
 
 
 class SeasonTotals(Extra):

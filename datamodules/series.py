@@ -32,7 +32,7 @@ class Series:
     Attributes:
         values: float32 `[time, node, channel]`, NaN where missing. It may be a read-only memory map.
         times: A `DatetimeIndex` (in local time, with or without a zone), or plain numbers such as seconds.
-        frequency: A pandas frequency ("5min", "7D", "MS") for dates, or the spacing of numeric times.
+        frequency: A pandas frequency ("5min", "7D", "MS") or a timetable for dates, or the spacing of numeric times.
         nodes: The nodes' ids.
         channels: The channels' names.
         trajectories: Set when the series is many runs, whose times each start anew.

@@ -28,6 +28,8 @@ def fit(
     static: Table = None,
     model: str | type[Forecaster] | Forecaster | None = None,
     run_dir: str | Path | None = None,
+    refit: bool | None = None,
+    init_from: str | Path | TrainedModel | None = None,
     verbose: bool = False,
     **options: Any,
 ) -> TrainedModel:
@@ -42,14 +44,18 @@ def fit(
         static: Fixed facts, with a row for each node.
         model: A model's name, its class, or an instance, which is trained in place. By default Hybrid.
         run_dir: The run's folder. By default `runs/python/<time>`.
+        refit: After the scores, train again on every row, and return that model.
+        init_from: A trained model, a checkpoint or a run's folder, whose settings and weights to start from.
         verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
         options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`. Splits,
             losses, loggers and callbacks may be objects.
 
     Returns:
-        The model with the weights of its best checkpoint.
+        The model with the weights of its best checkpoint, or with `refit=True` of its final one.
     """
     tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
+    start = init_from.checkpoint if isinstance(init_from, TrainedModel) else init_from
+    options |= {name: value for name, value in (("refit", refit), ("init_from", start)) if value is not None}
     with isolated():
         flags, objects = separate({"model": model, "run_dir": run_dir, **tables, **options})
         objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
@@ -75,13 +81,11 @@ def load(
     """Open a checkpoint of `fit` or of any Trainer. No code from the file is run.
 
     Args:
-        path: A checkpoint, or a run's folder for its best one.
+        path: A checkpoint, or a run's folder for its final one, or else its best.
         device: Where to forecast.
         stages: Stages of your own that the checkpoint cannot rebuild, such as a notebook's. Their state is restored.
         arguments: Arguments of the model's constructor to use in place of the stored ones.
     """
-    trained = TrainedModel(
-        RunFolder(Path(path)).best if Path(path).is_dir() else Path(path), arguments=arguments, stages=stages
-    )
+    trained = TrainedModel(RunFolder.checkpoint_at(Path(path)), arguments=arguments, stages=stages)
     trained.module.to(device)
     return trained

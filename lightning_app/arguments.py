@@ -15,6 +15,7 @@ from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app import catalog
 from lightning_app.config_files import flag_value, read_config, split_configs, suggestion, with_dataset_class
 from lightning_app.objects import Objects
+from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, require_recorded
 from models.core.migrations import migrate_config, stored_format
 from models.forecaster import Forecaster
@@ -58,8 +59,12 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     path = flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None)
     if found.checkpoint is None and path:
         found.checkpoint = read_checkpoint(Path(path))
+    start = _init_from(command, flags, contents, path)
     if found.checkpoint is not None:
         first = _restore(found, command, contents, objects, path)
+    elif start is not None:
+        found.checkpoint = read_checkpoint(start)
+        first, found.checkpoint = _restore(found, command, contents, objects, start), None
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
     else:
@@ -72,6 +77,18 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     )
     found.configs = [json.dumps(first), *([json.dumps(objects.defaults)] if objects.defaults else []), *as_files]
     return found
+
+
+def _init_from(command: str, flags: list[str], configs: list[dict[str, Any]], resumed: str | None) -> Path | None:
+    """The checkpoint that a fit is to start from. It supplies the run's settings too."""
+    flag = flag_value(flags, "--init_from")
+    if flag not in (None, "null") and (resumed or command != "fit"):
+        raise UserError(
+            "--init_from belongs to a new fit, and --ckpt_path to a run that is resumed, tested or used",
+            "give one of them",
+        )
+    path = flag or next((c["init_from"] for c in reversed(configs) if "init_from" in c), None)
+    return None if path in (None, "null") or command != "fit" else RunFolder.checkpoint_at(Path(str(path)))
 
 
 def model_class(name: str) -> type[Forecaster] | None:

@@ -22,6 +22,8 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.needs import Needs
 from lightning_app import dashboard
+from lightning_app.cycle.continuing import Start, require_update
+from lightning_app.cycle.refit import Refit, what_it_learnt
 from lightning_app.options import PredictOptions, RunOptions
 from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
 from lightning_app.results import publish
@@ -85,14 +87,23 @@ class Run:
 
     def fit(self) -> Path | None:
         """Train a model on the source domain, then test its best checkpoint."""
-        spent = self._read_data()
+        options = self.options
+        start = Start(options.init_from) if options.init_from and (options.refit or self.checkpoint is None) else None
+        spent = self._read_data(start if self.checkpoint is None else None)
+        if self.checkpoint is not None:
+            self._remark(require_update(self, self.checkpoint), [])
+        refit = Refit(self, start) if options.refit else None
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
         self._choose_folder(fits=True)
+        if start is not None and self.folder.same_as(RunFolder.of_checkpoint(start.path)):
+            raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")
         keeper = BestAndLast(self.folder.checkpoints)
         callbacks = [*self._reporters(), StoreConfig(self.config), ResumeWithNewSettings(self.config)]
         if keeps := self.trainer_settings.get("enable_checkpointing") is not False:
             callbacks.append(keeper)
+        elif refit is not None:
+            raise UserError("--refit needs the run's checkpoints", "leave out --trainer.enable_checkpointing false")
         if self.options.patience is not None:
             callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
         with self._started(callbacks, fits=True) as trainer:
@@ -109,11 +120,22 @@ class Run:
             training: dict[str, float] = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
             training |= dict(zip(("seconds", "cpu_seconds"), (_clocks() - started).round(2).tolist(), strict=True))
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
+            scored = final = best
+            if refit is not None and best:
+                final, started = str(Path(best).with_name(self.folder.final.name)), _clocks()
+                with interruptions_explained(trainer, self.folder.last):
+                    training["refit_steps"] = refit.write(Path(best), Path(final))
+                training["refit_cpu_seconds"] = round(float((_clocks() - started)[1]), 2)
+                scored = final if refit.spares_targets else best
             if self.options.test_after_fit:
-                self._test(best, training)
-            if self.is_rank_zero and best:
-                self.voice.line(f"Checkpoint: {Path(best).absolute()}")
-        return Path(best).absolute() if best else None
+                self._test(scored, training)
+            if self.is_rank_zero and best and final:
+                self.voice.line(f"Checkpoint: {Path(best).absolute()}\n  {what_it_learnt(self.data)}")
+                if refit is None:
+                    self.voice.line("  To forecast with a model that has seen every row, add --refit.")
+                else:
+                    self.voice.line(f"Final checkpoint: {Path(final).absolute()}\n  {what_it_learnt(refit.data)}")
+        return Path(final).absolute() if final else None
 
     def validate(self) -> None:
         """Compute a checkpoint's validation loss."""
@@ -130,6 +152,11 @@ class Run:
         self._choose_folder(fits=False)
         if self.checkpoint and not _same_split(self.config, self.checkpoint["shiftcast"]["config"]):
             doubt = "this is not the split of training, so its targets may hold steps that the model learnt from."
+            self.voice.remarks([], [doubt])
+        elif self.checkpoint and self.checkpoint.get("refitted"):
+            doubt = (
+                f"this model learnt from every row up to {self.model.info.learnt_until}, so scores on those flatter it."
+            )
             self.voice.remarks([], [doubt])
         with self._started(self._reporters(), fits=False) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
@@ -169,15 +196,20 @@ class Run:
     def _reporters(self) -> list[Callback]:
         return [Scoreboard(), ForecastPlots(), Diagnostics()] if self.options.pictures else [Scoreboard()]
 
-    def _read_data(self) -> np.ndarray:
+    def _read_data(self, start: Start | None = None) -> np.ndarray:
         """Read the data and build the model. Return the time of building, which is all the training of some models."""
-        self.data.meet(Needs(trained_on=self.model.info if self.model.built else None))
+        self.data.meet(Needs(trained_on=start.info if start else self.model.info if self.model.built else None))
         series, graph = self.data.prepared.series, self.data.prepared.graph
-        if self.is_rank_zero:
-            self.voice.remarks([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
+        self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
         started = _clocks()
+        if start is not None:
+            self._remark(start.give_weights(self.model, self.data), start.doubts(self.data))
         self.model.attach(self.data)
         return _clocks() - started
+
+    def _remark(self, notes: list[str], doubts: list[str]) -> None:
+        if self.is_rank_zero:
+            self.voice.remarks(notes, doubts)
 
     def _require_trained(self) -> None:
         if not self.model.trainable_parameters:

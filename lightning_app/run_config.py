@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
@@ -11,6 +12,7 @@ from datamodules.seeds import run_seed
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import FORMAT
 from lightning_app.options import RunOptions
+from lightning_app.run_folder import RunFolder
 from lightning_app.trainer import TRAINER_DEFAULTS, listed
 from models.core.checkpoint import describe
 from models.forecaster import Forecaster
@@ -32,6 +34,7 @@ def run_config(
         "model": parsed.get("model") or describe(model)[0],
         "data": parsed.get("data", {}) | data.config(),
         **{each.name: getattr(options, each.name) for each in fields(RunOptions) if each.name not in _ONE_COMMAND},
+        "init_from": options.init_from and str(RunFolder.checkpoint_at(Path(options.init_from)).absolute()),
     }
 
 

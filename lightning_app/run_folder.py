@@ -43,6 +43,13 @@ class RunFolder:
         folder = checkpoint.absolute().parent
         return cls(folder.parent) if folder.name == "checkpoints" else None
 
+    @classmethod
+    def checkpoint_at(cls, path: Path) -> Path:
+        """The checkpoint that a path stands for: itself, or a run folder's final one, or else its best."""
+        if not path.is_dir():
+            return path
+        return cls(path).final if cls(path).final.exists() else cls(path).best
+
     @property
     def config(self) -> Path:
         return self.path / "config.yaml"
@@ -58,6 +65,10 @@ class RunFolder:
     @property
     def last(self) -> Path:
         return self.checkpoints / "last.ckpt"
+
+    @property
+    def final(self) -> Path:
+        return self.checkpoints / "final.ckpt"
 
     @property
     def metrics(self) -> Path:
@@ -98,12 +109,12 @@ class RunFolder:
         return self.config.exists() and self.config.read_bytes().startswith(_CONFIG_HEADING.encode())
 
     def unfinish(self) -> None:
-        """Remove the scores, the report and the tables that metrics.json names, and nothing else."""
+        """Remove what follows training: the scores, the report, the final model and the tables of metrics.json."""
         try:
             tables = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
         except (OSError, ValueError, KeyError):
             tables = []
-        self._remove(self.metrics, self.report, *(self.tables / Path(name).name for name in tables))
+        self._remove(self.metrics, self.report, self.final, *(self.tables / Path(name).name for name in tables))
 
     def clear(self) -> None:
         """Remove an earlier run's results, checkpoints and curves."""

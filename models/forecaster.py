@@ -248,7 +248,8 @@ class Forecaster(Recorded, ForecasterHooks):
             raise UserError(
                 f"{type(self).__name__}'s weights belong to the nodes and links that it was trained on, and this "
                 f"network {node_difference(nodes, self.info) or 'has other links'}",
-                "use the same network, or fit a model that transfers, such as DeepGraphONet",
+                "carry its weights over with `shiftcast fit --init_from CHECKPOINT --data.series FILE`, give the "
+                "model's own nodes (blank if need be), or fit a model that transfers, such as DeepGraphONet",
             )
 
     def require_memory(self, num_nodes: int) -> None:

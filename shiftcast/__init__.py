@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from datamodules.splits.base import Split as Split
     from datamodules.splits.chronological import Chronological as Chronological
     from datamodules.splits.date_ranges import DateRanges as DateRanges
+    from datamodules.splits.fold import Fold as Fold
     from datamodules.splits.origins import Origins as Origins
     from datamodules.splits.parameter_ranges import ParameterRanges as ParameterRanges
     from datamodules.splits.seasons import Seasons as Seasons

@@ -69,6 +69,14 @@ class Split(Recorded, ABC):
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         """Divide the series, from its times and ids alone."""
 
+    def for_windows(self, series: Series, history: int, horizon: int) -> tuple["Split", list[str]]:
+        """The split to use where a short series would leave a part without a window, and notes that say so."""
+        return self, []
+
+    def refit_steps(self, partition: Partition) -> np.ndarray:
+        """bool `[time]`, the steps that `--refit` trains on."""
+        return np.ones_like(partition.train)
+
     def for_trained(self, trained: tuple[str, ...], series: Series) -> "Split":
         """The split to test a model with that was trained on these nodes."""
         return self
@@ -87,9 +95,9 @@ class Split(Recorded, ABC):
         return series.times.tz_localize(None)
 
 
-def hold_out_tail(source: np.ndarray, fraction: float) -> tuple[np.ndarray, np.ndarray]:
-    """Divide the source's steps into training steps and a last `fraction` for validation."""
+def hold_out_tail(source: np.ndarray, fraction: float, least: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Divide the source's steps into training steps and a last `fraction` for validation, of `least` steps or more."""
     if not 0 < fraction < 1:
         raise UserError(f"the validation share is {fraction}", "give --data.split.validation a value between 0 and 1")
-    train = source & (np.cumsum(source) <= round(source.sum() * (1 - fraction)))
+    train = source & (np.cumsum(source) <= min(round(source.sum() * (1 - fraction)), source.sum() - least))
     return train, source & ~train

@@ -12,6 +12,7 @@ class Chronological(Split):
     """Train on the first part of a series and score equal periods after it.
 
     The targets are `test0`, `test1`, ... and `overall`. A series of many trajectories is cut between trajectories.
+    In a short series, each part is enlarged to hold one window, and there may be fewer periods.
 
     Args:
         train: The share to train on.
@@ -31,7 +32,26 @@ class Chronological(Split):
         unit = np.arange(len(series))
         if series.trajectories is not None:
             unit = np.searchsorted(series.trajectories.starts, unit, side="right") - 1
-        shares = np.append(self.train, np.linspace(self.train + self.validation, 1, self.periods + 1))
-        part = np.searchsorted(np.round(shares * (unit[-1] + 1)), unit, side="right")
+        part = np.searchsorted(self._ends(unit[-1] + 1), unit, side="right")
         periods = {f"test{i}": Domain(part == i + 2) for i in range(self.periods)} if self.periods > 1 else {}
         return Partition(part == 0, part == 1, {**periods, "overall": Domain(part >= 2)})
+
+    def for_windows(self, series: Series, history: int, horizon: int) -> tuple["Chronological", list[str]]:
+        steps = len(series)
+        train, validation, *periods = np.diff(self._ends(steps), prepend=0).tolist()
+        fits = train >= history + horizon and min(validation, *periods) >= horizon
+        if fits or series.trajectories is not None or steps < history + 3 * horizon:
+            return self, []
+        validation = int(np.clip(validation, horizon, steps - history - 2 * horizon))
+        train = int(np.clip(train, history + horizon, steps - validation - horizon))
+        rest = steps - train - validation
+        split = Chronological(train / steps, validation / steps, min(self.periods, rest // horizon))
+        return split, [
+            f"The series is short for {history} steps in and {horizon} out, so the split takes {train} steps for "
+            f"training, {validation} for validation and {rest} for testing (periods: {split.periods})."
+        ]
+
+    def _ends(self, count: int) -> np.ndarray:
+        """Where training, validation and each period end, among so many steps or trajectories."""
+        shares = np.append(self.train, np.linspace(self.train + self.validation, 1, self.periods + 1))
+        return np.round(shares * count).astype(int)

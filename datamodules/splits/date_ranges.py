@@ -41,7 +41,7 @@ class DateRanges(Split):
         source = ~np.any([domain.steps for domain in targets.values()], axis=0)
         if self.source is not None:
             source &= np.any([_within(times, *ends) for ends in self.source], axis=0)
-        return Partition(*hold_out_tail(source, self.validation), targets, keep_history=self.keep_history)
+        return Partition(*hold_out_tail(source, self.validation, horizon), targets, keep_history=self.keep_history)
 
 
 def _within(times: pd.DatetimeIndex, first: str, last: str) -> np.ndarray:

@@ -33,4 +33,4 @@ class Seasons(Split):
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         source = np.isin(self.local_times(series).month, self.months)
         targets = {"spring_fall": Domain(~source)}
-        return Partition(*hold_out_tail(source, self.validation), targets, keep_history=self.keep_history)
+        return Partition(*hold_out_tail(source, self.validation, horizon), targets, keep_history=self.keep_history)

@@ -1,5 +1,6 @@
 """Some nodes as the source, and a larger graph as the target."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +39,11 @@ class Subgraph(Split):
         partition = self.in_time.partition(series, graph, horizon)
         domains = {name: Domain(partition.targets["overall"].steps, nodes) for name, nodes in targets.items()}
         return replace(partition, targets=domains, source_nodes=seen)
+
+    def for_windows(self, series: Series, history: int, horizon: int) -> tuple[Split, list[str]]:
+        split = copy(self)
+        split.in_time, notes = self.in_time.for_windows(series, history, horizon)
+        return split, notes
 
     def for_trained(self, trained: tuple[str, ...], series: Series) -> Split:
         return _AfterTraining(list(trained), self.unseen, self.in_time.train, self.in_time.validation)

@@ -64,4 +64,4 @@ class WeekdayWeekend(Split):
         targets = {"weekend": Domain(weekend)}
         if self.by_hour:
             targets |= {f"weekend_{h:02}": Domain(weekend & (hour == h), detail=True) for h in np.unique(hour[weekend])}
-        return Partition(*hold_out_tail(source, self.validation), targets, keep_history=self.keep_history)
+        return Partition(*hold_out_tail(source, self.validation, horizon), targets, keep_history=self.keep_history)

@@ -15,7 +15,7 @@ from lightning_app.run_folder import RunFolder
 from models.analysis.bootstrap import mae_difference
 
 _WINDOWS = "errors_by_window.csv"
-SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "coverage", "width")
+SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "wis", "coverage", "width")
 
 
 def collect(grid: Grid, cells: list[Cell], root: Path) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from typing import Any
 
 FROZEN = "frozen"  # the scores before blending, in metrics.json and in the table of errors by window
 FUTURE_MARK = "(future known)"  # follows the name of a forecaster that was given its future covariates
-_COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²", "coverage": "Coverage", "width": "Width"}
+_COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²"}
+_COLUMNS |= {"wis": "WIS", "coverage": "Coverage", "width": "Width"}
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class LightGBM(Forecaster):
         signed = (values < 0).flatten(0, 1).any(0)
         size = values.abs().nanmean(0)
         size = size.where(size > 0, info.std)
-        periods = usual_periods(info.step_seconds) if self.periods is None else self.periods
+        periods = usual_periods(info.frequency) if self.periods is None else self.periods
         found = {
             "signed": signed,
             "unit": size * torch.where(signed, _SIGNED_UNIT, _UNIT),

@@ -25,3 +25,8 @@ class Forecast:
         """Some of the windows."""
         quantiles = None if self.quantiles is None else self.quantiles[windows]
         return Forecast(self.point[windows], quantiles, self.levels, self.frozen and self.frozen.select(windows))
+
+    def first_steps(self, steps: int | None) -> "Forecast":
+        """The start of each forecast."""
+        quantiles = None if self.quantiles is None else self.quantiles[:, :steps]
+        return Forecast(self.point[:, :steps], quantiles, self.levels, self.frozen and self.frozen.first_steps(steps))

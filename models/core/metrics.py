@@ -111,4 +111,8 @@ class Scores(Metric):
         if self.levels:
             names = {"pinball": "pinball", "coverage": "in", "width": "width"}
             scores |= {name: ratio(total[key], count) for name, key in names.items()}
+            # The weighted interval score is twice the mean pinball loss. The point forecast is the median, if none is.
+            levels, with_point = len(self.levels), 0.5 not in self.levels
+            summed = 2 * levels * total["pinball"] + with_point * total["absolute"]
+            scores["wis"] = ratio(summed, (levels + with_point) * count)
         return scores

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND
+from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, step_seconds, steps_in
 from datamodules.info import DataInfo
 from datamodules.windows import Extra, Gather, Windows
 from models.layers.covariate_table import covariate_columns
@@ -24,11 +24,11 @@ _CALENDAR = {
 }
 
 
-def usual_periods(seconds: float | None) -> list[int]:
-    """The cycles of a series with steps of this length, in steps: the day and the week, or else the year."""
-    if seconds is None:
+def usual_periods(frequency: str | float) -> list[int]:
+    """The cycles of a series of this frequency, in steps: the day and the week, or else the year."""
+    if (seconds := step_seconds(frequency)) is None:
         return []
-    periods = [round(cycle / seconds) for cycle in ((DAY, _WEEK) if seconds <= DAY else (_YEAR,))]
+    periods = [round(steps_in(cycle, frequency)) for cycle in ((DAY, _WEEK) if seconds <= DAY else (_YEAR,))]
     return [period for period in periods if period > 1]
 
 

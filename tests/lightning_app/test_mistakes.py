@@ -21,7 +21,7 @@ FILES = ["--data.series=series.csv", "--data.edges=edges.csv"]
         (["fit", "--model=RDGCN", "--data.dataset=metr"], "choose one of"),
         (["fit", "--model=RDGCN", "--data.dataset=metr-la"], "METR-LA.csv"),
         (["fit", "--model=RDGCN"], "--data.series FILE"),
-        (["fit", "--model=RDGCN", *FILES, "--data.horizon=40"], "is empty"),
+        (["fit", "--model=RDGCN", *FILES, "--data.horizon=60"], "is empty"),
         (["fit", "--model=RDGCN", *FILES, "--data.history=0"], "at least 1"),
         (["fit", "--model=RDGCN", *FILES, "--data.histroy=3"], "histroy"),
         (["fit", "--model=RDGCN", *FILES, "--data.split=Weekly"], "Weekly"),

@@ -13,6 +13,22 @@ from tests.support import built, tiny_series
 LEVELS = (0.1, 0.5, 0.9)
 
 
+def weighted_interval_score(quantiles, target, alpha=0.2):
+    """As Bracher and others (2021) define it, for a median and one interval."""
+    low, median, high = quantiles.T
+    interval = high - low + 2 / alpha * (np.maximum(low - target, 0) + np.maximum(target - high, 0))
+    return ((np.abs(target - median) / 2 + alpha / 2 * interval) / 1.5).mean()
+
+
+def test_an_interval_without_a_median_is_scored_about_the_point_forecast():
+    values = torch.randn(9, 1, 4, 1, 4, generator=torch.Generator().manual_seed(0))
+    quantiles, target, scores = values[..., :3].sort().values, values[..., 3], Scores(["all"], 1, ["value"])
+    forecast = Forecast(quantiles[..., 1], quantiles[..., ::2], (0.1, 0.9))
+    scores.update(forecast, target, torch.ones_like(target, dtype=torch.bool), {"all": torch.ones(9, dtype=torch.bool)})
+    expected = weighted_interval_score(quantiles.reshape(-1, 3).numpy(), target.ravel().numpy())
+    assert scores.compute()["all"]["wis"] == pytest.approx(expected, rel=1e-5)
+
+
 def whole_array_scores(quantiles, target):
     error, under = quantiles[:, 1] - target, target[:, None] - quantiles
     return {
@@ -23,6 +39,7 @@ def whole_array_scores(quantiles, target):
         "l1_relative": 100 * np.abs(error).sum() / np.abs(target).sum(),
         "r2": 1 - (error**2).mean() / target.var(),
         "pinball": np.where(under > 0, np.array(LEVELS) * under, (np.array(LEVELS) - 1) * under).mean(),
+        "wis": weighted_interval_score(quantiles, target),
         "coverage": ((quantiles[:, 0] <= target) & (target <= quantiles[:, 2])).mean(),
         "width": (quantiles[:, 2] - quantiles[:, 0]).mean(),
     }

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError, some
-from datamodules.readers.options import SeriesOptions
+from datamodules.readers.options import SeriesOptions, Trained
 from datamodules.readers.reshape.readings import Readings
 from datamodules.readers.source import Source
 from datamodules.readers.timegrid.grid import TimeGrid, counted_times, make_grid
+from datamodules.readers.timegrid.holes import choose_timetable, timetable_grid
 from datamodules.readers.timegrid.zones import skipped, to_local, zone_that_repeats
 from datamodules.series import Series, Trajectories
 
@@ -26,7 +27,9 @@ class Cells:
     nodes: tuple[str, ...]
 
 
-def to_series(source: Source, readings: Readings, options: SeriesOptions, regular: bool) -> tuple[Series, Cells]:
+def to_series(
+    source: Source, readings: Readings, options: SeriesOptions, regular: bool, trained: Trained | None = None
+) -> tuple[Series, Cells]:
     """Sort the rows onto a time grid. Values that are in order already are not copied."""
     readings = _in_local_time(source, replace(readings, times=_row_times(source, readings, options)), options)
 
@@ -36,9 +39,12 @@ def to_series(source: Source, readings: Readings, options: SeriesOptions, regula
     if options.events:  # each belongs to the step that it falls in
         options, regular = SeriesOptions.like(options, snap=True), True
     shape = len(readings.nodes), len(readings.channels)
-    grid = make_grid(
-        source, readings.times, readings.run_of, readings.node_of, options, regular, complain, shape[0] * shape[1]
-    )
+    if regular and (timetable := choose_timetable(source, readings, options, trained)) is not None:
+        readings, grid = timetable_grid(source, readings, timetable, options)
+    else:
+        grid = make_grid(
+            source, readings.times, readings.run_of, readings.node_of, options, regular, complain, shape[0] * shape[1]
+        )
     values = _fill(source, readings, grid, options).reshape(len(grid.times), *shape)
     _check_values(source, values, grid, readings.nodes)
     trajectories = Trajectories(readings.runs, grid.starts) if readings.runs else None

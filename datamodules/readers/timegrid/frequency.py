@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from datamodules.errors import UserError
+from datamodules.timetable import timetable_of
 
 DAY = 86_400e6
 _UNITS = {"D": DAY, "h": 3600e6, "min": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
@@ -42,7 +43,9 @@ class Step(NamedTuple):
 
 
 def parse_frequency(frequency: str | float) -> Step:
-    """Read 5min, 5T, 1 hour, weekly, MS, 0.01 and the like."""
+    """Read 5min, 5T, 1 hour, weekly, MS, 0.01 and the like. A timetable gives the length of its steps."""
+    if (timetable := timetable_of(frequency)) is not None:
+        return Step(1e6 * timetable.step_seconds, "us")
     found = re.fullmatch(r"(\d*\.?\d+(?:e[+-]?\d+)?)?\s*([A-Za-z-]*)", str(frequency).strip())
     if found and found[0] and (count := float(found[1] or 1)) > 0:
         if not found[2]:
@@ -53,7 +56,7 @@ def parse_frequency(frequency: str | float) -> Step:
         for pattern, length in _SPELLINGS.items():
             if re.fullmatch(pattern, found[2].lower()) and count * length >= 1:
                 return Step(float(round(count * length)), "us")
-    fix = "Set --data.frequency to, say, 30s, 5min, 1h, 1D, 7D or MS (months), or to a number for numeric times."
+    fix = "Set --data.frequency to, say, 30s, 5min, 1h, 1D, B (business days) or MS (months), or to a plain number."
     raise UserError(f"{frequency!r} is not a frequency.", fix)
 
 

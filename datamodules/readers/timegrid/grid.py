@@ -14,6 +14,7 @@ from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.readers.timegrid.frequency import DAY, Step, parse_frequency
 from datamodules.readers.timegrid.zones import from_offsets, to_local
+from datamodules.timetable import timetable_of
 
 JITTER = 0.1  # the share of a step by which a time may miss the grid
 _SECONDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 15, 20, 30)
@@ -55,6 +56,8 @@ def counted_times(source: Source, counts: np.ndarray, options: SeriesOptions) ->
     first = pd.DatetimeIndex(wall) if np.isnan(offset[0]) else from_offsets(source, wall, offset, options.timezone)
     first = to_local(source, first, options.timezone, None, complain)
     source.note(f"Dated the rows from {first[0]}, every {step.frequency}.")
+    if (timetable := timetable_of(options.frequency)) is not None:
+        return timetable.times(timetable.ticks(first)[0][0] + counts.astype(np.int64), first)
     ticks = _ticks(first, step)[0] + counts * step.size
     if ticks.max() > (12 * 8000 if step.monthly else 2.5e17):
         raise source.error("The rows would run past the year 9000.", "Check --data.start and --data.frequency.")
@@ -173,26 +176,31 @@ def make_grid(
     lowest = np.minimum.reduceat(index, firsts)
     origins, index = origins + lowest * step.size, index - lowest[run_of]
     lengths = np.maximum.reduceat(index, firsts) + 1
-    _check_gaps(distinct, index, float(lengths.sum()), step, options.max_gap, complain_of)
+    check_gaps(distinct, index, float(lengths.sum()), step.frequency, options.max_gap, complain_of)
     source.check_cells(int(lengths.sum()) * cells_each, 0 if lengths.sum() == len(times) else 4)
     lengths = lengths.astype(np.int64)
     starts = np.cumsum(lengths) - lengths
     within = np.arange(lengths.sum()) - np.repeat(starts, lengths)
     grid = _times(np.repeat(origins, lengths) + within * step.size, step, distinct)
     steps = starts[run_of] + index.astype(np.int64)
+    note_absent(source, grid, steps, step.frequency, options)
+    if step.monthly and not (grid[steps].normalize() == distinct.normalize()).all():
+        source.note(f"Each month is dated by its {'first' if step.unit == 'MS' else 'last'} day.")
+    return TimeGrid(grid, step.frequency, steps[codes], starts)
+
+
+def note_absent(
+    source: Source, grid: pd.Index, steps: np.ndarray, frequency: str | float, options: SeriesOptions
+) -> None:
+    """Tell the user of the grid's times that none of the `steps` fills."""
     absent = grid[np.bincount(steps, minlength=len(grid)) == 0]
     if len(absent) and not options.events:
         found = f"{len(absent):,} of {len(grid):,} steps have no row and count as missing, the first at {absent[0]}."
         if len(absent) > max(20, 0.6 * len(grid)) and options.frequency is None and options.max_gap is None:
-            fix = (
-                f"If the step is right, set --data.frequency {step.frequency}. For a longer one, add --data.snap true."
-            )
+            fix = f"If the step is right, set --data.frequency {frequency}. For a longer one, add --data.snap true."
             source.warn(found, fix)
         else:
             source.note(found)
-    if step.monthly and not (grid[steps].normalize() == distinct.normalize()).all():
-        source.note(f"Each month is dated by its {'first' if step.unit == 'MS' else 'last'} day.")
-    return TimeGrid(grid, step.frequency, steps[codes], starts)
 
 
 def _settle_step(
@@ -282,14 +290,15 @@ def _refuse_stray_times(times: pd.Index, ticks: np.ndarray, runs: np.ndarray, st
             )
 
 
-def _check_gaps(
-    times: pd.Index, index: np.ndarray, total: float, step: Step, limit: int | None, complain: Complaint
+def check_gaps(
+    times: pd.Index, index: np.ndarray, total: float, frequency: str | float, limit: int | None, complain: Complaint
 ) -> None:
+    """Refuse sorted times whose steps `index` leave a gap beyond `limit`, or by default a nearly empty grid."""
     gaps = np.diff(index, prepend=0) - 1
     after = int(gaps.argmax())
     if gaps[after] > limit if limit is not None else total > max(10_000, 20 * len(times)):
         raise complain(
-            f"At a frequency of {step.frequency}, {len(times):,} times spread over {total:,.0f} steps. "
+            f"At a frequency of {frequency}, {len(times):,} times spread over {total:,.0f} steps. "
             f"The longest gap, of {gaps[after]:,.0f} steps, is from {times[after - 1]} to {times[after]}.",
             f"Check the dates and --data.frequency, or allow the gap with --data.max_gap {gaps[after]:.0f}.",
             after,

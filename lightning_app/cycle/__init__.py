@@ -1,0 +1,1 @@
+"""The working cycle beyond one fit: refitting, fine-tuning, cross-validation and tuning."""

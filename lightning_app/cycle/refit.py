@@ -1,0 +1,159 @@
+"""Training once more on every row, with the settings and the length that validation chose."""
+
+import math
+from copy import deepcopy
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from datamodules.datamodule import NetworkDataModule
+from datamodules.graph import Graph
+from datamodules.seeds import derive_seed
+from datamodules.series import Series
+from datamodules.splits.base import Partition, Split
+from datamodules.splits.chronological import Chronological
+from lightning_app.cycle.continuing import Start
+from lightning_app.run_config import StoreConfig
+from lightning_app.run_stages import with_stages
+from lightning_app.trainer import listed, make_trainer
+from models.core.checkpoint import read_checkpoint, restore_weights
+from models.core.stages import Stage
+from models.core.transfer import untrained_copy
+
+if TYPE_CHECKING:
+    from lightning_app.run import Run
+
+_FEWEST_WINDOWS = 12  # that the stages learn from, where rows that the starting weights know are left out
+_OVERRIDES: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "profiler": None,
+    "num_sanity_val_steps": 0,
+}
+_OVERRIDES |= dict.fromkeys(("min_epochs", "min_steps", "max_time"))
+
+
+class _EveryRow(Split):
+    """Trains on all that another split allows. Its validation steps are those which that split never trained on."""
+
+    def __init__(self, split: Split, start: Start | None) -> None:
+        self.split, self.start = split, start
+
+    def with_weekend(self, days: tuple[int, ...]) -> Split:
+        return _EveryRow(self.split.with_weekend(days), self.start)
+
+    def for_windows(self, series: Series, history: int, horizon: int) -> tuple[Split, list[str]]:
+        return _EveryRow(self.split.for_windows(series, history, horizon)[0], self.start), []
+
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        own = self.split.partition(series, graph, horizon)
+        steps = self.split.refit_steps(own)
+        held_out = steps & np.any([domain.steps for domain in own.domains.values()], axis=0)
+        unseen = held_out & ~self.start.has_learnt(series) if self.start else held_out
+        targets = {name: domain for name, domain in own.targets.items() if not (domain.steps & steps).any()}
+        held_out = unseen if unseen.sum() >= horizon + _FEWEST_WINDOWS - 1 else held_out
+        return Partition(steps, held_out, targets, own.source_nodes)
+
+
+class _SameLength(Callback):
+    """Stops at the point of the schedule at which the first training was best."""
+
+    def __init__(self, first: Trainer, best_step: int) -> None:
+        self.best_step, self.batches = best_step, first.num_training_batches
+        self.planned = first.estimated_stepping_batches
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if 0 < self.planned < math.inf:
+            self.steps = round(self.best_step * trainer.estimated_stepping_batches / self.planned)
+        else:  # no limit was set, so take as many epochs
+            self.steps = round(self.best_step * trainer.num_training_batches / self.batches)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *batch: Any) -> None:
+        trainer.should_stop = trainer.should_stop or trainer.global_step >= self.steps
+
+
+class _MarkRefitted(Callback):
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["refitted"] = True
+
+
+class Refit:
+    """Writes a run's `final.ckpt`. Make it before the run trains, while the callbacks are still unused."""
+
+    def __init__(self, run: "Run", start: Start | None) -> None:
+        self.run, self.start, self.model = run, start, untrained_copy(run.model)
+        settings = run.trainer_settings | _OVERRIDES
+        unwanted = (Checkpoint, EarlyStopping)
+        settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]
+        self.settings: dict[str, Any] = deepcopy(settings)
+        self.data = run.data.with_split(_EveryRow(run.data.split or Chronological(), start))
+
+    @property
+    def spares_targets(self) -> bool:
+        """Whether the refitted model has seen no target, as in a fold, and so can be scored."""
+        return self.data.prepared.plan.partition.targets.keys() == self.run.data.prepared.plan.partition.targets.keys()
+
+    def write(self, best: Path, final: Path) -> int:
+        """Train and save the final model, and return its count of updates."""
+        with isolate_rng(include_cuda=torch.cuda.is_initialized()):  # so that the run's scores do not depend on this
+            torch.manual_seed(derive_seed("refit"))
+            checkpoint = read_checkpoint(best)
+            states = self._learn_stages(checkpoint, best)
+            trainer = self._train(checkpoint["global_step"])
+            for stage in _stages(trainer):
+                stage.load_state_dict(states[stage.state_key])
+            trainer.save_checkpoint(final, weights_only=False)
+        return trainer.global_step
+
+    def _learn_stages(self, checkpoint: dict[str, Any], best: Path) -> dict[str, Any]:
+        """The final model has no held-out errors. The stages take the best model's, on all rows that it never saw."""
+        model = untrained_copy(self.model)
+        restore_weights(model, checkpoint | {"callbacks": {}}, best)
+        trainer = self._trainer([], limit_val_batches=1.0)
+        trainer.validate(model, datamodule=self.data, verbose=False)
+        return {stage.state_key: stage.state_dict() for stage in _stages(trainer)}
+
+    def _train(self, best_step: int) -> Trainer:
+        model, first = self.model, self.run.trainer
+        if self.start is not None:
+            self.start.give_weights(model, self.data)
+        else:  # the data stays as it was read for the best model, whose graph may be the only copy
+            model.learn_statistics(self.data.prepared.info, self.data.train_windows())
+        model.attach(self.data)
+        ours = [StoreConfig(self.run.config), _MarkRefitted()]
+        if not model.trainable_parameters:
+            (trainer := self._trainer(ours)).strategy.connect(model)
+            model.trainer = trainer
+            return trainer
+        # A schedule that waits for a plateau needs a loss to watch, though that is now one on rows of training.
+        watches = any(isinstance(each.scheduler, ReduceLROnPlateau) for each in first.lr_scheduler_configs)
+        trainer = self._trainer([*ours, _SameLength(first, best_step)], **({} if watches else {"limit_val_batches": 0}))
+        trainer.fit(model, datamodule=self.data)
+        return trainer
+
+    def _trainer(self, ours: list[Callback], **overrides: Any) -> Trainer:
+        settings = deepcopy(self.settings) | overrides
+        return make_trainer(
+            settings, [*with_stages(settings["callbacks"], self.run.options, None), *ours], trains=False
+        )
+
+
+def _stages(trainer: Trainer) -> list[Stage]:
+    return [each for each in trainer.callbacks if isinstance(each, Stage)]  # type: ignore[attr-defined]
+
+
+def what_it_learnt(data: NetworkDataModule) -> str:
+    """Which rows a model that was fitted on this data has seen, in words."""
+    times, steps = data.prepared.series.times, np.flatnonzero(data.prepared.plan.partition.train)
+    share = f"all {len(times):,}" if len(steps) == len(times) else f"{len(steps):,} of the {len(times):,}"
+    if data.prepared.series.trajectories is not None:
+        return f"It learnt from {share} steps."
+    later = len(times) - 1 - steps[-1]
+    rest = f", and not from the last {later:,}" if later else ""
+    return f"It learnt from {share} steps, between {times[steps[0]]} and {times[steps[-1]]}{rest}."

@@ -1,0 +1,137 @@
+"""`--refit`, `--init_from`, and a resume with nothing to do."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+import shiftcast as api
+from datamodules.graph import Graph
+from lightning_app import catalog
+from models.core.checkpoint import read_checkpoint
+from models.core.transfer import start_from, untrained_copy
+from tests.support import data_module, metrics_of, on_two_ranks, tiny_series, weights_of, write_files
+
+SMALL = [
+    "--model=RDGCN",
+    "--pictures=false",
+    "--trainer.logger=false",
+    "--trainer.max_epochs=2",
+    "--data.batch_size=32",
+]
+
+
+def test_refit_learns_from_every_row_for_as_many_epochs_and_leaves_the_scores_alone(shiftcast):
+    flags = [*write_files(Path()), *SMALL]
+    shiftcast("fit", *flags, "--run_dir=plain")
+    printed = shiftcast("fit", *flags, "--run_dir=a", "--refit")
+    assert metrics_of("a")["domains"] == metrics_of("plain")["domains"]
+    assert "It learnt from 101 of the 168 steps" in printed
+    assert "final.ckpt\n  It learnt from all 168 steps, between 2024-01-04 00:00:00 and 2024-01-10 23:00:00." in printed
+    best, final = (read_checkpoint(f"a/checkpoints/{name}.ckpt") for name in ("best", "final"))
+    assert final["global_step"] == (best["epoch"] + 1) * np.ceil((168 - 12) / 32)
+    assert float(final["shiftcast"]["data"]["mean"]) == pytest.approx(tiny_series().values.mean())
+    assert api.load("a").checkpoint.name == "final.ckpt"
+    assert "--init_from" in shiftcast("fit", "--ckpt_path=a/checkpoints/final.ckpt", status=2)
+    shiftcast("fit", "--ckpt_path=plain/checkpoints/last.ckpt", "--refit", "--run_dir=plain")  # added afterwards
+    torch.testing.assert_close(weights_of("plain/checkpoints/final.ckpt"), final["state_dict"])
+
+
+class Memoriser(api.Forecaster):
+    """Knows its training rows by heart, and says 0 for any other."""
+
+    def summarise(self, train):
+        steps, values = train.observations()
+        return {"rows": torch.zeros(1000, *values.shape[1:]).index_copy(0, torch.from_numpy(steps), values)}
+
+    def forward(self, batch):
+        return self.info.statistics["rows"][batch.origin + 1][:, None]
+
+
+def test_the_final_models_intervals_ignore_its_errors_on_rows_that_it_learnt():
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 20)), pd.date_range("2020-01-01", periods=500))
+    rows = rows.add_prefix("n")
+    model = api.fit(rows[:400], model=Memoriser, refit=True, test_after_fit=False)
+    forecast = model.predict(rows[:400], intervals=0.9)
+    assert (forecast["q0.95"] - forecast["q0.05"]).mean() == pytest.approx(2 * 1.645, rel=0.2)
+    with pytest.warns(api.DataWarning, match="look better than real ones"):
+        past = model.predict(rows, intervals=0.9, backtest=True)
+    later = past[past.time.isin(rows.index[400:])]
+    truth = rows.stack().loc[list(zip(later.time, later.node, strict=True))].to_numpy()
+    assert ((later["q0.05"] <= truth) & (truth <= later["q0.95"])).mean() == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_resume_without_an_update_is_refused_and_its_fix_trains(shiftcast):
+    shiftcast("fit", *write_files(Path()), *SMALL, "--run_dir=a")
+    series = tiny_series(200, nodes=6, start="2024-02-01", seed=1)
+    new = write_files(Path("new"), series)[0]
+    error = shiftcast("fit", "--ckpt_path=a/checkpoints/last.ckpt", "--run_dir=b", status=2)
+    assert "2 epochs (--trainer.max_epochs: 2) and 6 steps (--trainer.max_steps: no limit)" in error
+    assert not Path("b").exists()
+    assert "--init_from" in shiftcast("predict", "--ckpt_path=a/checkpoints/best.ckpt", new, status=2)
+    assert "new nodes 'n5'" in shiftcast("fit", "--init_from=a", new, "--run_dir=b", "--refit")
+    assert (metrics_of("b")["model"], metrics_of("b")["training"]["steps"]) == ("RDGCN", 8)
+    assert api.load("b").predict().node.tolist() == list(series.nodes)
+    assert "would replace" in shiftcast("fit", "--init_from=b", "--run_dir=b", "--overwrite", status=2)
+
+    printed = shiftcast("fit", "--init_from=a", "--model.learning_rate=0", "--run_dir=still")
+    torch.testing.assert_close(weights_of("still/checkpoints/best.ckpt"), weights_of("a/checkpoints/best.ckpt"))
+    assert "look better" not in printed
+    assert "scores on 'source', 'test0'" in shiftcast("fit", "--init_from=b", "--run_dir=seen", "--refit=false")
+
+
+def stored(model):
+    return {
+        "shiftcast": {"format": 2, "config": {"model": {}}, "data": model.info.state()},
+        "state_dict": model.state_dict(),
+    }
+
+
+def trained(model, series, graph):
+    model.attach(data_module(series, graph, horizon=2))
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight += 0.05 * torch.randn_like(weight)
+    return model.eval()
+
+
+@pytest.mark.parametrize("kept", [[0, 1, 2, 3, 4], [0, 1, 2, 3], [1, 2, 3]], ids=["added", "exchanged", "lost"])
+@pytest.mark.parametrize("model", [api.RDGCN(), api.STID(layers=1)], ids=["by link", "by node"])
+def test_weights_follow_their_nodes_and_links(model, kept):
+    """n1, n2 and n3 are linked to each other alone, so their forecasts must not change."""
+    series, graph = tiny_series(), Graph.from_edges(5, [0, 4, 1, 2, 3], [4, 0, 2, 3, 1])
+    before, after = ((series.select_nodes(np.array(i)), graph.select_nodes(np.array(i))) for i in ([1, 2, 3, 4], kept))
+    old, data = trained(untrained_copy(model), *before), data_module(*after, horizon=2)
+    start_from(new := untrained_copy(model), stored(old), data, None)
+    new.eval().attach(data)
+    theirs = old(data_module(*before, horizon=2).train_windows().sample(4))[:, :, :3]
+    torch.testing.assert_close(new(data.train_windows().sample(4))[:, :, kept.index(1) :][:, :, :3], theirs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "file", sorted((Path(__file__).parents[1] / "models" / "tiny").glob("*.yaml")), ids=lambda f: f.stem
+)
+def test_every_model_is_fine_tuned_and_refitted_with_a_new_and_a_lost_node(shiftcast, file):
+    if issubclass(catalog.subclasses("Forecaster")[file.stem].load(), api.AutoODE.__base__):
+        pytest.skip("it is calibrated on each window, and needs data of its own kind")
+    quick = ["--pictures=false", "--trainer.max_epochs=1", "--trainer.limit_train_batches=2", "--test_after_fit=false"]
+    shiftcast("fit", f"--config={file}", *write_files(Path()), *quick, "--run_dir=a")
+    new = write_files(Path("new"), replace(tiny_series(seed=1), nodes=("n0", "n1", "n3", "n4", "n5")))
+    printed = shiftcast("fit", "--init_from=a", *new, "--refit", "--test_after_fit=false", "--run_dir=b")
+    assert "start afresh" not in printed
+    assert api.load("b").predict().node.unique().tolist() == ["n0", "n1", "n3", "n4", "n5"]
+    assert yaml.safe_load(Path("b/config.yaml").read_text())["init_from"].endswith("best.ckpt")
+
+
+@pytest.mark.slow
+def test_two_ranks_refit_as_one_does(shiftcast):
+    flags = [*write_files(Path()), *SMALL, "--refit"]
+    shiftcast("fit", *flags, "--run_dir=one")
+    on_two_ranks(["fit", *flags, "--data.batch_size=16", "--run_dir=two"])
+    one, two = (weights_of(f"{run}/checkpoints/final.ckpt") for run in ("one", "two"))
+    torch.testing.assert_close(one, two, atol=1e-4, rtol=1e-3)
