@@ -40,7 +40,7 @@ install: $(READY)
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q $$(grep ^torch== constraints.txt)
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev,grid,arima,lightgbm,rivers]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev,grid,arima,lightgbm,rivers,tune]"
 	touch $@
 
 # The packages that `bench` compares with get an environment of their own, on top of ours, so both run on one torch.

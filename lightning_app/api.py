@@ -9,15 +9,19 @@ import torch
 
 from datamodules.tables import Table, given_tables
 from lightning_app.cli import ShiftcastCLI
+from lightning_app.cycle.crossval import Folding, cross_validate
+from lightning_app.cycle.fold_results import CrossValidation
+from lightning_app.cycle.recipe import Recipe
+from lightning_app.cycle.tune import Search, Tuning, search
 from lightning_app.isolation import isolated
-from lightning_app.objects import separate
+from lightning_app.objects import flatten, separate
 from lightning_app.run_folder import RunFolder
 from lightning_app.trained_model import TrainedModel
 from lightning_app.voice import Voice
 from models.core.stages import Stage
 from models.forecaster import Forecaster
 
-__all__ = ["TrainedModel", "fit", "load"]
+__all__ = ["CrossValidation", "TrainedModel", "Tuning", "crossval", "fit", "load", "tune"]
 
 
 def fit(
@@ -53,11 +57,10 @@ def fit(
     Returns:
         The model with the weights of its best checkpoint, or with `refit=True` of its final one.
     """
-    tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
-    start = init_from.checkpoint if isinstance(init_from, TrainedModel) else init_from
-    options |= {name: value for name, value in (("refit", refit), ("init_from", start)) if value is not None}
+    options |= {"covariates": covariates, "static": static}
+    options |= {name: value for name, value in (("refit", refit), ("init_from", init_from)) if value is not None}
     with isolated():
-        flags, objects = separate({"model": model, "run_dir": run_dir, **tables, **options})
+        flags, objects = separate({"model": model, "run_dir": run_dir, **_arguments(series, edges, options)})
         objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
         run = ShiftcastCLI("fit", flags, execute=False, objects=objects).run
         run.voice, run.name = Voice(verbose), "python"
@@ -75,6 +78,79 @@ def fit(
             vars(run.model).pop("forward", None)  # as `compile` left it
 
 
+def crossval(
+    series: Table = None,
+    edges: Table = None,
+    *,
+    folds: int = 4,
+    period: int | None = None,
+    cuts: Sequence[Any] | None = None,
+    window: int | None = None,
+    validation: float = 0.15,
+    run_dir: str | Path | None = None,
+    overwrite: bool = False,
+    verbose: bool = False,
+    **options: Any,
+) -> CrossValidation:
+    """Train and score a model from several points in time, as `shiftcast crossval` does. Call it again to resume.
+
+    Args:
+        series: The readings, as for `fit`.
+        edges: The links.
+        folds: How many times to train and score.
+        period: Steps from one cut to the next. By default the folds score the last 40% of the series.
+        cuts: The first time that each fold forecasts, in place of `folds` and `period`.
+        window: Train on so many steps before each cut. By default on all.
+        validation: The share of each fold's rows, just before its cut, that is held out.
+        run_dir: The folder of the folds and the report. By default one under `runs/` that is named for the work.
+        overwrite: Remove the earlier work in that folder.
+        verbose: Print what the command prints.
+        options: Any other arguments of `fit`. Each fold gets its own copy of a model or a callback.
+    """
+    named = None if cuts is None else [str(cut) for cut in ([cuts] if isinstance(cuts, str) else cuts)]
+    folding = Folding(
+        **flatten({"folds": folds, "period": period, "window": window, "validation": validation}), cuts=named
+    )
+    with isolated():
+        recipe = Recipe(options=_arguments(series, edges, options))
+        return cross_validate(recipe, folding, run_dir, overwrite, Voice(verbose))
+
+
+def tune(
+    series: Table = None,
+    edges: Table = None,
+    *,
+    trials: int = 20,
+    space: dict[str, Any] | str | Path | None = None,
+    prune: bool = True,
+    storage: str | Path | None = None,
+    study: str = "shiftcast",
+    run_dir: str | Path | None = None,
+    overwrite: bool = False,
+    verbose: bool = False,
+    **options: Any,
+) -> Tuning:
+    """Search for the settings with the lowest source validation loss, as `shiftcast tune` does. It needs Optuna.
+
+    Args:
+        series: The readings, as for `fit`.
+        edges: The links.
+        trials: How many trials the study is to have, those of earlier calls and other workers included.
+        space: For each flag, a list of choices or a range with `low`, `high` and `log`. By default the model's own.
+        prune: Stop a trial that is worse than the median of the finished ones at the same epoch.
+        storage: A database's URL or a journal file, for workers that share no folder.
+        study: The study's name in the storage.
+        run_dir: The folder of the trials and best.yaml. By default one under `runs/` that is named for the work.
+        overwrite: Remove the earlier work in that folder.
+        verbose: Print what the command prints.
+        options: Any other arguments of `fit`. Each trial gets its own copy of a model or a callback.
+    """
+    ranges = str(space) if isinstance(space, Path) else space
+    wanted = Search(trials=trials, space=ranges, prune=prune, storage=str(storage) if storage else None, study=study)
+    with isolated():
+        return search(Recipe(options=_arguments(series, edges, options)), wanted, run_dir, overwrite, Voice(verbose))
+
+
 def load(
     path: str | Path, device: str | torch.device = "cpu", stages: Sequence[Stage] = (), **arguments: Any
 ) -> TrainedModel:
@@ -89,3 +165,12 @@ def load(
     trained = TrainedModel(RunFolder.checkpoint_at(Path(path)), arguments=arguments, stages=stages)
     trained.module.to(device)
     return trained
+
+
+def _arguments(series: Table, edges: Table, options: dict[str, Any]) -> dict[str, Any]:
+    """A call's arguments by their flags' names."""
+    options, start = dict(options), options.get("init_from")
+    tables = given_tables(
+        series=series, edges=edges, **{name: options.pop(name, None) for name in ("covariates", "static")}
+    )
+    return tables | options | ({"init_from": start.checkpoint} if isinstance(start, TrainedModel) else {})

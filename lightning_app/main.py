@@ -1,6 +1,6 @@
 """The `shiftcast` command. It imports only what the chosen subcommand needs."""
 
-import importlib
+import pkgutil
 import sys
 
 from datamodules.errors import UserError
@@ -12,11 +12,13 @@ _LIGHTNING_COMMANDS = {
     "validate": "compute a checkpoint's validation loss",
     "predict": "forecast past the end of a series",
 }
-_OTHER_COMMANDS = {  # each module has run(arguments)
-    "inspect": ("lightning_app.inspection", "show how data files are read"),
-    "benchmark": ("lightning_app.benchmark.command", "run a grid of methods, tasks and seeds, and compare them"),
-    "explain": ("lightning_app.explain", "show which nodes drive one node's forecast"),
-    "list": ("lightning_app.listing", "name the models, datasets, splits and presets"),
+_OTHER_COMMANDS = {  # each names a function that takes the arguments
+    "crossval": ("lightning_app.cycle.commands:crossval", "train and score from several points in time"),
+    "tune": ("lightning_app.cycle.commands:tune", "search for the settings with the lowest validation loss"),
+    "inspect": ("lightning_app.inspection:run", "show how data files are read"),
+    "benchmark": ("lightning_app.benchmark.command:run", "run a grid of methods, tasks and seeds, and compare them"),
+    "explain": ("lightning_app.explain:run", "show which nodes drive one node's forecast"),
+    "list": ("lightning_app.listing:run", "name the models, datasets, splits and presets"),
 }
 
 
@@ -39,7 +41,7 @@ def dispatch(command: str, arguments: list[str]) -> None:
     prepare_help(arguments)
     with working_folder_importable(), own_errors():
         if command in _OTHER_COMMANDS:
-            importlib.import_module(_OTHER_COMMANDS[command][0]).run(arguments)
+            pkgutil.resolve_name(_OTHER_COMMANDS[command][0])(arguments)
         else:
             from lightning_app.cli import ShiftcastCLI
 

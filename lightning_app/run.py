@@ -74,16 +74,21 @@ class Run:
         parsed: dict[str, Any] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self.model, self.data, self.options, self.ckpt_path = model, data, options, ckpt_path
+        self.model, self.data, self.options = model, data, options
         self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
-        self.checkpoint = checkpoint or (read_checkpoint(ckpt_path) if ckpt_path else None)
-        self.earlier = RunFolder.of_checkpoint(Path(ckpt_path)) if ckpt_path else None
         self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
         self.is_rank_zero = rank_zero_only.rank == 0  # type: ignore[attr-defined]
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
         self.voice, self.notes = Voice(), list(notes)
+        self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
+        self.open_checkpoint(ckpt_path, checkpoint)
+
+    def open_checkpoint(self, path: str | None, contents: Checkpoint | None = None) -> None:
+        """Take the weights of a checkpoint to resume, test or forecast from."""
+        self.ckpt_path, self.checkpoint = path, contents or (read_checkpoint(path) if path else None)
+        self.earlier = RunFolder.of_checkpoint(Path(path)) if path else None
         if self.checkpoint is not None:
-            restore_weights(model, self.checkpoint, ckpt_path)
+            restore_weights(self.model, self.checkpoint, path)
 
     def fit(self) -> Path | None:
         """Train a model on the source domain, then test its best checkpoint."""
@@ -109,7 +114,7 @@ class Run:
         with self._started(callbacks, fits=True) as trainer:
             started = _clocks() - spent
             if trains:
-                with interruptions_explained(trainer, self.folder.last):
+                with interruptions_explained(trainer, self.folder.last, self.resume_with):
                     trainer.fit(self.model, datamodule=self.data, ckpt_path=self.ckpt_path)
             else:
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
@@ -123,7 +128,7 @@ class Run:
             scored = final = best
             if refit is not None and best:
                 final, started = str(Path(best).with_name(self.folder.final.name)), _clocks()
-                with interruptions_explained(trainer, self.folder.last):
+                with interruptions_explained(trainer, self.folder.last, self.resume_with):
                     training["refit_steps"] = refit.write(Path(best), Path(final))
                 training["refit_cpu_seconds"] = round(float((_clocks() - started)[1]), 2)
                 scored = final if refit.spares_targets else best

@@ -87,9 +87,9 @@ def wrong_flags_explained() -> Iterator[None]:
 
 
 @contextmanager
-def interruptions_explained(trainer: Trainer, last: Path) -> Iterator[None]:
+def interruptions_explained(trainer: Trainer, last: Path, resume: str | None = None) -> Iterator[None]:
     """After Ctrl-C, SIGTERM or the death of another rank, say how to go on from the checkpoint `last`."""
-    resume = f"shiftcast fit --ckpt_path {shlex.quote(str(last))}"
+    resume = resume or f"shiftcast fit --ckpt_path {shlex.quote(str(last))}"
     try:
         yield
     except RuntimeError as error:

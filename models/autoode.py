@@ -6,7 +6,7 @@ systems", Algorithm 1.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError, some
+from models.core.defaults import SearchSpace
 from models.core.limits import require_at_least
 from models.ode.calibration import Calibrated, Unknowns
 from models.ode.least_squares import LeastSquares
@@ -39,6 +40,10 @@ class AutoODE(Calibrated):
     """
 
     divergence_fix = "raise --model.substeps or --model.skip, set --model.bounds, or check that window's readings"
+    search_space: ClassVar[SearchSpace] = {
+        "model.steps": [10, 20, 40, 80],
+        "model.substeps": [1, 2, 4, 8],
+    }
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ dynamic response of networked systems", section III.
 
 from collections.abc import Callable, Iterable
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable
@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
 from datamodules.windows import Windows
-from models.core.defaults import RunDefaults
+from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.relative import FINE_ADAM, Relative, by_node, typical_changes
@@ -49,6 +49,14 @@ class DeepGraphONet(Forecaster):
 
     transferable = any_query_time = own_quantiles = True
     run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
+    search_space: ClassVar[SearchSpace] = {
+        "model.learning_rate": log_range(3e-4, 1e-2),
+        "model.layers": {"low": 1, "high": 6},
+        "model.width": [32, 64, 128],
+        "model.basis": [25, 50, 100],
+        "model.trunk_layers": {"low": 2, "high": 5},
+        "model.level": [True, False],
+    }
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ from datamodules.latest import Request
 from datamodules.needs import Needs
 from datamodules.stored.arguments import Recorded, plain_items
 from datamodules.windows import Extra, Windows
-from models.core.defaults import RunDefaults
+from models.core.defaults import DECAYS, RunDefaults, SearchSpace, log_range
 from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast
 from models.core.lightning_hooks import NOT_FINITE_FIX, ForecasterHooks
@@ -55,6 +55,7 @@ class Forecaster(Recorded, ForecasterHooks):
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
+    search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
 
     info: DataInfo
     mean: Tensor

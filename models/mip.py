@@ -6,7 +6,7 @@ under distribution shifts", section 4. Hidden features are `[node, time, batch, 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
 from lightning.pytorch import Callback
@@ -17,7 +17,7 @@ from datamodules.batch import Batch, Edges
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.errors import UserError
 from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
-from models.core.defaults import RunDefaults
+from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.distributed import rank_count
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
@@ -61,6 +61,15 @@ class MIP(Forecaster):
 
     reads_covariates = True
     run_defaults = RunDefaults(callbacks=[LatentIntervention])
+    search_space: ClassVar[SearchSpace] = {
+        "model.learning_rate": log_range(3e-4, 1e-2),
+        "model.prototypes": [10, 20, 30, 50],
+        "model.width": [16, 32, 64],
+        "model.layers": {"low": 1, "high": 3},
+        "model.dropout": [0.0, 0.1, 0.2, 0.3],
+        "model.variance_weight": log_range(0.01, 1.0),
+        "model.memory_weight": log_range(0.01, 0.5),
+    }
 
     def __init__(
         self,

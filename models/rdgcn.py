@@ -4,13 +4,14 @@ Sun, Chen, Xu, Xie, Blum and Venkatasubramaniam (2024), "On the generalization d
 dynamics-informed graph convolutional networks", equation 7.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from models.core.defaults import DECAYS, SearchSpace, log_range
 from models.forecaster import Forecaster
 from models.layers.reaction_diffusion import ReactionDiffusion
 
@@ -25,6 +26,12 @@ class RDGCN(Forecaster):
         reaction: Keep the tanh term, from the nodes upstream.
         learning_rate: The optimiser's rate.
     """
+
+    search_space: ClassVar[SearchSpace] = {
+        "model.learning_rate": log_range(3e-4, 3e-2),
+        "model.weight_decay": DECAYS,
+        "data.batch_size": [16, 32, 64, 128],
+    }
 
     def __init__(
         self, diffusion: bool = True, reaction: bool = True, learning_rate: float = 0.003, **kwargs: Any

@@ -5,7 +5,7 @@ dynamics-informed graph convolutional networks", section 6.2.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.windows import Extra
+from models.core.defaults import SearchSpace, log_range
 from models.forecaster import Forecaster
 from models.layers.sir import NetworkSIR
 
@@ -31,6 +32,13 @@ class SIRGCN(Forecaster):
             It suits counts whose coverage changes over the years. --data.population overrides it.
         learning_rate: The optimiser's rate.
     """
+
+    search_space: ClassVar[SearchSpace] = {
+        "model.learning_rate": log_range(0.01, 0.3),
+        "model.susceptible_share": log_range(0.03, 1.0),
+        "model.per_node": [True, False],
+        "model.recent_population": [False, True],
+    }
 
     def __init__(
         self,

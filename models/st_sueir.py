@@ -5,13 +5,14 @@ systems", section 4.1.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from datamodules.batch import Batch, Edges
+from models.core.defaults import SearchSpace
 from models.core.limits import require_at_least
 from models.ode.calibration import Unknowns
 from models.sueir import SuEIR
@@ -26,6 +27,12 @@ class STSuEIR(SuEIR):
         rank: The rank of the transmission matrix, before it is masked by the links.
         breaks: How often the infection rate may bend within the history.
     """
+
+    search_space: ClassVar[SearchSpace] = {
+        **SuEIR.search_space,
+        "model.rank": [1, 2, 5, 10],
+        "model.breaks": [0, 1, 2],
+    }
 
     def __init__(self, rank: int = 5, breaks: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)

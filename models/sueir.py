@@ -6,7 +6,7 @@ systems", equation 4.1 without coupling; after Zou, Wang, Xu, Chen, Zhang and Gu
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
-from models.core.defaults import RunDefaults
+from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.losses import Loss, Quantile
 from models.ode.calibration import Calibrated, Unknowns
@@ -48,6 +48,12 @@ class SuEIR(Calibrated):
 
     # Two whole weeks of new cases, because the reports have a weekly rhythm.
     run_defaults = RunDefaults(data={"history": 15, "horizon": 7})
+    search_space: ClassVar[SearchSpace] = {
+        "model.hold": log_range(1e-3, 1.0),
+        "model.trend": {"low": 0.0, "high": 1.0},
+        "model.trend_hold": log_range(0.01, 1.0),
+        "model.step_size": log_range(0.01, 0.2),
+    }
 
     def __init__(
         self,

@@ -32,9 +32,13 @@ if TYPE_CHECKING:
     from datamodules.splits.seasons import Seasons as Seasons
     from datamodules.splits.subgraph import Subgraph as Subgraph
     from datamodules.splits.weekday_weekend import WeekdayWeekend as WeekdayWeekend
+    from lightning_app.api import CrossValidation as CrossValidation
     from lightning_app.api import TrainedModel as TrainedModel
+    from lightning_app.api import Tuning as Tuning
+    from lightning_app.api import crossval as crossval
     from lightning_app.api import fit as fit
     from lightning_app.api import load as load
+    from lightning_app.api import tune as tune
     from lightning_app.voice import DataWarning as DataWarning
     from models.autoode import AutoODE as AutoODE
     from models.baselines.arima import ARIMA as ARIMA

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
 from datamodules.windows import Extra, Windows
+from models.core.defaults import SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.lag_table import SeasonalLags, lag_table, usual_periods
@@ -42,6 +43,14 @@ class LightGBM(Forecaster):
     """
 
     transferable = reads_covariates = True
+    search_space: ClassVar[SearchSpace] = {
+        "model.trees": log_range(100, 1000),
+        "model.leaves": log_range(7, MOST_LEAVES),
+        "model.shrinkage": log_range(0.02, 0.3),
+        "model.leaf_rows": log_range(10, 300),
+        "model.feature_share": {"low": 0.4, "high": 1.0},
+        "model.cycles": [2, 4, 6],
+    }
 
     def __init__(
         self,

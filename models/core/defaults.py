@@ -6,6 +6,16 @@ from typing import Any
 
 from datamodules.stored.arguments import plain
 
+SearchSpace = Mapping[str, Any]
+"""What `tune` searches by default: for each flag, a list of choices or a range."""
+
+DECAYS = [0.0, 1e-5, 1e-4, 1e-3]  # choices of weight decay for Adam
+
+
+def log_range(low: float, high: float) -> dict[str, Any]:
+    """A range of a search space in which each order of magnitude is as likely."""
+    return {"low": low, "high": high, "log": True}
+
 
 @dataclass(frozen=True)
 class RunDefaults:
