@@ -53,6 +53,7 @@ def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     assert metrics_of("again")["domains"]["monday"] == metrics_of(run)["domains"]["monday"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["python.md", "lightning.md"])
 def test_the_python_pages_run(page, tmp_path, shiftcast):
     write_files(tmp_path, tiny_series(nodes=3))
