@@ -98,12 +98,17 @@ class DataSettings(GraphOptions, CovariateOptions):
         wanted = Wanted.of(self, trained)
         file = read_series_file(path, self, regular, trained, dict.fromkeys(wanted.kinds, Role.COVARIATE))
         file = replace(file, series=with_own_columns(file, self, wanted))
-        same = isinstance(self.edges, str) and isinstance(path, str) and Path(self.edges) == Path(path)
         if file.has_links and self.edges is None and self.grid is None:
             return file.series, read_graph(path, file.series.nodes, self)
-        if (same and file.columns and not file.has_links) or (self.edges is None and self.edge_layout == "coordinates"):
-            return file.series, graph_from_series(file, self)
-        return file.series, None
+        same = isinstance(self.edges, str) and isinstance(path, str) and Path(self.edges) == Path(path)
+        asked = self.edges is None and self.grid is None and self.edge_layout == "coordinates"
+        if trained is not None and asked and set(file.series.nodes) <= set(trained.nodes):
+            return file.series, None  # the model has its graph
+        graph = graph_from_series(file, self) if asked or (same and self.edge_key is None) else None
+        if graph is None and asked and trained is None:
+            cause = "the series has no columns of latitude and longitude for its nodes"
+            raise UserError(cause, "give a file of coordinates with --data.edges", file=self.title)
+        return file.series, graph
 
     def named_channels(self) -> list[str]:
         return listed(self.channels)

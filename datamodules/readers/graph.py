@@ -52,14 +52,13 @@ def read_coordinates(source: Given, nodes: Sequence[str], options: GraphOptions 
     return coordinates
 
 
-def graph_from_series(file: SeriesFile, options: GraphOptions) -> Graph:
-    """Each node linked to its nearest, by the coordinates among the columns of the series itself."""
+def graph_from_series(file: SeriesFile, options: GraphOptions) -> Graph | None:
+    """Each node linked to its nearest, if the series itself has columns of latitude and longitude."""
     words = {name: word(name) for name in file.columns}
     axes = [next((name for name in words if axis.fullmatch(words[name])), None) for axis in (LATITUDE, LONGITUDE)]
     columns = [file.column(name) for name in axes if name is not None]
     if len(columns) < 2 or any(cells.dtype == object or cells.shape[1] != len(file.series.nodes) for cells in columns):
-        cause = "The series has no columns of latitude and longitude for its nodes."
-        raise UserError(cause, "Give a file of links or coordinates with --data.edges.")
+        return None
     latitude, longitude = (pd.DataFrame(cells).ffill().iloc[-1] for cells in columns)
     places = pd.DataFrame({"id": file.series.nodes, "latitude": latitude, "longitude": longitude})
     return read_graph(

@@ -1,14 +1,15 @@
-"""Time and memory of reading a simulated table the size of METR-LA, and one ten times as long.
+"""Time and memory of reading a simulated table the size of METR-LA, one ten times as long, and folders.
 
     python tests/benchmarks/loading.py
 
 Each file is read in a fresh process. The exit status is 1 if the small wide CSV takes over 2 s, or if time or memory
-grows more than half as fast again as the rows.
+grows more than half as fast again as the size.
 """
 
 import argparse
 import json
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,7 @@ import psutil
 from datamodules.readers.series import read_series
 
 STEPS, NODES = 34_272, 207
+FOLDER_STEPS = 2016
 
 
 def write_wide(path, steps, separator=",", decimal="."):
@@ -47,11 +49,21 @@ def write_array(path, steps):
     np.save(path, np.random.default_rng(0).random((steps, NODES), np.float32))
 
 
+def write_folder(path, steps):
+    """A week's file for each of 100 sensors, or of ten times as many for ten times the steps."""
+    stamps = pd.date_range("2012-03-01", periods=FOLDER_STEPS, freq="5min", name="time")
+    week = pd.DataFrame({"speed": np.random.default_rng(0).uniform(5, 70, FOLDER_STEPS).round(3)}, stamps)
+    path.mkdir()
+    for sensor in range(steps // STEPS * 100):
+        (week + sensor / 8).round(3).to_csv(path / f"{700_000 + sensor}.csv")
+
+
 CASES = {
     "wide.csv": (write_wide, (1, 10)),
     "decimal-commas.csv": (lambda path, steps: write_wide(path, steps, ";", ","), (1,)),
     "long.csv": (write_long, (1,)),
     "array.npy": (write_array, (10,)),
+    "folder": (write_folder, (1, 10)),
 }
 
 
@@ -72,23 +84,30 @@ def measure(path):
 
 def main():
     results = {}
-    print(f"{'file':20}{'steps':>9}{'file MB':>9}{'seconds':>9}{'CPU s':>7}{'peak MB':>9}")
+    print(f"{'file':20}{'steps':>9}{'nodes':>7}{'file MB':>9}{'seconds':>9}{'CPU s':>7}{'peak MB':>9}")
     with tempfile.TemporaryDirectory() as folder:
         for name, (write, scales) in CASES.items():
             for scale in scales:
                 write(path := Path(folder, name), scale * STEPS)
                 printed = subprocess.check_output([sys.executable, __file__, "--read", path])
                 found = results[name, scale] = json.loads(printed)
-                assert found["shape"] == [scale * STEPS, NODES, 1]
+                files = list(path.iterdir()) if path.is_dir() else [path]
+                steps, nodes = (FOLDER_STEPS, len(files)) if path.is_dir() else (scale * STEPS, NODES)
+                assert found["shape"] == [steps, nodes, 1]
                 print(
-                    f"{name:20}{scale * STEPS:9,}{path.stat().st_size / 1e6:9.0f}"
+                    f"{name:20}{steps:9,}{nodes:7,}{sum(file.stat().st_size for file in files) / 1e6:9.0f}"
                     f"{found['seconds']:9.2f}{found['cpu']:7.2f}{found['memory'] / 1e6:9.0f}"
                 )
-                path.unlink()
-    small, large = results["wide.csv", 1], results["wide.csv", 10]
-    growth = [large[key] / small[key] for key in ("seconds", "memory")]
-    print("Ten times the rows take {:.1f} times the time and {:.1f} times the memory.".format(*growth))
-    return int(small["seconds"] > 2 or max(growth) > 15)
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+    growths = []
+    for name in ("wide.csv", "folder"):
+        growths += [results[name, 10][key] / results[name, 1][key] for key in ("cpu", "memory")]
+        print(
+            "{}: ten times the size takes {:.1f} times the time and {:.1f} times the memory.".format(
+                name, *growths[-2:]
+            )
+        )
+    return int(results["wide.csv", 1]["cpu"] > 2 or max(growths) > 15)
 
 
 if __name__ == "__main__":

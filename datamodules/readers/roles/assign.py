@@ -64,10 +64,11 @@ def _give_named_roles(roles: Roles, trained: Trained | None, fixed: Mapping[str,
     names = table.names or list(positions(table.width))
     if trained is not None:
         roles.trained_nodes = trained.nodes
+        named = tuple(names) != positions(table.width)  # without a header, only the readings are numbered
         wide = np.flatnonzero(match_ids(names, trained.nodes) >= 0).tolist()
-        wide = wide if 2 * len(wide) > len(trained.nodes) and options.node_column is None else []
-        roles.trained_wide = bool(wide)
-        roles.known = set(wide) or {column for column, name in enumerate(names) if name in trained.channels}
+        roles.trained_wide = named and 2 * len(wide) > len(trained.nodes) and options.node_column is None
+        if named:
+            roles.known = set(wide if roles.trained_wide else np.flatnonzero(np.isin(names, trained.channels)).tolist())
         roles.verdicts |= dict.fromkeys(sorted(roles.known), Verdict(Role.READING))
     if wanted := set(options.named_channels()):
         roles.verdicts |= {column: Verdict(Role.READING) for column, name in enumerate(names) if name in wanted}

@@ -133,12 +133,14 @@ def test_negative_readings_are_no_outages(read, same, wide):
     same(read(frost), frost, warnings=1)
 
 
-def test_a_trained_model_keeps_its_columns(wide, long):
+def test_a_trained_model_keeps_its_columns(wide, long, tmp_path):
     frame = wide.assign(total=wide.sum(axis=1), Ash_status=0, site_no=5)
     assert read_series(frame, trained=SimpleNamespace(nodes=tuple(frame), channels=("value",))).nodes == tuple(frame)
     model = SimpleNamespace(nodes=tuple(wide), channels=("PTID", "flow", "rain"))
     series = read_series(long.assign(PTID=by_node(long, 1, 2, 3), rain=0), trained=model)
     assert (series.nodes, set(series.channels), series.warnings) == (model.nodes, set(model.channels), ())
+    (bare := tmp_path / "bare.csv").write_text(wide.to_csv(header=False))
+    assert read_series(bare, trained=SimpleNamespace(nodes=("0", "1", "2"), channels=("value",))).dated
     few = wide.assign(GRID=wide.sum(axis=1))[:2]
     assert read_series(few, trained=SimpleNamespace(nodes=tuple(wide), channels=("value",))).nodes == tuple(wide)
 
