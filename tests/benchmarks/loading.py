@@ -37,12 +37,12 @@ def write_wide(path, steps, separator=",", decimal="."):
 
 
 def write_long(path, steps):
-    speeds = np.random.default_rng(0).uniform(5, 70, NODES).round(3)
-    rows = "".join(f"@,{700_000 + node},{speed}\n" for node, speed in enumerate(speeds))
+    day = np.random.default_rng(0).uniform(5, 70, (288, NODES)).round(3)
+    rows = ["".join(f"@,{700_000 + node},{speed}\n" for node, speed in enumerate(speeds)) for speeds in day]
     with path.open("w") as file:
         file.write("time,sensor,speed\n")
-        for stamp in pd.date_range("2012-03-01", periods=steps, freq="5min").astype(str):
-            file.write(rows.replace("@", stamp))
+        for step, stamp in enumerate(pd.date_range("2012-03-01", periods=steps, freq="5min").astype(str)):
+            file.write(rows[step % 288].replace("@", stamp))
 
 
 def write_array(path, steps):

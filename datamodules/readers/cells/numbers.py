@@ -18,6 +18,7 @@ MISSING = frozenset(
     | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", ":", "(null)", "n/e", "n.d.", "n/d", "no data"}
 )
 _PLAIN = str.maketrans({"\u2212": "-", **{chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}})
+_BLOCK = 16  # columns that are stored together, since storing one alone touches every row's memory
 _GAP = "[ '\xa0\u2009\u202f\u2019]"
 
 
@@ -66,6 +67,7 @@ def read_numbers(
         return values
     values = np.empty((len(table), len(columns)), dtype)
     mark = None
+    block: list[np.ndarray] = []
     if table.delimiter not in (",", None) or table.source.options.decimal == "comma":
         mark = _decimal_mark(table, columns, missing)
     for index, column in enumerate(columns):
@@ -91,7 +93,10 @@ def read_numbers(
             row = int(np.isinf(parsed).argmax())
             cause = f"{table.cell(row, column)!r} is infinite, or too large to compute with."
             raise table.error(cause, "Correct the cell, or leave it empty if the value is unknown.", row, column)
-        values[:, index] = parsed
+        block.append(parsed)
+        if len(block) == _BLOCK or index == len(columns) - 1:
+            values[:, index + 1 - len(block) : index + 1] = np.array(block).T
+            block = []
     return values
 
 

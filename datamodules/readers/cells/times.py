@@ -19,6 +19,7 @@ from datamodules.readers.table import Table, is_text
 from datamodules.readers.timegrid.frequency import is_dated
 from datamodules.readers.timegrid.zones import from_offsets
 
+_DECIMAL = re.compile(r"-?\d{1,7}(\.\d*)?")
 _UNIX = {"unix_s": 1e6, "unix_ms": 1e3, "unix_us": 1.0, "unix_ns": 1e-3}  # microseconds in each unit
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -31,6 +32,8 @@ def sample(table: Table, column: int) -> list[str]:
 def holds_dates(table: Table, column: int) -> bool:
     if not is_text(table.columns[column]):
         return pa.types.is_timestamp(table.columns[column].type)
+    if all(cell and _DECIMAL.fullmatch(cell) for cell in table.columns[column][:3].to_pylist()):
+        return False
     cells = sample(table, column)
     return 2 * sum(map(looks_like_date, cells)) >= len(cells) > 0
 
@@ -92,7 +95,7 @@ def _from_cells(table: Table, columns: dict[str, int], options: SeriesOptions, d
     def complain(cause: str, fix: str, index: int) -> UserError:
         return table.error(cause, fix, int(np.argmax(codes == index)), column)
 
-    if blank := [index for index, text in enumerate(texts) if is_missing(text)]:
+    if blank := [index for index, text in enumerate(texts) if len(text) < 10 and is_missing(text)]:
         raise complain("The time is blank.", "Fill it in, or delete the row.", blank[0])
     if "week" in name and all(re.fullmatch(r"\d{4}[-/]\d\d?", text) for text in texts) and not options.time_format:
         years, weeks = np.array([(int(text[:4]), int(text[5:])) for text in texts]).T

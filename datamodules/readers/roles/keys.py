@@ -8,7 +8,7 @@ import numpy as np
 from datamodules.readers import names
 from datamodules.readers.cells.numbers import holds_numbers, looks_like_number
 from datamodules.readers.cells.times import holds_dates
-from datamodules.readers.ids import match_ids
+from datamodules.readers.ids import clean_id, match_ids
 from datamodules.readers.roles.verdicts import REPEATS, Roles, count, pairs
 
 _MOST_COLUMNS = 50
@@ -66,7 +66,7 @@ def _has_labels(roles: Roles, column: int) -> bool:
     """Whether a column with numbers in it has as few values as a time has rows, or is mostly text."""
     cells = roles.table.columns[column][:5000].unique().drop_null()
     if len(cells) <= np.bincount(roles.moments).max():
-        return True
+        return could_be_ids([clean_id(cell) for cell in cells.to_pylist()])
     texts = [str(cell) for cell in cells[:500].to_pylist()]
     return 2 * sum(bool(re.search(r"[^\W\d]{2}|^[^\W\d]", text)) for text in texts) > max(2, len(texts))
 

@@ -159,7 +159,12 @@ class Roles:
 
 def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Codes from 0 for the distinct pairs of two codes."""
-    return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
+    joined, size = first.astype(np.int64) * count(second) + second, count(first) * count(second)
+    if size > 4 * len(joined):
+        return pd.factorize(joined)[0]
+    present = np.zeros(size, bool)  # where most pairs occur, a look-up table is several times faster than hashing
+    present[joined] = True
+    return joined if present.all() else (np.cumsum(present) - 1)[joined]
 
 
 def count(codes: np.ndarray) -> int:
