@@ -10,9 +10,9 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.readers.graphs.edge_tables import table_links
-from datamodules.readers.graphs.links import Links, to_graph
+from datamodules.readers.graphs.links import Links, doubt_coverage, to_graph
 from datamodules.readers.graphs.matrices import array_links
-from datamodules.readers.graphs.shapes import geojson_links, holds_shapes, shape_table_links
+from datamodules.readers.graphs.shapes import geojson_links, shape_table_links
 from datamodules.readers.ids import word
 from datamodules.readers.names import LATITUDE, LONGITUDE
 from datamodules.readers.opening.files import Given, open_source
@@ -38,7 +38,7 @@ def read_graph(source: Given | None, nodes: Sequence[str], options: GraphOptions
     links = _links(opened, nodes, options)
     graph = to_graph(opened, links, nodes, options)
     if not graph.num_edges:
-        opened.note("No edge links two of the series' nodes.")
+        doubt_coverage(opened, "No edge links two of the series' nodes.")
     elif graph.undirected().num_edges == 2 * graph.num_edges:
         opened.note("No edge has its reverse. If the links go both ways, set --data.undirected true.")
     return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings), coordinates=links.coordinates)
@@ -75,7 +75,7 @@ def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links
     if (arrays := find_arrays(source, options.edge_key, "edge_key")) is not None:
         return array_links(source, arrays, nodes, options)
     table = read_table(source, options.edge_key, "edge_key", document)
-    return shape_table_links(table, nodes, options) if holds_shapes(table) else table_links(table, nodes, options)
+    return shape_table_links(table, nodes, options) or table_links(table, nodes, options)
 
 
 def _grid(nodes: Sequence[str], shape: str, diagonals: bool) -> Graph:

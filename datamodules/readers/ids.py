@@ -22,7 +22,7 @@ def clean_id(value: object) -> str:
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
     if found := re.fullmatch(r'="(.*)"|(-?\d+)\.0+', text):
         return found[1] if found[2] is None else found[2]
-    if re.fullmatch(r"\d\.\d+[eE]\+\d\d", text) and float(text).is_integer():  # as numpy and spreadsheets write
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+\d\d", text) and float(text).is_integer():  # as numpy and spreadsheets write
         return str(int(float(text)))
     return text
 

@@ -117,6 +117,8 @@ class GraphOptions(FileOptions):
     """Set to 0 or 1 if the edges name the series' columns by position, counted from that number."""
     edge_duplicates: Literal["error", "min", "max", "mean", "sum"] = "error"
     """What to do with an edge that is listed with different numbers."""
+    partial_graph: bool = False
+    """Accept without a warning a graph and a series that each name nodes which the other lacks."""
     kernel_width: float | None = None
     """The distance at which a weight falls to 1/e. By default, the distances' root mean square."""
     neighbours: int = 8

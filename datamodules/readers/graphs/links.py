@@ -39,6 +39,11 @@ class Links:
     coordinates: np.ndarray | None = None
 
 
+def doubt_coverage(source: Source, doubt: str) -> None:
+    if not getattr(source.options, "partial_graph", False):
+        source.warn(doubt, "Check that both files use the same ids. If they do, set --data.partial_graph true.")
+
+
 def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], first: int | None) -> np.ndarray:
     """The node of the series that each of a file's nodes is, or -1."""
     if isinstance(ids, int):
@@ -80,6 +85,9 @@ def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], fir
         source.note(
             f"The graph does not name {len(absent):,} of the series' nodes: {some(sorted(nodes[i] for i in absent))}."
         )
+        if unknown:
+            lone = some(sorted(nodes[i] for i in absent), 3)
+            doubt_coverage(source, f"Only the graph has {some(sorted(unknown), 3)}, and only the series has {lone}.")
     return index
 
 

@@ -11,14 +11,16 @@ import pyarrow as pa
 from datamodules.readers.graphs.coordinates import coordinate_links
 from datamodules.readers.graphs.edge_tables import id_column, table_links
 from datamodules.readers.graphs.links import Links
+from datamodules.readers.ids import word
 from datamodules.readers.names import END, START
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
-from datamodules.readers.tables.header import set_header
+from datamodules.readers.tables.header import drop_margins, set_header
 from datamodules.readers.tables.records import read_records
 
 _REGIONS = {"Polygon", "MultiPolygon"}
+_KINDS = {kind.casefold(): kind for kind in ("Point", "LineString", *_REGIONS)}
 
 
 def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: GraphOptions) -> Links:
@@ -43,17 +45,25 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
     )
 
 
-def holds_shapes(table: Table) -> bool:
-    return [name.casefold() for name in (table.names or table.head(1)[0])[:3]] == ["geo_id", "type", "coordinates"]
-
-
-def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links:
-    """A table whose rows are an id, a type of shape, and its coordinates as GeoJSON writes them."""
-    table = table if table.names else set_header(table, 0, 1)
+def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
+    """The links of a table with the columns `type` and `coordinates`, which hold shapes as GeoJSON writes them."""
+    top = [table.names] if table.names else table.select(range(min(table.width, 50))).head(10)
+    header = next((row for row, cells in enumerate(top) if {"type", "coordinates"} <= set(map(word, cells))), None)
+    if header is None or table.width < 3:
+        return None
+    if not table.names:
+        table = set_header(drop_margins(table.rows(slice(header, None))), 0, 1)
+    columns = table.find_all(["type", "coordinates"], "edge_columns")
+    if table.named(START) and table.named(END):
+        return None
     with table.source.parsing("table of shapes"):
-        rows = table.select([1, 2]).head(len(table))
-        shapes = [{"type": kind, "coordinates": json.loads(cell or "[]")} for kind, cell in rows]
-    return _links(table.select([0]), shapes, {kind for kind, _ in rows}, nodes, options)
+        rows = table.select(columns).head(len(table))
+        shapes = [
+            {"type": _KINDS.get(word(kind).replace("_", ""), kind), "coordinates": json.loads(cell or "[]")}
+            for kind, cell in rows
+        ]
+    others = table.select([column for column in range(table.width) if column not in columns])
+    return _links(others, shapes, {shape["type"] for shape in shapes}, nodes, options)
 
 
 def _links(table: Table, shapes: list[Any], kinds: set[str], nodes: Sequence[str], options: GraphOptions) -> Links:

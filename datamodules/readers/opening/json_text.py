@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from datamodules.readers.opening.encoding import read_utf8
-from datamodules.readers.opening.kinds import foreign
+from datamodules.readers.opening.kinds import JSON_PREAMBLE, foreign
 from datamodules.readers.source import Source
 
 _SPACE = re.compile(r"\s*")
@@ -16,12 +16,13 @@ _SPACE = re.compile(r"\s*")
 def read_json(source: Source) -> Any:
     """The document, or a list of the documents on its lines. Numbers stay text, as the cells of any table are."""
     source.check_memory(20 * source.size)  # what Python's objects take
-    data = read_utf8(source)
+    data = JSON_PREAMBLE.sub(lambda found: b"\n" * found[0].count(b"\n"), read_utf8(source))
     if (depth := _depth(data)) > source.options.max_depth:
         cause = f"The JSON nests {depth:,} levels deep, more than the limit of {source.options.max_depth:,}."
         raise source.error(cause, "If you trust the file, raise --data.max_depth.")
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
-    text, documents, end = data.decode().strip(), [], 0
+    text, documents = data.decode().rstrip().rstrip("`").rstrip(), []
+    end = len(text) - len(text.lstrip())
     try:
         while end < len(text):
             document, end = decoder.raw_decode(text, end)

@@ -15,6 +15,7 @@ _SIGNATURES = {b"PAR1": "parquet", b"\x89HDF": "hdf", b"\x93NUMPY": "npy", b"PK\
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(lp0")
 _SUFFIXES = {".pkl": "pickle", ".pickle": "pickle", ".h5": "hdf", ".hdf5": "hdf", ".parquet": "parquet", ".npy": "npy"}
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|("[^"\n]*"|-?[\d.]+)\s*,))')
+JSON_PREAMBLE = re.compile(rb"\A(\s*(```|//)[^\n]*\n)+")  # a code fence, or comments
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"%PDF": "a PDF document",
@@ -84,4 +85,4 @@ def find_kind(source: Source, name: str) -> str:
             raise foreign(source, what)
     if suffix in (".yaml", ".yml"):
         raise foreign(source, "a YAML file")
-    return "json" if _JSON.match(text) else _SUFFIXES.get(suffix, "text")
+    return "json" if _JSON.match(JSON_PREAMBLE.sub(b"", text)) else _SUFFIXES.get(suffix, "text")

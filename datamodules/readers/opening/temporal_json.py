@@ -29,7 +29,7 @@ def temporal_readings(source: Source, document: dict[str, Any]) -> dict[str, np.
         elif key := next((key for key in _MATRICES if key in document), None):
             values = np.array(document[key], np.float32)
         else:
-            values = np.array([document[str(t)]["y"] for t in range(int(document["time_periods"]))], np.float32)
+            values = np.array([document[str(t)]["y"] for t in range(int(float(document["time_periods"])))], np.float32)
         source.check_cells(values.size)
         source.note("A PyG-Temporal dataset.")
         return {"data": values} | _ids(document)
@@ -62,7 +62,7 @@ def _ids(document: dict[str, Any]) -> dict[str, np.ndarray]:
     if "links" in document:
         names = [node["id"] for node in document["nodes"]]
     elif ids := document.get("node_ids"):
-        names = sorted(ids, key=lambda name: int(ids[name]))
+        names = sorted(ids, key=lambda name: float(ids[name]))
     else:
         return {}
     return {"nodes": np.array([str(name) for name in names], object)}

@@ -21,13 +21,17 @@ def find_event_columns(roles: Roles) -> None:
         raise table.source.error("--data.events needs the step to count in.", "Add --data.frequency, such as 1h.")
     dated = [column for column in roles.free if holds_dates(table, column)]
     if options.time_column is None and len(dated) > 1:
-        fix = f"If that is right, set {flag('time_column', table.title(dated[0]))}; if not, name another."
-        starts = bool(names.START.fullmatch(table.words[dated[0]])) or "start" in table.words[dated[0]]
-        roles.verdicts[dated[0]] = Verdict(Role.TIME, "is the first of several columns of times", starts, fix)
+        start = start_and_durations(roles, dated)[0] if len(dated) == 2 else None
+        named = [column for column in dated if "start" in table.words[column]]
+        column = (named or dated)[0] if start is None else start
+        fix = f"If that is right, set {flag('time_column', table.title(column))}; if not, name another."
+        roles.verdicts[column] = Verdict(
+            Role.TIME, "is one of several columns of times", start is not None or bool(named), fix
+        )
     if not roles.having(Role.NODE) and (places := _places(roles)):
         fix = f"If that is right, set {flag('node_column', table.title(places[0]))}; if not, name another."
         sure = len(places) == 1 or bool(names.START.fullmatch(table.words[places[0]]))
-        roles.verdicts[places[0]] = Verdict(Role.NODE, "is the first of several columns of places", sure, fix)
+        roles.verdicts[places[0]] = Verdict(Role.NODE, "is one of several columns of places", sure, fix)
 
 
 def _places(roles: Roles) -> list[int]:

@@ -174,7 +174,7 @@ def _zone_column(roles: Roles, clock: dict[str, int]) -> dict[str, int]:
         return {}
     if ("clock" not in clock and _holds_days(table, column)) or re.search(r"[Z+]|-\d\d:\d\d$", table.cell(0, column)):
         return {}
-    found = sorted(name.casefold() for name in table.labels(zones[0])[1])
+    found = sorted({name.casefold() for name in table.labels(zones[0])[1]})
     changes = len(found) == 2 and (found[0][:1] == found[1][:1] or found == ["bst", "gmt"])
     return {"zone": zones[0]} if ZONE_HOURS.keys() >= set(found) and (changes or roles.options.timezone) else {}
 

@@ -75,12 +75,15 @@ def _width(lines: list[str], delimiter: str) -> int:
     """The usual number of fields, or the header's if that is more: rows may leave out their empty last cells."""
     usual = _usual_width(lines, delimiter)[0]
     rows = [[cell.strip() for cell in _fields(line, delimiter)] for line in lines[:12]]
+    if any(len(row) == usual and all(map(is_label, row)) for row in rows) or usual == 1:
+        return usual  # the header is as wide as the rows
     for header, first, second in zip(rows, rows[1:], rows[2:], strict=False):
         labels = any(is_label(above) and is_value(below) for above, below in zip(first, second, strict=False))
+        named = len(header) > usual and all(header[1:]) and not is_value(header[0]) and not header[0].startswith("#")
+        if named and any(len(row) == len(header) and any(map(is_value, row)) for row in (first, second)):
+            return len(header)
         if any(map(is_value, first)) and not labels and not header[0].startswith("#"):
-            named = len(header) >= max(len(first), len(second)) and all(header[1:]) and not is_value(header[0])
-            named &= not any(len(row) == usual and all(map(is_label, row)) for row in rows)  # that is the header
-            return max(usual, len(header)) if named and usual > 1 else usual
+            return len(header) if named and len(header) >= max(len(first), len(second)) else usual
     return usual
 
 

@@ -20,6 +20,7 @@ JSON = {
     "wide records": lambda wide, long: json.dumps(records(wide.reset_index())).encode("utf-16"),
     "lines": lambda wide, long: long.to_json(orient="records", lines=True, date_format="iso"),
     "wrapped": lambda wide, long: json.dumps({"units": [{"flow": "1/h"}], "response": {"n": 3, "data": records(long)}}),
+    "fenced": lambda wide, long: f"```json\n// flows\n{json.dumps(records(long))}\n```\n",
     "after metadata": lambda wide, long: json.dumps([{"page": 1}, records(long)]),
     "nested fields": lambda wide, long: json.dumps([{"type": "x", "fields": row} for row in records(long)]),
     "nested lists": lambda wide, long: json.dumps(

@@ -11,6 +11,7 @@ import scipy.sparse
 from datamodules.errors import UserError
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import read_coordinates, read_graph
+from datamodules.readers.options import GraphOptions
 
 NODES = ("a", "b", "c", "d")
 WEIGHTS = {("a", "b"): 0.5, ("b", "c"): 0.25, ("c", "a"): 1.0}
@@ -89,6 +90,8 @@ def test_overlap_is_used_and_reported(write):
     graph = read_graph(write("from,to,cost\na,b,3\na,y,1\ny,z,2\n"), NODES)
     assert graph.num_edges == 1
     assert any("names 4 nodes, of which 2 are in the series" in note for note in graph.notes)
+    assert "only the series has 'c', 'd'" in graph.warnings[0]
+    assert read_graph(write("from,to\na,b\na,y\n"), NODES, GraphOptions(partial_graph=True)).warnings == ()
 
 
 REFUSED = {

@@ -122,6 +122,7 @@ def test_log_of_events(read, settle, same):
         with pytest.raises(UserError, match="log of events") as caught:
             read(trips, **flags)
     same(settle(trips, caught.value), pd.crosstab(start.floor("h"), trips.start_station.to_numpy()))
+    same(read(trips.iloc[:, ::-1], events=True, frequency="1h"), pd.crosstab(start.floor("h"), docks["start_station"]))
     fares = pd.crosstab(start.floor("h"), trips.start_station.to_numpy(), trips.fare.to_numpy(), aggfunc="sum")
     same(settle(trips, caught.value, values="fare"), fares.fillna(0))
     quiet = read("time\n2024-01-13 10:05\n2024-01-13 10:05\n2024-01-13 13:59\n", events=True, frequency="1h")
