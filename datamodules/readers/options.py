@@ -87,6 +87,8 @@ class SeriesOptions(FileOptions):
     """Whether 01/02/2024 is 1 February (true) or 2 January (false)."""
     time_format: str | None = None
     """How times are written: a strptime pattern, or number, excel, unix_s, unix_ms, unix_us or unix_ns."""
+    day_starts: int | None = None
+    """The hour at which each date's rows begin, where those after midnight stand under the date before."""
     timezone: str | None = None
     """The network's time zone, such as America/Los_Angeles."""
     duplicates: Literal["error", "first", "last", "mean", "sum"] = "error"

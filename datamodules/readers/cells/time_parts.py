@@ -7,7 +7,7 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.readers.cells.dates import MONTHS, Complaint
-from datamodules.readers.cells.times_of_day import from_hhmm, slot_length, slot_times
+from datamodules.readers.cells.times_of_day import after_midnight, from_hhmm, slot_length, slot_times
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
@@ -67,6 +67,8 @@ def add_time_of_day(
     if "hour" not in columns:
         return days
     hours = _whole(table, columns["hour"], 0, 25)
+    if hours.max() < 24 and (late := after_midnight(table.source, days.asi8, 3600 * hours, options.day_starts)).any():
+        days = days + pd.to_timedelta(late.astype(int), "D")
     if "minute" in columns:
         return days + pd.to_timedelta(60 * hours + _whole(table, columns["minute"], 0, 59), "min")
     if "interval" in columns:

@@ -11,7 +11,7 @@ from datamodules.errors import UserError, some
 from datamodules.readers.cells.dates import Complaint, clock_seconds, looks_like_date, parse_dates, without_extras
 from datamodules.readers.cells.numbers import is_missing, looks_like_number, read_numbers
 from datamodules.readers.cells.time_parts import add_time_of_day, from_parts, sundays
-from datamodules.readers.cells.times_of_day import find_clock
+from datamodules.readers.cells.times_of_day import after_midnight, find_clock
 from datamodules.readers.names import COUNTED, DATED, PARTS
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
@@ -85,7 +85,8 @@ def _from_cells(table: Table, columns: dict[str, int], options: SeriesOptions, d
     if "clock" in columns:
         clock_codes, clocks = table.distinct(columns["clock"])
         clocks = _interval_starts([_with_colons(clock.strip()) or "?" for clock in clocks])
-        next_day = _closes_day(codes, clock_codes, clocks)
+        seconds = np.array([clock_seconds(clock) or 0.0 for clock in clocks])[clock_codes]
+        next_day = after_midnight(table.source, codes, seconds, options.day_starts)
         codes, texts = _joined(
             codes, [re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text) for text in texts], clock_codes, clocks
         )
@@ -105,8 +106,7 @@ def _from_cells(table: Table, columns: dict[str, int], options: SeriesOptions, d
         numbers[codes] = read_numbers(table, [column])[:, 0]
         return from_numbers(table.source, numbers, name, options, complain)[codes]
     times = from_texts(table.source, texts, options, complain, divided)[codes]
-    if next_day is not None and isinstance(times, pd.DatetimeIndex):
-        table.source.note("The time 00:00 comes last in each day, so it is read as the midnight that ends it.")
+    if next_day is not None and next_day.any() and isinstance(times, pd.DatetimeIndex):
         return times + pd.to_timedelta(next_day.astype(int), "D")
     return times
 
@@ -127,17 +127,6 @@ def _interval_starts(clocks: list[str]) -> list[str]:
     return [
         f"{start.seconds // 3600}:{start.seconds // 60 % 60:02}:{start.seconds % 60:02}" for start in starts if start
     ]
-
-
-def _closes_day(days: np.ndarray, codes: np.ndarray, clocks: list[str]) -> np.ndarray | None:
-    """The rows at 00:00, if each day's rows run from just after midnight to the next under one date."""
-    seconds = np.array([clock_seconds(clock) or 0.0 for clock in clocks])[codes]
-    same_day, moves = np.diff(days) == 0, np.diff(seconds)
-    into = same_day & (seconds[1:] == 0) & (moves < 0)
-    starts_day = ~same_day & (seconds[1:] == 0)
-    if into.any() and (seconds[:-1][into] == seconds.max()).all() and (moves[same_day] > 0).sum() > into.sum():
-        return seconds == 0 if not starts_day.any() and seconds[0] > 0 else None
-    return None
 
 
 def from_texts(

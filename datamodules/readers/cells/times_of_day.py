@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.readers.cells.dates import Complaint
+from datamodules.readers.source import Source
 from datamodules.readers.timegrid.zones import ZONE_FIX, find_zone
 
 DAY_SECONDS = 86_400
@@ -41,6 +42,34 @@ def _seconds(hour: str, _: str, minute: str | None, second: str | None, half: st
         return None
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     return 3600 * hours + 60 * int(minute or 0) + int(second or 0)
+
+
+def after_midnight(source: Source, days: np.ndarray, seconds: np.ndarray, day_starts: int | None) -> np.ndarray:
+    """Which rows belong to the date after their own, as when each date runs from 06:00 to 05:00.
+
+    Args:
+        source: The file.
+        days: A code for each row's date, in the file's order.
+        seconds: Each row's time of day.
+        day_starts: The flag of that name.
+    """
+    if day_starts is not None:
+        if not 0 <= day_starts < 24:
+            raise source.error(f"--data.day_starts is {day_starts}.", "Give an hour from 0 to 23.")
+        return seconds < 3600 * day_starts
+    same_day, moves = np.diff(days) == 0, np.diff(seconds)
+    firsts, lasts = seconds[np.append(True, ~same_day)], seconds[np.append(~same_day, True)]
+    start, wraps = np.median(firsts), same_day & (moves < 0)
+    steady = wraps.any() and (moves[wraps] < -DAY_SECONDS / 2).all() and (moves[same_day] > 0).sum() > 3 * wraps.sum()
+    if not steady or np.mean((firsts == start) & (lasts < start)) <= 0.5:
+        return np.zeros(len(seconds), bool)
+    late = seconds < start
+    if seconds[late].any():
+        doubt = f"Each date runs from hour {start // 3600:.0f} past midnight. Took the later times as the next date's."
+        source.warn(doubt, f"If that is right, set --data.day_starts {start // 3600:.0f}; if not, --data.day_starts 0.")
+    else:
+        source.note("The time 00:00 comes last in each day, so it is read as the midnight that ends it.")
+    return late
 
 
 def from_hhmm(numbers: np.ndarray) -> np.ndarray | None:

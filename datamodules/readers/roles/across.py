@@ -9,7 +9,7 @@ import pandas as pd
 from datamodules.readers.cells.dates import MONTHS, looks_like_date
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import holds_dates
-from datamodules.readers.cells.times_of_day import DAY_SECONDS, find_clock, from_hhmm, slot_length
+from datamodules.readers.cells.times_of_day import DAY_SECONDS, after_midnight, find_clock, from_hhmm, slot_length
 from datamodules.readers.names import ENDING, HOUR, NODE, TIME, is_status_name
 from datamodules.readers.roles.verdicts import Across, Role, Roles, Verdict
 
@@ -101,9 +101,9 @@ def _clocks(roles: Roles, names: dict[int, str]) -> Across | None:
     gaps = np.diff(np.unique(seconds))
     if not plain and (len(seconds) < 8 or len(set(gaps)) != 1 or DAY_SECONDS % gaps[0] or np.ptp(seconds) < 6 * 3600):
         return None
-    back = np.flatnonzero(np.diff(seconds) < -DAY_SECONDS / 2)
-    if len(back) == 1 and (np.diff(seconds) < 0).sum() == 1:  # the row runs on past midnight
-        seconds[back[0] + 1 :] += DAY_SECONDS
+    seconds += DAY_SECONDS * after_midnight(
+        roles.table.source, np.zeros(len(seconds)), seconds, roles.options.day_starts
+    )
     return Across(columns, "seconds", seconds, channels)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from datamodules.readers.cells.times import read_times
 from datamodules.readers.ids import listed, match_ids, positions
+from datamodules.readers.names import NODE
 from datamodules.readers.options import SeriesOptions, Trained
 from datamodules.readers.roles.across import find_dates_across, find_times_across, names_times_of_day
 from datamodules.readers.roles.events import find_event_columns, refuse_events
@@ -67,6 +68,9 @@ def _give_named_roles(roles: Roles, trained: Trained | None, fixed: Mapping[str,
         named = tuple(names) != positions(table.width)  # without a header, only the readings are numbered
         wide = np.flatnonzero(match_ids(names, trained.nodes) >= 0).tolist()
         roles.trained_wide = named and 2 * len(wide) > len(trained.nodes) and options.node_column is None
+        for column in set(table.named(NODE)).difference(wide) if roles.trained_wide else ():
+            labels = table.labels(column)[1]  # nodes 1 to 20 are not the hours 1 to 24 beside them
+            roles.trained_wide &= len(labels) < 2 or bool(match_ids(labels, trained.nodes).min() < 0)
         if named:
             roles.known = set(wide if roles.trained_wide else np.flatnonzero(np.isin(names, trained.channels)).tolist())
         roles.verdicts |= dict.fromkeys(sorted(roles.known), Verdict(Role.READING))

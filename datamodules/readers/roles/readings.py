@@ -47,7 +47,7 @@ def find_readings(roles: Roles) -> None:
         spare = [
             i
             for i, verdict in verdicts.items()
-            if verdict.role in (Role.ATTRIBUTE, Role.STATUS) and evidence.could_be_read(i)
+            if (verdict.role in (Role.ATTRIBUTE, Role.STATUS) or not verdict.sure) and evidence.could_be_read(i)
         ]
         if not spare and not roles.having(Role.COVARIATE):
             fix = "Check that the table has a column of times and columns of numbers, or name them with --data.values."
@@ -89,8 +89,11 @@ class _Evidence:
         numbering = column == 0 or (self.long and word not in ("", "no"))  # NO is also a gas
         if numbering and table.names and names.ROW_NUMBER.fullmatch(word) and counts_rows(table, column):
             return Verdict(Role.ID, "numbers the rows")
-        if names.CALENDAR.fullmatch(word) or self._tells_time(column):
+        named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
+        if names.CALENDAR.fullmatch(word) or (named and self._tells_time(column, named)):
             return Verdict(Role.UNUSED, "repeats a part of the time")
+        if not named and self._tells_time(column, named):
+            return Verdict(Role.UNUSED if self.long else Role.READING, "equals a part of the time", False)
         return self._status(column) or (self._in_long_table(column) if self.long else self._in_wide_table(column))
 
     @cached_property
@@ -106,7 +109,7 @@ class _Evidence:
     def _rows(self) -> np.ndarray:
         return np.unique(np.random.default_rng(0).integers(len(self.table), size=300))
 
-    def _tells_time(self, column: int) -> bool:
+    def _tells_time(self, column: int, named: bool) -> bool:
         """Whether a column equals a field of each row's date, or counts Unix time."""
         word, cells = self.table.words[column], self.table.columns[column]
         if (
@@ -115,7 +118,6 @@ class _Evidence:
             or not self.table.cell(0, column).isdecimal()
         ):
             return False
-        named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
         if not named and not self.long and self.shapes[names.shape_of(word)] > 1:
             return False
         numbers = pd.to_numeric(cells.take(self._rows).to_pandas(), errors="coerce").to_numpy(float)

@@ -147,7 +147,7 @@ def _time_of_day(roles: Roles, parts: dict[str, int]) -> dict[str, int]:
             or slot_length(hours)
         ):
             within = [i for i in roles.named(SLOT) if set(part_numbers(table, i)) in _WITHIN_HOUR]
-            found = {part: parts[part] for part in ("hour", "minute") if part in parts}
+            found: dict[str, int] = {part: parts[part] for part in ("hour", "minute") if part in parts}
             return found | {"interval": within[0]} if within and "minute" not in found else found
     for column in roles.named(SLOT):
         numbers = part_numbers(table, column)

@@ -53,7 +53,7 @@ def settle(write):
         typed = re.search(r"(--data\.\w+ ('[^']*'|\S+?)([.;,]?( |$)))+", text[text.index(start) :])[0]
         words = shlex.split(re.split(r"[.;,] (?=--data)", typed)[0].rstrip(".;, "))
         for name, value in zip(words[::2], words[1::2], strict=True):
-            plain = name.endswith(("missing", "events", "across", "codes", "first", "rows", "down", "snap"))
+            plain = name.endswith(("missing", "events", "across", "codes", "first", "rows", "down", "starts"))
             options[name.removeprefix("--data.")] = yaml.safe_load(value) if plain else value
         source = write(content) if isinstance(content, str | bytes) else content
         return read_series(source, SeriesOptions(**options))

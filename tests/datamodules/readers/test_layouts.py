@@ -1,11 +1,14 @@
 """Times across, ids of several columns, filters, logs of events, and cells that leave things to be understood."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from datamodules.errors import UserError
+from datamodules.readers.series import read_series
 
 
 def by_day(wide, name):
@@ -59,6 +62,11 @@ def test_numbered_columns_of_one_site_are_in_doubt(read, settle, wide):
     nodes = settle(frame, warning, "if not")
     assert (nodes.values.shape, nodes.warnings) == ((3, 24, 1), ())
     assert read(frame.rename(columns=lambda name: f"sensor_{name}" if name != "date" else name)).warnings == ()
+
+
+def test_a_models_numbered_nodes_are_not_the_numbered_hours(same, wide):
+    wide.columns = ["1", "2", "3"]
+    same(read_series(by_day(wide, str), trained=SimpleNamespace(nodes=tuple(wide), channels=("value",))), wide)
 
 
 def test_months_and_days_across(read):
@@ -210,6 +218,15 @@ def test_more_ways_to_write_times(read, same, wide, form):
 def test_midnight_that_closes_its_day(read, same, wide):
     frame = wide.assign(date=wide.index.date, clock=(wide.index + pd.Timedelta("1h")).strftime("%H:%M"))
     same(read(frame.to_csv(index=False)), wide.shift(freq="h"))
+
+
+def test_dates_that_run_past_midnight(read, settle, same, wide):
+    late = wide.shift(6, freq="h")
+    rows = late.assign(date=wide.index.date, hour=late.index.strftime("%H:00-%H:59")).to_csv(index=False)
+    for text in (rows, by_day(wide, lambda hour: f"{(hour + 6) % 24}:00").to_csv(index=False)):
+        same(series := read(text), late, warnings=1)
+        same(settle(text, series.warnings[0]), late)
+        assert settle(text, series.warnings[0], "if not").times[0] == wide.index[0]
 
 
 def test_column_of_zones_tells_the_repeated_hour(read, same):

@@ -72,6 +72,7 @@ def test_exact_total_is_no_node(read, same, wide, layout, rounded):
 DOUBTS_IN_WIDE = {
     "nearly a total": lambda wide: wide.sum(axis=1) * 1.005,
     "a subtotal": lambda wide: wide.Elm + wide.Oak,
+    "the hour, or a reading": lambda wide: wide.index.hour,
     "stuck or an attribute": lambda wide: 312,
 }
 
