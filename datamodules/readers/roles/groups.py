@@ -34,6 +34,14 @@ def find_channel(roles: Roles) -> None:
 def _named_channel(roles: Roles) -> int | None:
     table, found = roles.table, roles.named(names.CHANNEL_LIKE)
     nodes = (roles.having(Role.NODE) or roles.named(names.NODE)) if found else []
+    if (
+        found
+        and not (nodes or table.added)
+        and names.CHANNEL.fullmatch(table.words[found[0]])
+        and not holds_numbers(table, found[0])
+    ):
+        several = len(table) >= REPEATS * count(pairs(roles.moments, table.labels(found[0])[0]))
+        return found[0] if several and not roles.across else None  # some other column must name the nodes
     for column in sorted(found, key=lambda column: holds_numbers(table, column)) if nodes or table.added else ():
         if names.CHANNEL.fullmatch(table.words[column]) and not holds_numbers(table, column) and not roles.across:
             return column

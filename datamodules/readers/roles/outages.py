@@ -66,7 +66,7 @@ def _passes_through(cells: np.ndarray, outages: np.ndarray, code: np.float32) ->
     into, others = steps[edges & ~np.isnan(steps)], steps[plain & ~np.isnan(steps)]
     if not len(into) or not len(others):
         return False
-    smooth = others.mean() < 0.5 * np.nanstd(cells[~outages])
+    smooth = outages.sum() <= 2 or others.mean() < 0.5 * np.nanstd(cells[~outages])
     return bool(
         smooth and np.median(into) <= np.quantile(others, 0.9) and outages.sum() <= 2 * (cells == code + 1).sum()
     )

@@ -67,6 +67,8 @@ class _Evidence:
         self.groups = np.zeros(len(self.table), np.int64) if roles.node_of is None else roles.node_of
         for column in roles.having(Role.CHANNEL) if self.long else ():
             self.groups = pairs(self.groups, self.table.labels(column)[0])
+        # In a wide table of regions' codes, OK and ID are Oklahoma and Idaho.
+        self.abbreviated = not self.long and 2 * sum(len(word) == 2 for word in self.table.words) > self.table.width
         self.shapes = Counter(map(names.shape_of, self.table.words))
 
     def could_be_read(self, column: int) -> bool:
@@ -89,6 +91,8 @@ class _Evidence:
         numbering = column == 0 or (self.long and word not in ("", "no"))  # NO is also a gas
         if numbering and table.names and names.ROW_NUMBER.fullmatch(word) and counts_rows(table, column):
             return Verdict(Role.ID, "numbers the rows")
+        if self.abbreviated and len(word) == 2:
+            return _READING
         named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
         if names.CALENDAR.fullmatch(word) or (named and self._tells_time(column, named)):
             return Verdict(Role.UNUSED, "repeats a part of the time")
@@ -141,18 +145,22 @@ class _Evidence:
     def _status(self, column: int) -> Verdict | None:
         """A column that is named for status, and has few values or is named after another."""
         name = self.table.title(column)
-        if not names.is_status_name(name) or (
-            len(name) == 2 and not self.long and 2 * sum(len(word) == 2 for word in self.table.words) > self.table.width
-        ):
+        if not names.is_status_name(name):
             return None
         about, values = names.without_status(name), len(self.table.labels(column)[1])
-        beside = not about or any(about <= parts or (parts and parts <= about) for parts in self._parts)
+        telling = names.is_quality_name(name) or any(map(str.isdecimal, about))  # State St is not about Main St
+        beside = not about or any((parts and parts <= about) or (telling and about <= parts) for parts in self._parts)
         few = values <= _FEW_CODES and (2 * values <= len(self.table) or values == 1)
         if few and (beside or (names.is_status_name(name, sure=True) and values <= 4)):
             return Verdict(Role.STATUS, "holds the status or quality of the readings")
-        if (few and values <= 4) or ((few or beside) and names.is_quality_name(name)):
+        if (few and values <= 2 and not self._is_family(column)) or ((few or beside) and names.is_quality_name(name)):
             return Verdict(Role.STATUS, "is named like a status or a measure of quality", False)
         return None
+
+    def _is_family(self, column: int) -> bool:
+        """Whether a name shares a word, such as Street, with the names of other nodes."""
+        about = names.without_status(self.table.title(column))
+        return not self.long and any(about & parts for parts in self._parts if not any(map(str.isdecimal, parts)))
 
     def _in_long_table(self, column: int) -> Verdict:
         table, word = self.table, self.table.words[column]
@@ -180,7 +188,7 @@ class _Evidence:
         """Here a constant column may be a dead sensor, so its name must speak too."""
         table, word = self.table, self.table.words[column]
         named = names.is_attribute_name(word) or bool(names.CALLED_ID.fullmatch(word) and names.NODE.fullmatch(word))
-        if names.ID.fullmatch(word) and len(table) > 2 and counts_rows(table, column):
+        if names.ID.fullmatch(word) and len(table) > 2 and counts_rows(table, column, in_order=True):
             return Verdict(Role.ID, "numbers the rows")
         if (len(table) < 24 and not named) or word.isdecimal() or len(table.columns[column][:24].unique()) > 4:
             return _READING

@@ -179,11 +179,11 @@ def _zone_column(roles: Roles, clock: dict[str, int]) -> dict[str, int]:
     return {"zone": zones[0]} if ZONE_HOURS.keys() >= set(found) and (changes or roles.options.timezone) else {}
 
 
-def counts_rows(table: Table, column: int) -> bool:
+def counts_rows(table: Table, column: int, in_order: bool = False) -> bool:
+    """Whether a column holds whole numbers that rise by one; or, unless `in_order`, that are just distinct."""
     cells = pd.to_numeric(table.columns[column].to_pandas(), errors="coerce").astype(float)
-    return bool(
-        (cells % 1 == 0).all() and (cells.is_unique or not table.words[column] or (cells.diff() == 1).mean() > 0.8)
-    )
+    distinct = not in_order and (cells.is_unique or not table.words[column])
+    return bool((cells % 1 == 0).all() and (distinct or (cells.diff()[1:] == 1).mean() > 0.8))
 
 
 def _step_counter(roles: Roles) -> int | None:

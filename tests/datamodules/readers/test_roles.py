@@ -53,6 +53,12 @@ def test_readings_with_misleading_names_stay(read, same, wide, long):
     assert (series.channels, series.warnings) == (("flow", "NO", "air_quality", "covid"), ())
 
 
+@pytest.mark.parametrize("nodes", [["AL", "OK", "ID"], ["Main St", "State St", "Bus ID"]])
+def test_names_of_places_are_no_roles(read, same, wide, nodes):
+    frame = wide.assign(Elm=wide.Elm % 3, Oak=np.arange(72) * 5).set_axis(nodes, axis=1)
+    same(read(frame), frame)
+
+
 def test_one_gauge_is_one_node(read, wide):
     frame = wide[["Ash"]].reset_index().assign(agency="X", site_no="0123", Ash_cd="A")
     assert (read(frame.to_csv(index=False)).nodes, read(frame).channels) == (("0123",), ("Ash",))
