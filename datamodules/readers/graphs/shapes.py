@@ -113,9 +113,11 @@ def _borders(source: Source, shapes: list[Any]) -> np.ndarray:
             regions.append(shapely.MultiPolygon([(part[0], part[1:]) for part in rings]))
         valid = shapely.make_valid(np.array(regions, object))
         tree, found = shapely.STRtree(valid), [np.empty((2, 0), np.int64)]
+        compared = 0
         for index, region in enumerate(valid):
             near = tree.query(region, "intersects")
             near = near[near > index]
+            source.check_unpacked(100 * (compared := compared + len(near)), source.size)  # all may lie on one another
             near = near[shapely.length(shapely.intersection(region, valid[near])) > 0]
             found.append(np.stack([np.full(len(near), index), near]))
     ends = np.concatenate(found, axis=1)

@@ -112,11 +112,16 @@ def _without_own_columns(folder: Source, tables: dict[str, Table], options: Seri
                 "If they were renamed, give them one name. Otherwise list them in --data.keep or --data.ignore.",
             )
         return tables
-    melted = {}
+    melted, repeated = {}, 0
     for file, table in tables.items():
         names, own = table.names or [], readings[file]
         rows = np.tile(np.arange(len(table)), len(own))
-        rest = table.select([i for i, name in enumerate(names) if name in shared]).rows(rows)
+        rest = table.select([i for i, name in enumerate(names) if name in shared])
+        repeated += len(own) * sum(column.nbytes for column in rest.columns) + len(table) * sum(
+            len(names[i]) for i in own
+        )
+        folder.check_unpacked(repeated, 0)
+        rest = rest.rows(rows)
         labels = pa.array([names[i] for i in own]).take(np.repeat(np.arange(len(own)), len(table)))
         values = _stack([table.columns[i] for i in own], [len(table)] * len(own))
         columns = [*rest.columns, pa.chunked_array([labels]), values]

@@ -1,5 +1,6 @@
 """Find the table in a JSON document: a list of records, of rows, or of columns, however it is wrapped."""
 
+import sys
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -13,6 +14,7 @@ from datamodules.readers.table import Table, text_columns
 
 Record = tuple[dict[str, Any], ...]  # the fields of the records around it, then its own
 _TOP = "(top)"
+_LONGEST_PATH = 300
 
 
 def read_records(source: Source, document: Any, key: str | None, option: str) -> Table:
@@ -38,6 +40,8 @@ def read_records(source: Source, document: Any, key: str | None, option: str) ->
     parts = {id(part): part for row in rows for part in row}
     fields = list(dict.fromkeys(name for part in parts.values() for name in part))
     _check_size(source, len(rows), len(fields))
+    sizes = {key: sum(len(cell) for cell in part.values() if isinstance(cell, str)) for key, part in parts.items()}
+    source.check_unpacked(sum(sizes[id(part)] for row in rows for part in row), source.size)  # outer fields repeat
     cells: dict[str, list[str | None]] = {name: [None] * len(rows) for name in fields}
     for index, row in enumerate(rows):
         for part in row:
@@ -69,6 +73,11 @@ def _short_names(fields: list[str]) -> list[str]:
     return [_text(name) or "" for name in names]
 
 
+def _below(path: str, key: object) -> str:
+    """A field's path. Every record repeats it, so only its end is kept if it is very long."""
+    return sys.intern(f"{path}\0{key}"[-_LONGEST_PATH:])
+
+
 def _is_scalar(value: Any) -> bool:
     return not isinstance(value, dict | list)
 
@@ -81,9 +90,9 @@ def _collect(value: Any, path: str, around: Record, found: dict[str, list[Any]],
     if isinstance(value, dict):
         for key, item in value.items():
             if not _is_scalar(item):
-                _collect(item, f"{path}\0{key}", around, found, fields)
+                _collect(item, _below(path, key), around, found, fields)
             elif fields is not None:
-                fields[f"{path}\0{key}"] = item
+                fields[_below(path, key)] = item
     elif isinstance(value, list) and value:
         if all(isinstance(item, dict) for item in value):
             for item in value:
@@ -91,20 +100,20 @@ def _collect(value: Any, path: str, around: Record, found: dict[str, list[Any]],
                 found[name].append((*around, own))
                 for key, part in item.items():
                     if _is_scalar(part):
-                        own[f"{path}\0{key}"] = part
+                        own[_below(path, key)] = part
                     else:
-                        _collect(part, f"{path}\0{key}", (*around, own), found, own)
+                        _collect(part, _below(path, key), (*around, own), found, own)
             if len(value) == 1 and fields is not None:
                 fields |= own
         elif all(isinstance(row, list) and all(map(_is_scalar, row)) for row in value):
             if fields is None:
                 found[name] += value
             elif not name.endswith("coordinates"):
-                found[name] += [(*around, {f"{path}\0{i + 1}": cell for i, cell in enumerate(row)}) for row in value]
+                found[name] += [(*around, {_below(path, i + 1): cell for i, cell in enumerate(row)}) for row in value]
         elif fields is None:  # such as [metadata, records]
             for index, item in enumerate(value):
                 if not _is_scalar(item):
-                    _collect(item, f"{path}\0{index}", around, found, None)
+                    _collect(item, _below(path, index), around, found, None)
 
 
 def _as_records(value: dict[str, Any], around: Record | None) -> list[dict[str, Any]] | None:

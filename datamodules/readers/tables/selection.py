@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.table import Table
+from datamodules.readers.table import Table, is_text
 
 
 def choose_rows(table: Table, options: SeriesOptions) -> Table:
@@ -66,6 +66,9 @@ def blank_share(table: Table, column: int) -> float:
 
 def fill_down(table: Table, columns: list[int]) -> Table:
     """The table with each blank cell of these columns as the one above."""
+    for cells in filter(is_text, (table.columns[column] for column in columns)):
+        size = pc.sum(pc.fill_null_forward(pc.binary_length(cells))).as_py() or 0
+        table.source.check_unpacked(size, cells.nbytes)
     filled = [pc.fill_null_forward(cells) if i in columns else cells for i, cells in enumerate(table.columns)]
     return replace(table, columns=filled)
 

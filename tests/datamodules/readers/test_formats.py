@@ -64,6 +64,8 @@ def test_json_limits(read, long):
             read(json.dumps(records(long)), **{flag: 2})
     with pytest.raises(UserError, match="max_expansion"):
         read(json.dumps([{f"k{i}": 1} for i in range(20_000)]))
+    with pytest.raises(UserError, match="max_expansion"):
+        read(json.dumps([{"site": "x" * 100_000, "y" * 100_000: [{"n": 1}] * 5000}]))
     with pytest.raises(UserError, match=r"line 1: .*truncated"):
         read(json.dumps(records(long))[:-9])
 

@@ -156,6 +156,11 @@ def test_blank_means_as_above(read, same, wide, long, column):
     same(read(frame.to_csv(index=False)), wide)
 
 
+def test_repeating_a_cell_counts_as_expansion(read):
+    with pytest.raises(UserError, match="max_expansion"):
+        read(f"node,t,v\n{'x' * 100_000},0,1\n" + "".join(f",{t},1\n" for t in range(1, 2000)))
+
+
 ZONE = "America/Chicago"
 
 
