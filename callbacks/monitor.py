@@ -148,7 +148,9 @@ class ShiftMonitor(Stage, Reporter):
         tables = self._alarms(windows, steps, severity, windows.nodes, windows.channels)
         for covariate in windows.covariates.inputs:
             ahead = covariate.kind == "future" and not self._domains  # a scenario may leave the range too
-            rows = np.append(steps, steps[-1] + np.arange(1, 1 + ahead * windows.horizon))
+            rows = np.append(
+                steps, steps[-1] + np.arange(1, 1 + ahead * getattr(windows, "steps_wanted", windows.horizon))
+            )
             found = covariate_severities(windows, covariate, rows, limits)
             tables += self._alarms(
                 windows, rows, found, windows.nodes if covariate.nodes else (WHOLE_NETWORK,), (covariate.name,)

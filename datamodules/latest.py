@@ -134,5 +134,5 @@ def latest_windows(
         extras=[*needs.extras, *needs.evaluation_extras],
         days_off=settings.days_off,
     )
-    require_covariates(windows, wanted, request.backtest)
+    require_covariates(windows, wanted, settings.horizon, request.backtest)
     return windows

@@ -40,6 +40,7 @@ def publish(
     with torch.no_grad():
         findings.add(Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {}))
     findings.add(covariate_findings(model, data, draw))
+    findings.notes += model.notes()
     if draw:
         findings.figures = shift_figures(findings, data.prepared) | findings.figures
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}

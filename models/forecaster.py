@@ -128,6 +128,10 @@ class Forecaster(Recorded, ForecasterHooks):
         """Fitted values to write to the run folder, by name, given a few windows of each domain."""
         return {}
 
+    def notes(self) -> list[str]:
+        """Sentences about the fitted model, for the terminal and the report."""
+        return []
+
     # What a model may use
 
     def scale(self, values: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def in_words(facts: dict[str, Any]) -> str:
         step = f"every {facts['frequency']}" if facts["frequency"] else "at uneven times"
         parts.append(f"{step} from {facts['start']} to {facts['end']}")
     first = "" if facts["first_gap"] is None else f", first at {facts['first_gap']}"
-    gaps = f"{facts['missing']:,} values missing ({facts['missing_share']:.1%}){first}"
+    gaps = f"{facts['missing']:,} missing ({facts['missing_share']:.1%}){first}"
     return f"Covariate {facts['name']!r}: {'; '.join([*parts, gaps if facts['missing'] else 'no gaps'])}."
 
 

@@ -19,7 +19,7 @@ from datamodules.readers import names as patterns
 from datamodules.readers.cells.times import holds_dates
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.opening.files import Given, open_source
-from datamodules.readers.options import FileOptions, SeriesOptions
+from datamodules.readers.options import SeriesOptions
 from datamodules.readers.reshape.arrays import array_readings
 from datamodules.readers.reshape.readings import Readings
 from datamodules.readers.reshape.tables import node_ids, table_readings
@@ -33,9 +33,7 @@ from datamodules.readers.tables.series_header import find_header
 from datamodules.readers.timegrid.fill import to_series
 from datamodules.series import Series
 
-_READING_FLAGS = [each.name for each in fields(SeriesOptions)]
-_SHARED_FLAGS = [*(each.name for each in fields(FileOptions)), "day_first", "na_values"]
-_FLAG = re.compile(rf"--data\.({'|'.join(_READING_FLAGS)})\b")
+_FLAG = re.compile(rf"--data\.({'|'.join(each.name for each in fields(SeriesOptions))})\b")
 _CALENDAR = re.compile(r"year|quarter|month|week|day|hour|minute")
 Categories = dict[str, tuple[str, ...] | None]
 
@@ -64,7 +62,7 @@ class CovariateFile:
 
 def read_covariates(given: Given, series: Series, settings: CovariateOptions, wanted: Wanted) -> CovariateFile:
     """The covariates of one file, at their own times. Messages name the flags that apply to this file."""
-    options = _reading_options(settings)
+    options = settings.reading_options()
     try:
         source = open_source(given, options, options.key, "key")
         source.name = source.name if isinstance(given, str | Path) else "the table of covariates"
@@ -82,15 +80,6 @@ def read_covariates(given: Given, series: Series, settings: CovariateOptions, wa
 def _own_flags(text: str) -> str:
     """The readers name the series' flags, and this file has its own."""
     return _FLAG.sub(r"--data.covariate_options.\1", text)
-
-
-def _reading_options(settings: CovariateOptions) -> SeriesOptions:
-    own = settings.covariate_options or {}
-    if unknown := [name for name in own if name not in _READING_FLAGS]:
-        raise UserError(f"--data.covariate_options has no flag {some(unknown)}", f"give {some(_READING_FLAGS, 40)}")
-    shared: dict[str, Any] = {name: getattr(settings, name) for name in _SHARED_FLAGS}
-    shared["events"] = False
-    return SeriesOptions(**shared | own)
 
 
 def _read(
@@ -180,7 +169,8 @@ def _settle_nodes(roles: Roles, series: Series) -> bool:
     table = roles.table
     if not (keys := roles.having(Role.NODE)):
         titles = [table.title(column) for column in roles.free] if table.names else []
-        return roles.trained_wide or 2 * (match_ids(titles, series.nodes) >= 0).sum() > len(titles)
+        matching = (match_ids(titles, series.nodes) >= 0).sum()
+        return roles.trained_wide or (matching > 1 and 2 * matching > len(titles))
     blank = len(keys) == 1 and "" in table.labels(keys[0])[1]
     ids = [label for label in table.labels(keys[0])[1] if label] if blank else node_ids(roles)[1]
     if (match_ids(ids, series.nodes, table.source.name) >= 0).any():
@@ -272,4 +262,5 @@ def _is_even(table: Series) -> bool:
     """Whether most rows are one step apart."""
     gaps = np.diff(table.times.as_unit("us").asi8 / 1e6 if table.dated else table.times.to_numpy(float))
     step = step_seconds(table.frequency) or float(table.frequency)
-    return not (gaps > 0).any() or bool(np.mean(np.abs(gaps[gaps > 0] / step - 1) < 0.15) >= 0.5)
+    slack = 0.02 if table.dated and table.times.is_normalized and str(table.frequency)[-1] == "D" else 0.15
+    return not (gaps > 0).any() or bool(np.mean(np.abs(gaps[gaps > 0] / step - 1) < slack) > 0.5)

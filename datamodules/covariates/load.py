@@ -14,7 +14,7 @@ from datamodules.covariates.files import CovariateFile, read_covariates
 from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
 from datamodules.covariates.static import as_static, read_static, remembered
 from datamodules.days_off import DaysOff
-from datamodules.errors import UserError
+from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed
 from datamodules.readers.series import SeriesFile
 from datamodules.series import Series
@@ -60,9 +60,15 @@ def with_covariates(
     notes, warnings = ([text for file in files for text in getattr(file, part)] for part in ("notes", "warnings"))
     found: dict[str, Covariate] = {}
     for each in own:
-        if wanted.trained is None or each.name in wanted.kinds:
+        if each.name in wanted.kinds or (wanted.trained is None and not np.isnan(each.values).all()):
+            remarks = warnings if each.name in [column.name for column in given] else notes
             each = _typed(each, wanted)
-            found[each.name] = _merged(found[each.name], each, warnings) if each.name in found else each
+            found[each.name] = _merged(found[each.name], each, remarks) if each.name in found else each
+    if both := [name for name in found if name in (*series.channels, *series.nodes)]:
+        warnings.append(
+            f"{some(both)} is a covariate, and the series has readings of that name too, which are forecast and "
+            "scored. If they should not be, name it in --data.past or --data.future; otherwise rename one."
+        )
     for each in (*(each for each in series.covariates if each.implied), *_attributes(series, trained)):
         found.setdefault(each.name, replace(each, implied=each.name not in wanted.kinds))
     for name, info in (wanted.trained or {}).items():
@@ -71,8 +77,7 @@ def with_covariates(
             found[name] = _merged(stored, found[name], []) if name in found else stored
     wanted.require_found(list(found), [] if trained else list(options.covariate_fill or ()))
     covariates = tuple(_settled(found[name], options, wanted) for name in sorted(found))
-    remarks = {"notes": (*series.notes, *notes), "warnings": (*series.warnings, *warnings)}
-    return replace(series, covariates=covariates, **remarks)  # type: ignore[arg-type]
+    return replace(series, covariates=covariates, notes=(*series.notes, *notes), warnings=(*series.warnings, *warnings))
 
 
 def with_holidays(series: Series, days_off: DaysOff, horizon: int) -> Series:
@@ -166,7 +171,7 @@ def _settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) ->
     return replace(covariate, kind=kind, fill=fill, mark=options.time_marks, info=wanted.info(covariate.name))
 
 
-def _merged(first: Covariate, second: Covariate, warnings: list[str]) -> Covariate:
+def _merged(first: Covariate, second: Covariate, remarks: list[str]) -> Covariate:
     """One covariate from two places, such as its history and its forecast. Where both have a value, the second's."""
     steps = {step_seconds(each) or each for each in (first.frequency, second.frequency) if each is not None}
     zoned = {getattr(each.times, "tz", None) is None for each in (first, second)}
@@ -184,7 +189,7 @@ def _merged(first: Covariate, second: Covariate, warnings: list[str]) -> Covaria
     earlier, later = (_frame(each, first.times, nodes) for each in (first, replace(second, values=values)))
     table = later.combine_first(earlier).reindex(columns=nodes or [0])
     if differing := int(((table - earlier).abs() > 0).to_numpy().sum()):
-        warnings.append(
+        remarks.append(
             f"The covariate {first.name!r} is given twice, and {differing:,} values differ. Those of the last file "
             "of --data.covariates are used."
         )

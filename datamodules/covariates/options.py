@@ -1,13 +1,13 @@
 """The `--data.*` flags of covariates, and what they and a trained model ask the readers for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, fields
+from typing import Any, Protocol, get_args
 
 from datamodules.covariates.covariate import CovariateInfo, Fill, Kind, Mark
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, word
-from datamodules.readers.options import SeriesOptions, Trained
+from datamodules.readers.options import FileOptions, SeriesOptions, Trained
 
 _NAMING_FLAGS: dict[str, Kind] = {"past": "past", "future": "future", "static_columns": "static"}
 
@@ -44,6 +44,24 @@ class CovariateOptions(SeriesOptions):
     """Reading flags for the covariates' files, such as {timezone: UTC, ignore: [humidity]}."""
     time_marks: Mark | None = None
     """Whether times mark the start or the end of their steps. It matters for covariates at another step."""
+
+    def reading_options(self) -> SeriesOptions:
+        """The flags that a file of covariates is read with."""
+        types = {each.name: each.type for each in fields(SeriesOptions)}
+        shared = [*(each.name for each in fields(FileOptions)), "day_first", "na_values"]
+        flags: dict[str, Any] = {name: getattr(self, name) for name in shared}
+        flags["events"] = False
+        for name, value in (self.covariate_options or {}).items():
+            if name not in types:
+                raise UserError(f"--data.covariate_options has no flag {name!r}", f"give one of {some(types, 40)}")
+            allowed = get_args(types[name]) or (types[name],)
+            if str in allowed and float not in allowed and not isinstance(value, list | None):
+                value = str(value)
+            elif (bool in allowed or int in allowed) and not isinstance(value, int | None):
+                wanted = "true or false" if bool in allowed else "a whole number"
+                raise UserError(f"--data.covariate_options.{name} is {value!r}", f"give {wanted}")
+            flags[name] = value
+        return SeriesOptions(**flags)
 
 
 @dataclass(frozen=True, eq=False)

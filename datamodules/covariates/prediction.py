@@ -35,19 +35,19 @@ def without_blank_end(series: Series) -> Series:
     return replace(series, trajectories=runs, **changed)
 
 
-def require_covariates(windows: Windows, wanted: np.ndarray, backtest: bool) -> None:
-    """Refuse to forecast from the `wanted` origins without a covariate, and warn where one is old or new.
+def require_covariates(windows: Windows, wanted: np.ndarray, steps: int, backtest: bool) -> None:
+    """Refuse to forecast some `steps` from the `wanted` origins without a covariate. Warn where one is old or new.
 
     A backtest goes as far as its future covariates do, and masks their gaps as `test` does.
     """
     inputs = [each for each in windows.covariates.inputs if each.kind != "static"]
     for covariate in (each for each in inputs if each.fill != "mask"):
         if backtest:
-            _end_where_known(windows, covariate)
+            _end_where_known(windows, covariate, steps)
             continue
         _require_history(windows, covariate, wanted)
         if covariate.kind == "future":
-            _require_future(windows, covariate, wanted)
+            _require_future(windows, covariate, wanted, steps)
     windows.warnings += new_categories(windows, windows.origins if backtest else wanted)
 
 
@@ -102,8 +102,8 @@ def _require_history(windows: Windows, covariate: Covariate, origins: np.ndarray
         windows.warnings.append(f"{warning}, so its last is carried forward. Add its latest values.")
 
 
-def _require_future(windows: Windows, covariate: Covariate, origins: np.ndarray) -> None:
-    offsets = np.arange(1, windows.horizon + 1)
+def _require_future(windows: Windows, covariate: Covariate, origins: np.ndarray, steps: int) -> None:
+    offsets = np.arange(1, steps + 1)
     if (missing := _missing(windows, covariate, origins, offsets)).any():
         lacking = missing.any((0, 1))
         where = "" if lacking.all() else f" at the nodes {some(np.array(windows.nodes)[lacking])}"
@@ -115,13 +115,15 @@ def _require_future(windows: Windows, covariate: Covariate, origins: np.ndarray)
         )
 
 
-def _end_where_known(windows: Windows, covariate: Covariate) -> None:
+def _end_where_known(windows: Windows, covariate: Covariate, steps: int) -> None:
     origins, future = windows.origins, covariate.kind == "future"
-    offset, size = np.array([windows.horizon * future]), 1 + len(origins) * len(windows.nodes) // _BLOCK_CELLS
+    offset, size = np.array([steps * future]), 1 + len(origins) * len(windows.nodes) // _BLOCK_CELLS
     parts = (windows.covariates.read(covariate.name, part, offset) for part in np.array_split(origins, size))
     known = np.concatenate([~np.isnan(values).all((1, 2)) for values in parts])
     if not known.any():
-        return (_require_future if future else _require_history)(windows, covariate, origins[-1:])
+        _require_history(windows, covariate, origins[-1:])
+    if future and not known.any():
+        _require_future(windows, covariate, origins[-1:], steps)
     if future and not known[-1]:
         windows.origins = origins[: len(known) - known[::-1].argmax()]
         windows.notes += (

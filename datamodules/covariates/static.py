@@ -77,8 +77,10 @@ def as_static(covariate: Covariate) -> Covariate:
 
 def remembered(info: CovariateInfo, nodes: tuple[str, ...]) -> Covariate:
     """A static covariate as a checkpoint holds it, for the model's own `nodes`."""
-    values = np.array([info.node_values], np.float32)
-    return Covariate(info.name, "static", values, nodes=nodes if info.per_node else None, categories=info.categories)
+    values, categories = np.array([info.node_values], np.float32), info.categories
+    if categories is not None and (values < 0).any():
+        values[values < 0], categories = len(categories), (*categories, "(other)")
+    return Covariate(info.name, "static", values, nodes=nodes, categories=categories)
 
 
 def _only_names(table: Table, column: int, values: np.ndarray, text: bool) -> bool:

@@ -29,7 +29,8 @@ def value_blocks(covariate: Covariate, series: Series, steps: np.ndarray) -> Ite
 
 def describe_covariates(series: Series, train: np.ndarray) -> tuple[CovariateInfo, ...]:
     """Each input's statistics over the series' nodes and the `train` steps (bool `[time]`), or as a model has them."""
-    return tuple(each.info or _describe(each, series, np.flatnonzero(train)) for each in inputs_of(series))
+    steps = np.flatnonzero(train)
+    return tuple(_with_values(each.info or _describe(each, series, steps), each, series) for each in inputs_of(series))
 
 
 def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:
@@ -79,9 +80,15 @@ def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> Covari
     else:
         seen = sorted(np.flatnonzero(tally).tolist(), key=lambda code: (-tally[code], labels[code]))[:MOST_CATEGORIES]
         info = replace(info, categories=tuple(labels[i] for i in seen), shares=tuple((tally[seen] / count).tolist()))
-        values = recode(values, labels, info.categories or ())
-    if covariate.kind == "static":
-        info = replace(
-            info, node_values=tuple(None if np.isnan(x) or (labels and x < 0) else x for x in values[0].tolist())
-        )
     return info
+
+
+def _with_values(info: CovariateInfo, covariate: Covariate, series: Series) -> CovariateInfo:
+    """A static covariate is kept with the model, so that a forecast needs no file for it."""
+    if covariate.kind != "static":
+        return info
+    (values,) = next(value_blocks(covariate, series, np.zeros(1, int)))
+    if covariate.categories is not None:
+        values = recode(values, covariate.categories, info.categories or ())
+    values = np.resize(values, len(series.nodes))
+    return replace(info, node_values=tuple(None if np.isnan(value) else value for value in values.tolist()))

@@ -13,7 +13,7 @@ from datamodules.series import Series
 from datamodules.splits.fold import TEST, Fold
 from lightning_app.benchmark.collect import SCORES
 from lightning_app.report.page import png, write_page
-from lightning_app.report.score_table import FROZEN, frozen_name, number
+from lightning_app.report.score_table import FROZEN, frozen_name, number, used_future
 from lightning_app.run_folder import RunFolder
 from lightning_app.voice import Voice
 from models.analysis.plotting import new_figure
@@ -74,6 +74,7 @@ def publish_folds(
         warnings.append(
             f"{first['model']} loses to the naive {best.forecaster}: MAE {summary.mae[0]:.5g} against {best.mae:.5g}."
         )
+    caption = _CAPTION + " The model was given the true values of its future covariates." * used_future(first)
     write_page(
         root / "report.html",
         "crossval.html.jinja",
@@ -81,12 +82,12 @@ def publish_folds(
         method=_method(folds[0], (folders[next(iter(metrics)) - 1]).final.exists()),
         warnings=warnings,
         summary=shown,
-        caption=_CAPTION,
+        caption=caption,
         by_fold=_by_fold(results, summary.forecaster),
         pictures={"Errors by fold and by step": png(_draw(results, by_step))},
         folds=list(metrics),
     )
-    voice.line(f"\n{title}\n\n{shown.to_string(index=False, float_format=number, na_rep='')}\n\n{_CAPTION}")
+    voice.line(f"\n{title}\n\n{shown.to_string(index=False, float_format=number, na_rep='')}\n\n{caption}")
     voice.remarks([], warnings)
     voice.line(f"Report: {(root / 'report.html').absolute()}")
     return CrossValidation(summary, results, failures, (root / "report.html").absolute())

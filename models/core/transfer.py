@@ -36,6 +36,7 @@ def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataMod
     data.meet(Needs(trained_on=old))
     new = data.prepared.info
     info = replace(old, graph=new.graph, attributes=new.attributes, days_off=new.days_off, zone=new.zone)
+    info = replace(info, covariates=new.covariates)  # the old scaling, with the new nodes' static values
     if not old.is_learnt(data.prepared.series.times[data.prepared.plan.partition.train]).all() or new.every_row:
         info = replace(info, learnt_until=new.learnt_until, every_row=new.every_row)
     if new.nodes == old.nodes and torch.equal(new.graph.index, old.graph.index):

@@ -16,13 +16,17 @@ def encode(batch: Batch, covariate: CovariateInfo) -> Tensor:
     A number is standardised. A category is one-hot, less each one's share in training, so that a new one is average.
     """
     found = batch.covariates[covariate.name]
-    values = found.values[..., None]
-    if covariate.categories is not None:
-        hot = values == torch.arange(len(covariate.categories), device=values.device)
-        inputs = (hot.to(values.dtype) - values.new_tensor(covariate.shares)) * (values >= 0)
-    else:
-        inputs = ((values - covariate.mean) * (covariate.std and 1 / covariate.std)).clamp(-_LARGEST, _LARGEST)
+    inputs = standardise(found.values, covariate)
     return torch.cat([inputs, ~found.mask[..., None]], dim=-1) if covariate.gaps else inputs
+
+
+def standardise(values: Tensor, covariate: CovariateInfo) -> Tensor:
+    """A covariate's values with one more axis, as `encode` gives them, but without the mask."""
+    values = values[..., None]
+    if covariate.categories is None:
+        return ((values - covariate.mean) * (covariate.std and 1 / covariate.std)).clamp(-_LARGEST, _LARGEST)
+    hot = values == torch.arange(len(covariate.categories), device=values.device)
+    return (hot.to(values.dtype) - values.new_tensor(covariate.shares)) * (values >= 0)
 
 
 def channel_count(info: DataInfo) -> int:

@@ -83,7 +83,7 @@ def test_explain_and_inspect_show_them(run, shiftcast):
     assert [price[key] for key in ("name", "kind", "end", "missing")] == ["price", "future", str(TIMES[-1]), 1]
     said = shiftcast("inspect", *flags, "--data.covariate_options.ignore=noise", "--data.covariate_fill.price=hold")
     assert "event (past), price (future), rain (past)" in said
-    assert "1 values missing (0.3%), first at 2024-01-10" in said
+    assert "1 missing (0.3%), first at 2024-01-10" in said
 
 
 def test_two_scenarios_are_two_calls(run):
@@ -122,6 +122,7 @@ def test_absent_values_are_named_with_their_times(run):
         model.predict(covariates=TOWN.assign(rain=TOWN.rain[: STEPS - 1]))
     with pytest.warns(UserWarning, match="never saw the category 'storm'"):
         model.predict(covariates=TOWN.assign(event=TOWN.event.where(TIMES[-1] > TIMES, "storm")))
+    assert model.predict(covariates=TOWN[:-1], data={"horizon": 1}).step.max() == 1
     masked = model.predict(covariates=TOWN[:-1], data={"covariate_fill": {"event": "mask", "price": "hold"}})
     assert masked.forecast.notna().all()
 
@@ -139,6 +140,24 @@ def test_a_run_is_tested_again_from_its_own_copies_of_the_tables(run, shiftcast)
     shiftcast("test", f"--ckpt_path={run}/checkpoints/best.ckpt", "--run_dir=again", "--pictures=false")
     assert {len(list(Path(run, "data").glob(f"{name}-*"))) for name in ("covariates", "static")} == {1}
     assert all(metrics_of("again")[key] == metrics_of(run)[key] for key in ("domains", "covariates"))
+
+
+@pytest.mark.slow
+def test_they_go_through_refit_fine_tuning_with_a_new_node_and_crossval(shiftcast):
+    SALES.to_csv("sales.csv")
+    SALES.assign(e=SALES.a).to_csv("more.csv")
+    TOWN.to_csv("town.csv")
+    pd.DataFrame({"id": [*SHOPS, "e"], "area": [5, 6, 7, 9, 8]}).to_csv("sites.csv", index=False)
+    quick = ["--trainer.max_epochs=1", "--pictures=false"]
+    flags = ["--data.series=sales.csv", "--data.covariates=town.csv", "--data.future=price", "--data.static=sites.csv"]
+    shiftcast("fit", *flags, *quick, "--refit", "--run_dir=first")
+    shiftcast("fit", "--init_from=first/checkpoints/final.ckpt", "--data.series=more.csv", *quick, "--run_dir=tuned")
+    Path("sites.csv").unlink()
+    first, tuned = (load(name) for name in ("first/checkpoints/final.ckpt", "tuned"))
+    before, after = (each.module.info.covariates[0] for each in (first, tuned))
+    assert (after.mean, after.node_values) == (before.mean, (5, 6, 7, 9, 8))
+    assert tuned.predict().node.nunique() == 5
+    assert "true values of its future" in shiftcast("crossval", *flags[:3], *quick, "--folds=2")
 
 
 def test_a_model_without_covariates_refuses_them_and_forecasts_from_the_last_reading():

@@ -90,7 +90,7 @@ def test_a_gap_is_masked_and_carried_forward_within_its_window():
     assert found.mask[0].tolist() == [[True, False, True], [False, True, True], [False] * 3]
     assert found.values[0, :, 0].tolist() == [RAIN.a.iloc[48]] * 3
     assert found.values[0, 0, 1] == pytest.approx(data.prepared.info.covariates[0].mean)
-    assert any("5 values missing (2.8%), first at 2024-02-18" in note for note in data.prepared.series.notes)
+    assert any("5 missing (2.8%), first at 2024-02-18" in note for note in data.prepared.series.notes)
 
 
 def test_unknown_and_absent_nodes_are_named():
@@ -146,12 +146,24 @@ def test_static_covariates_come_from_a_table_or_from_a_column():
         ({"static": pd.DataFrame({"id": ["x", "y"], "area": [1, 2]})}, "No column holds the series' node ids"),
         ({"covariates": SKY[50:]}, "no value for the training steps from 2024-01-01"),
         ({"covariates": pd.DataFrame({"step": range(60), "x": RAIN.a.to_numpy()})}, "Its times are plain numbers"),
+        ({"covariates": SKY, "covariate_options": {"day_first": "maybe"}}, "give true or false"),
         ({"covariates": SKY, "covariate_options": {"zone": "UTC"}}, "has no flag 'zone'"),
     ],
 )
 def test_a_mistake_is_named(flags, message):
     with pytest.raises(UserError, match=message):
         module(**flags).train_windows()
+
+
+def test_a_covariate_that_is_forecast_too_is_doubted_and_an_empty_column_is_left_out():
+    series = module(FLOW.assign(wind=RAIN.a), covariates=pd.DataFrame({"wind": RAIN.a, "snow": np.nan})).load()[0]
+    assert [(each.name, each.nodes) for each in series.covariates] == [("wind", None)]
+    assert "name it in --data.past" in series.warnings[-1]
+
+
+def test_a_few_events_are_not_taken_for_long_steps():
+    events = pd.DataFrame({"name": list("wxyz")}, TIMES[[3, 20, 39, 57]])
+    assert at(module(covariates=events, future="name"), 38)["name"].mask.flatten().tolist() == [0, 0, 0, 1, 0]
 
 
 def test_a_future_copy_of_the_target_is_doubted_and_a_shared_trend_is_not():
