@@ -65,6 +65,23 @@ class CovariateValues:
 
 
 @dataclass(eq=False)
+class Lagged:
+    """Readings from earlier cycles, each held once however many lags share it.
+
+    Attributes:
+        values: `[batch, time, node, channel]`, 0 where there is no reading.
+        known: The same shape: 1 where there is a reading, else 0.
+        times: `[batch, time]` in steps from the origin, none after it.
+        index: `[batch, lag, position]`, where along `time` each lag of each position lies.
+    """
+
+    values: Tensor
+    known: Tensor
+    times: Tensor
+    index: Tensor
+
+
+@dataclass(eq=False)
 class Batch:
     """Windows of a series, in original units. Every tensor's first axis is the window.
 
@@ -80,6 +97,7 @@ class Batch:
         nodes: The nodes' ids.
         times: The times of the whole series, which `origin` indexes.
         extras: What only some models need, by name.
+        lagged: Readings from before the history that a model asked for, by name; see `datamodules.lags`.
         target: `[batch, step, node, channel]`, finite. A model's `forward` gets None.
         target_mask: True where `target` is to be scored. A model's `forward` gets None.
         domains: bool `[batch]` for each domain that is scored on these nodes.
@@ -101,6 +119,7 @@ class Batch:
     target_mask: Tensor | None = None
     domains: dict[str, Tensor] = field(default_factory=dict)
     covariates: dict[str, CovariateValues] = field(default_factory=dict)
+    lagged: dict[str, Lagged] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.history)
@@ -140,4 +159,5 @@ class Batch:
         for group in ("extras", "domains"):
             changed[group] = {name: change(x) for name, x in getattr(self, group).items()}
         changed["covariates"] = {name: each.map(change) for name, each in self.covariates.items()}
+        changed["lagged"] = {name: Lagged(*map(change, vars(each).values())) for name, each in self.lagged.items()}
         return replace(self, **changed)

@@ -1,63 +1,107 @@
-"""What the series did around the same time on earlier days, weeks or years."""
+"""What the series did at the same point of earlier days, weeks or years."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY_OF_WEEK
+from datamodules.batch import Lagged
+from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, WEEKEND, step_seconds
 from datamodules.windows import Extra, Gather, Windows
 
-SATURDAY = 5
+Match = Literal["period", "time", "kind of day", "weekday"]
 
 
-class LaggedMean(Extra):
-    """The mean over some lags of the readings around each origin, `[batch, context + horizon, node, channel]`.
+@dataclass(frozen=True)
+class Cycle:
+    """A rule that finds the earlier steps which are like a given one.
 
-    It covers the last `context` steps of the history, then the horizon. A reading that is missing, withheld from
-    training, earlier than the series or later than the origin takes no part. The extra `<name>_share` holds the share
-    of the lags that did; where that is 0, so is the mean.
-
-    Args:
-        name: The extra's name.
-        lags: How many steps back each lag is.
-        context: How many steps of the history to cover.
-        transform: Applied to the readings before their mean is taken.
-        alike_days: Let weekdays stand for weekdays alone, and weekends for weekends.
+    Attributes:
+        match: "period" goes back by whole periods. The others follow the local clock, and find the same "time" on any
+            day, on the same "kind of day" (working or off), or on the same "weekday" unless it was a holiday.
+        period: The cycle's length in steps.
+        count: How many of the latest such steps to take.
     """
 
-    def __init__(
-        self,
-        name: str,
-        lags: Sequence[int],
-        context: int,
-        transform: Callable[[Tensor], Tensor] = lambda x: x,
-        alike_days: bool = False,
-    ) -> None:
-        self.name, self.lags, self.context, self.transform = name, lags, context, transform
-        self.alike_days = alike_days
+    match: Match
+    period: float
+    count: int
+
+    @property
+    def reach(self) -> int:
+        """About how many steps back the oldest lag lies."""
+        return round(self.count * self.period)
+
+    def previous(self, windows: Windows) -> np.ndarray:
+        """For each step the last one like it, or -1. A last entry of -1 lets that value look itself up."""
+        steps = np.arange(len(calendar := windows.calendar))
+        if self.match == "period":
+            return np.append(np.maximum(steps - round(self.period), -1), -1)
+        seconds = step_seconds(windows.frequency) or DAY
+        slot = (calendar[:, TIME_OF_DAY] * DAY).round() // min(seconds, 3600) * (seconds < DAY)
+        ordinary = calendar[:, HOLIDAY] == 0
+        day = {"time": 0, "kind of day": ordinary & (calendar[:, WEEKEND] == 0), "weekday": calendar[:, DAY_OF_WEEK]}
+        kind = (7 * slot + day[self.match]).astype(int)
+        usable = pd.Series(np.where(ordinary | (self.match != "weekday"), steps, -1))
+        return np.append(usable.groupby(kind).cummax().groupby(kind).shift(fill_value=-1), -1)
+
+
+class EarlierCycles(Extra):
+    """Puts `Lagged` readings in `batch.lagged[name]`, whatever the length of the history.
+
+    The positions are the last `context` steps of the history, then the horizon. The lags are those of each cycle in
+    turn, the latest first. A reading that is missing, withheld from training or earlier than the series is not known.
+
+    Args:
+        name: The key in `batch.lagged`.
+        cycles: The rules that find the lags.
+        context: How many steps of the history to cover.
+        quiet: Do not tell the user when the table is too short for all lags.
+    """
+
+    def __init__(self, name: str, cycles: Sequence[Cycle], context: int = 0, quiet: bool = False) -> None:
+        self.name, self.cycles, self.context, self.quiet = name, cycles, context, quiet
 
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
-        weekend = windows.calendar[:, DAY_OF_WEEK] >= SATURDAY
-        if windows.steps < (wanted := max(self.lags) + self.context):
+        previous = [cycle.previous(windows) for cycle in self.cycles]
+        if not self.quiet and windows.steps < (wanted := max(cycle.reach for cycle in self.cycles) + self.context):
             windows.notes += (
-                f"The model also uses readings from {min(self.lags):,} to {max(self.lags):,} steps back. The table has "
-                f"{windows.steps:,} steps; {wanted:,} would supply them all.",
+                f"The model also uses readings from earlier cycles. The table has {windows.steps:,} steps; "
+                f"{wanted:,} would supply them all.",
             )
 
+        def gather(origins: np.ndarray) -> dict[str, Lagged]:
+            lags, now = [], origins[:, None]
+            for cycle, before in zip(self.cycles, previous, strict=True):
+                steps = before[now + around]
+                while (ahead := steps > now).any():
+                    steps = np.where(ahead, before[steps], steps)
+                for _ in range(cycle.count):
+                    lags.append(np.where(steps < 0, -windows.steps, steps - now))
+                    steps = before[steps]
+            index, offsets = pd.factorize((stacked := np.stack(lags, axis=1)).ravel())
+            values, observed = windows.read(origins, offsets)
+            known = observed.view(torch.uint8).float()
+            times = torch.from_numpy(offsets).float().expand(len(origins), -1)
+            return {self.name: Lagged(values.mul_(known), known, times, torch.from_numpy(index).view(stacked.shape))}
+
+        return gather
+
+
+class NearHolidays(Extra):
+    """`near_holidays`, `[batch, 1 + step, 3]`: whether the origin's day and each step's is, follows or precedes one."""
+
+    def bind(self, windows: Windows) -> Gather:
+        days = windows.times.tz_localize(None).normalize()
+        near = [windows.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
+        marks = np.stack([windows.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
+
         def gather(origins: np.ndarray) -> dict[str, Tensor]:
-            total, count = torch.zeros(2, len(origins), len(around), len(windows.nodes), len(windows.channels))
-            for lag in self.lags:
-                past = slice(self.context + lag)  # the steps that, this far back, are not after the origin
-                values, observed = windows.read(origins, around[past] - lag)
-                if self.alike_days:
-                    steps = origins[:, None] + around[past]
-                    observed.numpy()[weekend[steps] != weekend[(steps - lag).clip(0)]] = False
-                weight = observed.view(torch.uint8).float()
-                total[:, past].addcmul_(self.transform(values), weight)
-                count[:, past] += weight
-            return {self.name: total / count.clamp(min=1), f"{self.name}_share": count / len(self.lags)}
+            return {"near_holidays": torch.from_numpy(marks[origins[:, None] + np.arange(windows.horizon + 1)])}
 
         return gather

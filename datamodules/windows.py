@@ -1,13 +1,14 @@
 """Batches, each one indexed gather from the one copy of the series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.batch import Batch, Edges
+from datamodules.batch import Batch, Edges, Lagged
 from datamodules.clock import extend, full_calendar
 from datamodules.covariates.gather import CovariateWindows
 from datamodules.days_off import DaysOff
@@ -15,7 +16,7 @@ from datamodules.graph import Graph
 from datamodules.readings import Readings
 from datamodules.series import Series
 
-Gather = Callable[[np.ndarray], dict[str, Tensor]]
+Gather = Callable[[np.ndarray], Mapping[str, Any]]  # tensors, or `Lagged` readings
 
 
 class Extra(ABC):
@@ -70,8 +71,9 @@ class Windows:
         self.nodes = series.nodes if nodes is None else tuple(series.nodes[i] for i in nodes)
         self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
         self.times = extend(series.times, series.frequency, horizon)
-        self.calendar = full_calendar(self.times, series.frequency, days_off or DaysOff())
         self.covariates = CovariateWindows(series, self.times, self.nodes)
+        self.days_off = days_off or DaysOff()
+        self.calendar = full_calendar(self.times, series.frequency, self.days_off)
         self.run_start = series.run_start
         self.history_times = torch.arange(1.0 - history, 1.0)
         self.query_times = torch.arange(1.0, horizon + 1.0)
@@ -135,8 +137,8 @@ class Windows:
             target_mask[:, between] = False
         calendar = torch.from_numpy(self.calendar[origins[:, None] + np.append(offsets, ahead)])
         extras = {name: values.expand(size, *values.shape) for name, values in self.attributes.items()}
-        for gather in self._extras:
-            extras |= gather(origins)
+        gathered = {name: each for gather in self._extras for name, each in gather(origins).items()}
+        extras |= {name: each for name, each in gathered.items() if isinstance(each, Tensor)}
         return Batch(
             history=history,
             history_mask=history_mask,
@@ -150,6 +152,7 @@ class Windows:
             times=self.times,
             extras=extras,
             covariates=self.covariates.batch(origins, offsets, ahead),
+            lagged={name: each for name, each in gathered.items() if isinstance(each, Lagged)},
             target=target,
             target_mask=target_mask & history_mask[:, -1:] if self._require_last_input else target_mask,
             domains={name: torch.from_numpy(member[origins]) for name, member in self.domains.items()},

@@ -33,7 +33,7 @@ class Entry:
 @cache
 def _sources() -> dict[Path, str]:
     paths = (path for package in PACKAGES for path in sorted((ROOT / package).rglob("*.py")))
-    return {path: path.read_text(encoding="utf-8") for path in paths}
+    return {path: path.read_text(encoding="utf-8") for path in paths if path.parent.name != "legacy"}
 
 
 @cache

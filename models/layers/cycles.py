@@ -1,19 +1,21 @@
-"""Which cycles the training data shows, and how far back to look for each."""
+"""Which cycles the training data shows."""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from datamodules.clock import DAY
 from datamodules.windows import Windows
-from models.layers.log_scale import LogScale, squash
+from models.layers.log_scale import squash
 
-_DAY = 86_400
-_CYCLES = {"day": (_DAY, 14), "week": (7 * _DAY, 4), "year": (365.25 * _DAY, 4)}  # seconds, and how many lags
-_UNDATED_LAGS = 4
+Transform = Callable[[Tensor], Tensor]  # from readings to a scale on which a typical change is about 1
+
 _FEWEST, _PLENTY = 2, 10  # cycles in training: fewer are never used, and so many are used without a test
 _LEAST_CORRELATION = 0.08  # of changes, which are mostly noise
 _LEAST_PEAK = 0.2  # of the autocorrelation of readings
-_LONGEST_YEAR = 366  # steps; finer data has better guides than last year
+_LONGEST = {"day": DAY, "week": 7 * DAY, "year": 366}  # steps; finer data has better guides than last year
 _SAMPLE_VALUES = 1_000_000
 
 
@@ -32,41 +34,45 @@ def training_pairs(train: Windows, ahead: int = 1, lag: int = 0) -> tuple[Tensor
     return values[:, 0], values[:, 1]
 
 
-def find_lags(train: Windows, seconds: float | None, scale: LogScale) -> dict[str, list[int]]:
-    """The lags of each usable cycle. None is shorter than the horizon.
+def training_span(train: Windows) -> int:
+    """How many steps lie between the first and the last that training reads, within one trajectory."""
+    return int(np.ptp(train.origins - train.run_start[train.origins])) + train.history + train.horizon
 
-    A cycle is usable if training spans many of them, or two at least and the changes over a horizon repeat with it.
+
+def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dict[str, float]:
+    """The length in steps of each cycle in use: "day", "week", "year", or "period" where the times are not dates.
+
+    Training must span two cycles. Changes must also repeat with the cycle, unless training spans many days of finer
+    steps, or the cycle is a year. A year is used where neither a day nor a week is, since those follow a shift sooner.
     """
     if len(train) == 0:
         return {}
-    span = int(np.ptp(train.origins - train.run_start[train.origins])) + train.history + train.horizon
-    if seconds is None:
-        periods = {"period": (_dominant_period(train, scale), _UNDATED_LAGS)}
-    else:
-        periods = {name: (length / seconds, count) for name, (length, count) in _CYCLES.items()}
-    lags = {}
-    for name, (period, count) in periods.items():
-        if not 1.9 < period <= span / _FEWEST or (name == "year" and period > _LONGEST_YEAR):
-            continue
-        first = int(np.ceil((train.horizon - 0.5) / period))
-        found = [lag for k in range(first, first + count) if (lag := round(k * period)) < span]
-        if found and (span >= _PLENTY * period or _repetition(train, round(period), scale) >= _LEAST_CORRELATION):
-            lags[name] = found
-    return lags
+    span = training_span(train)
+    lengths = {"period": dominant_period(train, scale)} if seconds is None else calendar_periods(seconds)
+    periods = {name: length for name, length in lengths.items() if 1.9 < length <= span / _FEWEST}
+    year, many = periods.pop("year", None), _PLENTY if "day" in periods else np.inf
+    periods = {name: p for name, p in periods.items() if span >= many * p or repeats(train, round(p), scale)}
+    return periods or ({"year": year} if year else {})
 
 
-def _repetition(train: Windows, period: int, scale: LogScale) -> float:
-    """The correlation of changes with those a period earlier, in the channel where it is highest."""
+def calendar_periods(seconds: float) -> dict[str, float]:
+    """The cycles that steps of this length can show, shortest first."""
+    periods = {"day": DAY / seconds, "week": 7 * DAY / seconds, "year": 365.25 * DAY / seconds}
+    return {name: length for name, length in periods.items() if 1.9 < length <= _LONGEST[name]}
+
+
+def repeats(train: Windows, period: int, scale: Transform) -> bool:
+    """Whether changes correlate with those a period earlier, in any channel."""
     ahead = max(1, min(train.horizon, period // 4))
     pairs = (training_pairs(train, ahead, lag) for lag in (0, period))
     now, then = (squash(scale(after) - scale(before)).flatten(0, 1) for before, after in pairs)
     both = (now + then).isfinite()
     now, then = now.where(both, 0), then.where(both, 0)
     now, then = ((x - x.sum(0) / both.sum(0)) * both for x in (now, then))
-    return float(torch.cosine_similarity(now, then, dim=0, eps=1e-12).nan_to_num().max())
+    return float(torch.cosine_similarity(now, then, dim=0, eps=1e-12).nan_to_num().max()) >= _LEAST_CORRELATION
 
 
-def _dominant_period(train: Windows, scale: LogScale) -> float:
+def dominant_period(train: Windows, scale: Transform) -> float:
     """The lag of the highest autocorrelation after the first negative one, or 0 where there is no clear peak."""
     steps, values = train.observations(_SAMPLE_VALUES)
     z = scale(values).flatten(1)

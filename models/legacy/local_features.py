@@ -13,12 +13,14 @@ from torch.nn import functional
 from datamodules.batch import Batch
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.info import DataInfo
-from datamodules.lags import SATURDAY, LaggedMean
 from datamodules.windows import Windows
-from models.layers.cycles import find_lags, training_pairs
+from models.layers.cycles import training_pairs
 from models.layers.diffusion import propagate, random_walks
-from models.layers.log_scale import LogScale, fit_log_scale, squash
+from models.layers.log_scale import fit_log_scale, squash
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
+from models.legacy.lagged_mean import SATURDAY, LaggedMean
+from models.legacy.lags import find_lags
+from models.legacy.log_scale import LogScale
 
 Group = Literal["history", "neighbours", "network", "embedding", "median", "lags", "profile", "calendar", "log_scale"]
 
@@ -127,16 +129,16 @@ class LocalFeatures(nn.Module):
             seen.moves += differences[-_RECENT:].split(1)
         self._add_other_nodes(seen, batch, own[-_RECENT:], last, observed[-1:])
 
-        familiar = self._sometimes(z)
+        in_range = self._input_dropout(z)
         if self.levels is not None:  # what training remembers of a node says nothing once it has left that range
             low, median, high = self.scale(self.levels)[:, None, :, None]
-            familiar = familiar * ((z.amax(0, keepdim=True) >= low) & (z.amin(0, keepdim=True) <= high))
-            to_median = (median - last.clamp(low, high)) * familiar
+            in_range = in_range * ((z.amax(0, keepdim=True) >= low) & (z.amin(0, keepdim=True) <= high))
+            to_median = (median - last.clamp(low, high)) * in_range
             seen.features.append(squash(to_median))
             seen.moves.append(to_median / 4)
 
-        usual_day = self._usual_day(batch) * self._sometimes(z)
-        for path, share in self._earlier_cycles(batch, z, familiar):
+        usual_day = self._usual_day(batch) * self._input_dropout(z)
+        for path, share in self._earlier_cycles(batch, z, in_range):
             self._add_path(seen, z, observed, path, share * usual_day)
         if self.time_of_day or self.day_of_week:
             seen.features.append(self._calendar(batch.query_calendar[:, 0]).T[:, None, :, None] * usual_day)
@@ -154,11 +156,11 @@ class LocalFeatures(nn.Module):
         if "network" not in self.without:
             seen.features.append((recent * live).sum(1, keepdim=True) / live.sum(1, keepdim=True).clamp(min=1))
 
-    def _earlier_cycles(self, batch: Batch, z: Tensor, familiar: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _earlier_cycles(self, batch: Batch, z: Tensor, in_range: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each path that the series took over the context and the horizon before, with the share of it known."""
-        lagged = self._sometimes(z)
+        lagged = self._input_dropout(z)
         for lags in self.lags:
-            share = _time_first(batch.extras[f"{lags.name}_share"]) * lagged * self._sometimes(z)
+            share = _time_first(batch.extras[f"{lags.name}_share"]) * lagged * self._input_dropout(z)
             yield _time_first(batch.extras[lags.name]), share
         if self.even_weeks is not None and self.odd_weeks is not None:
             calendar = torch.cat([batch.history_calendar[:, -self.context :], batch.query_calendar], dim=1)
@@ -168,7 +170,7 @@ class LocalFeatures(nn.Module):
                 path = _time_first(self.scale(even.where(in_odd[:, None, None, None], odd)))
             else:
                 path = _time_first(self.scale((even + odd) / 2))
-            yield path, familiar.expand_as(path)
+            yield path, in_range.expand_as(path)
 
     def _add_path(self, seen: Seen, z: Tensor, observed: Tensor, path: Tensor, share: Tensor) -> None:
         """Where an earlier path went from here, and how far the latest readings are from it."""
@@ -194,7 +196,7 @@ class LocalFeatures(nn.Module):
             parts.append(functional.one_hot(calendar[:, DAY_OF_WEEK].long(), 7).to(calendar))
         return torch.cat(parts, dim=1)
 
-    def _sometimes(self, z: Tensor) -> Tensor:
+    def _input_dropout(self, z: Tensor) -> Tensor:
         """1 for each window, but in training 0 for a random few."""
         ones = z.new_ones(1, 1, z.shape[2], 1)
         return ones.bernoulli_(1 - _HIDDEN_SHARE) if self.training else ones

@@ -1,0 +1,101 @@
+"""A scale that each window takes from its own history, so that no node's size or level matters.
+
+    z(x) = log((x + knee) / (last + knee))
+
+The knee is a multiple of the mean size of the history. A low knee makes z a log ratio, which suits counts. A high one
+makes z proportional to x - last, which suits speeds and signed readings.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from datamodules.info import DataInfo
+from datamodules.windows import Windows
+from models.layers.cycles import training_pairs
+from models.layers.log_scale import fit_log_scale
+
+_LOG_KNEE, _LINEAR_KNEE = 0.02, 64.0  # as multiples of the history's mean size
+_HIGHEST_LOG_KNEE = 4.0  # a channel whose best knee is a higher multiple of its mean size is taken as linear
+_AT_CEILING = 0.002  # a channel is bounded if this share of its readings equals its highest
+_LOWEST_RATIO = 1e-4
+
+
+def fit_window_scale(train: Windows, info: DataInfo, bend: bool = True) -> dict[str, Tensor]:
+    """`WindowScale`'s statistics. Without `bend` every channel is linear."""
+    before, after = training_pairs(train)
+    observed = after.isfinite()
+    readings, count = after.nan_to_num().flatten(0, 1), observed.sum((0, 1))
+    readings = torch.cat([readings, readings.new_zeros(1, info.num_channels)])
+    signed, top = readings.amin(0) < 0, readings.amax(0)
+    bends = fit_log_scale(before, after, bend)["knee"] < _HIGHEST_LOG_KNEE * after.abs().nanmean((0, 1))
+    logarithmic = bends & ~signed
+    # Whole numbers that are mostly small tie at any value, so their highest is no sign of a bound.
+    whole = (readings == readings.round()).all(0)
+    bounded = ((readings == top).sum(0) >= (_AT_CEILING * count).clamp(min=10)) & (top < 3 * info.mean) & (top > 0)
+    found = {
+        "bend": torch.where(logarithmic, _LOG_KNEE, _LINEAR_KNEE),
+        "one_count": (whole & logarithmic).float(),
+        "signed": signed,
+        "ceiling": top.where(bounded, torch.inf),
+    }
+    size = torch.where(signed, info.node_mean.abs() + info.node_std, info.node_mean)
+    knee = found["bend"] * size.where(size > 0, info.std) + found["one_count"]
+    unit = to_scale(after, before, before + knee).abs().nanmean((0, 1))
+    return found | {"unit": unit.where(unit > 0, 1 / _LINEAR_KNEE)}
+
+
+def to_scale(values: Tensor, anchor: Tensor, span: Tensor) -> Tensor:
+    """z of some values, measured from `anchor`, where `span` is the anchor plus the knee."""
+    return ((values - anchor) / span).clamp(min=_LOWEST_RATIO - 1).log1p()
+
+
+def from_scale(z: Tensor, anchor: Tensor, span: Tensor) -> Tensor:
+    """Undo `to_scale`. A z of 0 gives the anchor exactly."""
+    return torch.addcmul(anchor, span, z.expm1())
+
+
+class WindowScale(nn.Module):
+    """Finds each window's knee, and keeps forecasts within a channel's bounds. Its buffers are `[channel]`."""
+
+    STATISTICS = ("bend", "one_count", "signed", "ceiling", "unit")
+
+    bend: Tensor  # the knee, as a multiple of the history's mean size
+    one_count: Tensor  # 1 for counts, whose knee is never less than one count; else 0
+    signed: Tensor  # whether training saw a negative reading
+    ceiling: Tensor  # the value at which training's readings pile up, or infinity
+    unit: Tensor  # the mean size of a step's change in z
+
+    def __init__(self, statistics: dict[str, Tensor], info: DataInfo) -> None:
+        super().__init__()
+        for name in self.STATISTICS:
+            self.register_buffer(name, statistics[name], persistent=False)
+        self.info = info
+        self._sizes: tuple[tuple[str, ...], Tensor] | None = None
+
+    def usual_size(self, nodes: tuple[str, ...]) -> Tensor:
+        """`[node, channel]`, above 0: the size of each node's training readings. A new node gets the median node's."""
+        if self._sizes is None or self._sizes[0] is not nodes or self._sizes[1].device != self.unit.device:
+            info = self.info
+            with torch.inference_mode(False):
+                size = info.node_mean.abs() + info.node_std * self.signed.to(info.node_std.device)
+                typical = size.where(size > 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
+                size = size.where(size > 0, typical)
+                size = size if nodes == info.nodes else info.for_nodes(size, typical, nodes)
+                self._sizes = nodes, size.to(self.unit.device)
+        return self._sizes[1]
+
+    def knee(self, history: Tensor, usual: Tensor) -> Tensor:
+        """`[batch, node, channel]` for a history `[batch, time, node, channel]` of nodes with these usual sizes."""
+        size = history.abs().mean(1) + self.signed * usual  # signed readings may pass through 0 at full swing
+        size = size.where(size > 0, 0.1 * usual)
+        return self.bend * size + self.one_count - 2 * history.amin(1).clamp(max=0)
+
+    def bounded(self, values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+        """Values within 0 and the ceiling, unless their history, with these extremes, has crossed such a bound."""
+        floor = torch.where(self.signed | (lowest < 0), -torch.inf, 0.0)
+        return values.clamp(floor, self.ceiling.where(highest <= self.ceiling, torch.inf))
+
+    def steady(self, values: Tensor) -> Tensor:
+        """Readings `[..., node, channel]` of the training nodes, on a scale where a typical change is 1."""
+        usual = self.usual_size(self.info.nodes)
+        return to_scale(values, usual, usual * (1 + self.bend) + self.one_count) / self.unit
