@@ -52,6 +52,7 @@ class Forecaster(Recorded, ForecasterHooks):
     any_query_time: bool = False  # `forward` honours any `batch.query_times` within the horizon
     any_history_time: bool = False  # `forward` honours any number of `batch.history_times`
     reads_covariates: bool = False  # `forward` uses them, as `scaled_history` does; otherwise they are refused
+    blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from

@@ -1,88 +1,112 @@
-"""A prior forecast with a small learned correction.
+"""The default model: it chooses among simple forecasts, on a scale that each window takes from its own history.
 
-With z a reading on the `LogScale`, f a node's features and m_k the differences that it may follow:
+With z a reading on the `WindowScale`, p_j the paths and m_k the moves that the feature groups offer:
 
-    z(forecast) = z(prior) + a(f) + sum_k g_k(f) m_k
+    z(forecast) = sum_j softmax(a)_j p_j + sum_k g_k m_k
 
-One network gives the offset a and the gates g for every node. Its last layer starts at zero.
+One network, shared by all nodes, gives the logits a and the gates g for each step.
 """
 
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
-from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from datamodules.lags import EarlierCycles
 from datamodules.windows import Extra, Windows
 from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
-from models.layers.dropout import Dropout
-from models.layers.local_features import Group, LocalFeatures, summarise_features
-from models.layers.log_scale import squash
-from models.layers.reaction_diffusion import ReactionDiffusion
-from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
-from models.layers.sir import NetworkSIR
+from models.hybrid_parts.calendar import Calendar, Profile
+from models.hybrid_parts.network import Members
+from models.hybrid_parts.other_nodes import Neighbours, Network
+from models.hybrid_parts.priors import PRIORS
+from models.hybrid_parts.recent import Basics, History, UsualLevel
+from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width, flatten_channels
+from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
+from models.layers.cycles import find_periods
+from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
+from models.losses import MSE
 from models.schedules import WarmupCosine
+from models.training.shifts import SHIFT_LEVEL, SHIFT_SIZE, SimulatedShifts
+from models.training.validation import FewValidations
 
-_GATE_GAIN = 0.3  # gates learn more slowly than the offset, since they multiply differences of any size
-_ROWS_AT_ONCE = 4096
+Group = Literal["history", "neighbours", "network", "embedding", "median", "lags", "profile", "calendar", "log_scale"]
+
+_GATE_GAIN = 0.25  # gates learn more slowly than logits, since they multiply differences of any size
+_HEADROOM = 5.0  # a forecast stays within e^5 times the range of its history
+_CONTEXT, _LONGEST_CONTEXT = 6, 24  # the steps that are compared with earlier cycles: one cycle, if it is short
+_TRAINED_STEPS = 6  # an update learns from this many steps of a longer horizon
+_VALUES_IN_UPDATE, _MOST_ROWS, _VALUES_AT_ONCE = 2304, 1024, 8192
+_FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
+_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 1.0, "long": 0.15}
+_WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
+_LARGE_SHIFT = 6.0  # a simulated shift of this many typical changes halves a row's weight
 
 
 class Hybrid(Forecaster):
-    """A prior plus a correction that starts at zero, is shared by all nodes and sees only differences.
+    """Chooses among simple forecasts for each node and step, free of the node's scale, and trained on simulated shifts.
 
     Args:
-        prior: The forecast that is corrected.
-        width: The width of the correction's hidden layers.
-        layers: How many gated layers it has.
-        dropout: The share of its last hidden layer that training drops.
+        prior: The forecast that it starts from.
+        width: The width of the hidden layers.
+        layers: How many gated layers there are.
+        dropout: The share of each row's encoding that training drops.
         node_weights: Keep an embedding, a median and a weekly profile for each node. Without them the model runs on
             any graph.
         without: Groups of features to leave out.
-        balance: From 0, where training counts errors in original units, to 1, where it counts them on the log scale.
-        sample: The most pairs of node and window that one update learns from.
+        balance: From 0, where training counts errors in original units, to 1, where it counts them against the level.
+        sample: The most pairs of node and window that one update learns from. By default 1024, or fewer for a
+            horizon of several steps.
+        members: How many networks to train side by side and average. By default 4 for a short series, else 1.
+        weight_decay: The optimiser's weight decay. By default 1 for a short series, else 0.15.
     """
 
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
         trainer={
-            "max_epochs": 60,
-            "max_steps": 2000,
+            "max_epochs": 100,
+            "max_steps": 1400,
             "limit_train_batches": 200,
-            "limit_val_batches": 200,
+            "limit_val_batches": 100,
             "gradient_clip_val": 1,
         },
-        data={"batch_size": 16},
+        data={"batch_size": 32},
         options={"patience": 30},
+        callbacks=[FewValidations, SimulatedShifts],
     )
-    profile: Tensor
+
+    head_start: Tensor
+    normal_quantiles: Tensor
 
     def __init__(
         self,
         prior: Literal["persistence", "rdgcn", "sirgcn", "seasonal"] = "persistence",
         width: int = 64,
         layers: int = 2,
-        dropout: float = 0.1,
+        dropout: float = 0.0,
         node_weights: bool = True,
         without: list[Group] | None = None,
-        balance: float = 0.5,
-        sample: int = 1024,
+        balance: float = 0.7,
+        sample: int | None = None,
+        members: int | None = None,
         learning_rate: float = 0.01,
-        weight_decay: float = 0.2,
+        weight_decay: float | None = None,
         optimizer: OptimizerFactory | None = torch.optim.AdamW,
         scheduler: LRSchedulerCallable | None = WarmupCosine,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            learning_rate=learning_rate, weight_decay=weight_decay, optimizer=optimizer, scheduler=scheduler, **kwargs
-        )
-        require_at_least(1, width=width, layers=layers, sample=sample)
+        settings: dict[str, Any] = {"learning_rate": learning_rate, "optimizer": optimizer, "scheduler": scheduler}
+        super().__init__(weight_decay=weight_decay or 0.0, **settings, **kwargs)
+        self._given_weight_decay = weight_decay
+        optional = {name: value for name, value in (("sample", sample), ("members", members)) if value is not None}
+        require_at_least(1, width=width, layers=layers, **optional)
         require_at_least(0, balance=balance)
         require_share(dropout=dropout)
         if prior != "persistence" and not node_weights:
@@ -91,110 +115,163 @@ class Hybrid(Forecaster):
                 "use --model.prior persistence for a model that runs on any graph",
             )
         self.prior, self.width, self.layers, self.dropout = prior, width, layers, dropout
-        self.balance, self.sample = balance, sample
-        self.transferable = not node_weights
+        self.balance, self.sample, self.members = balance, sample, members
+        self.transferable, self.own_quantiles = not node_weights, True
+        self.forecasts_mean = isinstance(self.loss, MSE)
+        self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
         self.without: set[Group] = {*(without or ())} | (set() if node_weights else {"embedding", "median", "profile"})
 
+    def default_callbacks(self) -> Sequence[Callback]:
+        return [FewValidations(), SimulatedShifts()]
+
     def summarise(self, train: Windows) -> dict[str, Tensor]:
-        found = summarise_features(train, self.info, self.without)
-        if self.prior == "seasonal":
-            if (seconds := self.info.step_seconds) is None:
-                raise UserError("a seasonal prior needs dates", "give --data.start and --data.frequency")
-            steps, values = train.observations(MOST_VALUES)
-            found["prior"] = fit_profile(values, torch.from_numpy(train.calendar[steps]), seconds, self.info.node_mean)
+        info = self.info
+        found = fit_window_scale(train, info, bend="log_scale" not in self.without)
+        periods = find_periods(train, info.step_seconds, WindowScale(found, info).steady)
+        found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
+        found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS)}
+        found |= summarise_days(train) | Calendar.summarise(train, info) | PRIORS[self.prior].summarise(train, info)
+        if "median" not in self.without:
+            found |= UsualLevel.summarise(train, info, mean=self.forecasts_mean)
+        if "profile" not in self.without and periods.keys() & {"day", "week"}:
+            found |= Profile.summarise(train, info)
         return found
 
     def build(self) -> None:
         info = self.info
-        self.features = LocalFeatures(info, self.without)
-        if self.prior == "rdgcn":
-            self.traffic = ReactionDiffusion(info.graph, info.num_channels)
-        elif self.prior == "sirgcn":
-            self.epidemic = NetworkSIR(info)
-        elif self.prior == "seasonal":
-            self.register_buffer("profile", info.statistics["prior"], persistent=False)
-        features, moves = self.features.sizes(info)
-        if self.prior != "persistence":
-            features, moves = features + info.horizon, moves + 1
-        self.correction = _Correction(
-            inputs=features * info.num_channels,
-            outputs=(1 + moves) * info.horizon * info.num_channels,
+        length = "short" if info.statistics["short"] else "long"
+        if self._given_weight_decay is None:
+            self.weight_decay = _WEIGHT_DECAY[length]
+        self.window_scale = WindowScale(info.statistics, info)
+        self.groups: Any = nn.ModuleList(self._groups())
+        self.total = Width(*map(sum, zip(*(group.width for group in self.groups), strict=True)))
+        self.network = Members(
+            members=self.members or _MEMBERS[length],
+            features=self.total.features,
+            step_features=self.total.step_features + self.total.paths * info.num_channels,
+            outputs=(self.total.paths + self.total.moves + len(self.loss.quantiles)) * info.num_channels,
             nodes=0 if "embedding" in self.without else info.num_nodes,
+            horizon=info.horizon,
             width=self.width,
             layers=self.layers,
             dropout=self.dropout,
         )
+        head_start = torch.zeros(self.total.paths, 1, 1, 1)
+        head_start[0] = PRIORS[self.prior].head_start
+        self.register_buffer("head_start", head_start, persistent=False)
+        normal = torch.special.ndtri(torch.tensor(self.loss.quantiles))
+        self.register_buffer("normal_quantiles", normal[:, None, None, None], persistent=False)
+
+    def _groups(self) -> list[FeatureGroup]:
+        """The groups that the settings allow and the training data supports. The prior comes first."""
+        info, found = self.info, self.info.statistics
+        periods = {name.removeprefix("period_"): float(x) for name, x in found.items() if name.startswith("period_")}
+        shortest = round(min(periods.values(), default=0))
+        self.context = min(info.history, shortest if _CONTEXT < shortest <= _LONGEST_CONTEXT else _CONTEXT)
+        self.cycles = [] if "lags" in self.without else cycles_of(periods, info)
+        firsts = [sum(cycle.count for cycle in self.cycles[:i]) for i in range(len(self.cycles))]
+        lags = [Lags(info, cycle, first, self.context) for cycle, first in zip(self.cycles, firsts, strict=True)]
+        groups = [PRIORS[self.prior](info), Basics(info, self.window_scale), *lags]
+        if "history" not in self.without and info.history > 1:
+            groups.append(History(info, self.context))
+        if "levels" in found:
+            groups.append(UsualLevel(info))
+        if "halves" in found:
+            groups.append(Profile(info, self.context))
+        if "neighbours" not in self.without and len(info.graph.weight):
+            groups.append(Neighbours(info, levels="levels" in found))
+        if "network" not in self.without:
+            groups.append(Network(info, lags))
+        if "calendar" not in self.without:
+            groups.append(Calendar(info, periods))
+        return [group for group in groups if any(group.width)]
 
     def extras(self) -> Sequence[Extra]:
-        return [*self.features.lags, *([self.epidemic.season_totals] if self.prior == "sirgcn" else [])]
+        lags = [EarlierCycles(LAGS, self.cycles, self.context)] if self.cycles else []
+        return [*lags, *(extra for group in self.groups for extra in group.extras())]
 
     def forward(self, batch: Batch) -> Tensor:
-        forecast = self._corrected(batch, torch.arange(len(batch.nodes) * len(batch), device=batch.history.device))
-        signed = self.features.signed | (batch.history.amin(1, keepdim=True) < 0)
-        return forecast.where(signed, forecast.clamp(min=0))
+        nodes, steps = len(batch.nodes), torch.arange(self.info.horizon, device=batch.history.device)
+        scaled, prepared = self._prepare(batch, steps)
+        size = max(256, _VALUES_AT_ONCE // len(steps))
+        parts = []
+        for chosen in torch.arange(len(batch) * nodes, device=steps.device).split(size):
+            rows = Rows(scaled, chosen // nodes, chosen % nodes, steps, self.training)
+            forecast = from_scale(
+                self._average(z := self._z(rows, prepared), 1 / len(z), dim=0)[0], rows.last, rows.span
+            )
+            parts.append(self.window_scale.bounded(forecast, rows.history.amin(0), rows.history.amax(0)))
+        output = torch.cat(parts, dim=2).unflatten(2, (len(batch), nodes)).permute(2, 1, 3, 4, 0)
+        return output.contiguous() if self.loss.quantiles else output[..., 0].contiguous()
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """The loss of a sample of the observed targets, each weighted so that high levels do not drown out low ones."""
-        mask, scale = batch.truth()[1], self.features.scale
-        rows = mask.any(3).any(1).T.flatten().nonzero()[:, 0]
-        if len(rows) > self.sample:
-            rows = rows[torch.randperm(len(rows), device=rows.device)[: self.sample]]
-        chosen = mask.new_zeros(len(batch.nodes) * len(batch)).index_fill_(0, rows, True)
-        mask = mask & chosen.view(len(batch.nodes), -1).T[:, None, :, None]
-        weight = (scale.change / scale.spread(batch.history[:, -1:])) ** self.balance / scale.change
-        return {"loss": self.masked_mean(weight * self.errors(self._corrected(batch.inputs(), rows), batch), mask)}
+        """Each member's loss on a sample of rows and steps, weighted so that high levels do not drown out low ones."""
+        steps = torch.arange(horizon := self.info.horizon, device=batch.history.device)
+        if horizon > _TRAINED_STEPS + 1:
+            steps = torch.randperm(horizon, device=steps.device)[:_TRAINED_STEPS]
+        scaled, prepared = self._prepare(with_short_tables(batch.inputs()) if self.training else batch.inputs(), steps)
+        rows, weight = self._sample(scaled, steps)
+        target, mask = (rows.take(each)[steps] for each in batch.truth())
+        forecast = from_scale(self._z(rows, prepared), rows.last, rows.span).movedim(1, -1)
 
-    def _prior(self, batch: Batch) -> Tensor:
-        if self.prior == "rdgcn":
-            return self.traffic(batch.history[:, -1], batch.graph, self.info.horizon)
-        if self.prior == "sirgcn":
-            return self.epidemic(batch, self.info.horizon)
-        if self.prior == "seasonal":
-            return profile_at(self.profile, batch.query_calendar, self.features.seconds)
-        return batch.history[:, -1:].expand(-1, self.info.horizon, -1, -1)
+        scale = self.window_scale
+        level = rows.history[-self.context :].mean(0) + rows.knee
+        against_usual = level / (scaled.usual[rows.node] * (1 + scale.bend) + scale.one_count)
+        unit = level * scale.unit
+        if SHIFT_LEVEL in batch.extras:
+            against_usual = against_usual / batch.extras[SHIFT_LEVEL][rows.window, rows.node]
+            unit = unit + batch.extras[SHIFT_SIZE][rows.window, rows.node] / _LARGE_SHIFT
+        forecast, target = (forecast - rows.last[..., None]) / unit[..., None], (target - rows.last) / unit
+        errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], target.expand(forecast.shape[:-1]))
+        return {"loss": self.masked_mean(errors.mean(0) * weight * self._importance(against_usual), mask)}
 
-    def _corrected(self, batch: Batch, rows: Tensor) -> Tensor:
-        """The prior, corrected in some rows. Row r is node r // len(batch) in window r % len(batch)."""
-        prior, scale = self._prior(batch), self.features.scale
-        with torch.autocast(prior.device.type, enabled=False):
-            seen = self.features(batch)
-        if self.prior != "persistence":
-            to_last = (scale(batch.history[:, -1:]) - scale(prior.detach())).permute(1, 2, 0, 3)
-            seen.features.append(squash(to_last))
-            seen.moves.append(to_last)
-        windows, steps, nodes, channels = prior.shape
+    def _average(self, z: Tensor, weights: Tensor | float, dim: int) -> Tensor:
+        """A weighted mean on the window's scale, which suits a median, or in original units, which suits a mean."""
+        if self.forecasts_mean:
+            return (weights * z.expm1()).sum(dim, keepdim=True).clamp(min=1e-6 - 1).log1p()
+        return (weights * z).sum(dim, keepdim=True)
 
-        def gathered(parts: list[Tensor], rows: Tensor) -> list[Tensor]:
-            return [part.expand(-1, nodes, windows, channels).flatten(1, 2).index_select(1, rows) for part in parts]
+    def _importance(self, size: Tensor) -> Tensor:
+        return size.clamp(1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT) ** (1 - self.balance)
 
-        def correct(rows: Tensor) -> Tensor:
-            features = torch.cat(gathered(seen.features, rows)).transpose(0, 1).flatten(1)
-            output = self.correction(features, rows // windows).float()
-            offset, *gates = output.unflatten(1, (-1, steps, channels)).permute(1, 2, 0, 3).contiguous()
-            return offset + _GATE_GAIN * sum(g * m for g, m in zip(gates, gathered(seen.moves, rows), strict=True))
+    def _sample(self, scaled: Scaled, steps: Tensor) -> tuple[Rows, Tensor]:
+        """The rows of one update and their weights `[row, channel]`. Large nodes are drawn more often."""
+        windows, nodes = len(scaled.batch), len(scaled.batch.nodes)
+        importance = self._importance(scaled.usual / scaled.usual.mean(0))
+        most, chance = self.sample or min(_MOST_ROWS, _VALUES_IN_UPDATE // len(steps)), importance.mean(1)
+        row = torch.arange(min(most, windows * nodes), device=steps.device)
+        if windows * nodes <= most:
+            node, weight = row // windows, importance / chance.mean()
+        else:
+            node, weight = torch.multinomial(chance, most, replacement=True), importance / chance[:, None]
+        return Rows(scaled, row % windows, node, steps, self.training), weight[node]
 
-        distance = prior.new_zeros(steps, nodes * windows, channels)
-        distance = distance.index_copy(1, rows, torch.cat([correct(part) for part in rows.split(_ROWS_AT_ONCE)], 1))
-        return scale.move(prior, distance.unflatten(1, (nodes, windows)).permute(2, 0, 1, 3))
+    def _prepare(self, batch: Batch, steps: Tensor) -> tuple[Scaled, list[Any]]:
+        with torch.autocast(steps.device.type, enabled=False):
+            scaled = Scaled(batch, self.window_scale)
+            return scaled, [group.prepare(scaled, steps) for group in self.groups]
 
-
-class _Correction(nn.Module):
-    """A residual network of gated linear units on `[row, feature]`, with an embedding of each row's node."""
-
-    def __init__(self, inputs: int, outputs: int, nodes: int, width: int, layers: int, dropout: float) -> None:
-        super().__init__()
-        self.encoder = nn.Linear(inputs, width)
-        self.embedding = nn.Parameter(torch.zeros(nodes, width)) if nodes else None
-        self.hidden = nn.ModuleList(nn.Linear(width, 2 * width) for _ in range(layers))
-        self.dropout, self.decoder = Dropout(dropout), nn.Linear(width, outputs)
-        nn.init.zeros_(self.decoder.weight)
-        nn.init.zeros_(self.decoder.bias)
-
-    def forward(self, features: Tensor, node: Tensor) -> Tensor:
-        state = self.encoder(features)
-        if self.embedding is not None:
-            state = state + self.embedding.index_select(0, node)
-        for layer in self.hidden:
-            value, gate = layer(state).chunk(2, dim=-1)
-            state = state + value * functional.silu(gate)
-        return self.decoder(self.dropout(state))
+    def _z(self, rows: Rows, prepared: list[Any]) -> Tensor:
+        """Each member's forecast on the rows' scale, `[member, quantile or 1, step, row, channel]`."""
+        seen, shape = Seen(), (len(rows.steps), *rows.last.shape)
+        for group, own in zip(self.groups, prepared, strict=True):
+            seen.add(group(rows, own))
+        paths, known, moves = (
+            torch.stack([x.expand(shape) for x in each]) for each in (*zip(*seen.paths, strict=True), seen.moves)
+        )
+        guide = torch.zeros_like(rows.last)
+        if seen.guides:
+            guides, guides_known = map(torch.stack, zip(*seen.guides, strict=True))
+            guide = (guides * guides_known).sum(0) / guides_known.sum(0).clamp(min=1)
+        paths = (paths - guide) * known
+        step_features = flatten_channels([rows.feature(paths.detach()), *seen.step_features])
+        output = self.network(
+            flatten_channels(seen.features), step_features, rows.node, rows.steps, rows.input_dropout()[:, 0]
+        )
+        output = output.float().unflatten(1, (-1, shape[-1])).movedim(2, -1)
+        logits, gates, spreads = output.split([self.total.paths, self.total.moves, len(self.loss.quantiles)], dim=1)
+        chosen = self._average(paths, (logits + ((known - 1) * 1e4 + self.head_start)).softmax(1), dim=1)
+        z = guide + chosen + _GATE_GAIN * (gates * moves).sum(1, keepdim=True)
+        if self.loss.quantiles:
+            z = z + (spreads + self.normal_quantiles) * rows.unit
+        return z.clamp(rows.z.amin(0) - _HEADROOM, rows.z.amax(0) + _HEADROOM)

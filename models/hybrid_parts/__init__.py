@@ -1,0 +1,1 @@
+"""The inside of Hybrid: its feature groups, its priors and its network."""

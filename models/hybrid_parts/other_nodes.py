@@ -1,0 +1,83 @@
+"""Feature groups from a node's neighbours and from the whole network."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from datamodules.info import DataInfo
+from models.hybrid_parts.recent import RECENT, trend_reach
+from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
+from models.hybrid_parts.seasonal import LAGS, Lags
+from models.layers.diffusion import propagate, random_walks
+from models.layers.log_scale import squash
+from models.layers.window_scale import to_scale
+
+_HEAVIEST = 3.0  # the most that one node weighs in the network's mean, against a node of mean size
+
+
+class Neighbours(FeatureGroup):
+    """The means, downstream and upstream, of the latest changes and of the distance from the usual level.
+
+    Nodes without a last reading take no part.
+    """
+
+    def __init__(self, info: DataInfo, levels: bool) -> None:
+        super().__init__()
+        self.recent, self.levels = min(RECENT, info.history - 1), levels
+        self.width = Width(features=2 * (self.recent + levels) * info.num_channels, moves=2 * (self.recent > 0))
+
+    def prepare(self, scaled: Scaled, steps: Tensor) -> list[Tensor]:
+        history, live = scaled.batch.history, scaled.batch.history_mask[:, -1:].float()
+        last = history[:, -1:]
+        values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
+        differences = squash(to_scale(values, last, last + scaled.knee[:, None]) / scaled.scale.unit)
+        shared = torch.cat([differences * live, live], dim=1).permute(2, 0, 1, 3).contiguous()
+        return [propagate(walk, shared) for walk in random_walks(scaled.batch.graph, self_loops=False)]
+
+    def forward(self, rows: Rows, prepared: list[Tensor]) -> Seen:
+        totals = [total[rows.node, rows.window].transpose(0, 1) for total in prepared]
+        means = [total[:-1] / total[-1].clamp(min=1e-6) for total in totals]
+        return Seen(features=means, moves=[mean[-1] * rows.usual_unit for mean in means if self.recent])
+
+
+class Network(FeatureGroup):
+    """How the whole network is changing: its mean, taken as one more node, against its history and earlier cycles.
+
+    Each node enters as a share of its usual size, and weighs by the square root of that size.
+    """
+
+    def __init__(self, info: DataInfo, lags: Sequence[Lags]) -> None:
+        super().__init__()
+        self.recent, self.lags = min(RECENT, info.history - 1), nn.ModuleList(lags)
+        features = self.recent + sum(each.changes for each in lags)
+        self.width = Width(features=features * info.num_channels, moves=(self.recent > 0) + len(lags))
+
+    def prepare(self, scaled: Scaled, steps: Tensor) -> tuple[Tensor, Tensor]:
+        batch, usual = scaled.batch, scaled.usual
+        typical = usual.mean(0, keepdim=True)
+        weight = batch.history_mask[:, -1] * (usual / typical).sqrt().clamp(max=_HEAVIEST)
+        share = weight * typical / usual
+
+        def total(values: Tensor, weights: Tensor) -> Tensor:
+            return (weights.permute(0, 2, 1)[:, :, None] @ values.permute(0, 3, 2, 1)).permute(0, 3, 2, 1)
+
+        history = total(batch.history, share) / weight.sum(1)[:, None, None].clamp(min=1e-12)
+        mean = replace(batch, history=history, history_mask=torch.ones_like(history, dtype=torch.bool))
+        if self.lags:
+            lagged = batch.lagged[LAGS]
+            known = total(lagged.known, weight)
+            values = total(lagged.values, share) / known.clamp(min=1e-12)
+            mean.lagged = {LAGS: replace(lagged, values=values, known=known.sign())}
+        windows = torch.arange(len(batch), device=usual.device)
+        rows = Rows(Scaled(mean, scaled.scale, typical), windows, 0 * windows, steps[:1], self.training)
+        recent = rows.z[-1 - self.recent : -1]
+        seen = [each(rows, None) for each in self.lags]
+        features = torch.cat([rows.feature(recent), *(each.features[0] for each in seen)])
+        return features, torch.cat([recent[-1:], *(each.moves[0] for each in seen)])
+
+    def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Seen:
+        features, moves = (each.index_select(1, rows.window) for each in prepared)
+        growth = [moves[0] * trend_reach(rows)] if self.recent else []
+        return Seen(features=[features], moves=[*growth, *moves[len(growth) :]])

@@ -1,0 +1,122 @@
+"""What the feature groups read and return. A row is one node in one window."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from datamodules.batch import Batch
+from datamodules.windows import Extra
+from models.layers.log_scale import squash
+from models.layers.window_scale import WindowScale, to_scale
+
+_QUIETEST = 0.03  # the least volatility of a window, as a share of the training data's
+HIDDEN_SHARE = 0.1  # how often training hides each kind of input that a forecast may have to do without
+
+
+class Scaled:
+    """A batch with the knee of each node in each window, `[batch, node, channel]`."""
+
+    def __init__(self, batch: Batch, scale: WindowScale, usual: Tensor | None = None) -> None:
+        self.batch, self.scale = batch, scale
+        self.usual = scale.usual_size(batch.nodes) if usual is None else usual
+        self.knee = scale.knee(batch.history, self.usual)
+
+
+class Rows:
+    """Some rows of a batch, and some steps of the horizon. Its tensors end in `[row, channel]`.
+
+    Attributes:
+        history: `[time, row, channel]` in original units.
+        z: The same on the window's scale, so that it ends at 0.
+        observed: The same shape: 1 where there was a reading.
+        volatility: The mean size of the history's changes in z.
+        unit: What differences are divided by: the geometric mean of the row's volatility and the training data's.
+        ahead: `[step, 1, 1]`, how many steps ahead each forecast is.
+    """
+
+    def __init__(self, scaled: Scaled, window: Tensor, node: Tensor, steps: Tensor, training: bool) -> None:
+        self.batch, self.window, self.node, self.steps, self.training = scaled.batch, window, node, steps, training
+        self.history = self.take(self.batch.history)
+        self.observed = self.take(self.batch.history_mask).float()
+        self.last, self.knee = self.history[-1], scaled.knee[window, node]
+        self.span = self.last + self.knee
+        self.z, self.usual_unit = self.to_scale(self.history), scaled.scale.unit
+        changes = self.z.diff(dim=0).abs().mean(0) if len(self.z) > 1 else self.usual_unit.expand_as(self.last)
+        self.volatility = changes + _QUIETEST * self.usual_unit
+        self.unit = (self.volatility * self.usual_unit).sqrt()
+        self.ahead = (steps + 1.0)[:, None, None]
+        self.lags: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
+
+    def __len__(self) -> int:
+        return len(self.window)
+
+    def take(self, values: Tensor) -> Tensor:
+        """From `[batch, time, node, channel]` to `[time, row, channel]`."""
+        return values[self.window, :, self.node].transpose(0, 1).contiguous()
+
+    def to_scale(self, values: Tensor) -> Tensor:
+        return to_scale(values, self.last, self.span)
+
+    def feature(self, difference: Tensor) -> Tensor:
+        """A difference in z as the network sees it."""
+        return squash(difference / self.unit)
+
+    def input_dropout(self) -> Tensor:
+        """`[row, 1]`: 1, but in training 0 for a random few."""
+        ones = self.last.new_ones(len(self), 1)
+        return ones.bernoulli_(1 - HIDDEN_SHARE) if self.training else ones
+
+
+class Width(NamedTuple):
+    """How much a group adds to each part of `Seen`. Features are counted over all channels."""
+
+    features: int = 0
+    step_features: int = 0
+    paths: int = 0
+    moves: int = 0
+
+
+@dataclass(eq=False)
+class Seen:
+    """What a group offers the network. A channel axis or a step axis may have length 1.
+
+    Attributes:
+        features: Each `[feature, row, channel]`.
+        step_features: Each `[feature, step, row, channel]`.
+        paths: Forecasts in z to choose among, `[step, row, channel]`, each with 1 where it is known and 0 where not.
+        moves: Differences in z to add any multiple of, `[step, row, channel]`.
+        guides: The paths, with where they are known, that the others are measured from.
+    """
+
+    features: list[Tensor] = field(default_factory=list)
+    step_features: list[Tensor] = field(default_factory=list)
+    paths: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    moves: list[Tensor] = field(default_factory=list)
+    guides: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+    def add(self, other: "Seen") -> None:
+        for name, parts in vars(other).items():
+            getattr(self, name).extend(parts)
+
+
+class FeatureGroup(nn.Module):
+    """One kind of evidence about the future. Its cost is linear in the rows."""
+
+    width: Width
+
+    def extras(self) -> list[Extra]:
+        """What it needs in each batch."""
+        return []
+
+    def prepare(self, scaled: Scaled, steps: Tensor) -> Any:
+        """What needs all nodes of a batch. It runs once for the batch, and `forward` gets the result."""
+
+    def forward(self, rows: Rows, prepared: Any) -> Seen:
+        raise NotImplementedError
+
+
+def flatten_channels(parts: list[Tensor]) -> Tensor:
+    """Join features `[feature, ..., channel]` as `[feature and channel, ...]`."""
+    return torch.cat([part.movedim(-1, 1).flatten(0, 1) for part in parts])

@@ -1,0 +1,136 @@
+"""Simulated shifts, so that a model has seen a level change before it meets a real one."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.batch import Batch
+from datamodules.clock import DAY
+from datamodules.errors import UserError
+from datamodules.info import DataInfo
+from models.core.limits import require_at_least
+from models.training.transform import BatchTransform
+
+if TYPE_CHECKING:
+    from models.forecaster import Forecaster
+
+# Extras `[batch, node, channel]` for a loss that wants them: the factor on the last reading, and the mean change of the
+# factor over the window, times the window's mean size.
+SHIFT_LEVEL, SHIFT_SIZE = "shift_level", "shift_size"
+
+_NETWORK_WIDE, _SUDDEN, _S_SHAPED, _FADING, _SPIKES, _LONG_AGO = 0.7, 0.15, 0.9, 0.2, 0.07, 0.15  # shares of the shifts
+_NODE_SPREAD = 0.25  # of the nodes' heights in a network-wide shift, against the shared height
+_RESHAPING = 0.3  # the most that a shift varies over a cycle, against its height
+_HIGHEST = 3.0  # in log units
+
+
+class SimulatedShifts(BatchTransform):
+    """Puts a simulated shift into a share of the training windows: into their history, lags and target alike.
+
+    A shift begins before the origin. It is a step or a ramp of up to ten cycles, which may fade or change the cycle's
+    shape, or it is a passing spike. It moves the whole network or each node by itself. Readings are multiplied; in a
+    channel that has negative readings, a multiple of the node's standard deviation is added instead.
+
+    Args:
+        share: The share of the windows that get a shift. 0 turns them off.
+        height: The standard deviation of a shift's height, in log units: 0.7 doubles or halves a level.
+        outages: The share of a shifted window's nodes that also lose a stretch of readings.
+    """
+
+    def __init__(self, share: float = 0.5, height: float = 1.0, outages: float = 0.05) -> None:
+        require_at_least(0, height=height)
+        if not (0 <= share <= 1 and 0 <= outages <= 1):
+            raise UserError("a share of the simulated shifts is not between 0 and 1", "give one such as 0.5")
+        self.share, self.height, self.outages = share, height, outages
+
+    def transform(self, batch: Batch, model: "Forecaster", rng: np.random.Generator) -> Batch:
+        if (count := int(rng.binomial(len(batch), self.share))) == 0:
+            return batch
+        info, (target, _) = model.info, batch.truth()
+        times = [batch.history_times, batch.query_times, *(each.times for each in batch.lagged.values())]
+        lengths, when = [each.shape[1] for each in times], torch.cat(times, dim=1)[:count, :, None, None]
+        log_factor = self._draw(when, len(batch.nodes), info, rng)
+        signed = batch.history[:count].amin((0, 1, 2)) < 0
+        factor = (log_factor * ~signed).exp_()
+        offset = log_factor * (signed * _deviation(info, batch))
+        values = [batch.history, target, *(each.values for each in batch.lagged.values())]
+        parts = zip(values, factor.split(lengths, 1), offset.split(lengths, 1), strict=True)
+        history, target, *lags = (torch.cat([torch.addcmul(add, x[:count], f), x[count:]]) for x, f, add in parts)
+
+        origin = slice(lengths[0] - 1, lengths[0])
+        size = (log_factor - log_factor[:, origin]).abs_().mean(1)
+        size = size * history[:count].abs().mean(1).where(~signed, _deviation(info, batch))
+        rest = torch.zeros_like(history[count:, 0])
+        extras = {SHIFT_LEVEL: torch.cat([factor[:, origin][:, 0], rest + 1]), SHIFT_SIZE: torch.cat([size, rest])}
+
+        first, last = (each.to(when.device) for each in self._outages(batch, count, rng))
+        lagged = {}
+        for (name, each), moved in zip(batch.lagged.items(), lags, strict=True):
+            at = each.times[..., None, None]
+            known = each.known * torch.maximum(first - at, at - last).clamp_(0, 1)
+            lagged[name] = replace(each, values=moved.mul_(known), known=known)
+        at = batch.history_times[..., None, None]
+        lost = (first <= at) & (at <= last)
+        before = (first + lengths[0] - 2).clamp(0, lengths[0] - 1).long().expand(-1, -1, -1, history.shape[3])
+        history, mask = history.gather(1, before).where(lost, history), batch.history_mask & ~lost
+        return replace(
+            batch, history=history, history_mask=mask, target=target, lagged=lagged, extras=batch.extras | extras
+        )
+
+    def _draw(self, when: Tensor, nodes: int, info: DataInfo, rng: np.random.Generator) -> Tensor:
+        """The log factor `[window, time, node, 1]` at times `[window, time, 1, 1]` from the origin."""
+        count, (cycle, period) = len(when), _cycle(info)
+        draws = iter(torch.from_numpy(rng.random((16, count, 1, 1, 1), np.float32)).to(when.device))
+
+        def uniform() -> Tensor:
+            return next(draws)
+
+        reach = -when.amin(1, keepdim=True)
+        reach = reach.where(uniform() < _LONG_AGO, reach.clamp(max=(28 if cycle == 24 else 8) * cycle))
+        since = when + reach.clamp(max=_longest(info, cycle)) * uniform() ** 2
+        duration = cycle * 10 ** uniform() * torch.where(uniform() < _SUDDEN, uniform() / 3 + 1e-3, 1)
+        ramp = (since / duration).clamp(0, 1)
+        ramp = torch.where(uniform() < _S_SHAPED, ramp * ramp * (3 - 2 * ramp), ramp)
+        fading = (uniform() < _FADING) / (duration * (0.5 + 3 * uniform()))
+        ramp = ramp * (-(since - duration).clamp(min=0) * fading).exp()
+        course = torch.where(uniform() < _SPIKES, ((since > 0) & (since <= 1 + 0.3 * cycle * uniform())).float(), ramp)
+        if period is not None:
+            angle = 2 * math.pi * when / torch.where(uniform() < 0.3, *period)
+            wave = (angle + 2 * math.pi * uniform()).sin() + 0.5 * (2 * angle + 2 * math.pi * uniform()).sin()
+            course = course * (1 + _RESHAPING * uniform() * wave)
+
+        own = rng.standard_normal((count, 1, nodes, 1), np.float32)
+        shared = self.height * rng.standard_normal((count, 1, 1, 1), np.float32)
+        height = shared * np.where(rng.random(shared.shape) < _NETWORK_WIDE, 1 + _NODE_SPREAD * own, own)
+        return course * torch.from_numpy(height.clip(-_HIGHEST, _HIGHEST)).to(when.device)
+
+    def _outages(self, batch: Batch, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """The first and last lost time of each node, `[batch, 1, node, 1]`. Both are after the origin where none is."""
+        shape, length = (len(batch), 1, len(batch.nodes), 1), batch.history.shape[1]
+        chance, start, duration = rng.random((3, *shape), np.float32)
+        chance[count:] = 1
+        first = np.where((chance < self.outages) & (length > 1), -np.floor(start * (length - 1)), np.float32(1))
+        return torch.from_numpy(first), torch.from_numpy(first + np.floor(duration * length))
+
+
+def _cycle(info: DataInfo) -> tuple[int, tuple[float, float] | None]:
+    """The steps that a shift's pace is measured in, and the longer and shorter cycle whose shape it may change."""
+    day = DAY / (info.step_seconds or math.inf)
+    if day > 2:
+        return min(24, round(day)), (7 * day, day)
+    return (round(7 * day), (7 * day, 7 * day)) if day > 0.5 else (4, None)
+
+
+def _longest(info: DataInfo, cycle: int) -> float:
+    """How many steps ago a shift may have begun. A lag that does not exist has a far earlier time."""
+    return max(info.history, 60 * cycle)
+
+
+def _deviation(info: DataInfo, batch: Batch) -> Tensor:
+    """`[node, channel]`: each node's training standard deviation."""
+    own = info.node_std if len(batch.nodes) == info.num_nodes else info.std
+    return own.to(batch.history.device)

@@ -1,0 +1,43 @@
+"""Validating less often than every epoch, where an epoch is short and a validation is not."""
+
+import math
+import sys
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from datamodules.stored.arguments import Recorded
+from models.core.limits import require_at_least
+
+
+class FewValidations(Recorded, Callback):
+    """Validates after the first epoch, after the last, and a few times late in the run, when the rate has fallen.
+
+    It does nothing where the Trainer has a `check_val_every_n_epoch` or a `val_check_interval` of its own.
+
+    Args:
+        count: About how many validations follow the first.
+    """
+
+    def __init__(self, count: int = 3) -> None:
+        require_at_least(1, count=count)
+        self.count, self._active = count, False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._total = trainer.estimated_stepping_batches
+        usual = trainer.check_val_every_n_epoch == 1 and trainer.val_check_interval == 1.0
+        self._active = usual and 0 < self._total < math.inf
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._active:
+            updates = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+            before, after = (self.count * (trainer.global_step + n) ** 2 // self._total**2 for n in (0, updates))
+            trainer.check_val_every_n_epoch = 1 if trainer.current_epoch == 0 or after > before else sys.maxsize
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        if self._active and trainer.global_step >= self._total:
+            trainer.should_stop = True  # Lightning validates a cut epoch only when it is asked to stop
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._active:
+            trainer.check_val_every_n_epoch = 1
