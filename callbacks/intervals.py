@@ -1,33 +1,30 @@
 """Conformal intervals for any model, calibrated on the source and adapted online.
 
-An interval is the forecast plus or minus  quantile[step] x scale[node, window] x exp(adaptation). The adaptation
-follows Gibbs and Candes (2021): it grows after a miss and shrinks after a hit, so that misses tend to their share.
+On the `ErrorScale` an interval is the forecast plus or minus  quantile[step] x size[node, window] x adaptation.
+That scale is logarithmic for counts, so their intervals reach further up than down.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from callbacks.findings import Findings, Reporter
+from callbacks.adaptation import Adaptation
+from callbacks.error_scale import ErrorScale
+from callbacks.findings import Findings, Reporter, data_of
+from callbacks.legacy.adaptation import MissAdaptation
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
 from models.core.stages import Order, Pass, Stage
+from models.layers.window_scale import WindowScale, fit_window_scale
 
 _SAMPLE = 120_000  # about how many source errors a checkpoint keeps
-_STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's scale that ignores the window
-_SHARED_RATE, _NODE_RATE, _MOST_ADAPTATION = 0.5, 0.03, 8.0
-
-
-def volatility(batch: Batch) -> Tensor:
-    """`[batch, node, channel]`: the mean size of a window's last changes, the latest weighing most."""
-    changes = batch.history[:, -9:].diff(dim=1).abs()
-    weights = 0.7 ** torch.arange(changes.shape[1], 0, -1, device=changes.device)
-    return (changes * (weights / weights.sum())[:, None, None]).sum(1)
+_STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's size that ignores the window
+_LOWEST_BEND = 0.08  # errors around a forecast near 0 need a higher knee than the readings do
 
 
 def conformal_quantile(scores: Tensor, level: float) -> Tensor:
@@ -37,42 +34,24 @@ def conformal_quantile(scores: Tensor, level: float) -> Tensor:
     return scores.sort(0).values.gather(0, rank - 1)[0]
 
 
-class Adaptation:
-    """The log factors on the widths, `[step, node, channel]`. A hit or miss counts only once its time has come."""
-
-    def __init__(self, shape: torch.Size, device: torch.device) -> None:
-        self.horizon, self.now = shape[0], -1
-        self.log_factor = torch.zeros(shape, device=device)
-        self.pending = torch.zeros(self.horizon, *shape, device=device)  # a ring, indexed by the time of the value
-        self.steps = torch.arange(self.horizon, device=device)
-        self.damping = (self.steps + 1.0).rsqrt()[:, None, None]  # late feedback would swing at the full rate
-
-    def factor(self, origin: int) -> Tensor:
-        """The factors for a forecast from `origin`, given every value up to it."""
-        for time in range(self.now + 1, min(origin, self.now + self.horizon) + 1):
-            self.log_factor += self.pending[time % self.horizon]
-            self.pending[time % self.horizon] = 0
-        self.now = origin
-        return self.log_factor.clamp_(-_MOST_ADAPTATION, _MOST_ADAPTATION).exp()
-
-    def record(self, excess: Tensor, mask: Tensor) -> None:
-        """File the latest forecast's misses (1 or 0, less the wanted share) under the times of their values."""
-        excess = excess * mask
-        shared = excess.sum(1, keepdim=True) / mask.sum(1, keepdim=True).clamp(min=1)
-        shared_rate = _SHARED_RATE * min(1, math.sqrt(excess.shape[1] / 50))  # few nodes make a noisy share
-        change = self.damping * (shared_rate * shared + _NODE_RATE * excess)
-        self.pending[(self.now + 1 + self.steps) % self.horizon, self.steps] = change
-
-
 class Intervals(Stage, Reporter):
-    """Keeps a sample of the source's held-out errors in every checkpoint and, given a level, adds intervals."""
+    """Keeps a sample of the source's held-out errors in every checkpoint and, if asked, adds quantiles.
+
+    Args:
+        level: The share of the values that a central interval should hold, or None.
+        quantiles: Further levels to forecast, between 0 and 1.
+    """
 
     order = Order.INTERVALS
 
-    def __init__(self, level: float | None = 0.9) -> None:
+    def __init__(self, level: float | None = 0.9, quantiles: Sequence[float] | None = None) -> None:
         if level is not None and not 0 < level < 1:
             raise UserError(f"--intervals is {level:g}", "give the share of values to cover, such as 0.9")
-        self.level = level
+        if not all(0 < each < 1 for each in quantiles or ()):
+            raise UserError(f"--quantiles is {quantiles}", "give levels between 0 and 1, such as [0.1,0.5,0.9]")
+        ends = [] if level is None else [(1 - level) / 2, (1 + level) / 2]
+        self.level, self.levels = level, tuple(sorted({round(each, 9) for each in (*ends, *(quantiles or ()))}))
+        self.coverages = sorted({round(abs(2 * each - 1), 9) for each in self.levels})
         self.source: dict[str, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -83,15 +62,18 @@ class Intervals(Stage, Reporter):
 
     @property
     def lead_in(self) -> int:
-        return 0 if self.level is None else self.source.get("windows", 0)
+        return self.source.get("windows", 0) if self.levels else 0
 
     def begin(self, walk: Pass) -> None:
         self._info = walk.model.info
-        self._adaptation: Adaptation | None = None
+        self._adaptation: Adaptation | MissAdaptation | None = None
         if walk.phase == "validate":
             self._begin_learning(walk)
-        elif walk.index == 0:
-            self._calibrate()
+        else:
+            self._statistics = self.source.get("scale")
+            if walk.index == 0:
+                self._calibrate()
+        self._scale = self._statistics and WindowScale(self._statistics, self._info).to(walk.model.device)
 
     def _begin_learning(self, walk: Pass) -> None:
         info, windows = self._info, walk.windows
@@ -102,10 +84,14 @@ class Intervals(Stage, Reporter):
         self._sample: list[tuple[Tensor, ...]] = []
         self._windows = 0
         self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
+        found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
+        found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
+        self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
+        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_BEND)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
-        (target, mask), recent = batch.truth(), volatility(batch)
-        error = (forecast.point - target).abs() * mask
+        (target, mask), scale = batch.truth(), ErrorScale(batch, forecast.point, self._scale, self._negative)
+        error, recent = scale.errors() * mask, scale.volatility()
         self._totals = self._totals + torch.stack([error.sum((0, 1)), mask.sum((0, 1)), recent.sum(0)])
         number = self._windows + torch.arange(len(batch), device=error.device)[:, None]
         turn = number // self._window_every + torch.arange(len(batch.nodes), device=error.device)
@@ -122,15 +108,18 @@ class Intervals(Stage, Reporter):
         pooled = (error.sum(0) / count.sum(0).clamp(min=1)).clamp(min=1e-12)
         self.source = {
             "windows": self._windows,
+            "scale": self._statistics,
             "negative": self._negative,
-            "node_error": (error + pooled) / (count + 1),  # one pooled value keeps a quiet node's scale above 0
-            "node_volatility": recent / self._windows,
+            "node_count": count,
+            "node_error": (error + pooled) / (count + 1),  # one pooled value keeps a quiet node's size above 0
+            "node_volatility": recent / self._windows * (count > 0),
             "sample": {"node": node, "error": errors, "volatility": volatilities},
         }
 
     def _calibrate(self) -> None:
+        """Find the quantiles `[step, channel, coverage]`, with the steady share that makes them narrowest."""
         self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
-        if self.level is None:
+        if not self.levels:
             return
         if not self.source:
             raise UserError(
@@ -139,46 +128,64 @@ class Intervals(Stage, Reporter):
             )
         sample = self.source["sample"]
         node_error, usual = (self.source[name][sample["node"]] for name in ("node_error", "node_volatility"))
-        candidates = []
-        for steady in _STEADY_SHARES:
-            scale = _scale(node_error, usual, sample["volatility"], steady)[:, None]
-            quantile = conformal_quantile(sample["error"] / scale, self.level)
-            quantile = quantile.where(quantile.isfinite(), quantile.nan_to_num().max()).clamp(min=1e-3)
-            candidates.append((float((quantile * scale).mean()), -steady, quantile))
-        _, steady, self.quantile = min(candidates, key=lambda candidate: candidate[:2])  # the narrowest on the source
-        self.steady = -steady
+        sizes = {each: _size(node_error, usual, sample["volatility"], each)[:, None] for each in _STEADY_SHARES}
+
+        def quantiles(size: Tensor, coverages: Sequence[float]) -> Tensor:
+            found = torch.stack([conformal_quantile(sample["error"] / size, each) for each in coverages], dim=-1)
+            return found.where(found.isfinite(), found.nan_to_num().amax((0, 1))).clamp(min=1e-3)
+
+        def width(steady: float) -> float:
+            return float((quantiles(sizes[steady], [self.level or 0.9])[..., 0] * sizes[steady]).mean())
+
+        self.steady = min(sizes, key=width)
+        self.quantile = quantiles(sizes[self.steady], self.coverages)
+        self._mean_error = (sample["error"] / sizes[self.steady]).nanmean(0).nan_to_num(1.0).clamp(min=1e-3)
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
-        if (level := self.level) is None:
+        if not self.levels:
             return forecast
-        point, (target, mask) = forecast.point, batch.truth()
+        scale, mask = ErrorScale(batch, forecast.point, self._scale, self.source["negative"]), batch.truth()[1]
         if self._adaptation is None:
-            self._adaptation = Adaptation(point.shape[1:], point.device)
-            self._node_scales = [
-                self._info.for_nodes(values, values.mean(0), batch.nodes).to(point.device)
-                for values in (self.source["node_error"], self.source["node_volatility"])
-            ]
-        node_error, usual = self._node_scales
-        steps = batch.query_times[0].ceil().long() - 1
-        scale = _scale(node_error, usual, volatility(batch), self.steady)
-        static = self.quantile.to(point.device)[steps, None] * scale[:, None]
-        error, radius = (point - target).abs(), static.clone()
+            self._adaptation = self._start(forecast.point, batch.nodes)
+        steps, (node_error, usual, deviation) = batch.query_times[0].ceil().long() - 1, self._by_node
+        size = _size(node_error, usual, scale.volatility(), self.steady)[:, None]
+        static = self.quantile.to(size.device)[steps, None] * size[..., None]
+        unseen = torch.as_tensor(scale.drift(usual, deviation))[..., None] * self._normal
+        error, radius = scale.errors(), static.hypot(unseen)
         if torch.equal(steps, self._adaptation.steps):
+            relative, weight = error / (size * self._mean_error.to(size.device)[:, None]), mask.float()
+            relative = relative.where(batch.history_mask[:, -1:], torch.nan)  # after a gap, errors are larger
             for window, origin in enumerate(batch.origin.tolist()):
                 radius[window] *= self._adaptation.factor(origin)
-                self._adaptation.record((error[window] > radius[window]).float() - (1 - level), mask[window])
-        signed = self.source["negative"].to(point.device) | (batch.history.amin((1, 2), keepdim=True) < 0)
-        floor = point.clamp(max=0).masked_fill(signed, -torch.inf)  # counts and speeds get no negative bound
-        quantiles = torch.stack([torch.maximum(point - radius, floor), point + radius], dim=-1)
-        levels = (round((1 - level) / 2, 9), round((1 + level) / 2, 9))
+                missed = error[window, ..., None] > radius[window]
+                self._adaptation.record(relative[window], missed.float(), weight[window])
+        quantiles = self._quantiles(scale, radius)
         for name, member in batch.domains.items():
             coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
-            coverage.update((error <= static)[member].float(), mask[member])
-            width.update((static + torch.minimum(static, point - floor))[member], mask[member])
-        return replace(forecast, quantiles=quantiles, levels=levels)
+            low, high = scale.bounds(static[..., -1:] * static.new_tensor([-1, 1]))[member].unbind(-1)
+            coverage.update((error <= static[..., -1])[member].float(), mask[member])
+            width.update(high - low, mask[member])
+        return replace(forecast, quantiles=quantiles, levels=self.levels)
+
+    def _start(self, point: Tensor, nodes: tuple[str, ...]) -> Adaptation | MissAdaptation:
+        """Look up the nodes of a pass. One that training never saw starts from the mean node."""
+        info, coverages = self._info, point.new_tensor(self.coverages)
+        known = (self.source["node_error"], self.source["node_volatility"], info.node_std)
+        self._by_node = [info.for_nodes(x, x.mean(0), nodes).to(point.device) for x in known]
+        self._normal = torch.special.ndtri((1 + coverages) / 2)
+        if self._scale is None:
+            return MissAdaptation(point.shape[1:], coverages)
+        seen = info.for_nodes(self.source["node_count"], torch.zeros(info.num_channels), nodes)
+        return Adaptation(point.shape[1:], coverages, seen.to(point.device))
+
+    def _quantiles(self, scale: ErrorScale, radius: Tensor) -> Tensor:
+        """Each level's value. A wider interval holds every narrower one, so quantiles never cross."""
+        position = [self.coverages.index(round(abs(2 * each - 1), 9)) for each in self.levels]
+        side = radius.new_tensor([(each > 0.5) - (each < 0.5) for each in self.levels])
+        return scale.bounds(radius.cummax(-1).values[..., position] * side)
 
     def findings(self) -> Findings:
-        if self.level is None:
+        if not self.levels:
             return Findings()
         static = {
             name: {"coverage": float(coverage.compute()), "width": float(width.compute())}
@@ -188,7 +195,7 @@ class Intervals(Stage, Reporter):
         return Findings({"intervals": {"level": self.level, "static": static}})
 
 
-def _scale(node_error: Tensor, usual: Tensor, recent: Tensor, steady: float) -> Tensor:
+def _size(node_error: Tensor, usual: Tensor, recent: Tensor, steady: float) -> Tensor:
     """A node's mean source error, part of which follows how restless the window is against the node's usual."""
     relative = torch.where(usual > 0, recent / usual.clamp(min=1e-12), 1)
     return node_error * (steady + (1 - steady) * relative)

@@ -1,5 +1,6 @@
 """The model's scores in every domain, beside the naive baselines' on the same values."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,29 +12,51 @@ from lightning.pytorch import Trainer
 from callbacks.findings import Findings, Reporter, data_of
 from callbacks.node_errors import NodeErrors
 from datamodules.batch import Batch
+from datamodules.clock import DAY
 from datamodules.splits.base import SOURCE
+from datamodules.windows import Extra
 from models.analysis.bootstrap import mae_difference
 from models.baselines.naive import Drift, ExponentialSmoothing, LinearExtrapolation, Persistence
+from models.baselines.recurring import DampedGrowth, RollingMedian, SeasonalNaive
 from models.baselines.seasonal_median import SeasonalMedian
 from models.core.forecast import Forecast
 from models.core.metrics import Scores
+from models.core.stages import Phase
 from models.forecaster import Forecaster
+from models.layers.cycles import calendar_periods
 
-MODEL = "model"  # its column in the table of errors by window
+MODEL, FROZEN = "model", "frozen"  # columns in the table of errors by window: the forecast, and the same unblended
 
 
 class Scoreboard(Reporter):
-    """Scores the model and the naive baselines, which see the same history and learn from the same source."""
+    """Scores the model and the naive baselines, which learn from the same source."""
+
+    def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
+        if phase != "test":
+            return ()
+        data = data_of(model.trainer)
+        info, train = data.prepared.info, data.train_windows()
+        steady = SeasonalMedian if info.step_seconds else LinearExtrapolation
+        kinds = (Persistence, Drift, ExponentialSmoothing, steady, SeasonalNaive, RollingMedian, DampedGrowth)
+        self.baselines = {kind.__name__: kind().learn_statistics(info, train) for kind in kinds}
+        if (periods := calendar_periods(info.step_seconds or DAY)).keys() >= {"day", "week"}:
+            # A shift can make the other of the two cycles the better guide.
+            other = (
+                "week" if self.baselines["SeasonalNaive"].info.statistics["period"] == round(periods["day"]) else "day"
+            )
+            self.baselines[f"SeasonalNaive ({other})"] = SeasonalNaive(round(periods[other])).learn_statistics(
+                info, train
+            )
+        return [extra for baseline in self.baselines.values() for extra in baseline.extras()]
 
     def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
-        data = data_of(trainer)
-        info, self.domains = data.prepared.info, data.prepared.plan.partition.domains
-        train = data.train_windows()
-        kinds = (Persistence, Drift, ExponentialSmoothing, SeasonalMedian if info.step_seconds else LinearExtrapolation)
+        prepared = data_of(trainer).prepared
+        info, self.domains = prepared.info, prepared.plan.partition.domains
         self.model: Forecaster = pl_module
-        self.baselines = {kind.__name__: kind().learn_statistics(info, train).to(pl_module.device) for kind in kinds}
+        for baseline in self.baselines.values():
+            baseline.to(pl_module.device)
         self.scores = {
-            name: Scores(list(self.domains), info.horizon, info.channels) for name in (MODEL, *self.baselines)
+            name: Scores(list(self.domains), info.horizon, info.channels) for name in (MODEL, FROZEN, *self.baselines)
         }
         self.by_window: dict[str, list[dict[str, np.ndarray]]] = {
             n: [] for n, d in self.domains.items() if not d.detail
@@ -48,6 +71,8 @@ class Scoreboard(Reporter):
             if baseline.transferable or batch.nodes == baseline.info.nodes:
                 forecasts[name] = Forecast(baseline(batch.inputs()))
         self.by_node.add(batch, outputs.point, {name: each.point for name, each in forecasts.items() if name != MODEL})
+        if outputs.frozen is not None:
+            forecasts[FROZEN] = outputs.frozen
         columns: dict[str, torch.Tensor] = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
         for name, forecast in forecasts.items():
             self.scores[name].update(forecast, target, mask, batch.domains)
@@ -56,8 +81,8 @@ class Scoreboard(Reporter):
             self.by_window[name].append({key: x[batch.domains[name]].cpu().numpy() for key, x in columns.items()})
 
     def findings(self) -> Findings:
-        baselines = {name: scores.compute() for name, scores in self.scores.items()}
-        domains, name = baselines.pop(MODEL), type(self.model).__name__
+        baselines = {name: scores.compute() for name, scores in self.scores.items() if scores.seen}
+        domains, frozen, name = baselines.pop(MODEL), baselines.pop(FROZEN, None), type(self.model).__name__
         windows = {
             domain: pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
             for domain, parts in self.by_window.items()
@@ -77,6 +102,7 @@ class Scoreboard(Reporter):
             "model": name,
             "parameters": self.model.trainable_parameters,
             "domains": domains,
+            **({FROZEN: frozen} if frozen else {}),
             "baselines": baselines,
             "discrepancy": {key: abs(s["mae"] - domains[SOURCE]["mae"]) for key, s in domains.items() if key != SOURCE},
             "against_best_naive": against,

@@ -21,6 +21,8 @@ class RunOptions:
     """A checkpoint or run folder to fine-tune: `fit` takes its settings and weights, and starts a fresh schedule."""
     wandb: bool = False
     """Also log to Weights & Biases."""
+    blend: bool | None = None
+    """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
     intervals: float | None = None
     """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
     monitor: bool = True

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from callbacks.maml import MAML as MAML
     from callbacks.monitor import ShiftMonitor as ShiftMonitor
     from callbacks.rollout import Rollout as Rollout
+    from callbacks.safety_net import SafetyNet as SafetyNet
     from callbacks.scoreboard import Scoreboard as Scoreboard
     from datamodules.batch import Batch as Batch
     from datamodules.datamodule import NetworkDataModule as NetworkDataModule
@@ -63,6 +64,9 @@ if TYPE_CHECKING:
     from models.baselines.naive import LinearExtrapolation as LinearExtrapolation
     from models.baselines.naive import Persistence as Persistence
     from models.baselines.neural_ode import NeuralODE as NeuralODE
+    from models.baselines.recurring import DampedGrowth as DampedGrowth
+    from models.baselines.recurring import RollingMedian as RollingMedian
+    from models.baselines.recurring import SeasonalNaive as SeasonalNaive
     from models.baselines.seasonal_median import SeasonalMedian as SeasonalMedian
     from models.baselines.seq2seq import Seq2Seq as Seq2Seq
     from models.baselines.stgcn import STGCN as STGCN
@@ -87,7 +91,9 @@ if TYPE_CHECKING:
     from models.sirgcn import SIRGCN as SIRGCN
     from models.st_sueir import STSuEIR as STSuEIR
     from models.sueir import SuEIR as SuEIR
+    from models.training.shifts import SimulatedShifts as SimulatedShifts
     from models.training.transform import BatchTransform as BatchTransform
+    from models.training.validation import FewValidations as FewValidations
 else:
     _HOMES = {
         alias.name: node.module

@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.intervals import Adaptation, conformal_quantile
-from tests.support import metrics_of, tiny_series, write_files
+from callbacks.adaptation import Adaptation
+from callbacks.intervals import Intervals, conformal_quantile
+from models.baselines.naive import Persistence
+from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
 
 
 def test_the_conformal_quantile_is_the_rank_that_the_guarantee_needs():
@@ -13,10 +15,10 @@ def test_the_conformal_quantile_is_the_rank_that_the_guarantee_needs():
 
 
 def test_a_miss_widens_its_step_only_once_its_time_has_come():
-    adaptation = Adaptation(torch.Size([3, 1, 1]), torch.device("cpu"))
+    adaptation = Adaptation(torch.Size([3, 1, 1]), torch.tensor([0.9]), torch.full((1, 1), 100.0))
     adaptation.factor(10)
-    adaptation.record(torch.full((3, 1, 1), 0.9), torch.ones(3, 1, 1, dtype=torch.bool))
-    widened = [(adaptation.factor(origin) > 1).flatten().tolist() for origin in (10, 11, 12, 50)]
+    adaptation.record(torch.ones(3, 1, 1), torch.ones(3, 1, 1, 1), torch.ones(3, 1, 1))
+    widened = [(adaptation.factor(origin) > 1.001).flatten().tolist() for origin in (10, 11, 12, 50)]
     assert widened == [[False] * 3, [True, False, False], [True, True, False], [True] * 3]
 
 
@@ -56,3 +58,41 @@ def test_adapted_intervals_keep_their_coverage_under_a_shift_that_breaks_static_
     assert not before[~past].equals(after[~past])
     width = (before["q0.95"] - before["q0.05"])[past].groupby(before.node).mean()
     assert width["n19"] / width["n0"] == pytest.approx(10, rel=0.25)
+
+
+def backtest(series, **settings):
+    """Persistence's quantiles `[origin, node, level]` from the eleventh step on, and its forecasts."""
+    trainer, model = plain_trainer(callbacks=[Intervals(**settings)]), Persistence()
+    trainer.validate(model, data := data_module(series), verbose=False)
+    forecasts = trainer.predict(model, data.ask(backtest=True))
+    return [torch.cat([getattr(each, name) for each in forecasts])[:, 0, :, 0] for name in ("quantiles", "point")]
+
+
+def noisy_counts():
+    series, rng = tiny_series(steps=500, nodes=6), np.random.default_rng(0)
+    series.values[:] = rng.poisson(20 * 4 ** np.arange(6)[:, None] * rng.lognormal(0, 0.3, series.values.shape))
+    return series
+
+
+def test_quantiles_of_counts_are_skewed_never_cross_and_hold_their_levels():
+    series, levels = noisy_counts(), [0.05, 0.25, 0.5, 0.9, 0.95]
+    quantiles, point = backtest(series, quantiles=levels)
+    assert (quantiles.diff(dim=-1) >= 0).all()
+    assert (quantiles[..., -1] - point).mean() > 1.5 * (point - quantiles[..., 0]).mean()
+    below = (torch.from_numpy(series.values[12:]) <= quantiles[:-1]).float().mean((0, 1))
+    assert below.tolist() == pytest.approx(levels, abs=0.025)
+
+
+def test_a_node_that_starts_late_takes_its_width_from_its_own_errors():
+    series, rng = noisy_counts(), np.random.default_rng(1)
+    series.values[:400, 0], series.values[400:, 0, 0] = np.nan, rng.normal(1e6, 2e4, 100).round()
+    quantiles, _ = backtest(series)
+    ideal = 2 * 1.645 * 2e4 * 2**0.5
+    assert (quantiles[-60:, 0, 1] - quantiles[-60:, 0, 0]).mean() == pytest.approx(ideal, rel=0.7)
+
+
+def test_a_node_whose_last_reading_is_old_gets_a_wider_interval():
+    series = tiny_series(steps=400)
+    series.values[-20:, 2] = np.nan
+    width = backtest(series)[0].diff(dim=-1)[..., 0]
+    assert width[-1, 2] > 2 * width[-1, 1]
