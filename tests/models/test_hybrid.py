@@ -278,7 +278,7 @@ def test_the_squared_loss_gives_the_mean_of_rare_counts(shiftcast, tmp_path):
     flags = [*write_files(tmp_path, series), "--model.loss=MSE", "--trainer.max_steps=150", "--pictures=false"]
     shiftcast("fit", *flags, "--model.members=1", "--run_dir=fit")
     shiftcast("predict", "--ckpt_path=fit/checkpoints/best.ckpt", "--backtest")
-    assert pd.read_csv("forecast.csv").forecast.mean() == pytest.approx(series.values.mean(), rel=0.1)
+    assert pd.read_csv("forecast.csv").forecast.mean() == pytest.approx(series.values[:360].mean(), rel=0.1)
 
 
 @pytest.mark.slow
