@@ -24,6 +24,7 @@ from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
 from models.hybrid_parts.calendar import Calendar, Profile
+from models.hybrid_parts.covariates import covariate_groups, screening_notes, summarise_covariates
 from models.hybrid_parts.network import Members
 from models.hybrid_parts.other_nodes import Neighbours, Network
 from models.hybrid_parts.priors import PRIORS
@@ -65,9 +66,11 @@ class Hybrid(Forecaster):
         sample: The most pairs of node and window that one update learns from. By default 1024, or fewer for a
             horizon of several steps.
         members: How many networks to train side by side and average. By default 4 for a short series, else 1.
+        screen: Give little weight to covariates whose effect the training data does not show.
         weight_decay: The optimiser's weight decay. By default 1 for a short series, else 0.15.
     """
 
+    reads_covariates = True
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
         trainer={
@@ -96,6 +99,7 @@ class Hybrid(Forecaster):
         balance: float = 0.7,
         sample: int | None = None,
         members: int | None = None,
+        screen: bool = True,
         learning_rate: float = 0.01,
         weight_decay: float | None = None,
         optimizer: OptimizerFactory | None = torch.optim.AdamW,
@@ -115,7 +119,7 @@ class Hybrid(Forecaster):
                 "use --model.prior persistence for a model that runs on any graph",
             )
         self.prior, self.width, self.layers, self.dropout = prior, width, layers, dropout
-        self.balance, self.sample, self.members = balance, sample, members
+        self.balance, self.sample, self.members, self.screen = balance, sample, members, screen
         self.transferable, self.own_quantiles = not node_weights, True
         self.forecasts_mean = isinstance(self.loss, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
@@ -135,7 +139,7 @@ class Hybrid(Forecaster):
             found |= UsualLevel.summarise(train, info, mean=self.forecasts_mean)
         if "profile" not in self.without and periods.keys() & {"day", "week"}:
             found |= Profile.summarise(train, info)
-        return found
+        return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
 
     def build(self) -> None:
         info = self.info
@@ -184,7 +188,11 @@ class Hybrid(Forecaster):
             groups.append(Network(info, lags))
         if "calendar" not in self.without:
             groups.append(Calendar(info, periods))
+        groups += covariate_groups(info, self.screen)
         return [group for group in groups if any(group.width)]
+
+    def notes(self) -> list[str]:
+        return screening_notes(self.groups)
 
     def extras(self) -> Sequence[Extra]:
         lags = [EarlierCycles(LAGS, self.cycles, self.context)] if self.cycles else []
