@@ -6,6 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -30,11 +31,36 @@ def run_commands(shiftcast, page):
         )
 
 
+def write_weather():
+    """Simulated weather for `tiny_series`, and three hours beyond it."""
+    times = pd.date_range("2024-01-04", periods=171, freq="1h", name="time")
+    weather = pd.DataFrame(np.random.default_rng(0).exponential(size=(171, 2)), times, ["rain", "wind"])
+    weather.to_csv("weather.csv")
+    return weather
+
+
+@pytest.mark.slow
+def test_the_page_on_covariates_compares_two_scenarios_and_adds_a_model(shiftcast):
+    series, weather = tiny_series(nodes=3), write_weather()
+    flow = pd.DataFrame(series.values[..., 0], weather.index[:168], series.nodes).add(9 * weather.rain[:168], axis=0)
+    flow.to_csv("flow.csv")
+    pd.DataFrame({"id": series.nodes, "area": [3, 4, 6]}).to_csv("sites.csv", index=False)
+    for name, rain in {"dry": 0, "wet": 3}.items():
+        weather[["rain"]].tail(3).assign(rain=rain).to_csv(f"{name}.csv")
+    run_commands(shiftcast, "covariates.md")
+    assert (pd.read_csv("if-wet.csv").forecast > pd.read_csv("if-dry.csv").forecast).all()
+    exec(blocks("covariates.md", "python")[0], names := {})
+    own = sc.fit(flow, covariates=weather, model=names["Linear"](learning_rate=0.02), data={"future": "rain"})
+    assert own.metrics["domains"]["overall"]["mae"] < own.metrics["baselines"]["Persistence"]["overall"]["mae"] / 2
+
+
 def test_the_guide_leads_from_two_files_to_a_forecast(shiftcast, tmp_path, capsys):
     write_files(tmp_path, tiny_series(nodes=3))
     Path("series.csv").rename("speed.csv")
     pd.read_csv("speed.csv").tail(12).to_csv("latest.csv", index=False)
+    write_weather()
     run_commands(shiftcast, "your-data.md")
+    assert [metrics_of("runs/weather")["covariates"][kind] for kind in ("past", "future")] == [["wind"], ["rain"]]
     forecast = pd.read_csv("forecast.csv")
     assert ",".join(forecast) + "\n" in blocks("your-data.md", "text")
     assert (len(forecast), forecast.time.max()) == (9, "2024-01-11 02:00:00")
