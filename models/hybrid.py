@@ -46,7 +46,7 @@ _CONTEXT, _LONGEST_CONTEXT = 6, 24  # the steps that are compared with earlier c
 _TRAINED_STEPS = 6  # an update learns from this many steps of a longer horizon
 _VALUES_IN_UPDATE, _MOST_ROWS, _VALUES_AT_ONCE = 2304, 1024, 8192
 _FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
-_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 1.0, "long": 0.15}
+_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 2.5, "long": 0.25}
 _WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
 _LARGE_SHIFT = 6.0  # a simulated shift of this many typical changes halves a row's weight
 
@@ -67,7 +67,7 @@ class Hybrid(Forecaster):
             horizon of several steps.
         members: How many networks to train side by side and average. By default 4 for a short series, else 1.
         screen: Give little weight to covariates whose effect the training data does not show.
-        weight_decay: The optimiser's weight decay. By default 1 for a short series, else 0.15.
+        weight_decay: The optimiser's weight decay. By default 2.5 for a short series, else 0.25.
     """
 
     reads_covariates = True

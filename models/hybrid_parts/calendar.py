@@ -17,6 +17,7 @@ from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 
 _DAY_HARMONICS, _YEAR_HARMONICS = (1, 2, 3), (1, 2)
 _DATE_HARMONICS = (4, 8, 16, 32)  # what follows the week is made by people, who also mark particular dates
+_SEASONS = 8
 _PROFILE_TURNS = 4  # two for each half
 
 
@@ -41,8 +42,11 @@ class Calendar(FeatureGroup):
 
     @staticmethod
     def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
+        """The time of the year is used if training spans two years, and leaves out no season."""
         seconds = training_span(train) * (info.step_seconds or 0) if len(train) else 0
-        return {"two_years": torch.tensor(seconds >= 2 * 365 * DAY)}
+        seasons = np.unique((_SEASONS * train.calendar[train.origins + 1, TIME_OF_YEAR]).astype(int))
+        every_season = len(seasons) >= min(_SEASONS, 365 * DAY // (info.step_seconds or DAY))
+        return {"two_years": torch.tensor(seconds >= 2 * 365 * DAY and every_season)}
 
     def extras(self) -> list[Extra]:
         return [NearHolidays()] if self.holidays else []

@@ -14,6 +14,8 @@ Transform = Callable[[Tensor], Tensor]  # from readings to a scale on which a ty
 
 _FEWEST, _PLENTY = 2, 10  # cycles in training: fewer are never used, and so many are used without a test
 _LEAST_CORRELATION = 0.08  # of changes, which are mostly noise
+# A model would learn the accidents of fewer years, unless they are so alike that last year's change beats no change.
+_PLENTY_YEARS, _STRONG = 8, 0.5
 _LEAST_PEAK = 0.2  # of the autocorrelation of readings
 _LONGEST = {"day": DAY, "week": 7 * DAY, "year": 366}  # steps; finer data has better guides than last year
 _SAMPLE_VALUES = 1_000_000
@@ -42,8 +44,8 @@ def training_span(train: Windows) -> int:
 def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dict[str, float]:
     """The length in steps of each cycle in use: "day", "week", "year", or "period" where the times are not dates.
 
-    Training must span two cycles. Changes must also repeat with the cycle, unless training spans many days of finer
-    steps, or the cycle is a year. A year is used where neither a day nor a week is, since those follow a shift sooner.
+    Training must span two cycles. Changes must also repeat with the cycle, unless training spans many years, or many
+    days of finer steps. A year is used where neither a day nor a week is, since those follow a shift sooner.
     """
     if len(train) == 0:
         return {}
@@ -52,7 +54,9 @@ def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dic
     periods = {name: length for name, length in lengths.items() if 1.9 < length <= span / _FEWEST}
     year, many = periods.pop("year", None), _PLENTY if "day" in periods else np.inf
     periods = {name: p for name, p in periods.items() if span >= many * p or repeats(train, round(p), scale)}
-    return periods or ({"year": year} if year else {})
+    if not periods and year and (span >= _PLENTY_YEARS * year or repeats(train, round(year), scale, _STRONG)):
+        return {"year": year}
+    return periods
 
 
 def calendar_periods(seconds: float) -> dict[str, float]:
@@ -61,7 +65,7 @@ def calendar_periods(seconds: float) -> dict[str, float]:
     return {name: length for name, length in periods.items() if 1.9 < length <= _LONGEST[name]}
 
 
-def repeats(train: Windows, period: int, scale: Transform) -> bool:
+def repeats(train: Windows, period: int, scale: Transform, least: float = _LEAST_CORRELATION) -> bool:
     """Whether changes correlate with those a period earlier, in any channel."""
     ahead = max(1, min(train.horizon, period // 4))
     pairs = (training_pairs(train, ahead, lag) for lag in (0, period))
@@ -69,7 +73,7 @@ def repeats(train: Windows, period: int, scale: Transform) -> bool:
     both = (now + then).isfinite()
     now, then = now.where(both, 0), then.where(both, 0)
     now, then = ((x - x.sum(0) / both.sum(0)) * both for x in (now, then))
-    return float(torch.cosine_similarity(now, then, dim=0, eps=1e-12).nan_to_num().max()) >= _LEAST_CORRELATION
+    return float(torch.cosine_similarity(now, then, dim=0, eps=1e-12).nan_to_num().max()) >= least
 
 
 def dominant_period(train: Windows, scale: Transform) -> float:

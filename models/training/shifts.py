@@ -26,6 +26,7 @@ _NETWORK_WIDE, _SUDDEN, _S_SHAPED, _FADING, _SPIKES, _LONG_AGO = 0.7, 0.15, 0.9,
 _NODE_SPREAD = 0.25  # of the nodes' heights in a network-wide shift, against the shared height
 _RESHAPING = 0.3  # the most that a shift varies over a cycle, against its height
 _HIGHEST = 3.0  # in log units
+_SLOW_GAIN = 3  # on the height, for weekly and slower steps: a shift then has months to grow, as an epidemic does
 
 
 class SimulatedShifts(BatchTransform):
@@ -106,7 +107,10 @@ class SimulatedShifts(BatchTransform):
         own = rng.standard_normal((count, 1, nodes, 1), np.float32)
         shared = self.height * rng.standard_normal((count, 1, 1, 1), np.float32)
         height = shared * np.where(rng.random(shared.shape) < _NETWORK_WIDE, 1 + _NODE_SPREAD * own, own)
-        return course * torch.from_numpy(height.clip(-_HIGHEST, _HIGHEST)).to(when.device)
+        height = height.clip(-_HIGHEST, _HIGHEST)
+        if (info.step_seconds or 0) > 2 * DAY:
+            height = (_SLOW_GAIN * height).clip(-2 * _HIGHEST, 2 * _HIGHEST)
+        return course * torch.from_numpy(height).to(when.device)
 
     def _outages(self, batch: Batch, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """The first and last lost time of each node, `[batch, 1, node, 1]`. Both are after the origin where none is."""
