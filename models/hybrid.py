@@ -31,7 +31,7 @@ from models.hybrid_parts.priors import PRIORS
 from models.hybrid_parts.recent import Basics, History, UsualLevel
 from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width, flatten_channels
 from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
-from models.layers.cycles import find_periods
+from models.layers.cycles import calendar_periods, find_periods
 from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
 from models.losses import MSE
 from models.schedules import WarmupCosine
@@ -67,6 +67,7 @@ class Hybrid(Forecaster):
             horizon of several steps.
         members: How many networks to train side by side and average. By default 4 for a short series, else 1.
         screen: Give little weight to covariates whose effect the training data does not show.
+        periods: The cycles to look back by. By default those that the training data shows.
         weight_decay: The optimiser's weight decay. By default 2.5 for a short series, else 0.25.
     """
 
@@ -99,6 +100,7 @@ class Hybrid(Forecaster):
         balance: float = 0.7,
         sample: int | None = None,
         members: int | None = None,
+        periods: list[Literal["day", "week", "year"]] | None = None,
         screen: bool = True,
         learning_rate: float = 0.01,
         weight_decay: float | None = None,
@@ -121,6 +123,7 @@ class Hybrid(Forecaster):
         self.prior, self.width, self.layers, self.dropout = prior, width, layers, dropout
         self.balance, self.sample, self.members, self.screen = balance, sample, members, screen
         self.transferable, self.own_quantiles = not node_weights, True
+        self.periods = periods
         self.forecasts_mean = isinstance(self.loss, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
         self.without: set[Group] = {*(without or ())} | (set() if node_weights else {"embedding", "median", "profile"})
@@ -131,7 +134,7 @@ class Hybrid(Forecaster):
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info
         found = fit_window_scale(train, info, bend="log_scale" not in self.without)
-        periods = find_periods(train, info.step_seconds, WindowScale(found, info).steady)
+        periods = self._named_periods() or find_periods(train, info.step_seconds, WindowScale(found, info).steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
         found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS)}
         found |= summarise_days(train) | Calendar.summarise(train, info) | PRIORS[self.prior].summarise(train, info)
@@ -140,6 +143,13 @@ class Hybrid(Forecaster):
         if "profile" not in self.without and periods.keys() & {"day", "week"}:
             found |= Profile.summarise(train, info)
         return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
+
+    def _named_periods(self) -> dict[str, float]:
+        possible = calendar_periods(self.info.step_seconds) if self.info.step_seconds else {}
+        if unusable := [name for name in self.periods or () if name not in possible]:
+            fix = f"name some of {list(possible)}, or leave out --model.periods"
+            raise UserError(f"a {unusable[0]} is no usable cycle for steps of {self.info.frequency}", fix)
+        return {name: possible[name] for name in self.periods or ()}
 
     def build(self) -> None:
         info = self.info

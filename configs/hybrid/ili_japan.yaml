@@ -1,11 +1,17 @@
 # Hybrid from winter and summer to spring and fall, on weekly flu cases in Japan's prefectures.
-extends: hybrid/ili_us
+extends: hybrid/default
 model:
   class_path: Hybrid
   init_args:
-    without: []
-    balance: 1
-    learning_rate: 0.012
-    weight_decay: 1.5
+    prior: sirgcn
+    without: [embedding]
 data:
   dataset: ili-japan
+  split: Seasons
+  history: 20
+  horizon: 1
+trainer:
+  callbacks:
+    - FewValidations
+    - class_path: SimulatedShifts
+      init_args: {share: 0}

@@ -5,8 +5,6 @@ data:
   split: WeekdayWeekend
   history: 12
   horizon: 1
-  batch_size: 32
 trainer:
   max_epochs: 90
   max_steps: -1
-  check_val_every_n_epoch: 10

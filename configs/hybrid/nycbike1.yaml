@@ -5,8 +5,6 @@ data:
   channels: [new]
   history: 24
   horizon: 6
-  batch_size: 32
 trainer:
   max_epochs: 24
   max_steps: -1
-  check_val_every_n_epoch: 4
