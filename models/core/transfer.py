@@ -3,6 +3,7 @@
 No model says which axes of its weights belong to nodes or links. They are the axes that change with the network.
 """
 
+from collections.abc import Hashable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -24,6 +25,8 @@ from models.core.checkpoint import Checkpoint, info_of, restore_weights
 if TYPE_CHECKING:
     from models.forecaster import Forecaster
 
+Shapes = dict[str, torch.Size]
+
 
 def untrained_copy(model: "Forecaster") -> "Forecaster":
     """A model with the same arguments, not yet built."""
@@ -43,36 +46,26 @@ def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataMod
         _load(model, checkpoint, info, checkpoint["state_dict"], origin)
         return []
 
-    model.learn_statistics(new, data.train_windows())
-    nodes, links = _axes(model, old, data)
-    own = {"node_mean": new.node_mean, "node_std": new.node_std}
-    moments = {name: _carry(getattr(old, name), values, {0: nodes}) for name, values in own.items()}
-    statistics = {
-        name: _statistic(name, values, model.info.statistics.get(name), nodes)
-        for name, values in old.statistics.items()
-    }
-    model.configure(info := replace(info, nodes=new.nodes, statistics=statistics, **moments))  # type: ignore[arg-type]
+    nodes = _Members.of(new.nodes, old.nodes, _node_probe(model, old, data))
+    fresh = untrained_copy(model).learn_statistics(new, data.train_windows()).info
+    model.configure(info := _for_nodes(info, fresh, nodes))
+    links = _Members.of(_links(new), _links(old), _link_probe(model))
 
-    weights, parameters, fresh = (
-        dict(checkpoint["state_dict"]),
-        dict(model.named_parameters(remove_duplicate=False)),
-        [],
-    )
+    weights, unfit = dict(checkpoint["state_dict"]), []
+    parameters = dict(model.named_parameters(remove_duplicate=False))
     for name, start in model.state_dict().items():
         if (stored := weights.get(name)) is None:
             continue
         axes = nodes.find(name, stored, start) | links.find(name, stored, start)
         if not _alike(stored, start, axes) or (axes and name not in parameters):  # a buffer describes its network
             weights[name] = start
-            fresh += [name] * (name in parameters)
+            unfit += [name] * (name in parameters)
+        elif list(axes.values()) == [nodes]:  # a new node starts as the mean node
+            weights[name] = _carry(stored, stored.mean(list(axes), keepdim=True), axes)
         else:
-            by_node = [axis for axis, kind in axes.items() if kind is nodes]
-            typical = (
-                stored.mean(by_node[0], keepdim=True).expand_as(start) if len(by_node) == len(axes) == 1 else start
-            )
-            weights[name] = _carry(stored, typical, axes)
+            weights[name] = _carry(stored, start, axes)
     _load(model, checkpoint, info, weights, origin)
-    return _notes(old, new, links, fresh)
+    return _notes(old, new, links, unfit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +80,12 @@ class _Members:
 
     places: Tensor
     before: int
-    probe: dict[str, torch.Size] | None
+    probe: Shapes | None
+
+    @classmethod
+    def of(cls, new: Sequence[Hashable], old: Sequence[Hashable], probe: Shapes | None) -> "_Members":
+        position = {member: i for i, member in enumerate(old)}
+        return cls(torch.tensor([position.get(member, -1) for member in new], dtype=torch.int64), len(old), probe)
 
     def find(self, name: str, old: Tensor, new: Tensor) -> dict[int, "_Members"]:
         """The axes of a tensor that run over these members."""
@@ -105,37 +103,40 @@ class _WithoutLastNode(Split):
         return self.narrowed
 
 
-def _axes(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> tuple[_Members, _Members]:
-    """The nodes and the links of a model that is built for `data`, against those of `old`."""
-    new, partition = model.info, data.prepared.plan.partition
-    node_probe: dict[str, torch.Size] | None = None
-    if new.num_nodes == old.num_nodes:
-        node_probe = {}
-    if new.num_nodes == old.num_nodes > 1 and new.nodes != old.nodes:
-        kept = np.arange(new.num_nodes) if partition.source_nodes is None else partition.source_nodes
-        smaller = data.with_split(_WithoutLastNode(partition, kept))
-        smaller.meet(Needs(trained_on=old))
-        node_probe = _shapes(untrained_copy(model).learn_statistics(smaller.prepared.info, smaller.train_windows()))
-    link_probe = None
-    if len(new.graph.weight):
-        fewer = Edges(new.num_nodes, new.graph.index[:, 1:], new.graph.weight[1:])
-        (probe := untrained_copy(model)).configure(replace(new, graph=fewer))
-        link_probe = _shapes(probe)
-    old_links, new_links = (
-        [(info.nodes[start], info.nodes[end]) for start, end in info.graph.index.T.tolist()] for info in (old, new)
-    )
-    return (
-        _Members(_places(new.nodes, old.nodes), old.num_nodes, node_probe),
-        _Members(_places(new_links, old_links), len(old_links), link_probe),
-    )
+def _for_nodes(info: DataInfo, fresh: DataInfo, nodes: _Members) -> DataInfo:
+    """The weights go with the old statistics. Only new nodes take theirs from the new data."""
+    mean, std = (_carry(getattr(info, name), getattr(fresh, name), {0: nodes}) for name in ("node_mean", "node_std"))
+    statistics = {name: _statistic(name, x, fresh.statistics.get(name), nodes) for name, x in info.statistics.items()}
+    network = replace(info, nodes=fresh.nodes, graph=fresh.graph, attributes=fresh.attributes)
+    return replace(network, node_mean=mean, node_std=std, statistics=statistics)
 
 
-def _places(new: tuple | list, old: tuple | list) -> Tensor:
-    position = {member: i for i, member in enumerate(old)}
-    return torch.tensor([position.get(member, -1) for member in new], dtype=torch.int64)
+def _node_probe(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> Shapes | None:
+    new, partition = data.prepared.info, data.prepared.plan.partition
+    if new.num_nodes != old.num_nodes:
+        return None
+    if new.num_nodes == 1 or new.nodes == old.nodes:
+        return {}
+    kept = np.arange(new.num_nodes) if partition.source_nodes is None else partition.source_nodes
+    smaller = data.with_split(_WithoutLastNode(partition, kept))
+    fresh = (probe := untrained_copy(model)).learn_statistics(smaller.prepared.info, smaller.train_windows()).info
+    probe.configure(_for_nodes(old, fresh, _Members.of(fresh.nodes, old.nodes, None)))
+    return _shapes(probe)
 
 
-def _shapes(model: "Forecaster") -> dict[str, torch.Size]:
+def _link_probe(model: "Forecaster") -> Shapes | None:
+    if not len((graph := model.info.graph).weight):
+        return None
+    fewer = Edges(graph.num_nodes, graph.index[:, 1:], graph.weight[1:])
+    (probe := untrained_copy(model)).configure(replace(model.info, graph=fewer))
+    return _shapes(probe)
+
+
+def _links(info: DataInfo) -> list[tuple[str, str]]:
+    return [(info.nodes[start], info.nodes[end]) for start, end in info.graph.index.T.tolist()]
+
+
+def _shapes(model: "Forecaster") -> Shapes:
     return {name: values.shape for name, values in (model.info.statistics | model.state_dict()).items()}
 
 
@@ -156,7 +157,6 @@ def _carry(old: Tensor, new: Tensor, axes: dict[int, _Members]) -> Tensor:
 
 
 def _statistic(name: str, old: Tensor, new: Tensor | None, nodes: _Members) -> Tensor:
-    """The weights go with the old statistics. Only new nodes take theirs from the new data."""
     if new is not None and _alike(old, new, axes := nodes.find(name, old, new)):
         return _carry(old, new, axes)
     if nodes.before not in old.shape or not old.is_floating_point():
@@ -170,10 +170,10 @@ def _load(model: "Forecaster", stored: Checkpoint, info: DataInfo, weights: dict
     restore_weights(model, {"shiftcast": stored["shiftcast"] | {"data": info.state()}, "state_dict": weights}, origin)
 
 
-def _notes(old: DataInfo, new: DataInfo, links: _Members, fresh: list[str]) -> list[str]:
+def _notes(old: DataInfo, new: DataInfo, links: _Members, unfit: list[str]) -> list[str]:
     before, now = set(old.nodes), set(new.nodes)
     added, lost = [n for n in new.nodes if n not in before], [n for n in old.nodes if n not in now]
     changes = [f"new nodes {some(added)}"] * bool(added) + [f"lost nodes {some(lost)}"] * bool(lost)
     changes += [f"{int((links.places < 0).sum()):,} new links"] * bool((links.places < 0).any())
     notes = [f"The network has changed ({'; '.join(changes) or 'lost links'}). What remains keeps its weights."]
-    return notes + [f"The weights {some(fresh)} no longer fit, and start afresh."] * bool(fresh)
+    return notes + [f"The weights {some(unfit)} no longer fit, and start afresh."] * bool(unfit)

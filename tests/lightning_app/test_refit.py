@@ -100,7 +100,9 @@ def trained(model, series, graph):
 
 
 @pytest.mark.parametrize("kept", [[0, 1, 2, 3, 4], [0, 1, 2, 3], [1, 2, 3]], ids=["added", "exchanged", "lost"])
-@pytest.mark.parametrize("model", [api.RDGCN(), api.STID(layers=1)], ids=["by link", "by node"])
+@pytest.mark.parametrize(
+    "model", [api.RDGCN(), api.STID(layers=1), api.Hybrid(without=["network"])], ids=["by link", "by node", "default"]
+)
 def test_weights_follow_their_nodes_and_links(model, kept):
     """n1, n2 and n3 are linked to each other alone, so their forecasts must not change."""
     series, graph = tiny_series(), Graph.from_edges(5, [0, 4, 1, 2, 3], [4, 0, 2, 3, 1])
@@ -108,7 +110,8 @@ def test_weights_follow_their_nodes_and_links(model, kept):
     old, data = trained(untrained_copy(model), *before), data_module(*after, horizon=2)
     start_from(new := untrained_copy(model), stored(old), data, None)
     new.eval().attach(data)
-    theirs = old(data_module(*before, horizon=2).train_windows().sample(4))[:, :, :3]
+    old.attach(earlier := data_module(*before, horizon=2))
+    theirs = old(earlier.train_windows().sample(4))[:, :, :3]
     torch.testing.assert_close(new(data.train_windows().sample(4))[:, :, kept.index(1) :][:, :, :3], theirs)
 
 
@@ -130,7 +133,7 @@ def test_every_model_is_fine_tuned_and_refitted_with_a_new_and_a_lost_node(shift
 
 @pytest.mark.slow
 def test_two_ranks_refit_as_one_does(shiftcast):
-    flags = [*write_files(Path()), *SMALL, "--refit"]
+    flags = [*write_files(Path()), *SMALL, "--refit", "--model.loss=MSE"]  # L1's gradients can cancel to noise
     shiftcast("fit", *flags, "--run_dir=one")
     on_two_ranks(["fit", *flags, "--data.batch_size=16", "--run_dir=two"])
     one, two = (weights_of(f"{run}/checkpoints/final.ckpt") for run in ("one", "two"))
