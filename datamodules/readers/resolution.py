@@ -7,20 +7,22 @@ from datamodules.readers.source import Source
 from datamodules.series import Series
 
 _MOST_VALUES = 1_000_000  # of a longer series, the latest are examined
-_EXACT_INTEGERS = 2**24
+_LARGE, _EXACT_INTEGERS = 2**14, 2**24  # below the first, float32 keeps three decimals
+_FEWEST_CHANGES = 8
 _FEWEST_LEVELS = 30  # that float32 should tell apart within a usual change
 
 
 def warn_of_rounding(source: Source, series: Series) -> None:
     """Name the nodes whose changes are not much larger than the rounding of their values."""
     values = np.asarray(series.values[-max(3, _MOST_VALUES // series.values[0].size) :])
-    size, changes = np.fmax.reduce(np.abs(values)), np.nan_to_num(np.abs(np.diff(values, axis=0)))
+    if not ((size := np.fmax.reduce(np.abs(values))) >= _LARGE).any():
+        return
+    pairs = np.isfinite(changes := np.abs(np.diff(values, axis=0))).sum(0)
+    changes = np.nan_to_num(changes)
     rounding, moves = np.spacing(size), np.count_nonzero(changes, axis=0)
     usual = changes.sum(0, dtype=np.float64) / np.maximum(moves, 1)
-    small = size <= _EXACT_INTEGERS
-    blurred = (usual < _FEWEST_LEVELS * rounding) & np.where(small, moves > 0, len(values) > 1)
-    if blurred.any():
-        blurred &= ~(small & (np.nan_to_num(values) % 1 == 0).all(0))
+    exact = (size <= _EXACT_INTEGERS) & ((moves == 0) | (np.nan_to_num(values) % 1 == 0).all(0))
+    blurred = (size >= _LARGE) & (pairs >= _FEWEST_CHANGES) & (usual < _FEWEST_LEVELS * rounding) & ~exact
     if blurred.any():
         worst = np.unravel_index(np.where(blurred, rounding, 0).argmax(), size.shape)
         source.warn(
