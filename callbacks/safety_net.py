@@ -126,7 +126,7 @@ def blend_weights(recent: Tensor) -> Tensor:
 def _naive_forecasters(model: Forecaster) -> list[Forecaster]:
     """Naive forecasts with fixed settings, so that they need no training data."""
     naive: list[Forecaster] = [Persistence(), DampedGrowth(damping=0.6, factor=1.0)]
-    if periods := calendar_periods(seconds) if (seconds := model.info.step_seconds) else {}:
+    if periods := calendar_periods(model.info.frequency):
         shortest = round(min(periods.values()))
         naive += [SeasonalNaive(shortest), RollingMedian(round(periods.get("week", shortest)))]
     for each in naive:

@@ -12,7 +12,6 @@ from lightning.pytorch import Trainer
 from callbacks.findings import Findings, Reporter, data_of
 from callbacks.node_errors import NodeErrors
 from datamodules.batch import Batch
-from datamodules.clock import DAY
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Extra
 from models.analysis.bootstrap import mae_difference
@@ -39,7 +38,7 @@ class Scoreboard(Reporter):
         steady = SeasonalMedian if info.step_seconds else LinearExtrapolation
         kinds = (Persistence, Drift, ExponentialSmoothing, steady, SeasonalNaive, RollingMedian, DampedGrowth)
         self.baselines = {kind.__name__: kind().learn_statistics(info, train) for kind in kinds}
-        if (periods := calendar_periods(info.step_seconds or DAY)).keys() >= {"day", "week"}:
+        if (periods := calendar_periods(info.frequency)).keys() >= {"day", "week"}:
             # A shift can make the other of the two cycles the better guide.
             other = (
                 "week" if self.baselines["SeasonalNaive"].info.statistics["period"] == round(periods["day"]) else "day"

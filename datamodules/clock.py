@@ -1,5 +1,7 @@
 """Times past the end of a series, and calendar features."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,7 @@ def extend(times: pd.Index, frequency: str | float, steps: int) -> pd.Index:
     return times.append(pd.Index(times[-1] + frequency * np.arange(1, steps + 1)))
 
 
+@cache
 def step_seconds(frequency: str | float) -> float | None:
     """A step's length in seconds (on average, for months), or None where the times are not dates."""
     if not isinstance(frequency, str):

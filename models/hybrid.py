@@ -8,7 +8,7 @@ One network, shared by all nodes, gives the logits a and the gates g for each st
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from lightning.pytorch import Callback
@@ -19,7 +19,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.lags import EarlierCycles
 from datamodules.windows import Extra, Windows
-from models.core.defaults import RunDefaults
+from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
@@ -85,6 +85,14 @@ class Hybrid(Forecaster):
         options={"patience": 30},
         callbacks=[FewValidations, SimulatedShifts],
     )
+    search_space: ClassVar[SearchSpace] = {
+        "model.learning_rate": log_range(0.002, 0.03),
+        "model.weight_decay": log_range(0.02, 2.0),
+        "model.width": [32, 64, 96, 128],
+        "model.layers": {"low": 1, "high": 3},
+        "model.dropout": [0.0, 0.1, 0.2],
+        "model.balance": {"low": 0.0, "high": 1.0},
+    }
 
     head_start: Tensor
     normal_quantiles: Tensor
@@ -134,7 +142,7 @@ class Hybrid(Forecaster):
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info
         found = fit_window_scale(train, info, bend="log_scale" not in self.without)
-        periods = self._named_periods() or find_periods(train, info.step_seconds, WindowScale(found, info).steady)
+        periods = self._named_periods() or find_periods(train, WindowScale(found, info).steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
         found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS)}
         found |= summarise_days(train) | Calendar.summarise(train, info) | PRIORS[self.prior].summarise(train, info)
@@ -145,7 +153,7 @@ class Hybrid(Forecaster):
         return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
 
     def _named_periods(self) -> dict[str, float]:
-        possible = calendar_periods(self.info.step_seconds) if self.info.step_seconds else {}
+        possible = calendar_periods(self.info.frequency)
         if unusable := [name for name in self.periods or () if name not in possible]:
             fix = f"name some of {list(possible)}, or leave out --model.periods"
             raise UserError(f"a {unusable[0]} is no usable cycle for steps of {self.info.frequency}", fix)

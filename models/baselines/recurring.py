@@ -67,9 +67,9 @@ class RollingMedian(Forecaster):
 
     def _periods(self, train: Windows) -> list[float]:
         """The cycles to choose from. Where there is none, a period of one step stands for the latest readings."""
-        if (seconds := self.info.step_seconds) is None:
+        if self.info.step_seconds is None:
             return [dominant_period(train, lambda values: values / self.info.std)]
-        periods = calendar_periods(seconds)
+        periods = calendar_periods(self.info.frequency)
         if self.cycles > 1 and training_span(train) >= 2 * periods.get("week", torch.inf):
             periods.pop("day", None)  # a median of days would mix working days with days off
         return list(periods.values()) or [1]

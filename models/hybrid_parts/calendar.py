@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from datamodules.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND
+from datamodules.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, steps_in
 from datamodules.info import DataInfo
 from datamodules.lags import NearHolidays
 from datamodules.windows import Extra, Windows
@@ -43,10 +43,10 @@ class Calendar(FeatureGroup):
     @staticmethod
     def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
         """The time of the year is used if training spans two years, and leaves out no season."""
-        seconds = training_span(train) * (info.step_seconds or 0) if len(train) else 0
+        span = training_span(train) if len(train) else 0
         seasons = np.unique((_SEASONS * train.calendar[train.origins + 1, TIME_OF_YEAR]).astype(int))
         every_season = len(seasons) >= min(_SEASONS, 365 * DAY // (info.step_seconds or DAY))
-        return {"two_years": torch.tensor(seconds >= 2 * 365 * DAY and every_season)}
+        return {"two_years": torch.tensor(0 < steps_in(2 * 365 * DAY, info.frequency) <= span and every_season)}
 
     def extras(self) -> list[Extra]:
         return [NearHolidays()] if self.holidays else []
@@ -100,7 +100,7 @@ class Profile(FeatureGroup):
         """The halves take turns by weeks or, in a short series, by days. Without turns enough there is no profile."""
         (steps, values), seconds = train.observations(MOST_VALUES), info.step_seconds or 0.0
         calendar = torch.from_numpy(train.calendar[steps])
-        for turn in (round(7 * DAY / seconds), round(DAY / seconds)):
+        for turn in (round(steps_in(days * DAY, info.frequency)) for days in (7, 1)):
             if turn > 1 and len(np.unique(steps // turn)) > _PROFILE_TURNS:
                 odd = torch.from_numpy(steps // turn % 2 == 1)
                 if odd.any() and not odd.all():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY, HOLIDAY, WEEKEND
+from datamodules.clock import DAY, HOLIDAY, WEEKEND, steps_in
 from datamodules.info import DataInfo
 from datamodules.lags import Cycle
 from datamodules.windows import Windows
@@ -28,7 +28,7 @@ def summarise_days(train: Windows) -> dict[str, Tensor]:
 
 def cycles_of(periods: dict[str, float], info: DataInfo) -> list[Cycle]:
     """The rules for finding lags, given the cycles that the training data shows."""
-    cycles, day = [], DAY / (info.step_seconds or DAY)
+    cycles, day = [], steps_in(DAY, info.frequency) or 1
     if "day" in periods and info.statistics["kinds_of_day"][:2].all():  # else it would learn to follow Friday on Sunday
         cycles.append(Cycle("time", day, 2))
     if periods.keys() & {"day", "week"} and day > 0.5:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY
+from datamodules.clock import DAY, steps_in
 from datamodules.windows import Windows
 from models.layers.log_scale import squash
 
@@ -41,7 +41,7 @@ def training_span(train: Windows) -> int:
     return int(np.ptp(train.origins - train.run_start[train.origins])) + train.history + train.horizon
 
 
-def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dict[str, float]:
+def find_periods(train: Windows, scale: Transform) -> dict[str, float]:
     """The length in steps of each cycle in use: "day", "week", "year", or "period" where the times are not dates.
 
     Training must span two cycles. Changes must also repeat with the cycle, unless training spans many years, or many
@@ -50,7 +50,8 @@ def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dic
     if len(train) == 0:
         return {}
     span = training_span(train)
-    lengths = {"period": dominant_period(train, scale)} if seconds is None else calendar_periods(seconds)
+    dated = isinstance(train.frequency, str)
+    lengths = calendar_periods(train.frequency) if dated else {"period": dominant_period(train, scale)}
     periods = {name: length for name, length in lengths.items() if 1.9 < length <= span / _FEWEST}
     year, many = periods.pop("year", None), _PLENTY if "day" in periods else np.inf
     periods = {name: p for name, p in periods.items() if span >= many * p or repeats(train, round(p), scale)}
@@ -59,9 +60,9 @@ def find_periods(train: Windows, seconds: float | None, scale: Transform) -> dic
     return periods
 
 
-def calendar_periods(seconds: float) -> dict[str, float]:
-    """The cycles that steps of this length can show, shortest first."""
-    periods = {"day": DAY / seconds, "week": 7 * DAY / seconds, "year": 365.25 * DAY / seconds}
+def calendar_periods(frequency: str | float) -> dict[str, float]:
+    """The cycles that steps of this frequency can show, shortest first. Numeric times show none."""
+    periods = {name: steps_in(days * DAY, frequency) for name, days in (("day", 1), ("week", 7), ("year", 365.25))}
     return {name: length for name, length in periods.items() if 1.9 < length <= _LONGEST[name]}
 
 

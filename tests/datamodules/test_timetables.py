@@ -1,5 +1,7 @@
 """Calendars with regular holes, against pandas' own business calendars."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +65,11 @@ def test_a_plain_frequency_keeps_the_holes_and_a_named_timetable_leaves_out_othe
     assert "Left out 1 rows that are outside the timetable 'B', the first at 2024-01-06" in series.warnings[0]
     with pytest.raises(UserError, match="Most rows are outside the timetable"):
         read_series(table(HOURS), SeriesOptions(frequency="B"))
+
+
+def test_a_model_that_was_trained_with_the_holes_as_missing_steps_keeps_them():
+    trained = SimpleNamespace(nodes=("a", "b"), channels=("value",), frequency="1D")
+    assert read_series(table(CALENDARS["B"]), trained=trained).frequency == "1D"
 
 
 def test_rows_without_dates_are_dated_by_a_timetable():
