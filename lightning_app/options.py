@@ -25,6 +25,8 @@ class RunOptions:
     """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
     intervals: float | None = None
     """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
+    quantiles: list[float] | None = None
+    """Add conformal quantiles at these levels, such as [0.1,0.5,0.9]. They never cross."""
     monitor: bool = True
     """Report where inputs or errors have left the source's range."""
     pictures: bool = True

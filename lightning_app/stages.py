@@ -9,4 +9,4 @@ from models.core.stages import Stage
 
 def make_stages(options: RunOptions) -> list[Stage]:
     """Every stage. One that is switched off still learns in validation, so that `test` or `predict` can use it."""
-    return [SafetyNet(options.blend), Intervals(options.intervals), ShiftMonitor(options.monitor)]
+    return [SafetyNet(options.blend), Intervals(options.intervals, options.quantiles), ShiftMonitor(options.monitor)]

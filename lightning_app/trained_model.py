@@ -210,6 +210,8 @@ def _fits(name: str, value: Any) -> bool:
     if (kind := (_OPTIONS | _SETTINGS).get(name)) is None:
         return False
     kinds = get_args(kind) if isinstance(kind, UnionType) else (kind,)
+    if type(value) is list and list[float] in kinds:
+        return all(type(item) is float for item in value)
     return (
         type(value) in kinds
         or (type(value) is int and float in kinds)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import shiftcast
+import shiftcast as api
 from datamodules.errors import UserError
 from datamodules.readers.series import read_series
 from datamodules.trained_zone import in_trained_zone
@@ -22,7 +22,7 @@ def table(times=None, nodes=3):
 
 
 def fit(rows, edges=None, model="Persistence", **options):
-    return shiftcast.fit(rows, edges, model=model, test_after_fit=False, trainer={"logger": False}, **options)
+    return api.fit(rows, edges, model=model, test_after_fit=False, trainer={"logger": False}, **options)
 
 
 @pytest.fixture(scope="module")
@@ -75,10 +75,35 @@ def test_a_node_whose_last_reading_is_old_is_named(seasonal):
     assert f"'n1' (30 steps old, from {rows.index[-31]}), 'n0' (1 step old" in warning
 
 
+def test_an_old_reading_widens_that_nodes_interval_alone(seasonal):
+    rows, model = seasonal
+    stale = rows.copy()
+    stale.iloc[-30:, 1] = np.nan
+    fresh, old = (model.predict(each, intervals=0.9).query("step == 1") for each in (rows, stale))
+    growth = ((old["q0.95"] - old["q0.05"]) / (fresh["q0.95"] - fresh["q0.05"])).to_numpy()
+    assert growth[1] > 3
+    assert growth[[0, 2]] == pytest.approx(1, abs=0.3)
+
+
+def test_any_quantiles_come_in_order_and_never_cross(seasonal, shiftcast):
+    rows, model = seasonal
+    shiftcast("predict", f"--ckpt_path={model.checkpoint}", "--quantiles", "[0.975,0.5,0.01,0.3,0.31]", "--backtest")
+    forecast = pd.read_csv("forecast.csv")
+    assert list(forecast)[6:] == ["q0.01", "q0.3", "q0.31", "q0.5", "q0.975"]
+    assert (np.diff(forecast.iloc[:, 6:]) >= 0).all()
+    assert forecast["q0.5"].equals(forecast.forecast)
+    truth = rows.to_numpy()[12:-3]
+    below = (truth.ravel() < forecast.query("step == 1")["q0.3"].to_numpy()[: truth.size]).mean()
+    assert below == pytest.approx(0.3, abs=0.07)
+    with pytest.raises(UserError, match="between 0 and 1"):
+        model.predict(rows, quantiles=[0.5, 95])
+
+
 def test_opening_hours_are_forecast_at_their_next_real_times():
     times = pd.date_range("2024-01-01 09:00", periods=203, freq="bh")  # the table ends on a Friday at 16:00
     rows = table(times[:-3])
-    model = fit(rows, data={"horizon": 3})
+    model = fit(rows, data={"horizon": 3}, model="SeasonalNaive")
+    assert model.predict(rows).forecast.tolist() in [rows.iloc[-back:][:3].stack().tolist() for back in (8, 40)]
     assert list(model.predict(rows.tail(12)).time.unique()) == list(times[-3:])
     (warning,) = fit(rows, data={"frequency": "1h"}).predict(rows).attrs["warnings"]
     assert (
@@ -112,7 +137,7 @@ def test_a_model_that_transfers_forecasts_new_nodes_and_fewer_nodes_with_the_lin
 
 @pytest.mark.parametrize(
     ("start", "rise", "warns"),
-    [(2e9, 20, True), (2e9, 0.1, True), (1e6, 0.03, True), (5e6, 3, False), (2e9, 1e6, False), (60, 0.1, False)],
+    [(2e9, 20, True), (2e9, 0.1, True), (1e6, 0.03, True), (5e6, 3, False), (2e9, 1e6, False), (341, 3e-5, False)],
 )
 def test_values_that_float32_blurs_get_a_warning(start, rise, warns):
     rises = rise * np.random.default_rng(0).integers(1, 4, (60, 2))
