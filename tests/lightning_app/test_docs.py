@@ -69,6 +69,40 @@ def test_the_guide_leads_from_two_files_to_a_forecast(shiftcast, tmp_path, capsy
     assert list(names["forecast"]) == list(forecast)
 
 
+@pytest.mark.slow
+def test_the_week_of_operation_runs_from_a_fit_through_an_alarm_to_fine_tuning(shiftcast):
+    series = tiny_series(steps=24 * 28, nodes=4)
+    flow = pd.DataFrame(series.values[..., 0], series.times.rename("time"), series.nodes)
+    flow.iloc[-24 * 4 :, 0] += 40
+    lines = [
+        shlex.split(line)[1:] for line in "".join(blocks("operation.md", "bash")).replace("\\\n", " ").splitlines()
+    ]
+
+    def on_day(day, line, nodes=3):
+        flow.iloc[: 24 * day, :nodes].to_csv("flow.csv")
+        return shiftcast(*line, *["--trainer.max_epochs=6"] * (line[0] == "fit"))
+
+    on_day(21, lines[0])
+    assert "stayed within the source's range" in on_day(22, lines[1])
+    assert "above the source's range: node n0" in on_day(25, lines[1])
+    assert "new nodes 'n3'" in on_day(28, lines[2], nodes=4)
+    assert "above the source's range" not in on_day(28, lines[3], nodes=4)
+    assert pd.read_csv("sunday.csv").node.nunique() == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["operation.md", "crossval.md", "tuning.md"])
+def test_the_python_of_the_working_cycle_runs(page, shiftcast, monkeypatch):
+    monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_epochs", 1)
+    series = tiny_series(steps=240, nodes=3)
+    flow = pd.DataFrame(series.values[..., 0], series.times.rename("time"), series.nodes)
+    exec("".join(blocks(page, "python")), names := {"flow": flow[:200], "longer_flow": flow})
+    if page == "crossval.md":
+        assert names["found"].summary.folds[0] == 3
+    else:
+        assert (names["model"].checkpoint.name, len(names["model"].predict(flow))) == ("final.ckpt", 18)
+
+
 def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     Path("mine.py").write_text("".join(blocks("architecture.md", "python")))
     run_commands(shiftcast, "architecture.md")
