@@ -27,7 +27,7 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md]
+  - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md, robustness.md]
   - The working cycle: [operation.md, updating.md, crossval.md, tuning.md]
   - Evaluation: [evaluation.md, shifts.md, benchmarks.md, results.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]

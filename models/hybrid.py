@@ -75,7 +75,7 @@ class Hybrid(Forecaster):
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
         trainer={
-            "max_epochs": 100,
+            "max_epochs": 250,
             "max_steps": 1400,
             "limit_train_batches": 200,
             "limit_val_batches": 100,

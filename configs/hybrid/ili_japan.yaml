@@ -11,6 +11,7 @@ data:
   history: 20
   horizon: 1
 trainer:
+  max_epochs: 100
   callbacks:
     - FewValidations
     - class_path: SimulatedShifts
