@@ -251,11 +251,12 @@ class Forecaster(Recorded, ForecasterHooks):
         if self.transferable:
             return self.require_memory(len(nodes))
         if nodes != self.info.nodes or not torch.equal(edge_index.cpu(), self.info.graph.index.cpu()):
+            other = "with --model.node_weights false" if "node_weights" in self.init_args else "such as DeepGraphONet"
             raise UserError(
                 f"{type(self).__name__}'s weights belong to the nodes and links that it was trained on, and this "
                 f"network {node_difference(nodes, self.info) or 'has other links'}",
                 "carry its weights over with `shiftcast fit --init_from CHECKPOINT --data.series FILE`, give the "
-                "model's own nodes (blank if need be), or fit a model that transfers, such as DeepGraphONet",
+                f"model's own nodes (blank if need be), or fit a model that transfers, {other}",
             )
 
     def require_memory(self, num_nodes: int) -> None:

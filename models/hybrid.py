@@ -87,7 +87,7 @@ class Hybrid(Forecaster):
     )
     search_space: ClassVar[SearchSpace] = {
         "model.learning_rate": log_range(0.002, 0.03),
-        "model.weight_decay": log_range(0.02, 2.0),
+        "model.weight_decay": log_range(0.05, 5.0),
         "model.width": [32, 64, 96, 128],
         "model.layers": {"low": 1, "high": 3},
         "model.dropout": [0.0, 0.1, 0.2],
