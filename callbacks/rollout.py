@@ -74,7 +74,8 @@ class Rollout(Reporter):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         data, name, found = data_of(trainer), type(pl_module).__name__, Findings(metrics={"rollout": {}})
-        forms = [_OBSERVED, _FREE] if self.free_running and not pl_module.extras() else [_OBSERVED]
+        reads_more = pl_module.extras() or any(each.kind == "past" for each in pl_module.info.covariates)
+        forms = [_OBSERVED, _FREE] if self.free_running and not reads_more else [_OBSERVED]
         if self.free_running and _FREE not in forms:
             found.notes.append(f"{name} reads more than a window's history, so it has no free-running rollout.")
         models = {name: pl_module}

@@ -6,8 +6,10 @@ import pytest
 from lightning.pytorch import Trainer
 
 from callbacks.rollout import Rollout
+from datamodules.covariates.covariate import Covariate
 from datamodules.series import Trajectories
 from datamodules.splits.chronological import Chronological
+from models.baselines.mlp import MLP
 from models.baselines.naive import Drift
 from tests.support import data_module, tiny_series
 
@@ -53,6 +55,12 @@ def test_scores_and_pictures_match_a_walk_by_hand(form):
     line = panel.lines[1 if form == "observed" else 2]
     assert list(line.get_xdata()) == list(range(64, 74))
     assert line.get_ydata() == pytest.approx(paths[0][:, int(panel.get_title("left")[-1]), 0], rel=1e-4)
+
+
+def test_a_model_with_a_past_covariate_does_not_run_free_on_its_later_values():
+    series = tiny_series(100)
+    rain = Covariate("rain", "past", series.values[:, 0], series.times, "1h")
+    assert list(findings(MLP(), replace(series, covariates=(rain,))).metrics["rollout"]["overall"]) == ["observed"]
 
 
 def test_an_unbroken_series_is_cut_into_pieces_that_stay_in_their_domain():

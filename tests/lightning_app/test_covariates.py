@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lightning_app import UserError, fit, load
-from tests.support import metrics_of
+from tests.support import metrics_of, on_two_ranks
 
 STEPS, SHOPS = 300, ["a", "b", "c", "d"]
 TIMES = pd.date_range("2024-01-01", periods=STEPS + 2, name="time")
@@ -136,6 +136,7 @@ def test_a_backtest_ends_with_the_future_covariates_and_reads_no_past_one_early(
     assert (usual.forecast != changed.forecast)[~early].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_run_is_tested_again_from_its_own_copies_of_the_tables(run, shiftcast):
     shiftcast("test", f"--ckpt_path={run}/checkpoints/best.ckpt", "--run_dir=again", "--pictures=false")
     assert {len(list(Path(run, "data").glob(f"{name}-*"))) for name in ("covariates", "static")} == {1}
@@ -158,6 +159,18 @@ def test_they_go_through_refit_fine_tuning_with_a_new_node_and_crossval(shiftcas
     assert (after.mean, after.node_values) == (before.mean, (5, 6, 7, 9, 8))
     assert tuned.predict().node.nunique() == 5
     assert "true values of its future" in shiftcast("crossval", *flags[:3], *quick, "--folds=2")
+
+
+@pytest.mark.slow
+def test_two_ranks_train_with_them_and_score_as_one_does(shiftcast):
+    SALES.to_csv("sales.csv")
+    TOWN.to_csv("town.csv")
+    SITES.to_csv("sites.csv", index=False)
+    flags = ["--data.series=sales.csv", "--data.covariates=town.csv", "--data.future=price", "--data.static=sites.csv"]
+    on_two_ranks(["fit", *flags, "--trainer.max_epochs=2", "--pictures=false", "--run_dir=two"])
+    shiftcast("test", "--ckpt_path=two/checkpoints/best.ckpt", "--run_dir=one")
+    one, two = (metrics_of(name)["domains"]["overall"]["mae"] for name in ("one", "two"))
+    assert one == pytest.approx(two, rel=1e-4)
 
 
 def test_a_model_without_covariates_refuses_them_and_forecasts_from_the_last_reading():
