@@ -110,8 +110,7 @@ class Run:
         elif refit is not None:
             raise UserError("--refit needs the run's checkpoints", "leave out --trainer.enable_checkpointing false")
         if self.options.patience is not None:
-            patience = self.options.patience  # in validations, which need not follow every epoch
-            callbacks.append(EarlyStopping("val/loss", patience=patience, strict=False, check_on_train_epoch_end=False))
+            callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
         with self._started(callbacks, fits=True) as trainer:
             started = _clocks() - spent
             if trains:

@@ -82,7 +82,7 @@ class Hybrid(Forecaster):
             "gradient_clip_val": 1,
         },
         data={"batch_size": 32},
-        options={"patience": 30},
+        options={"patience": None},
         callbacks=[FewValidations, SimulatedShifts],
     )
     search_space: ClassVar[SearchSpace] = {

@@ -11,12 +11,13 @@ from models.core.limits import require_at_least
 
 
 class FewValidations(Recorded, Callback):
-    """Validates after the first epoch, after the last, and a few times late in the run, when the rate has fallen.
+    """Validates a few times late in the run, when the rate has fallen, and after the last epoch.
 
-    It does nothing where the Trainer has a `check_val_every_n_epoch` or a `val_check_interval` of its own.
+    A small or quiet validation set then cannot choose weights that have hardly been trained. It does nothing where the
+    Trainer has its own interval between validations, or where a callback or a schedule watches a metric.
 
     Args:
-        count: About how many validations follow the first.
+        count: How many validations there are, at most.
     """
 
     def __init__(self, count: int = 3) -> None:
@@ -26,13 +27,16 @@ class FewValidations(Recorded, Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._total = trainer.estimated_stepping_batches
         usual = trainer.check_val_every_n_epoch == 1 and trainer.val_check_interval == 1.0
-        self._active = usual and 0 < self._total < math.inf
+        watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]  # type: ignore[attr-defined]
+        self._active = (
+            usual and not any(getattr(each, "monitor", None) for each in watchers) and 0 < self._total < math.inf
+        )
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._active:
             updates = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
             before, after = (self.count * (trainer.global_step + n) ** 2 // self._total**2 for n in (0, updates))
-            trainer.check_val_every_n_epoch = 1 if trainer.current_epoch == 0 or after > before else sys.maxsize
+            trainer.check_val_every_n_epoch = 1 if after > before else sys.maxsize
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
         if self._active and trainer.global_step >= self._total:

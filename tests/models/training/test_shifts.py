@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import EarlyStopping
 
 from models.hybrid import Hybrid
 from models.training.shifts import SimulatedShifts
@@ -64,4 +65,14 @@ def test_any_model_trains_on_shifts_with_few_validations():
         weights.append(model.layer.weight)
     assert torch.equal(weights[1], weights[2])
     assert not torch.equal(weights[0], weights[1])
-    assert validated[:3] == [2, 10, 13]
+    assert validated == [10, 13] * 3
+
+
+def test_a_callback_that_watches_the_loss_gets_a_validation_after_every_epoch():
+    model, validated = Linear(), []
+    trainer = plain_trainer(
+        max_epochs=4, callbacks=[FewValidations(1), EarlyStopping("val/loss")], num_sanity_val_steps=0
+    )
+    model.on_validation_start = lambda: validated.append(trainer.current_epoch)
+    trainer.fit(model, data_module())
+    assert validated == [0, 1, 2, 3]
