@@ -1,6 +1,7 @@
 """Fill the manual's tables from finished benchmarks: python docs/fill_results.py FOLDER.
 
 FOLDER holds one `shiftcast benchmark` folder for each name that a page marks with `<!-- results: name -->`.
+With `headline` after the name, the page gets the first table and its caption alone.
 """
 
 import re
@@ -8,7 +9,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-MARKED = re.compile(r"(<!-- results: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+MARKED = re.compile(r"(<!-- results: (\S+)( headline)? -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def fill(page: Path, folder: Path) -> None:
@@ -17,7 +18,8 @@ def fill(page: Path, folder: Path) -> None:
         if not source.exists():
             print(f"{page.name}: kept {marked[2]} as it was, since {source} does not exist")
             return marked[0]
-        return f"{marked[1]}\n{source.read_text(encoding='utf-8')}\n{marked[3]}"
+        parts = source.read_text(encoding="utf-8").strip().split("\n\n")
+        return "\n".join([marked[1], *(f"{part}\n" for part in parts[: 2 if marked[3] else None]), marked[4]])
 
     before = page.read_text(encoding="utf-8")
     if (after := MARKED.sub(table, before)) != before:
