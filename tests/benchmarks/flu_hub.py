@@ -1,6 +1,6 @@
 """Replay three seasons of the CDC's FluSight challenge with the default model, and score it as the hub does.
 
-python -m tests.benchmarks.flu_hub [--seed 0] [--max_epochs 100] [--run_dir runs/flu-hub]
+python -m tests.benchmarks.flu_hub [--seed 0] [--run_dir runs/flu-hub]
 
 Every fit and every forecast is given a table that ends at its origin, so neither can read anything later.
 """
@@ -29,7 +29,7 @@ SEASONS = {
 RETRAIN_AFTER = pd.Timedelta(weeks=5)
 
 
-def forecasts(admissions, folder, seed, trainer):
+def forecasts(admissions, folder, seed):
     """The quantiles of every round, from both checkpoints. A model that `folder` holds already is used again."""
     trained_on = pd.Timestamp.min
     for season, dates in SEASONS.items():
@@ -38,7 +38,7 @@ def forecasts(admissions, folder, seed, trainer):
             if date >= trained_on + RETRAIN_AFTER:
                 trained_on, run = date, folder / f"seed-{seed}" / f"{date:%Y-%m-%d}"
                 if not (run / "checkpoints" / "final.ckpt").exists():
-                    quick = {"test_after_fit": False, "overwrite": True, "trainer": {"logger": False} | trainer}
+                    quick = {"test_after_fit": False, "overwrite": True, "trainer": {"logger": False}}
                     shiftcast.fit(known, data={"horizon": 4}, refit=True, seed_everything=seed, run_dir=run, **quick)
                 models = {name: shiftcast.load(run / "checkpoints" / name) for name in ("final.ckpt", "best.ckpt")}
             for name, model in models.items():
@@ -61,13 +61,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--run_dir", help="keep the models here, and use those that are there")
-    parser.add_argument("--max_epochs", type=int, help="in place of the model's default")
     options = parser.parse_args()
-    trainer = {"max_epochs": options.max_epochs} if options.max_epochs else {}
     file = UsFluAdmissions().folder(data_root()) / "series.csv.gz"
     admissions, started = pd.read_csv(file, index_col="time", parse_dates=True), time.process_time()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        table = pd.concat(forecasts(admissions, Path(options.run_dir or scratch), options.seed, trainer))
+        table = pd.concat(forecasts(admissions, Path(options.run_dir or scratch), options.seed))
     rows = [
         [name, *(f"{each.wis.mean():.1f}" for _, each in part.groupby("season")), f"{len(part):,}"]
         + [f"{part[column].mean():.1f}" for column in ("wis", "mae")]
