@@ -17,7 +17,7 @@ _IN_EVERY_FORMAT_1_CONFIG = {"seed_everything", "trainer", "model", "data", "pat
 def config_1_to_2(config: Config) -> None:
     """Format 1 holds every argument of its model. Its Hybrid had another inside."""
     if config["model"].get("class_path") == "models.hybrid.Hybrid":
-        config["model"]["class_path"] = "models.legacy.hybrid.Hybrid"
+        config["model"]["class_path"] = "models.legacy._hybrid.Hybrid"
 
 
 def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:

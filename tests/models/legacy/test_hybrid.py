@@ -12,7 +12,7 @@ from datamodules.splits.weekday_weekend import WeekdayWeekend
 from models.baselines.naive import Persistence
 from models.baselines.seasonal_median import SeasonalMedian
 from models.layers.log_scale import fit_log_scale
-from models.legacy.hybrid import Hybrid
+from models.legacy._hybrid import Hybrid
 from models.legacy.log_scale import LogScale
 from models.rdgcn import RDGCN
 from models.sirgcn import SIRGCN

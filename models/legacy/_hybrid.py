@@ -5,6 +5,8 @@ With z a reading on the `LogScale`, f a node's features and m_k the differences 
     z(forecast) = z(prior) + a(f) + sum_k g_k(f) m_k
 
 One network gives the offset a and the gates g for every node. Its last layer starts at zero.
+
+The underscore in this file's name keeps the parser from taking this class for the short name Hybrid.
 """
 
 from collections.abc import Sequence
