@@ -95,7 +95,8 @@ def test_cycles_are_found_in_the_training_data():
     assert cycles() == [("time", 24), ("kind of day", 24)]
     assert cycles(tiny_series(steps=WEEKS)) == [("time", 24), ("kind of day", 24), ("weekday", 168)]
     assert cycles(tiny_series(steps=WEEKS), split=WeekdayWeekend()) == [("kind of day", 24), ("weekday", 168)]
-    assert cycles(tiny_series(steps=100, frequency="MS")) == [("period", pytest.approx(12, abs=0.01))]
+    assert cycles(tiny_series(steps=100, frequency="MS")) == []  # five years, and each is unlike the last
+    assert cycles(tiny_series(steps=200, frequency="MS")) == [("period", pytest.approx(12, abs=0.01))]
     assert cycles(undated(tiny_series(steps=400))) == [("period", 24)]
     noise = with_values(lambda x: np.random.default_rng(0).normal(size=x.shape), nodes=40)
     assert cycles(noise) == cycles(undated(noise)) == []
