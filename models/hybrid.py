@@ -36,6 +36,7 @@ from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
 from models.losses import MSE
 from models.schedules import WarmupCosine
 from models.training.shifts import SHIFT_LEVEL, SHIFT_SIZE, SimulatedShifts
+from models.training.threads import OneThreadIfSmall
 from models.training.validation import FewValidations
 
 Group = Literal["history", "neighbours", "network", "embedding", "median", "lags", "profile", "calendar", "log_scale"]
@@ -137,7 +138,7 @@ class Hybrid(Forecaster):
         self.without: set[Group] = {*(without or ())} | (set() if node_weights else {"embedding", "median", "profile"})
 
     def default_callbacks(self) -> Sequence[Callback]:
-        return [FewValidations(), SimulatedShifts()]
+        return [FewValidations(), SimulatedShifts(), OneThreadIfSmall()]
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info
