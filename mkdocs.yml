@@ -31,5 +31,5 @@ nav:
   - The working cycle: [operation.md, updating.md, crossval.md, tuning.md]
   - Evaluation: [evaluation.md, shifts.md, flusight.md, benchmarks.md, results.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]
-  - Inside: [architecture.md, scaling.md, performance.md]
+  - Inside: [architecture.md, scaling.md, cluster.md, performance.md]
   - API reference: [api.md, api/functions.md, api/data.md, api/forecaster.md, api/models.md, api/baselines.md, api/callbacks.md]
