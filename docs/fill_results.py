@@ -1,7 +1,7 @@
 """Fill the manual's tables from finished benchmarks: python docs/fill_results.py FOLDER.
 
-FOLDER holds one `shiftcast benchmark` folder for each name that a page marks with `<!-- results: name -->`.
-With `headline` after the name, the page gets the first table and its caption alone.
+A page marks a place with `<!-- results: run/name -->` and `<!-- end -->`, and gets FOLDER/run/tables/name.md there.
+`run` alone stands for `run/run`. With `headline` after it, the page gets the first table and its caption alone.
 """
 
 import re
@@ -14,7 +14,8 @@ MARKED = re.compile(r"(<!-- results: (\S+)( headline)? -->\n).*?(<!-- end -->)",
 
 def fill(page: Path, folder: Path) -> None:
     def table(marked: re.Match[str]) -> str:
-        source = folder / marked[2] / "results.md"
+        run, _, name = marked[2].partition("/")
+        source = folder / run / "tables" / f"{name or run}.md"
         if not source.exists():
             print(f"{page.name}: kept {marked[2]} as it was, since {source} does not exist")
             return marked[0]
@@ -27,5 +28,7 @@ def fill(page: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))):
         fill(each, Path(sys.argv[1]))
