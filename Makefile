@@ -3,9 +3,10 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 RIVALS := .venv-rivals
+BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading autoode covid_week scale
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow lint wheel-check bench docs install
+.PHONY: demo test test-slow lint wheel-check bench flu-hub docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
@@ -25,10 +26,16 @@ lint: $(READY)
 wheel-check: $(READY)
 	.ci/check-wheel
 
+# A script that fails does not stop the others. `make bench BENCH=loading` runs one.
 bench: $(READY) $(RIVALS)/.installed
-	$(RIVALS)/bin/python -m tests.benchmarks._rivals
-	failed=0; for script in tests/benchmarks/[a-z]*.py; do \
-		$(BIN)/python -m tests.benchmarks.$$(basename $$script .py) || failed=1; done; exit $$failed
+	@failed=; for script in $(BENCH); do \
+		case $$script in _rivals | default_model) bin=$(RIVALS)/bin ;; *) bin=$(BIN) ;; esac; \
+		echo "$$(date +%T) $$script"; \
+		BENCH_TABLES=runs/bench/tables $$bin/python -m tests.benchmarks.$$script || failed="$$failed $$script"; \
+	done; test -z "$$failed" || { echo "These failed or missed a target:$$failed"; exit 1; }
+
+flu-hub: $(READY)
+	$(BIN)/python -m tests.benchmarks.flu_hub
 
 docs: $(READY)
 	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
@@ -47,6 +54,6 @@ $(READY): pyproject.toml constraints.txt
 $(RIVALS)/.installed: $(READY)
 	$(PYTHON) -m venv --without-pip $(RIVALS)
 	$(BIN)/python $(PACKAGES) > "$$($(RIVALS)/bin/python $(PACKAGES))/shiftcast.pth"
-	$(BIN)/pip --python $(RIVALS)/bin/python install -q torch-spatiotemporal==0.9.5
+	$(BIN)/pip --python $(RIVALS)/bin/python install -q torch-spatiotemporal==0.9.5 mlforecast==1.1.0
 	$(BIN)/pip --python $(RIVALS)/bin/python install -q --no-deps torch-geometric-temporal==0.56.2
 	touch $@

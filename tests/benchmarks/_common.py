@@ -1,9 +1,11 @@
-"""What the speed benchmarks share: simulated data of METR-LA's size, and a stopwatch."""
+"""What the speed benchmarks share: simulated data of METR-LA's size, a stopwatch, and tables."""
 
 import logging
+import os
 import statistics
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -12,6 +14,8 @@ from scipy.spatial import KDTree
 
 from datamodules.graph import Graph
 from tests.support import data_module, tiny_series
+
+ROOT = Path(__file__).parents[2]
 
 warnings.simplefilter("ignore")
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
@@ -70,7 +74,19 @@ class EpochClock(Callback):
 
 
 def print_table(head, rows):
-    print("| " + " | ".join(head) + " |\n|---" + "|---:" * (len(head) - 1) + "|", flush=True)
+    """Print a Markdown table, each row as soon as it is known, and return its text."""
+    lines = ["| " + " | ".join(head) + " |\n|---" + "|---:" * (len(head) - 1) + "|"]
+    print(lines[0], flush=True)
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        lines.append("| " + " | ".join(map(str, row)) + " |")
+        print(lines[-1], flush=True)
     print()
+    return "\n".join(lines) + "\n"
+
+
+def save_table(name, head, rows):
+    """Print a table. `make bench` also names a folder to keep it in, for `<!-- results: bench/name -->` in the docs."""
+    table = print_table(head, rows)
+    if folder := os.environ.get("BENCH_TABLES"):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        Path(folder, f"{name}.md").write_text(table, encoding="utf-8")
