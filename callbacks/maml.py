@@ -72,10 +72,11 @@ class MAML(Recorded, Callback):
         halves = np.array_split(rng.permutation(windows.origins), 2)
         optimizer = torch.optim.Adam([p for p in pl_module.parameters() if p.requires_grad], self.outer_rate)
         quiet = trainer.progress_bar_callback is None or not trainer.is_global_zero
+        size = data.batch_size_for(windows)
         pl_module.train()
         for iteration in trange(self.iterations, desc="MAML", disable=quiet or None, leave=False):
             support, query = (
-                windows.batch(rng.choice(half, min(len(half), data.batch_size), replace=False)).to(pl_module.device)
+                windows.batch(rng.choice(half, min(len(half), size), replace=False)).to(pl_module.device)
                 for half in halves
             )
             loss = self._gradient(pl_module, support, query)

@@ -88,9 +88,10 @@ class Rollout(Reporter):
             if members.detail:
                 continue
             walk, scores = self._walk(data, domain, members), {}
+            size = data.batch_size_for(walk.windows)
             for form in forms:
                 try:
-                    sums = {key: _sums(walk, model, form, data.batch_size) for key, model in models.items()}
+                    sums = {key: _sums(walk, model, form, size) for key, model in models.items()}
                 except UserError:  # the forecast is no longer finite
                     if form == _OBSERVED:
                         raise

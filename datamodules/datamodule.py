@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
+from datamodules.batch_size import Unset, windows_in_budget
 from datamodules.conform import conform_series, respell, trained_graph, with_period
 from datamodules.covariates.options import TrainedWithCovariates
 from datamodules.covariates.statistics import describe_covariates, with_infos
@@ -56,6 +57,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         population: Table = None
         covariates: Table = None
         static: Table = None
+        batch_size: int = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
@@ -71,6 +73,9 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             "dataset": self.dataset,
         }  # before a name is looked up or a split adapted
         super().__post_init__()
+        if self.batch_size is None or isinstance(self.batch_size, Unset):
+            self.batch_size = Unset(self.max_batch_size)
+        self.batch_notes: dict[str, str] = {}  # what to tell the user, for each use whose batches were made smaller
         self.needs, self.request = Needs(), Request()
         self._trained_on: DataInfo | None = None
         self._keeps_trained_graph = False
@@ -96,6 +101,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         """The settings as a config's `data` section, valid from any folder. Tables in memory are left out."""
         settings = {each.name: getattr(self, each.name) for each in fields(self)} | self._given
         settings |= {name: None for name in TABLES if in_memory(settings[name])}
+        settings |= {"batch_size": None} if isinstance(self.batch_size, Unset) else {}
         paths = [*TABLES, "root", *(["holidays"] if self.holidays and Path(self.holidays).is_file() else [])]
         absolute = {name: map_tables(settings[name] or None, lambda path: Path(path).absolute()) for name in paths}
         return plain_items(settings | absolute)[0]
@@ -166,17 +172,38 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         extras = [*self.needs.extras, *self.needs.evaluation_extras]
         return self._windows(origins, plan.partition.domains[names[0]].nodes, withheld, extras, domains=domains)
 
+    def batch_size_for(self, windows: Windows, nodes: int | None = None, ranks: int = 1, use: str | None = None) -> int:
+        """The user's `batch_size`, or else as many of these windows as fit the budget, up to `max_batch_size`.
+
+        Args:
+            windows: The windows that batches will come from.
+            nodes: How many nodes a batch has, where that is a sample of them.
+            ranks: How many devices' shares one process holds at once.
+            use: The key in `batch_notes` under which to note a smaller size.
+        """
+        if not isinstance(self.batch_size, Unset):
+            return self.batch_size
+        size = min(self.max_batch_size, max(1, windows_in_budget(windows, nodes) // ranks))
+        if use is not None and size < min(self.max_batch_size, len(windows)):
+            self.batch_notes[use] = (
+                f"To fit in memory with {nodes or len(windows.nodes):,} nodes, {use} takes {size} "
+                f"window{'s' * (size > 1)} at a time, not {self.max_batch_size}. --data.batch_size sets another number."
+            )
+        return size
+
     def in_order(self, windows: Windows) -> InOrder:
         """A loader of global batches in time order."""
-        return InOrder(windows, self.batch_size * (self.trainer.world_size if self.trainer else 1))
+        ranks = self.trainer.world_size if self.trainer else 1
+        return InOrder(windows, ranks * self.batch_size_for(windows, ranks=ranks, use="forecasting"))
 
     def train_dataloader(self) -> Shuffled:
         require_windows(self.prepared.plan, self.prepared.series, self, training=True)
+        size = self.batch_size_for(windows := self.train_windows(), use="training")
         if (trainer := self.trainer) is None:
-            return Shuffled(self.train_windows(), self.batch_size, lambda: 0, sampler=self.needs.sampler)
+            return Shuffled(windows, size, lambda: 0, sampler=self.needs.sampler)
         return Shuffled(
-            self.train_windows(),
-            self.batch_size,
+            windows,
+            size,
             lambda: trainer.current_epoch,
             trainer.global_rank,
             trainer.world_size,
@@ -204,7 +231,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         finally:
             self.frequency, self.horizon = frequency, horizon
         windows = latest_windows(series, graph, info, self, self.request, self.needs)
-        return replace(self.in_order(windows), lead_in=windows.lead_in)
+        self.batch_notes = {}
+        loader = replace(self.in_order(windows), lead_in=windows.lead_in)
+        windows.notes += tuple(self.batch_notes.values())
+        return loader
 
     def _windows(
         self,

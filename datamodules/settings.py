@@ -43,8 +43,10 @@ class DataSettings(GraphOptions, CovariateOptions):
     """How many steps it forecasts."""
     stride: int = 1
     """Score one window in this many. Training uses all."""
-    batch_size: int = 64
-    """Windows in a batch, on each device."""
+    batch_size: int | None = None
+    """Windows in a batch, on each device. By default `max_batch_size`, or fewer where the graph is large."""
+    max_batch_size: int = 64
+    """The most windows in a batch that is sized to the graph."""
     channels: list[str] | str | None = None
     """Use these channels alone."""
     population: str | None = None
@@ -61,7 +63,7 @@ class DataSettings(GraphOptions, CovariateOptions):
     """The days of the weekend, such as Friday,Saturday. By default Saturday and Sunday."""
 
     def __post_init__(self) -> None:
-        for name in ("history", "horizon", "stride", "batch_size", "nearest"):
+        for name in ("history", "horizon", "stride", "batch_size", "max_batch_size", "nearest"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise UserError(f"--data.{name} is {value}", "give a whole number of at least 1")
         if isinstance(self.dataset, str):

@@ -65,7 +65,8 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame
         batch, node = windows.sample(options.windows), windows.nodes.index(options.node)
         if model.info.covariates:
             covariates += [
-                {"domain": name} | row for row in covariate_worth(model, windows, data.batch_size, node=node)
+                {"domain": name} | row
+                for row in covariate_worth(model, windows, data.batch_size_for(windows), node=node)
             ]
         influence, hops = Influence(model, batch, node), hops_from(batch.graph, node)
         masks = influence.masks(options.steps) if options.steps > 0 and influence.differentiable else None

@@ -8,6 +8,7 @@ import yaml
 from lightning.pytorch import Trainer
 
 from callbacks.findings import Findings, data_of, gather_findings
+from datamodules.datamodule import NetworkDataModule
 from datamodules.export import write_csv
 from datamodules.storage import write_text
 from lightning_app import dashboard
@@ -31,14 +32,11 @@ def publish(
 ) -> tuple[dict[str, Any], Findings]:
     """Write the tables, the report and last of all metrics.json, which marks the run as finished."""
     data = data_of(trainer)
-    series, graph, plan = data.prepared.series, data.prepared.graph, data.prepared.plan
+    series, graph = data.prepared.series, data.prepared.graph
     findings = gather_findings(trainer.callbacks)  # type: ignore[attr-defined]
     findings.warnings[:0] = [*series.warnings, *graph.warnings]
-    size = min(_SAMPLE_WINDOWS, data.batch_size)
-    names = [name for name, domain in plan.partition.domains.items() if not domain.detail]
-    samples = {name: data.domain_windows(name).sample(size).to(model.device) for name in names}
-    with torch.no_grad():
-        findings.add(Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {}))
+    findings.notes += [note for use, note in data.batch_notes.items() if use != "training"]
+    findings.add(_model_findings(model, data, draw))
     findings.add(covariate_findings(model, data, draw))
     findings.notes += model.notes()
     if draw:
@@ -61,9 +59,22 @@ def publish(
         pictures=pictures,
         task=f"{len(series.nodes):,} nodes · {graph.num_edges:,} links · {len(series):,} steps of {series.frequency} · "
         f"{data.history} in, {data.horizon} out",
-        data_notes=(*series.notes, *graph.notes),
+        data_notes=(*series.notes, *graph.notes, *filter(None, [data.batch_notes.get("training")])),
         config=yaml.safe_dump(config, sort_keys=False),
     )
     write_text(folder.metrics, json.dumps(metrics, indent=1, allow_nan=False) + "\n")
     dashboard.log_results(trainer.loggers, metrics, pictures, trainer.global_step)
     return metrics, findings
+
+
+def _model_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -> Findings:
+    """The model's own tables and pictures. Windows are gathered only for a model that defines some."""
+    if (type(model).tables, type(model).figures) == (Forecaster.tables, Forecaster.figures):
+        return Findings()
+    samples = {}
+    for name, domain in data.prepared.plan.partition.domains.items():
+        if not domain.detail:
+            windows = data.domain_windows(name)
+            samples[name] = windows.sample(min(_SAMPLE_WINDOWS, data.batch_size_for(windows))).to(model.device)
+    with torch.no_grad():
+        return Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {})

@@ -100,6 +100,7 @@ class Run:
         refit = Refit(self, start) if options.refit else None
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
+            self._remark(list(self.data.batch_notes.values()), [])
         self._choose_folder(fits=True)
         if start is not None and self.folder.same_as(RunFolder.of_checkpoint(start.path)):
             raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")

@@ -82,7 +82,7 @@ class Hybrid(Forecaster):
             "limit_val_batches": 100,
             "gradient_clip_val": 1,
         },
-        data={"batch_size": 32},
+        data={"max_batch_size": 32},
         options={"patience": None},
         callbacks=[FewValidations, SimulatedShifts],
     )

@@ -30,7 +30,7 @@ def covariate_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -
     findings = Findings()
     for name in domains[:_MOST_DOMAINS]:
         windows = data.domain_windows(name)
-        rows += [{"domain": name} | row for row in covariate_worth(model, windows, data.batch_size)]
+        rows += [{"domain": name} | row for row in covariate_worth(model, windows, data.batch_size_for(windows))]
         findings.warnings += [w for w in new_categories(windows, windows.origins) if w not in findings.warnings]
     findings.metrics["covariates"] = {**names, "worth": rows}
     if names["future"]:
