@@ -1,5 +1,6 @@
 """Model-agnostic meta-learning of the initial weights (Finn, Abbeel and Levine, 2017), as the RDGCN paper uses it."""
 
+import math
 import warnings
 from typing import Any
 
@@ -70,7 +71,8 @@ class MAML(Recorded, Callback):
             raise UserError("MAML needs two training windows at least", "use a longer series, or leave MAML out")
         rng = np.random.default_rng(derive_seed("maml"))
         halves = np.array_split(rng.permutation(windows.origins), 2)
-        optimizer = torch.optim.Adam([p for p in pl_module.parameters() if p.requires_grad], self.outer_rate)
+        weights = [weight for weight in pl_module.parameters() if weight.requires_grad]
+        optimizer = torch.optim.Adam(weights, self.outer_rate)
         quiet = trainer.progress_bar_callback is None or not trainer.is_global_zero
         size = data.batch_size_for(windows)
         pl_module.train()
@@ -80,11 +82,16 @@ class MAML(Recorded, Callback):
                 for half in halves
             )
             loss = self._gradient(pl_module, support, query)
-            if not loss.isfinite():
+            slopes = torch.cat([weight.grad.flatten() for weight in weights])
+            value, steepest = torch.stack([loss.float(), slopes.abs().max()]).tolist()
+            if not math.isfinite(value):
                 raise UserError(f"MAML's loss is not finite at iteration {iteration}", "lower its two rates")
+            if not math.isfinite(steepest):
+                fix = "lower its two rates, or set its second_order to false"
+                raise UserError(f"MAML's gradient is not finite at iteration {iteration}", fix)
             optimizer.step()
             for logger in trainer.loggers:
-                logger.log_metrics({"maml/query_loss": float(loss)}, step=iteration)
+                logger.log_metrics({"maml/query_loss": value}, step=iteration)
         optimizer.zero_grad()
         if rank_count() > 1:  # DDP's own broadcast has already happened
             for tensor in pl_module.state_dict().values():

@@ -21,6 +21,12 @@ _KERNELS = ((3, 1), (5, 1), (3, 2), (5, 2))  # size and dilation: two for local 
 _REACH = max(1 + (size - 1) * dilation for size, dilation in _KERNELS)
 
 
+def _unit_rows(x: Tensor) -> Tensor:
+    """Each row divided by its length. Dropout can leave a row of zeros, where a length has no second derivative."""
+    empty = (x == 0).all(-1, keepdim=True)
+    return functional.normalize(x.masked_fill(empty, 1), dim=-1).masked_fill(empty, 0)
+
+
 class RegionGraph(nn.Module):
     """The region-aware graph: one-way links between regions' features, plus the borders gated by their degrees."""
 
@@ -102,7 +108,7 @@ class EpiGNN(RegionalForecaster):
 
         # A region's global risk is its summed attention to all others; its local risk follows its degree.
         attention = self.drop(self.query(temporal)) @ self.drop(self.key(temporal)).mT
-        global_risk = self.global_risk(functional.normalize(attention, dim=-1).sum(-1, keepdim=True))
+        global_risk = self.global_risk(_unit_rows(attention).sum(-1, keepdim=True))
         local_risk = self.local_risk(self.borders.sum(1, keepdim=True))
         features = state = temporal + self.drop(global_risk) + self.drop(local_risk)
 

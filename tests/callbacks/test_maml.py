@@ -3,10 +3,12 @@ import torch
 from torch import nn
 
 from callbacks import maml
+from datamodules.errors import UserError
+from models.baselines.epignn import EpiGNN
 from models.forecaster import Forecaster
 from models.losses import MSE
 from models.rdgcn import RDGCN
-from tests.support import built, weights_of, write_files
+from tests.support import built, data_module, plain_trainer, weights_of, write_files
 
 RATE = 0.003
 
@@ -77,3 +79,20 @@ def test_it_moves_the_initial_weights_and_does_not_run_again_on_resume(shiftcast
     shiftcast("fit", "--ckpt_path=run/checkpoints/last.ckpt", "--trainer.max_epochs=2")
     assert torch.load("run/checkpoints/last.ckpt")["epoch"] == 1
     assert len(calls) == 5
+
+
+def test_epignn_has_a_finite_meta_gradient_where_dropout_empties_a_query():
+    torch.manual_seed(0)
+    model, batch = built(EpiGNN(filters=4, attention_width=2, layers=1, dropout=0.5), windows=16, horizon=3)
+    maml.meta_gradient(model, batch, batch, RATE, second_order=True)  # a quarter of the 80 queries are empty
+    assert all(weight.grad.isfinite().all() for weight in model.parameters())
+
+
+def test_a_gradient_that_is_not_finite_is_refused_before_it_reaches_the_weights():
+    model = RDGCN()
+    model.attach(data_module())
+    model.dynamics.reaction.bias.register_hook(lambda slope: slope * torch.nan)
+    model.dynamics.reaction.register_forward_hook(lambda layer, inputs, output: output.nan_to_num())
+    with pytest.raises(UserError, match="gradient is not finite at iteration 0"):
+        plain_trainer(max_epochs=1, callbacks=[maml.MAML(iterations=1)]).fit(model, data_module())
+    assert all(weight.isfinite().all() for weight in model.parameters())
