@@ -1,6 +1,6 @@
 """The one kind of batch that every model reads."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from datamodules.covariates.covariate import Kind
+from datamodules.devices import packed, send, send_together
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 
@@ -38,7 +39,7 @@ class Edges:
     def to(self, device: torch.device) -> "Edges":
         if self.index.device == device:
             return self
-        return self.cached(device, lambda: Edges(self.num_nodes, self.index.to(device), self.weight.to(device)))
+        return self.cached(device, lambda: Edges(self.num_nodes, send(self.index, device), send(self.weight, device)))
 
     def dense(self) -> Tensor:
         """The `[from, to]` weight matrix, for methods that are defined on it."""
@@ -150,9 +151,34 @@ class Batch:
         return self._map(lambda tensor: tensor[windows])
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
-        if self.history.device == device:
+        """The batch on a device. It leaves the host as one copy, without a wait where the device allows that."""
+        if self.history.device == (device := torch.device(device)):
             return self
-        return replace(self._map(lambda x: x.to(device, non_blocking=non_blocking)), graph=self.graph.to(device))
+        tensors = self._tensors()
+        if all(x.is_cpu and not x.requires_grad for x in tensors):
+            moved = send_together(tensors, device)
+        else:
+            moved = [x.to(device, non_blocking=non_blocking) for x in tensors]
+        return replace(self._holding(moved), graph=self.graph.to(device))
+
+    def packed(self, device: torch.device) -> "Batch":
+        """The batch, still on the host, laid out so that `to(device)` has only to start the copy."""
+        return self._holding(packed(self._tensors(), device))
+
+    def _tensors(self) -> list[Tensor]:
+        found: list[Tensor] = []
+
+        def note(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        self._map(note)
+        return found
+
+    def _holding(self, tensors: Iterable[Tensor]) -> "Batch":
+        """The batch with other tensors, given in the order of `_tensors`."""
+        remaining = iter(tensors)
+        return self._map(lambda _: next(remaining))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         changed: dict[str, Any] = {name: change(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
