@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from datamodules.batch import Edges
 from datamodules.errors import UserError
 from models.baselines.sequence import SequenceModel
+from models.layers.attention import in_parts
 
 
 class Transformer(SequenceModel):
@@ -38,6 +39,9 @@ class Transformer(SequenceModel):
         self.decoder = nn.ModuleList(nn.TransformerDecoderLayer(width, self.heads, **settings) for _ in depth)
 
     def continue_sequence(self, sequence: Tensor, graph: Edges) -> Tensor:
+        return in_parts(self._continue, sequence)
+
+    def _continue(self, sequence: Tensor) -> Tensor:
         memory = self.encoder(self.embedding(sequence) + self.positions)
         future = memory[:, -1:] + self.queries
         for layer in self.decoder:

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from models.layers.attention import fused_attention
 from models.layers.diffusion import DiffusionConvolution
 from models.layers.dropout import Dropout
 from models.layers.temporal_attention import attend
@@ -21,7 +21,7 @@ def attend_by_head(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Ten
         # A CPU's fused attention is several times slower in bfloat16 than in float32.
         exact = torch.promote_types(query.dtype, torch.float32) if query.is_cpu else query.dtype
         with torch.autocast(query.device.type, enabled=False):
-            attended = functional.scaled_dot_product_attention(*(x.to(exact).transpose(1, 2) for x in parts))
+            attended = fused_attention(*(x.to(exact).transpose(1, 2) for x in parts))
         return attended.transpose(1, 2).to(query.dtype).reshape(query.shape)
     # Plain matrix transposes put the sequences last: permuting four axes at once is far slower.
     stacks = (x.flatten(1).T.contiguous().view(x.shape[1], heads, -1, len(x)).transpose(1, 2).flatten(2) for x in parts)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from models.layers.attention import fused_attention
 from models.layers.dropout import Dropout
 from models.layers.recompute import recomputed
 
@@ -39,8 +40,8 @@ class _StackedProduct(torch.autograd.Function):
 def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """Scaled dot-product attention within each of many sequences, given as `[time, channel, sequence]`."""
     if not query.is_cpu or len(query) > _SHORT:
-        query, key, value = (x.permute(2, 0, 1).contiguous()[None] for x in (query, key, value))
-        return functional.scaled_dot_product_attention(query, key, value)[0].permute(1, 2, 0)
+        query, key, value = (x.permute(2, 0, 1).contiguous()[:, None] for x in (query, key, value))
+        return fused_attention(query, key, value)[:, 0].permute(1, 2, 0)
     exact = torch.promote_types(query.dtype, torch.float32)
     scores = _StackedProduct.apply(query.to(exact) * query.shape[1] ** -0.5, key.to(exact).transpose(0, 1))
     return _StackedProduct.apply(scores.softmax(dim=1), value.to(exact)).to(query.dtype)
