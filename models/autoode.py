@@ -88,6 +88,7 @@ class AutoODE(Calibrated):
             )
 
     def forward(self, batch: Batch) -> Tensor:
+        device, batch = batch.history.device, _with_float64(batch)
         fitted, problem = self.calibrate(batch), self._problem(batch)
         offsets, last = (_by_problem(fitted[name]) for name in ("offsets", "last"))
         with torch.autocast(last.device.type, enabled=False):
@@ -95,7 +96,10 @@ class AutoODE(Calibrated):
         future = future[:, [list(self.system.variables).index(name) for name in self.measured]]
         forecast = future.unflatten(2, (len(batch), -1)).permute(2, 0, 3, 1).float()
         self.require_finite(forecast, batch, "its forecast")
-        return forecast if self.transferable else forecast.mT
+        return (forecast if self.transferable else forecast.mT).to(device)
+
+    def calibrate(self, batch: Batch) -> Unknowns:
+        return super().calibrate(_with_float64(batch))
 
     def start(self, batch: Batch) -> Unknowns:
         return {"offsets": _by_window(self._problem(batch).zeros(), batch)}
@@ -128,8 +132,7 @@ class AutoODE(Calibrated):
         return {"fitted_parameters": pd.concat(parts).reset_index(allow_duplicates=True)}
 
     def _problem(self, batch: Batch) -> Shooting:
-        # The normal equations square the fit's condition number, so they get float64 wherever it exists.
-        history = batch.history.to(torch.float32 if batch.history.is_mps else torch.float64)
+        history = batch.history.double()  # the normal equations square the fit's condition number
 
         def by_variable(values: Tensor) -> dict[str, Tensor]:
             values = (values if self.transferable else values.mT)[:, self.skip :]
@@ -138,6 +141,11 @@ class AutoODE(Calibrated):
         interval = 1.0 if isinstance(self.info.frequency, str) else float(self.info.frequency)
         readings, seen = by_variable(history), by_variable(batch.history_mask)
         return Shooting(self.system, self.unknowns, readings, seen, interval, self.substeps)
+
+
+def _with_float64(batch: Batch) -> Batch:
+    """The batch where it can be solved. Apple's GPUs have neither float64 nor `lu_solve`, so the CPU takes over."""
+    return batch.to(torch.device("cpu")) if batch.history.is_mps else batch
 
 
 def _by_window(values: Tensor, batch: Batch) -> Tensor:

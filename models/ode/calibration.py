@@ -96,8 +96,8 @@ class Calibrated(Forecaster, ABC):
 
         def report(losses: Tensor) -> None:
             nonlocal step
-            self.require_finite(losses, batch, f"its loss at step {step}")
-            loss = float(losses.mean())
+            if not math.isfinite(loss := float(losses.mean())):  # the step's one wait for the device
+                self.require_finite(losses, batch, f"its loss at step {step}")
             show(loss)
             if step % _LOG_EVERY == 0 or step == self.steps - 1:
                 for logger in loggers:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from datamodules.devices import constant
 from models.ode.shooting import Shooting
 
 # At first the state is pulled towards each reading, which hides the false minima of a trajectory that has drifted
@@ -55,7 +56,7 @@ class LeastSquares:
         problem, offsets = self.problem, self.offsets.T
         jacobian, residuals = problem.jacobian(self.offsets, self.path, self.pull), problem.residuals(self.path).T
         prior = (problem.loss(self.path)[:, None] + _PRECISION**2) * self.bounded / _PRIOR_SPREAD**2
-        dampings = offsets.new_tensor(_DAMPINGS)[:, None] * self.damping
+        dampings = constant(_DAMPINGS, offsets)[:, None] * self.damping
         curvature = jacobian.mT @ jacobian + (prior + dampings[..., None]).diag_embed()
         factors, pivots, _ = torch.linalg.lu_factor_ex(curvature)
 

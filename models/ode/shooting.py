@@ -123,7 +123,7 @@ class Shooting:
         by_input = torch.stack(rows).permute(2, 3, 0, 1).to(path.dtype, memory_format=torch.contiguous_format)
         by_state = by_input[..., :size] * (1 - weight[:-1]).transpose(1, 2)[:, :, None]
         by_input[..., :size] = 0  # what remains is each step's own dependence on the parameters
-        chain = [torch.eye(size, len(offsets)).to(path).expand_as(by_input[0])]
+        chain = [torch.eye(size, len(offsets), dtype=path.dtype, device=path.device).expand_as(by_input[0])]
         for direct, carried in zip(by_input, by_state, strict=True):
             chain.append(direct.baddbmm(carried, chain[-1]))
         scale = (self.seen / self.size).flatten(0, 1).T
