@@ -1,12 +1,11 @@
 """The base of every model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import psutil
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.cli import LRSchedulerCallable
@@ -25,7 +24,9 @@ from datamodules.windows import Extra, Windows
 from models.core.defaults import DECAYS, RunDefaults, SearchSpace, log_range
 from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast
-from models.core.lightning_hooks import NOT_FINITE_FIX, ForecasterHooks
+from models.core.lightning_hooks import ForecasterHooks
+from models.core.loss_log import not_finite_fix
+from models.core.memory import every_device, require_room
 from models.core.optimization import OptimizerFactory, with_schedule
 from models.core.stages import Evaluator, Phase, Stage
 from models.layers.covariate_inputs import as_channels, channel_count
@@ -260,14 +261,12 @@ class Forecaster(Recorded, ForecasterHooks):
             )
 
     def require_memory(self, num_nodes: int) -> None:
-        """Refuse a network whose node-by-node matrices cannot fit in memory."""
-        needed, available = 4 * self.dense_matrices * num_nodes**2, psutil.virtual_memory().total
-        if needed > available:
-            raise UserError(
-                f"{type(self).__name__} holds node-by-node matrices: about {needed / 1e9:,.0f} GB for {num_nodes:,} "
-                f"nodes, and this machine has {available / 1e9:,.0f} GB",
-                "use a model whose cost is linear in the edges, such as Hybrid, RDGCN or DeepGraphONet",
-            )
+        """Refuse a network whose node-by-node matrices cannot fit on the model's device, or on any if it has none."""
+        if (trainer := self.running_trainer) is not None:
+            devices: Iterable[torch.device] = [trainer.strategy.root_device]
+        else:
+            devices = every_device() if self.device.type == "cpu" else [self.device]
+        require_room(type(self).__name__, self.dense_matrices, num_nodes, devices)
 
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
@@ -275,7 +274,7 @@ class Forecaster(Recorded, ForecasterHooks):
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
-                NOT_FINITE_FIX,
+                not_finite_fix(self._grad_scaler is not None),
             )
         if not (levels := self.loss.quantiles):
             return Forecast(output)

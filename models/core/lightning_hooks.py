@@ -7,7 +7,8 @@ from typing import IO, TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+from lightning.pytorch.utilities import rank_zero_warn
+from torch.amp import GradScaler
 
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
@@ -17,6 +18,8 @@ from datamodules.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
 from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
+from models.core.loss_log import LossLog, not_finite_fix
+from models.core.loss_scale import LossScale
 from models.core.metrics import MaskedMean, Scores
 from models.core.migrations import migrate_checkpoint
 from models.core.stages import Phase, Pipeline, Stage
@@ -24,8 +27,6 @@ from models.training.transform import BatchTransform
 
 if TYPE_CHECKING:
     from models.forecaster import Forecaster
-
-NOT_FINITE_FIX = "lower --model.learning_rate or set --trainer.gradient_clip_val, and check the data for extreme values"
 
 
 class ForecasterHooks(LightningModule):
@@ -35,7 +36,7 @@ class ForecasterHooks(LightningModule):
         super().__init__()
         self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
         self._test: dict[str, Scores] = {}  # in dicts, so that the metrics stay on the CPU
-        self._unlogged: list[dict[str, Tensor]] = []
+        self._losses, self.loss_scale = LossLog(), LossScale()
         self._pipeline: Pipeline | None = None
         self._phase: Phase = "test"
         self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
@@ -61,6 +62,12 @@ class ForecasterHooks(LightningModule):
         data = getattr(self.running_trainer, "datamodule", None)
         return data if isinstance(data, NetworkDataModule) else None
 
+    @property
+    def _grad_scaler(self) -> GradScaler | None:
+        """The Trainer's scaler, which it has in float16 alone."""
+        scaler = getattr(getattr(self.running_trainer, "precision_plugin", None), "scaler", None)
+        return scaler if scaler is not None and scaler.is_enabled() else None
+
     # Before a run
 
     def configure_callbacks(self) -> Sequence[Callback]:
@@ -69,6 +76,9 @@ class ForecasterHooks(LightningModule):
 
     def setup(self, stage: str) -> None:
         self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
+        if stage == "fit":
+            self._losses = LossLog()
+            self.loss_scale = self.loss_scale if self.global_step else LossScale()
         for each in self._callbacks:
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
                 each.load_state_dict(self._stage_states[each.state_key])
@@ -83,6 +93,8 @@ class ForecasterHooks(LightningModule):
             # The latest readings may be too few to build a model from. A checkpoint can still do it, after this hook.
             if self._model.built or self._phase != "predict":
                 raise
+        if stage == "fit":
+            self._model.require_memory(self._model.info.num_nodes)  # it may have been built before it had a device
 
     # Training
 
@@ -99,27 +111,43 @@ class ForecasterHooks(LightningModule):
                 seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
                 batch = each.transform(batch, self._model, np.random.default_rng(seed))
         losses = self._model.losses(batch)
-        if not losses["loss"].isfinite():
-            cause = f"the loss is not finite at step {self.global_step} (epoch {self.current_epoch})"
-            raise UserError(cause, NOT_FINITE_FIX)
-        self._unlogged.append({name: value.detach() for name, value in losses.items()})
+        self._losses.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
+        if losses["loss"].is_cpu:  # on an accelerator, the check waits until the losses are logged or relied on
+            self._check_losses()
+        if (scaler := self._grad_scaler) is not None:
+            self.loss_scale.prepare(scaler, losses["loss"], (w for w in self.parameters() if w.requires_grad))
         if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
             self._log_training()
         return losses["loss"]
 
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        if self._grad_scaler is None:
+            return super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        with optimizer.optimizer.register_step_post_hook(self.loss_scale.note_step):
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        self.loss_scale.finish_step()
+
     def on_train_epoch_end(self) -> None:
         self._log_training()
+        self.loss_scale.require_an_update(self.global_step)
+
+    def on_train_end(self) -> None:
+        for warning in self.loss_scale.warnings(self.global_step):
+            rank_zero_warn(warning)
+
+    def _check_losses(self) -> None:
+        self._losses.check(self._grad_scaler is not None)
 
     def _log_training(self) -> None:
         """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
-        steps, self._unlogged = self._unlogged, []
-        for name in steps[-1] if steps else ():
-            mean = torch.stack([step[name] for step in steps if name in step]).float().mean()
+        self._check_losses()
+        for name, mean in self._losses.take_means().items():
             self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
 
     # Evaluation
 
     def on_validation_epoch_start(self) -> None:
+        self._check_losses()
         for metric in self._validation.values():
             metric.reset()
 
@@ -180,11 +208,19 @@ class ForecasterHooks(LightningModule):
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_losses()
+        if not all(weight.isfinite().all() for weight in self.parameters() if weight.requires_grad):
+            cause = f"the weights are not finite after step {self.global_step}, so they were not saved"
+            raise UserError(cause, not_finite_fix(self._grad_scaler is not None))
         checkpoints.write_record(checkpoint, self._model, self._data, self._callbacks)
+        if self._grad_scaler is not None or self.loss_scale.skipped:
+            checkpoint["loss_scale"] = self.loss_scale.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         info = checkpoints.info_of(migrate_checkpoint(checkpoint, class_path(type(self))))
         self._stage_states = checkpoint.get("callbacks", {})
+        if self.running_trainer is None or self.trainer.state.fn == "fit":  # a test of best.ckpt keeps the run's count
+            self.loss_scale = LossScale(**checkpoint.get("loss_scale", {}))
         if not (self._model.built and info.equals(self._model.info)):  # the weights go with the checkpoint's scaling
             self._model.configure(info)
             if self._data is not None and self.trainer.state.status == "running":
