@@ -125,6 +125,8 @@ class DeepGraphONet(Forecaster):
     def _query_times(self, batch: Batch) -> Tensor:
         """`[batch, step]`, or `[1, step]` where all windows ask for the same times."""
         times = batch.query_times
+        if self._trusts(times):
+            return times
         if (outside := (times < 0) | (times > self.info.horizon)).any():
             raise UserError(
                 f"a forecast {float(times[outside][0]):g} steps ahead is outside the {self.info.horizon} steps that "
@@ -133,6 +135,10 @@ class DeepGraphONet(Forecaster):
             )
         return times[:1] if (times == times[:1]).all() else times
 
+    def _trusts(self, times: Tensor) -> bool:
+        """Training windows have regular times within the horizon. To check that on an accelerator would cost a wait."""
+        return self.training and not times.is_cpu
+
     def _memory(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The samples that the branch reads, less the last value, and their times."""
         deviation, times = batch.history - batch.history[:, -1:], batch.history_times
@@ -140,7 +146,7 @@ class DeepGraphONet(Forecaster):
             return deviation, times
         steps = torch.arange(1 - self.info.history, 1, device=times.device, dtype=times.dtype).expand(len(times), -1)
         windows = torch.arange(len(times), device=times.device)[:, None]
-        if torch.equal(times, steps):
+        if times.shape == steps.shape and (self._trusts(times) or torch.equal(times, steps)):
             chosen = random_samples(batch, self.sensors, repeatable=not self.training)
             deviation, times = deviation[windows, chosen], times[windows, chosen]
         if self.interpolation is None:  # the branch has room for a fixed number of samples

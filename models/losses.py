@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from datamodules.devices import constant
 from datamodules.errors import UserError
 from datamodules.stored.arguments import Recorded
 
@@ -58,5 +59,5 @@ class Quantile(Loss):
 
 def pinball(forecast: Tensor, target: Tensor, levels: tuple[float, ...]) -> Tensor:
     """The pinball loss of forecasts `[..., level]`, averaged over the levels."""
-    level, error = forecast.new_tensor(levels), target[..., None] - forecast
+    level, error = constant(levels, forecast), target[..., None] - forecast
     return torch.maximum(level * error, (level - 1) * error).mean(-1)

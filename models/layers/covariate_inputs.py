@@ -5,6 +5,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.covariates.covariate import CovariateInfo
+from datamodules.devices import constant
 from datamodules.info import DataInfo
 
 _LARGEST = 10.0  # standard deviations, so that one wild value cannot swamp a network
@@ -26,7 +27,7 @@ def standardise(values: Tensor, covariate: CovariateInfo) -> Tensor:
     if covariate.categories is None:
         return ((values - covariate.mean) * (covariate.std and 1 / covariate.std)).clamp(-_LARGEST, _LARGEST)
     hot = values == torch.arange(len(covariate.categories), device=values.device)
-    return (hot.to(values.dtype) - values.new_tensor(covariate.shares)) * (values >= 0)
+    return (hot.to(values.dtype) - constant(covariate.shares, values)) * (values >= 0)
 
 
 def channel_count(info: DataInfo) -> int:

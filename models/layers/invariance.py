@@ -29,6 +29,8 @@ class InvarianceExplorer(nn.Module):
         super().__init__()
         self.stable_share = stable_share
         self.register_buffer("finished", torch.tensor(0))  # how many environments
+        self._count = 0  # the same on the host, which asks at every step
+        self.register_load_state_dict_post_hook(_read_count)
         self.register_buffer("start", torch.zeros(size))
         self.register_buffer("learned", torch.zeros(environments, size))
         self.register_buffer("stable", torch.ones(size, dtype=torch.bool))
@@ -36,7 +38,7 @@ class InvarianceExplorer(nn.Module):
     @property
     def environment(self) -> int | None:
         """The environment being learned, or None once the weights are pooled."""
-        return int(self.finished) if self.finished < len(self.learned) else None
+        return self._count if self._count < len(self.learned) else None
 
     @torch.no_grad()
     def begin(self, weights: Sequence[Tensor]) -> None:
@@ -46,7 +48,8 @@ class InvarianceExplorer(nn.Module):
     @torch.no_grad()
     def finish_environment(self, weights: Sequence[Tensor]) -> None:
         """Keep the weights, and set them to the next environment's start, or to the pooled ones after the last."""
-        self.learned[int(self.finished)] = parameters_to_vector(weights)
+        self.learned[self._count] = parameters_to_vector(weights)
+        self._count += 1
         self.finished += 1
         sizes = [weight.numel() for weight in weights]
         parts = (x.split(sizes, dim=-1) for x in (self.start, self.learned, self.stable))
@@ -64,3 +67,7 @@ class InvarianceExplorer(nn.Module):
         """Return the unstable weights to zero."""
         for weight, stable in zip(weights, self.stable.split([weight.numel() for weight in weights]), strict=True):
             weight.mul_(stable.view_as(weight))
+
+
+def _read_count(explorer: InvarianceExplorer, incompatible_keys: object) -> None:
+    explorer._count = int(explorer.finished)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
+from datamodules.devices import send
 
 
 def random_samples(batch: Batch, count: int, repeatable: bool) -> Tensor:
@@ -21,7 +22,7 @@ def random_samples(batch: Batch, count: int, repeatable: bool) -> Tensor:
     else:
         lots = torch.rand(size)
     lots[:, -1] = -1
-    return lots.to(batch.history.device).argsort(dim=1)[:, :count].sort(dim=1).values
+    return send(lots, batch.history.device).argsort(dim=1)[:, :count].sort(dim=1).values
 
 
 def interpolation_weights(times: Tensor, wanted: Tensor, degree: int) -> Tensor:

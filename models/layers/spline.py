@@ -24,9 +24,13 @@ class SplineSlopes(nn.Module):
         """Map `[..., step]` to `[time, ...]`. The first and last values count as observed."""
         known = nn.functional.pad(observed[..., 1:-1], (1, 1), value=True)
         with torch.autocast(values.device.type, enabled=False):
-            if (gappy := ~known.all(-1)).any():
-                # A spline that skips a step is the spline through all steps whose cubic term does not jump there.
-                known, identity = known[gappy], torch.eye(len(self.jumps), device=values.device)
-                filled = torch.linalg.solve(identity.where(known[..., None], self.jumps), values[gappy] * known)
-                values = values.index_put((gappy,), filled)
+            if not values.is_cpu:  # to pick out the series with gaps would make the host wait
+                values = self._filled(values, known)
+            elif (gappy := ~known.all(-1)).any():
+                values = values.index_put((gappy,), self._filled(values[gappy], known[gappy]))
             return torch.tensordot(self.slopes, values, dims=([1], [-1]))
+
+    def _filled(self, values: Tensor, known: Tensor) -> Tensor:
+        """A spline that skips a step is the spline through all steps whose cubic term does not jump there."""
+        equations = torch.eye(len(self.jumps), device=values.device).where(known[..., None], self.jumps)
+        return torch.linalg.solve_ex(equations, (values * known)[..., None]).result[..., 0]

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from datamodules.devices import send
 from datamodules.errors import UserError
 from datamodules.seeds import derive_seed
 from datamodules.stored.arguments import Recorded
@@ -50,7 +51,7 @@ class LatentIntervention(Recorded, Callback):
             raise UserError("one step of one node has nothing to swap with", "raise --data.history")
         pairs = max(1, math.floor(round(self.rate * nodes, 6) / 2))
         places = self._rng.permuted(np.tile(np.arange(nodes * steps), (windows, 1)), axis=1)[:, : 2 * pairs]
-        rows = torch.from_numpy(places * windows + np.arange(windows)[:, None]).to(prompts.device)
+        rows = send(torch.from_numpy(places * windows + np.arange(windows)[:, None]), prompts.device)
         flat = prompts.flatten(0, 2)
         return flat.index_copy(0, rows.flatten(), flat.index_select(0, rows.flip(1).flatten())).view(prompts.shape)
 
