@@ -20,6 +20,10 @@ from lightning_app.run_folder import RunFolder
 from models.forecaster import Forecaster
 
 _SAMPLE_WINDOWS = 16
+_HISTORY_IN_TARGET = (
+    "Training histories hold steps of the target periods, as inputs and never as labels, so the targets are not wholly "
+    "unseen. --data.split.keep_history false drops those windows."
+)
 
 
 def publish(
@@ -39,6 +43,8 @@ def publish(
     findings.add(_model_findings(model, data, draw))
     findings.add(covariate_findings(model, data, draw))
     findings.notes += model.notes()
+    if plan.partition.history_in_target:
+        findings.add(Findings({"history_in_target": True}, notes=[_HISTORY_IN_TARGET]))
     if draw:
         findings.figures = shift_figures(findings, data.prepared) | findings.figures
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}

@@ -61,6 +61,12 @@ class Partition:
                 steps |= domain.steps
         return steps
 
+    @property
+    def history_in_target(self) -> bool:
+        """Whether training keeps windows that follow steps of a target, and so reads those as history."""
+        end = np.flatnonzero(self.train).max(initial=0)
+        return self.keep_history and any(domain.steps[:end].any() for domain in self.targets.values())
+
 
 class Split(Recorded, ABC):
     """A rule that divides a series into a source domain and target domains."""

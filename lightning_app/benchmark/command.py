@@ -1,23 +1,17 @@
-"""The command's flags, and its files."""
+"""The command and its flags."""
 
 import argparse
 import re
-from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
 from filelock import FileLock
 
 from datamodules.errors import UserError
-from datamodules.export import write_csv
-from datamodules.storage import is_writable, write_text
-from lightning_app.benchmark import tables
-from lightning_app.benchmark.collect import collect, differences
-from lightning_app.benchmark.grid import Cell, Grid, read_grid
-from lightning_app.benchmark.ranks import draw_ranks, draw_skill
-from lightning_app.benchmark.runner import FAILURE, run_cells, unfinished
+from datamodules.storage import is_writable
+from lightning_app.benchmark.grid import read_grid
+from lightning_app.benchmark.publish import publish
+from lightning_app.benchmark.runner import run_cells, unfinished
 from lightning_app.config_files import find_config
-from lightning_app.report.page import png, write_page
 from lightning_app.run_folder import RunFolder
 
 
@@ -52,50 +46,9 @@ def run(arguments: list[str]) -> None:
         print(f"{len(mine) - len(pending)} of {len(mine)} cells are already finished.")
         run_cells(pending, root, options.jobs)
     with FileLock(root / ".lock"):  # the last shard to end writes the whole comparison
-        failures = _publish(grid, cells, root)
+        failures = publish(grid, path.stem, cells, root)
     for cell, cause in failures.items():
         print(f"Failed: {root / cell.path}: {cause}")
     print(f"Report: {(root / 'report.html').absolute()}")
     if failures.keys() & set(mine):
         raise SystemExit(1)
-
-
-def _publish(grid: Grid, cells: list[Cell], root: Path) -> dict[Cell, str]:
-    finished = [cell for cell in cells if RunFolder(root / cell.path).metrics.exists()]
-    failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
-    page: dict[str, object] = {"tables": []}
-    results = collect(grid, finished, root)
-    write_csv(results, root / "results.csv")
-    if not results.empty:
-        rows = tables.shown(grid, results)
-        if rows.empty:
-            raise UserError(f"the runs have none of the domains {grid.domains}", "correct the benchmark's `domains`")
-        shown = tables.comparison(grid, rows)
-        if len(finished) < len(cells):
-            partial = f"{shown[0].caption} Only {len(finished)} of {len(cells)} cells are finished."
-            shown[0] = replace(shown[0], caption=partial)
-        write_text(root / "results.md", "\n".join(table.markdown() for table in shown))
-        write_text(root / "results.tex", "\n".join(table.latex(grid.title) for table in shown))
-        if grid.reference is not None:
-            write_csv(tables.ratios(grid, rows).reset_index(names="method"), root / "ratios.csv")
-        write_csv(noise := differences(rows[~rows.detail], root), root / "differences.csv")
-        page = {"tables": shown, "noise": noise, "pictures": _pictures(grid, rows)}
-        for table in shown:
-            print(f"\n{table.text.to_string(index=False)}\n\n{table.caption}")
-    write_page(
-        root / "report.html",
-        "benchmark.html.jinja",
-        title=grid.title,
-        cells=cells,
-        finished=finished,
-        failures=failures,
-        **page,
-    )
-    return failures
-
-
-def _pictures(grid: Grid, rows: pd.DataFrame) -> dict[str, bytes]:
-    pictures = {"Skill of each run": png(draw_skill(rows))}
-    if min((complete := tables.mean_scores(grid, rows).dropna()).shape) > 1:
-        pictures["Average ranks"] = png(draw_ranks(complete))
-    return pictures

@@ -1,13 +1,19 @@
 """A benchmark's YAML file, expanded into cells."""
 
 import re
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError, some
+from lightning_app.benchmark.view import View
 from lightning_app.config_files import as_flags, find_config, lineage, read_config, suggestion
 from lightning_app.report.score_table import frozen_name
+
+_RUN_KEYS = ("methods", "tasks", "seeds", "flags", "views")
+_VIEW_KEYS = [each.name for each in fields(View)]
+_SLICES = ("step", "channel", "rollout")  # they exclude each other, so a view that sets one inherits none
 
 
 @dataclass(frozen=True)
@@ -29,18 +35,12 @@ class Cell:
 class Grid:
     """Methods by tasks by seeds. docs/benchmarks.md describes the keys."""
 
-    title: str
     methods: dict[str, dict[str, Any]]
-    tasks: dict[str, dict[str, Any]] = field(default_factory=lambda: {"": {}})
-    seeds: list[int] = field(default_factory=lambda: [0])
-    flags: dict[str, Any] = field(default_factory=dict)
-    metric: str = "mae"
-    step: int | None = None
-    channel: str | None = None
-    domains: list[str] | None = None
-    reference: str | None = None
-    paper: dict[str, dict[str, float]] = field(default_factory=dict)
-    note: str = ""
+    tasks: dict[str, dict[str, Any]]
+    seeds: list[int]
+    flags: dict[str, Any]
+    main: View
+    views: dict[str, View]
 
     def cells(self, beside: Path, extra: list[str]) -> list[Cell]:
         """Every cell, seed by seed, so that a partial benchmark covers all methods."""
@@ -49,6 +49,7 @@ class Grid:
             for seed in self.seeds
             for task in self.tasks
             for method in self.methods
+            if all(seed in layer.get("seeds", [seed]) for layer in (self.tasks[task], self.methods[method]))
         ]
 
     def _arguments(self, task: str, method: str, beside: Path) -> list[str]:
@@ -56,6 +57,7 @@ class Grid:
         preset = layers[0].pop("preset", task)
         configs = []
         for layer in layers:
+            layer.pop("seeds", None)
             named = layer.pop("config", [])
             for name in (
                 str(each).replace("{task}", preset) for each in (named if isinstance(named, list) else [named])
@@ -75,27 +77,75 @@ def read_grid(path: Path, quick: bool) -> Grid:
     smaller = settings.pop("quick", None)
     if quick and not isinstance(smaller, dict):
         raise UserError("has no `quick` section", "add one, or leave out --quick", file=path)
-    settings |= smaller if quick else {}
-    known = [each.name for each in fields(Grid)]
-    if unknown := [key for key in settings if key not in known]:
-        fix = f"{suggestion(unknown[0], known)}a benchmark's keys are {', '.join(known)} and quick"
-        raise UserError(f"a benchmark has no key {some(unknown)}", fix, file=path)
-    for key in ("methods", "tasks"):
-        settings[key] = _named_flags(settings.get(key, {"": {}} if key == "tasks" else None), key, path)
-    grid = Grid(**settings)
-    if not (isinstance(grid.seeds, list) and grid.seeds and all(isinstance(seed, int) for seed in grid.seeds)):
-        raise UserError("`seeds` is no list of whole numbers", "write seeds: [0, 1, 2]", file=path)
-    if grid.metric not in (metrics := ("mae", "rmse", "mape", "l1_relative")):
-        raise UserError(f"`metric` is {grid.metric!r}", f"choose one of {', '.join(metrics)}", file=path)
-    grid.reference = None if grid.reference is None else str(grid.reference)
-    if grid.reference not in (None, *grid.methods, *map(frozen_name, grid.methods)):
-        fix = f"{suggestion(str(grid.reference), grid.methods)}name one of {some(grid.methods, 20)}"
-        raise UserError(f"the `reference` {grid.reference!r} is not among the methods", fix, file=path)
-    grid.seeds = list(dict.fromkeys(grid.seeds))
-    return grid
+    whole, settings = settings, settings | (smaller if quick else {})
+    try:
+        if isinstance(views := settings.get("views"), dict) and path.stem in views:
+            raise UserError(f"a view has the name of the main table, {path.stem!r}", "rename the view")
+        return _grid(settings, [whole, smaller if isinstance(smaller, dict) else {}])
+    except UserError as error:
+        raise UserError(error.cause, error.fix, file=path) from None
 
 
-def _named_flags(entries: Any, key: str, path: Path) -> dict[str, dict[str, Any]]:
+def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
+    """`scales` are the full and the quick settings: a view or a method may name what only one of them has."""
+    _require_keys(settings, [*_RUN_KEYS, *(key for key in _VIEW_KEYS if key not in _RUN_KEYS), "quick"], "a benchmark")
+    methods = _named_flags(settings.get("methods"), "methods")
+    tasks = _named_flags(settings.get("tasks", {"": {}}), "tasks")
+    seeds = _seeds(settings.get("seeds", [0]))
+    any_scale = {*seeds, *(seed for scale in scales for seed in _seeds(scale.get("seeds", seeds)))}
+    for name, layer in (*methods.items(), *tasks.items()):
+        own = set(_seeds(layer.get("seeds", seeds)))
+        if not (own <= any_scale and own & set(seeds)):
+            raise UserError(f"the `seeds` of {name!r} are not among the benchmark's", f"choose some of {seeds}")
+    if not isinstance(flags := settings.get("flags") or {}, dict):
+        raise UserError("`flags` is no mapping", "write flags: {trainer.max_epochs: 10}")
+
+    shown = {key: value for key, value in settings.items() if key not in _RUN_KEYS}
+    main, views = View(**{"costs": True} | shown), _views(settings.get("views") or {}, shown)
+    known = {key: [str(name) for scale in scales for name in scale.get(key) or ()] for key in ("methods", "tasks")}
+    for view in (main, *views.values()):
+        _require_names("reference", [view.reference] if view.reference else [], _with_frozen(methods))
+        _require_names("methods", view.methods or [], _with_frozen(known["methods"]))
+        _require_names("tasks", view.tasks or [], known["tasks"])
+    return Grid(methods=methods, tasks=tasks, seeds=seeds, flags=flags, main=main, views=views)
+
+
+def _views(entries: Any, main: dict[str, Any]) -> dict[str, View]:
+    if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
+        raise UserError("`views` is no mapping of tables", "write views: {rmse: {metric: rmse}}")
+    inherited, views = {key: value for key, value in main.items() if key not in ("note", "paper", "costs")}, {}
+    for name, entry in entries.items():
+        if not re.fullmatch(r"[\w-]+", str(name)):
+            raise UserError(f"the view {name!r} cannot name a file", "use letters, digits, - and _, and give a `title`")
+        _require_keys(entry, _VIEW_KEYS, "a view")
+        replaced = dict.fromkeys(_SLICES) if entry.keys() & _SLICES else {}
+        views[str(name)] = View(**inherited | {"title": f"{main['title']}, {name}"} | replaced | entry)
+    return views
+
+
+def _require_keys(settings: dict[str, Any], known: list[str], owner: str) -> None:
+    if unknown := [str(key) for key in settings if key not in known]:
+        fix = f"{suggestion(unknown[0], known)}{owner}'s keys are {', '.join(known)}"
+        raise UserError(f"{owner} has no key {some(unknown)}", fix)
+
+
+def _require_names(key: str, names: list[str], known: list[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        fix = f"{suggestion(unknown[0], known)}name one of {some(list(dict.fromkeys(known)), 20)}"
+        raise UserError(f"`{key}` names {unknown[0]!r}, which the benchmark does not run", fix)
+
+
+def _with_frozen(methods: Collection[str]) -> list[str]:
+    return [*methods, *map(frozen_name, methods)]
+
+
+def _seeds(seeds: Any) -> list[int]:
+    if not (isinstance(seeds, list) and seeds and all(isinstance(seed, int) for seed in seeds)):
+        raise UserError("`seeds` is no list of whole numbers", "write seeds: [0, 1, 2]")
+    return list(dict.fromkeys(seeds))
+
+
+def _named_flags(entries: Any, key: str) -> dict[str, dict[str, Any]]:
     """Each entry as flags. A bare string is a config; a list names tasks that need no flags, or presets as methods."""
     if isinstance(entries, list) and all(isinstance(name, str) for name in entries):
         entries = {name: name if key == "methods" else None for name in entries}
@@ -104,10 +154,10 @@ def _named_flags(entries: Any, key: str, path: Path) -> dict[str, dict[str, Any]
         or not entries
         or not all(isinstance(e, str | dict | None) for e in entries.values())
     ):
-        raise UserError(f"`{key}` names nothing", f"write {key}: {{name: {{config: preset, flag: value}}}}", file=path)
+        raise UserError(f"`{key}` names nothing", f"write {key}: {{name: {{config: preset, flag: value}}}}")
     named = {str(name): {"config": e} if isinstance(e, str) else e or {} for name, e in entries.items()}
     if len({_slug(name).lower() for name in named}) < len(named):
-        raise UserError(f"two {key} differ only in case or punctuation", "rename one: each needs a folder", file=path)
+        raise UserError(f"two {key} differ only in case or punctuation", "rename one: each needs a folder")
     return named
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+_LATEX |= {"†": r"\dag{}"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,7 @@ class Table:
     Attributes:
         text: Its cells.
         lowest: Which cells hold the lowest error among their rivals.
-        caption: What its figures are.
+        caption: What its figures are. Of a table in several parts, only the last has one.
         labels: How many columns, at its left, name the row.
     """
 
@@ -31,9 +32,10 @@ class Table:
         lines = [[_markdown_text(name) for name in self.text.columns], rule]
         for row, bold in zip(self.text.to_numpy(), self.lowest, strict=True):
             lines.append([f"**{text}**" if b else text for text, b in zip(map(_markdown_text, row), bold, strict=True)])
-        return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_markdown_text(self.caption)}\n"
+        caption = f"\n{_markdown_text(self.caption)}\n" if self.caption else ""
+        return "".join(f"| {' | '.join(line)} |\n" for line in lines) + caption
 
-    def latex(self, title: str) -> str:
+    def latex(self) -> str:
         """For the booktabs package."""
 
         def line(cells: list[str]) -> str:
@@ -45,7 +47,7 @@ class Table:
         ]
         start = [
             r"\begin{table}",
-            rf"\caption{{{_latex_text(f'{title}. {self.caption}')}}}",
+            *([rf"\caption{{{_latex_text(self.caption)}}}"] if self.caption else []),
             rf"\begin{{tabular}}{{{'l' * self.labels}{'r' * (self.text.shape[1] - self.labels)}}}",
         ]
         head = [r"\toprule", line([_latex_text(name) for name in self.text.columns]), r"\midrule"]

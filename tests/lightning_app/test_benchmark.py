@@ -59,6 +59,45 @@ def test_shards_run_a_grid_once_list_a_failed_cell_and_write_the_tables(shiftcas
     assert "other settings" in shiftcast(*command, "--data.history=3", status=2)
 
 
+def test_one_forecast_has_one_skill_whatever_its_history_and_windows(shiftcast, tmp_path):
+    methods = {f"last of {history}": {"model": "Persistence", "data.history": history} for history in (1, 12, 6)}
+    split = {"data.split": "DateRanges", "data.split.keep_history": True, "data.horizon": 1}
+    split["data.split.targets"] = {"first": ["2024-01-04", "2024-01-04"], "later": ["2024-01-07", "2024-01-07"]}
+    command = write_grid(tmp_path, methods, tasks={"": split})
+    assert "with target periods in the training histories" in shiftcast(*command)
+    results = pd.read_csv("out/results.csv").dropna(subset="run").set_index(["domain", "method"])
+    series = pd.read_csv("series.csv", index_col=0).to_numpy()
+    errors = np.abs(np.diff(series, axis=0))
+    assert results.mae["first"].tolist() == pytest.approx([errors[h - 1 : 23].mean() for h in (1, 12, 6)], rel=1e-5)
+    assert results.other_values["first"].tolist() == [False, True, True]
+    for domain in ("first", "later"):
+        assert results.skill[domain].tolist() == pytest.approx([results.skill[domain].iloc[0]] * 3)
+    runs = [metrics_of(Path("out", run)) for run in results.run["later"]]
+    best = [min(scores["later"]["mae"] for scores in run["baselines"].values()) for run in runs]
+    assert results.naive["later"].tolist() == pytest.approx([min(best)] * 3)
+    assert (
+        pd.read_csv("out/differences.csv").query("against not in @methods").groupby("domain").difference.std().max()
+        < 1e-6
+    )
+
+    run = Path("out", results.run.iloc[0])
+    assert "monitor" not in runs[0]
+    assert all("Training histories hold steps" in (run / file).read_text() for file in ("log.txt", "report.html"))
+
+
+def test_another_grid_in_the_folder_reuses_a_cell_under_another_name(shiftcast, tmp_path, monkeypatch):
+    Path("watched.yaml").write_text("monitor: true")
+    flags = {"config": "watched.yaml", "model": "Drift"}
+    shiftcast(*write_grid(tmp_path, {"first": flags}))
+    assert "monitor" in metrics_of("out/cells/all/first/seed0")
+    write_grid(tmp_path, {"second": flags})
+    monkeypatch.setattr("lightning_app.benchmark.command.run_cells", None)
+    shiftcast("benchmark", f"--config={Path('grid.yaml').rename('other.yaml')}", "--run_dir=out")
+    assert metrics_of("out/cells/all/second/seed0") == metrics_of("out/cells/all/first/seed0")
+    assert "| first |" in Path("out/tables/grid.md").read_text()
+    assert "| second |" in Path("out/tables/other.md").read_text()
+
+
 @pytest.mark.slow
 def test_a_killed_benchmark_resumes_to_the_same_weights(shiftcast, tmp_path):
     command = write_grid(tmp_path, {"RDGCN": {"model": "RDGCN"}}, epochs=60, seeds=[0, 1])
@@ -80,7 +119,19 @@ def test_a_killed_benchmark_resumes_to_the_same_weights(shiftcast, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "words"), [("method: {}", "did you mean methods"), ("methods: [nowhere]", "no preset")]
+    ("text", "words"),
+    [
+        ("method: {}", "did you mean methods"),
+        ("methods: [nowhere]", "no preset"),
+        ("methods: {a: {seeds: [0, 1]}}", "the `seeds` of 'a' are not among"),
+        ("methods: [demo]\nviews: {b: {metrc: rmse}}", "did you mean metric"),
+        ("methods: [demo]\nviews: {b: {methods: [demon]}}", "did you mean demo"),
+        ("methods: [demo]\nviews: {../b: {}}", "cannot name a file"),
+        ("methods: [demo]\nviews: {grid: {}}", "the name of the main table"),
+        ("methods: [demo]\nstep: 2\nchannel: speed", "by `step`, by `channel` or by `rollout`"),
+        ("methods: [demo]\nstep: 0", "count steps from 1"),
+        ("methods: [demo]\npaper: {demo: 3}", "no table of numbers"),
+    ],
 )
 def test_a_wrong_grid_is_refused_before_anything_runs(shiftcast, text, words):
     Path("grid.yaml").write_text(text)
@@ -91,9 +142,9 @@ def test_a_wrong_grid_is_refused_before_anything_runs(shiftcast, text, words):
 def test_a_benchmark_preset_expands_to_cells_in_folders_of_their_own(name, quick):
     path = catalog.presets()[name]
     grid = read_grid(path, quick)
-    assert len({cell.path for cell in grid.cells(path.parent, [])}) == len(grid.methods) * len(grid.tasks) * len(
-        grid.seeds
-    )
+    cells = grid.cells(path.parent, [])
+    assert len({cell.path for cell in cells}) == len(cells)
+    assert len({(cell.task, cell.method) for cell in cells}) == len(grid.methods) * len(grid.tasks)
 
 
 @pytest.mark.slow

@@ -1,0 +1,100 @@
+"""A benchmark's files: its tables, its scores and its report."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from datamodules.errors import UserError
+from datamodules.export import write_csv
+from datamodules.storage import write_text
+from lightning_app.benchmark.captions import legend
+from lightning_app.benchmark.collect import collect
+from lightning_app.benchmark.differences import differences
+from lightning_app.benchmark.grid import Cell, Grid
+from lightning_app.benchmark.markup import Table
+from lightning_app.benchmark.naive import with_reference
+from lightning_app.benchmark.ranks import draw_ranks, draw_skill
+from lightning_app.benchmark.runner import FAILURE
+from lightning_app.benchmark.scores import BEST_NAIVE, Scores, chosen
+from lightning_app.benchmark.tables import comparison
+from lightning_app.benchmark.view import View
+from lightning_app.report.page import png, write_page
+from lightning_app.run_folder import RunFolder
+
+Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
+
+
+def publish(grid: Grid, name: str, cells: list[Cell], root: Path) -> dict[Cell, str]:
+    """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
+    files = {cell: RunFolder(root / cell.path).metrics for cell in cells}
+    runs = {cell: json.loads(file.read_text(encoding="utf-8")) for cell, file in files.items() if file.exists()}
+    failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
+    write_csv(_results(grid, runs), root / "results.csv")
+
+    tables: list[Table] = []
+    page: dict[str, object] = {}
+    views = {name: grid.main, **grid.views}
+    for key, view in views.items():
+        wanted = [cell for cell in cells if view.tasks is None or cell.task in view.tasks]
+        finished = {cell: runs[cell] for cell in wanted if cell in runs}
+        scores = Scores(view, list(grid.methods), chosen(view, collect(view, finished)))
+        if wanted and len(finished) == len(wanted):
+            _require_scores(view, scores.runs)
+        if scores.runs.empty or not scores.shown:
+            continue
+        own = comparison(scores)
+        if len(finished) < len(wanted):
+            partial = f"{own[0].caption} Only {len(finished)} of {len(wanted)} cells are finished."
+            own[0] = replace(own[0], caption=partial)
+        write_text(root / "tables" / f"{key}.md", "\n".join(table.markdown() for table in own))
+        tables += own
+        if view is grid.main:
+            page = _about_main(scores, root)
+    if tables:
+        page["legend"] = how = legend(tables, any(view.paper for view in views.values()))
+        write_text(root / "results.md", "\n".join([*(table.markdown() for table in tables), how + "\n"]))
+        write_text(root / "results.tex", "\n".join([*(table.latex() for table in tables), f"% {how}\n"]))
+        for table in tables:
+            print(f"\n{table.text.to_string(index=False)}\n\n{table.caption}".rstrip())
+        print(f"\n{how}")
+    page |= {"title": grid.main.title, "tables": tables, "cells": cells, "finished": list(runs), "failures": failures}
+    write_page(root / "report.html", "benchmark.html.jinja", **{"pictures": {}, "noise": pd.DataFrame()} | page)
+    return failures
+
+
+def _results(grid: Grid, runs: Runs) -> pd.DataFrame:
+    """results.csv: a row for each cell and domain, then for each task's naive baselines."""
+    if (table := collect(grid.main, runs)).empty:
+        return table
+    table = with_reference(table)
+    table = table[~(table.is_naive & table.method.isin(list(grid.methods)))]
+    internal = ["error", "owner", "is_naive", *["measure"] * (len(grid.main.measures()) == 1)]
+    table.insert(list(table).index("detail") + 1, "naive", table.pop("naive"))
+    return table.drop(columns=internal)
+
+
+def _require_scores(view: View, rows: pd.DataFrame) -> None:
+    if rows.empty or rows.measure.nunique() < len(view.measures()):
+        asked = (key for key in ("domains", "step", "channel", "rollout") if getattr(view, key) is not None)
+        described = " with ".join(f"`{key}` {getattr(view, key)}" for key in asked)
+        raise UserError(
+            f"the table {view.title!r} asks for {described or 'a target'}, and the runs have no such scores",
+            "correct it in the benchmark's file and run the command again; the finished cells are kept",
+        )
+
+
+def _about_main(scores: Scores, root: Path) -> dict[str, object]:
+    if scores.view.reference is not None:
+        write_csv(scores.ratios().loc[[*scores.shown, BEST_NAIVE]].reset_index(names="method"), root / "ratios.csv")
+    write_csv(noise := differences(scores.runs[~scores.runs.detail], root), root / "differences.csv")
+    return {"noise": noise, "pictures": _pictures(scores)}
+
+
+def _pictures(scores: Scores) -> dict[str, bytes]:
+    pictures = {"Skill of each run": png(draw_skill(scores.rows))}
+    if min((complete := scores.errors.loc[[*scores.shown, *scores.telling_baselines()]].dropna()).shape) > 1:
+        pictures["Average ranks"] = png(draw_ranks(complete))
+    return pictures
