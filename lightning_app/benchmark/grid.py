@@ -100,8 +100,8 @@ def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
     if not isinstance(flags := settings.get("flags") or {}, dict):
         raise UserError("`flags` is no mapping", "write flags: {trainer.max_epochs: 10}")
 
-    shown = {key: value for key, value in settings.items() if key not in _RUN_KEYS}
-    main, views = View(**{"costs": True} | shown), _views(settings.get("views") or {}, shown)
+    shown: dict[str, Any] = {"costs": True} | {key: value for key, value in settings.items() if key not in _RUN_KEYS}
+    main, views = View(**shown), _views(settings.get("views") or {}, shown)
     known = {key: [str(name) for scale in scales for name in scale.get(key) or ()] for key in ("methods", "tasks")}
     for view in (main, *views.values()):
         _require_names("reference", [view.reference] if view.reference else [], _with_frozen(methods))

@@ -21,6 +21,7 @@ from lightning_app.run_folder import RunFolder
 
 ARGUMENTS, FAILURE, LOG, _LOCK = "cell.json", "failed.txt", "log.txt", ".lock"
 _SAVINGS = {name: f"--{name}=false" for name in ("pictures", "monitor")}  # no score depends on them
+_PRELOADED = ["lightning_app.cli", "torch_geometric.nn", "torch.utils.tensorboard", "matplotlib.figure"]  # once for all
 
 
 def _settings(arguments: Iterable[str]) -> tuple[str, ...]:
@@ -69,7 +70,7 @@ def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
     """Run up to `jobs` cells at a time, with the cores divided between them."""
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     context: Any = multiprocessing.get_context(method)
-    context.set_forkserver_preload(["lightning_app.cli", "torch_geometric.nn", "matplotlib.figure"])  # once for all
+    context.set_forkserver_preload(_PRELOADED)
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, (os.cpu_count() or 1) // jobs))
     waiting = list(reversed(cells))
     running: dict[Any, tuple[Any, Path]] = {}
