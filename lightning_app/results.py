@@ -43,7 +43,7 @@ def publish(
     findings.add(_model_findings(model, data, draw))
     findings.add(covariate_findings(model, data, draw))
     findings.notes += model.notes()
-    if plan.partition.history_in_target:
+    if data.prepared.plan.partition.history_in_target:
         findings.add(Findings({"history_in_target": True}, notes=[_HISTORY_IN_TARGET]))
     if draw:
         findings.figures = shift_figures(findings, data.prepared) | findings.figures
