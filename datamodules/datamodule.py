@@ -194,7 +194,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def in_order(self, windows: Windows) -> InOrder:
         """A loader of global batches in time order."""
         ranks = self.trainer.world_size if self.trainer else 1
-        return InOrder(windows, ranks * self.batch_size_for(windows, ranks=ranks, use="forecasting"))
+        size = ranks * self.batch_size_for(windows, ranks=ranks, use="forecasting")
+        return InOrder(windows, size, device=self.trainer.strategy.root_device if self.trainer else None)
 
     def train_dataloader(self) -> Shuffled:
         require_windows(self.prepared.plan, self.prepared.series, self, training=True)
@@ -208,6 +209,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             trainer.global_rank,
             trainer.world_size,
             self.needs.sampler,
+            device=trainer.strategy.root_device,
         )
 
     def val_dataloader(self) -> InOrder:

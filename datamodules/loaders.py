@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from datamodules.batch import Batch
 from datamodules.needs import Sampler
+from datamodules.prefetch import prefetched
 from datamodules.seeds import derive_seed
 from datamodules.windows import Windows
 
@@ -18,12 +20,13 @@ class InOrder:
     windows: Windows
     batch_size: int
     lead_in: int = 0  # so many of the first windows are for the stages alone
+    device: torch.device | None = None  # where the batches are bound, if known
 
     def __len__(self) -> int:
         return -(-(len(self.windows) - self.lead_in) // self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        return self._batches(self.windows.origins[self.lead_in :])
+        return prefetched(self._batches(self.windows.origins[self.lead_in :]), self.device)
 
     def lead_in_batches(self) -> Iterator[Batch]:
         return self._batches(self.windows.origins[: self.lead_in])
@@ -43,6 +46,7 @@ class Shuffled:
     rank: int = 0
     ranks: int = 1
     sampler: Sampler | None = None
+    device: torch.device | None = None  # where the batches are bound, if known
 
     @property
     def dataset(self) -> Windows:
@@ -53,6 +57,10 @@ class Shuffled:
         return -(-len(self.windows) // (self.batch_size * self.ranks))
 
     def __iter__(self) -> Iterator[Batch]:
+        # A sampler may follow the model's progress, so it must not run ahead.
+        return prefetched(self._batches(), self.device if self.sampler is None else None)
+
+    def _batches(self) -> Iterator[Batch]:
         order = np.random.default_rng(derive_seed("shuffle", self.epoch())).permutation(self.windows.origins)
         size = self.batch_size * self.ranks
         for first in range(0, len(order), size):

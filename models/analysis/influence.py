@@ -50,8 +50,9 @@ class Influence(nn.Module):
 
     def effects(self, nodes: list[int]) -> Tensor:
         """The mean change of the forecast, in its own units, when each of these nodes alone is taken away."""
+        chosen = torch.tensor(nodes, device=self.everything.device)
         with torch.no_grad():
-            changed = [self._forecast(self.everything.index_fill(0, torch.tensor(i), 0)) for i in nodes]
+            changed = [self._forecast(self.everything.index_fill(0, i, 0)) for i in chosen]
         return (torch.cat(changed) - self.whole).abs().mean(1)
 
 
