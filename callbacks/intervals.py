@@ -172,7 +172,7 @@ class Intervals(Stage, Reporter):
         info, coverages = self._info, point.new_tensor(self.coverages)
         known = (self.source["node_error"], self.source["node_volatility"], info.node_std)
         self._by_node = [info.for_nodes(x, x.mean(0), nodes).to(point.device) for x in known]
-        self._normal = torch.special.ndtri((1 + coverages) / 2)
+        self._normal = torch.special.ndtri((1 + coverages.cpu()) / 2).to(point.device)  # MPS has no ndtri
         if self._scale is None:
             return MissAdaptation(point.shape[1:], coverages)
         seen = info.for_nodes(self.source["node_count"], torch.zeros(info.num_channels), nodes)

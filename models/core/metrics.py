@@ -18,7 +18,7 @@ _SUMS = ("count", "absolute", "squared", "relative", "nonzero", "size", "total",
 
 
 def _precise(tensor: Tensor) -> Tensor:
-    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()  # Apple's GPUs have no float64
+    return (tensor.cpu() if tensor.is_mps else tensor).double()  # Apple's GPUs have no float64
 
 
 class MaskedMean(Metric):
