@@ -46,7 +46,9 @@ def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Se
         )
     if len(series.channels) == len(info.channels) == 1 and "value" in (*series.channels, *info.channels):
         series = replace(series, channels=info.channels)  # a wide table does not name its channel
-    if not set(series.nodes).isdisjoint(info.nodes):  # another network keeps its own clock
+    if series.nodes == info.nodes or not set(series.nodes).isdisjoint(
+        info.nodes
+    ):  # another network keeps its own clock
         series = in_trained_zone(series, info.zone)
     if series.nodes == info.nodes:
         known = {name: values.numpy() for name, values in info.attributes.items()}
@@ -74,6 +76,8 @@ def node_difference(nodes: tuple[str, ...], info: DataInfo) -> str:
 
 def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings) -> Graph:
     """The checkpoint's own links among these nodes, for a series that comes without any. New nodes get none."""
+    if nodes == info.nodes:
+        return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())
     position = {node: i for i, node in enumerate(nodes)}
     places = np.array([position.get(node, -1) for node in info.nodes])
     if (places < 0).all():
@@ -82,8 +86,6 @@ def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings
             "give the model's own nodes, blank if need be; for another network, give its --data.edges",
             file=settings.title,
         )
-    if nodes == info.nodes:
-        return Graph(info.num_nodes, info.graph.index.numpy(), info.graph.weight.numpy())
     ends = places[info.graph.index.numpy()]
     kept = (ends >= 0).all(0)
     graph = Graph.from_edges(len(nodes), ends[0, kept], ends[1, kept], info.graph.weight.numpy()[kept])

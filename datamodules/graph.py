@@ -32,11 +32,11 @@ class Graph:
         """Sort the edges, drop self-loops, and keep the heaviest of each repeated edge."""
         source, target = np.asarray(source, dtype=np.int64), np.asarray(target, dtype=np.int64)
         weight = np.ones(len(source), np.float32) if weight is None else np.asarray(weight, dtype=np.float32)
-        order = np.lexsort((-weight, target, source))
-        order = order[source[order] != target[order]]
-        _, first = np.unique(source[order] * num_nodes + target[order], return_index=True)
+        pair, order = source * num_nodes + target, np.flatnonzero(source != target)
+        order = order[np.argsort(pair[order], kind="stable")]  # quick where they are sorted already
+        first = np.flatnonzero(np.diff(pair[order], prepend=-1))
         keep = order[first]
-        return cls(num_nodes, np.stack([source[keep], target[keep]]), weight[keep])
+        return cls(num_nodes, np.stack([source[keep], target[keep]]), np.fmax.reduceat(weight[order], first))
 
     @classmethod
     def empty(cls, num_nodes: int) -> "Graph":
@@ -66,7 +66,7 @@ class Graph:
     @property
     def isolated(self) -> np.ndarray:
         """The nodes that no edge touches."""
-        return np.setdiff1d(np.arange(self.num_nodes), self.edge_index)
+        return np.flatnonzero(np.bincount(self.edge_index.ravel(), minlength=self.num_nodes) == 0)
 
     def undirected(self) -> "Graph":
         """Every edge in both directions."""

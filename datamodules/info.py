@@ -1,6 +1,7 @@
 """What a model knows about the data that it was built for. A checkpoint holds all of it."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,8 @@ class DataInfo:
 
     def for_nodes(self, values: Tensor, default: Tensor, nodes: tuple[str, ...]) -> Tensor:
         """From a row for each training node to a row for each of `nodes`. A new node takes `default`."""
-        position = {node: i for i, node in enumerate(self.nodes)}
-        return torch.cat([values, default[None]])[[position.get(node, -1) for node in nodes]]
+        rows = torch.cat([values, default[None]])
+        return rows[:-1] if nodes == self.nodes else rows[_positions(tuple(nodes), self.nodes)]
 
     def fallback_values(self, nodes: tuple[str, ...]) -> np.ndarray:
         """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
@@ -103,6 +104,12 @@ class DataInfo:
         graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
         state = state | {"covariates": tuple(CovariateInfo(**each) for each in state.get("covariates", ()))}
         return cls(**{**state, "graph": graph, "days_off": DaysOff(**state.get("days_off", {}))})
+
+
+@lru_cache(maxsize=2)  # every batch of a pass asks for the same
+def _positions(nodes: tuple[str, ...], among: tuple[str, ...]) -> np.ndarray:
+    position = {node: i for i, node in enumerate(among)}
+    return np.array([position.get(node, -1) for node in nodes], dtype=np.int64)
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -89,5 +90,6 @@ class Series:
 
 def natural_order(ids: Sequence[str]) -> np.ndarray:
     """The permutation that sorts ids with their digits read as numbers, so that "s2" precedes "s10"."""
-    keys = [(re.sub(r"\d+", lambda digits: digits[0].zfill(24), name), name) for name in ids]
+    pad = partial(re.compile(r"\d+").sub, lambda digits: digits[0].zfill(24))
+    keys = [(name.zfill(24) if name.isdecimal() else pad(name), name) for name in ids]
     return np.array(sorted(range(len(ids)), key=keys.__getitem__), dtype=np.int64)

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 
@@ -17,7 +16,7 @@ _INVISIBLE = re.compile("[\0\u200b\u200e\u200f\u2060\ufeff]|\x1b\\[[0-9;]*m")
 def clean_id(value: object) -> str:
     """An id without what saving adds to it: 773869.0 is 773869, while 007 stays 007."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    if text.isascii() and text.isalnum():
+    if text.isascii() and (text.isalnum() or (text[:1].isalpha() and text.isprintable() and " " not in text)):
         return text
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
     if found := re.fullmatch(r'="(.*)"|(-?\d+)\.0+', text):
@@ -29,8 +28,10 @@ def clean_id(value: object) -> str:
 
 def loose_id(name: str) -> str:
     """What is left of an id without its letter case, final period, digit grouping and leading zeros."""
+    if name.isascii() and name.isdigit():
+        return name.lstrip("0") or "0"
     text = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-    if re.fullmatch(rf"{GROUPED}|\d+(,0{{1,2}})?", text):
+    if text[:1].isdigit() and re.fullmatch(rf"{GROUPED}|\d+(,0{{1,2}})?", text):
         return re.sub(r",0{1,2}$|\D", "", text).lstrip("0") or "0"
     return text
 
@@ -66,13 +67,17 @@ def match_ids(ids: Sequence[str], nodes: Sequence[str], file: object = None) -> 
     and 007 means two things by them, so there only the exact spelling joins.
     """
     exact = {clean_id(node): index for index, node in enumerate(nodes)}
-    similar = defaultdict(list)
-    for node in exact:
-        similar[loose_id(node)].append(node)
     ids = [clean_id(name) for name in ids]
+    unknown = {name: loose_id(name) for name in ids if name not in exact}
+    if not unknown:
+        return np.array([exact[name] for name in ids], dtype=np.int64)
+    similar: dict[str, list[str]] = {loose: [] for loose in unknown.values()}
+    for node in exact:
+        if (loose := loose_id(node)) in similar:
+            similar[loose].append(node)
     present, found = set(ids), {}
-    for name in present - exact.keys():
-        matches = similar.get(loose_id(name), [])
+    for name, loose in unknown.items():
+        matches = similar[loose]
         if name.isdigit():
             matches = [node for node in matches if node not in present]
         if len(matches) > 1:

@@ -98,7 +98,7 @@ def id_column(table: Table, columns: list[int], nodes: Sequence[str]) -> int:
         counter = table.names is not None and words[column] in ("", "index", "idx", "row")
         return len(set(found[found >= 0])), not counter
 
-    return max(columns, key=merit)
+    return columns[0] if len(columns) == 1 else max(columns, key=merit)
 
 
 def _coordinates(
@@ -160,9 +160,9 @@ def _without_other_ids(table: Table, start: int, end: int, others: list[int]) ->
 def _refuse_neighbour_lists(table: Table, used: tuple[int | None, ...], ends: list[str], nodes: Sequence[str]) -> None:
     """Reading only two cells of such a row would lose links or weights."""
     known, fix = set(nodes), "Write one edge a line: from,to[,weight]. Or name the columns with --data.edge_columns."
-    for name in ends:
+    for name in (name for name in ends if name not in known):
         parts = re.findall(r"[^,;|\s\[\]']+", name)
-        if name not in known and len(parts) > 1 and known.issuperset(parts):
+        if len(parts) > 1 and known.issuperset(parts):
             raise table.source.error(
                 f"The cell {name!r} lists several nodes.", fix, f"column {table.name(used[1] or 0)}"
             )
