@@ -28,15 +28,17 @@ class NodeErrors:
         self.labels: dict[str, tuple[tuple[str, ...], list[str]]] = {}
 
     def add(self, batch: Batch, model: Tensor, naive: dict[str, Tensor]) -> None:
-        """Count a batch, given the point forecasts of the model and of each naive baseline."""
+        """Count a batch, given the absolute errors of the model and of each naive baseline: 0 where masked."""
         target, mask = batch.truth()
-        sizes = [target.abs(), *((point - target).abs() for point in (model, *naive.values()))]
-        count = mask.sum((1, 3)).to(target.dtype)
-        parts = torch.stack([count.sign(), count, *((size * mask).sum((1, 3)) for size in sizes)])
-        for name in self.domains:
-            if name in batch.domains:
-                self.sums[name] = parts[:, batch.domains[name]].sum(1).cpu().double() + self.sums.get(name, 0)
+        count = mask.sum((1, 3), dtype=target.dtype)
+        parts = [count.sign(), count, *(each.sum((1, 3)) for each in (target.abs() * mask, model, *naive.values()))]
+        for name in (name for name in self.domains if name in batch.domains):
+            if name not in self.sums:
+                self.sums[name] = torch.zeros(len(parts), len(batch.nodes), dtype=torch.float64)
                 self.labels[name] = batch.nodes, list(naive)
+            if (member := batch.domains[name]).any():
+                for total, part in zip(self.sums[name], parts, strict=True):
+                    total += (part if member.all() else part[member]).sum(0).cpu()
 
     def findings(self, model: str, warn: bool = True) -> Findings:
         """A table of all nodes and, if `warn`, a warning for each domain where some lose badly."""
@@ -52,6 +54,7 @@ class NodeErrors:
                 f"{worst.naive_mae:.5g} for {worst.baseline}."
             )
         listed = losing.head(_MOST_LISTED).drop(columns=["ratio", "loses_badly"]).to_dict("records")
+        table = table.astype(dict.fromkeys(("mae", "naive_mae", "ratio"), "float32"))  # as the errors were
         return Findings({"losing_nodes": listed}, records={NODE_TABLE: table}, warnings=warnings)
 
     def _table(self, domain: str) -> pd.DataFrame:
@@ -59,7 +62,7 @@ class NodeErrors:
         naive, best = self.sums[domain][4:].min(0)
         size = size.where(size > 0, size.median())  # a dead sensor is judged on a usual node's scale
         bad = (own > _BAD_RATIO * naive) & (own - naive > _LEAST_EXCESS * size) & (windows >= _FEWEST_WINDOWS)
-        columns = {"domain": domain, "node": nodes, "mae": (own / count).numpy()}
-        columns |= {"baseline": [baselines[index] for index in best.tolist()], "naive_mae": (naive / count).numpy()}
+        columns = {"domain": domain, "node": pd.Index(nodes), "mae": (own / count).numpy()}
+        columns |= {"baseline": pd.Index(baselines).take(best.numpy()), "naive_mae": (naive / count).numpy()}
         columns |= {"ratio": (own / naive).where(own != naive, 1).numpy(), "loses_badly": bad.numpy()}
         return pd.DataFrame(columns)[count.numpy() > 0]

@@ -13,14 +13,12 @@ import torch
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter
+from callbacks.naive import fixed_baselines, naive_forecast
 from datamodules.batch import Batch
 from datamodules.windows import Extra, Windows
-from models.baselines.naive import Persistence
-from models.baselines.recurring import DampedGrowth, RollingMedian, SeasonalNaive
 from models.core.forecast import Forecast
 from models.core.stages import Order, Pass, Phase, Stage
 from models.forecaster import Forecaster
-from models.layers.cycles import calendar_periods
 from models.losses import L1
 
 _HEAD_START, _SHARPNESS = 3.0, 5.0
@@ -45,7 +43,7 @@ class SafetyNet(Stage, Reporter):
         self.blend, self._active = blend, False
 
     def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
-        return [extra for naive in _naive_forecasters(model) for extra in naive.extras()] if self._on(model) else []
+        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()] if self._on(model) else []
 
     def _on(self, model: Forecaster) -> bool:
         return model.blended_by_default if self.blend is None else self.blend
@@ -57,8 +55,9 @@ class SafetyNet(Stage, Reporter):
         if not self._active:
             return
         self._loss = L1() if walk.model.loss.quantiles else walk.model.loss
-        self._naive = _naive_forecasters(walk.model)
-        self._origins, self._errors = np.zeros(0, int), torch.zeros(0, device=walk.model.device)
+        self._naive = fixed_baselines(walk.model.info)
+        self._times = np.zeros(0, int)  # the next origins that known errors count at
+        self._sums: Tensor | None = None  # of those errors: a row for each of the times
         earlier = self._earlier_origins(windows)
         size = max(1, _VALUES_AT_ONCE // (len(windows.nodes) * (windows.history + 8 * horizon)))
         for first in range(0, len(earlier), size):
@@ -74,30 +73,32 @@ class SafetyNet(Stage, Reporter):
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if not self._active:
             return forecast
-        candidates = self._remember(forecast, batch)
-        origins, steps = batch.origin.cpu().numpy(), np.arange(1, candidates.shape[1] + 1)
-        age = (origins[:, None] - self._origins)[..., None]
-        counted = torch.from_numpy((steps <= age) & (age <= self._memory)).flatten(1).to(candidates)
-        with torch.autocast(candidates.device.type, enabled=False):
-            recent = (counted @ self._errors.flatten(0, 1).flatten(1)).unflatten(1, candidates.shape[2:])
+        candidates, recent = self._remember(forecast, batch)
         weights = blend_weights(recent)[:, None]
         change = (weights * (candidates - forecast.point[:, :, None])).sum(2)
-        kept = self._origins > origins[-1] - self._memory
-        self._origins, self._errors = self._origins[kept], self._errors[int((~kept).sum()) :]
         quantiles = forecast.quantiles
         if quantiles is not None:  # they move with the forecast, but not from above 0 to below it
             moved, signed = quantiles + change[..., None], torch.minimum(quantiles[..., 0], candidates.amin(2)) < 0
             quantiles = moved.where(signed[..., None], moved.clamp(min=0))
         return replace(forecast, point=forecast.point + change, quantiles=quantiles)
 
-    def _remember(self, forecast: Forecast, batch: Batch) -> Tensor:
-        """Keep the errors of every candidate `[batch, step, candidate, node, channel]`, and return the candidates."""
-        (target, mask), inputs = batch.truth(), batch.inputs()
-        candidates = torch.stack([forecast.point, *(naive(inputs) for naive in self._naive)], dim=2)
+    def _remember(self, forecast: Forecast, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The candidates `[batch, step, candidate, node, channel]`, and the sums of their recent errors at each origin.
+
+        An error is added at once to the sum of every later time at which it counts, so only those sums are kept.
+        """
+        (target, mask), origins = batch.truth(), batch.origin.cpu().numpy()
+        candidates = torch.stack([forecast.point, *(naive_forecast(each, batch) for each in self._naive)], dim=2)
         errors = self._loss(candidates, target[:, :, None].expand_as(candidates)) * mask[:, :, None].float()
-        self._errors = torch.cat([self._errors, errors])
-        self._origins = np.append(self._origins, batch.origin.cpu().numpy())
-        return candidates
+        times = np.append(origins, origins[-1] + np.arange(1, self._memory + 1))
+        age, steps = (times[:, None] - origins)[..., None], np.arange(1, candidates.shape[1] + 1)
+        counted = torch.from_numpy((steps <= age) & (age <= self._memory)).flatten(1).to(errors)
+        with torch.autocast(errors.device.type, enabled=False):
+            sums = counted @ errors.flatten(0, 1).flatten(1)
+            if self._sums is not None:
+                sums.addmm_(torch.from_numpy(times[:, None] == self._times).to(sums), self._sums)
+        self._times, self._sums = times[len(origins) :], sums[len(origins) :]
+        return candidates, sums[: len(origins)].unflatten(1, candidates.shape[2:])
 
     def findings(self) -> Findings:
         if not self._active or self._phase == "predict":
@@ -121,14 +122,3 @@ def blend_weights(recent: Tensor) -> Tensor:
     logits = logits.masked_fill(pooled[:, :1] == 0, -torch.inf)
     logits[:, 0] = 0
     return logits.softmax(1)
-
-
-def _naive_forecasters(model: Forecaster) -> list[Forecaster]:
-    """Naive forecasts with fixed settings, so that they need no training data."""
-    naive: list[Forecaster] = [Persistence(), DampedGrowth(damping=0.6, factor=1.0)]
-    if periods := calendar_periods(model.info.frequency):
-        shortest = round(min(periods.values()))
-        naive += [SeasonalNaive(shortest), RollingMedian(round(periods.get("week", shortest)))]
-    for each in naive:
-        each.configure(replace(model.info, statistics={}))
-    return naive

@@ -6,24 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from lightning.pytorch import Trainer
 
 from callbacks.findings import Findings, Reporter, data_of
+from callbacks.naive import fitted_baselines, naive_forecast
 from callbacks.node_errors import NodeErrors
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Extra
 from models.analysis.bootstrap import mae_difference
-from models.baselines.naive import Drift, ExponentialSmoothing, LinearExtrapolation, Persistence
-from models.baselines.recurring import DampedGrowth, RollingMedian, SeasonalNaive
-from models.baselines.seasonal_median import SeasonalMedian
 from models.core.forecast import Forecast
-from models.core.metrics import Scores
+from models.core.metrics import Scores, Truth
 from models.core.stages import Phase
 from models.forecaster import Forecaster
-from models.layers.cycles import calendar_periods
 
+WINDOW_TABLE = "errors_by_window"  # benchmarks read it, as CSV
 MODEL, FROZEN = "model", "frozen"  # columns in the table of errors by window: the forecast, and the same unblended
 
 
@@ -31,29 +28,14 @@ class Scoreboard(Reporter):
     """Scores the model and the naive baselines, which learn from the same source."""
 
     def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
-        if phase != "test":
-            return ()
-        data = data_of(model.trainer)
-        info, train = data.prepared.info, data.train_windows()
-        steady = SeasonalMedian if info.step_seconds else LinearExtrapolation
-        kinds = (Persistence, Drift, ExponentialSmoothing, steady, SeasonalNaive, RollingMedian, DampedGrowth)
-        self.baselines = {kind.__name__: kind().learn_statistics(info, train) for kind in kinds}
-        if (periods := calendar_periods(info.frequency)).keys() >= {"day", "week"}:
-            # A shift can make the other of the two cycles the better guide.
-            other = (
-                "week" if self.baselines["SeasonalNaive"].info.statistics["period"] == round(periods["day"]) else "day"
-            )
-            self.baselines[f"SeasonalNaive ({other})"] = SeasonalNaive(round(periods[other])).learn_statistics(
-                info, train
-            )
-        return [extra for baseline in self.baselines.values() for extra in baseline.extras()]
+        baselines = fitted_baselines(data_of(model.trainer)) if phase == "test" else {}
+        return [extra for baseline in baselines.values() for extra in baseline.extras()]
 
     def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
         prepared = data_of(trainer).prepared
         info, self.domains = prepared.info, prepared.plan.partition.domains
         self.model: Forecaster = pl_module
-        for baseline in self.baselines.values():
-            baseline.to(pl_module.device)
+        self.baselines = {name: each.to(pl_module.device) for name, each in fitted_baselines(data_of(trainer)).items()}
         self.scores = {
             name: Scores(list(self.domains), info.horizon, info.channels) for name in (MODEL, FROZEN, *self.baselines)
         }
@@ -68,14 +50,17 @@ class Scoreboard(Reporter):
         (target, mask), forecasts = batch.truth(), {MODEL: outputs}
         for name, baseline in self.baselines.items():
             if baseline.transferable or batch.nodes == baseline.info.nodes:
-                forecasts[name] = Forecast(baseline(batch.inputs()))
-        self.by_node.add(batch, outputs.point, {name: each.point for name, each in forecasts.items() if name != MODEL})
+                forecasts[name] = Forecast(naive_forecast(baseline, batch))
+        naive = [name for name in forecasts if name != MODEL]
         if outputs.frozen is not None:
             forecasts[FROZEN] = outputs.frozen
-        columns: dict[str, torch.Tensor] = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
+        truth, errors = Truth(target, mask), {}
         for name, forecast in forecasts.items():
-            self.scores[name].update(forecast, target, mask, batch.domains)
-            columns[name] = ((forecast.point - target).abs() * mask).sum((1, 2, 3))
+            self.scores[name].update(forecast, target, mask, batch.domains, truth)
+            errors[name] = (forecast.point - target).abs_().mul_(mask)
+        self.by_node.add(batch, errors[MODEL], {name: errors[name] for name in naive})
+        columns = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
+        columns |= {name: each.sum((1, 2, 3)) for name, each in errors.items()}
         for name in self.by_window.keys() & batch.domains.keys():
             self.by_window[name].append({key: x[batch.domains[name]].cpu().numpy() for key, x in columns.items()})
 
@@ -108,6 +93,6 @@ class Scoreboard(Reporter):
             "details": [key for key in domains if self.domains[key].detail],
         }
         table = pd.concat(windows, names=["domain"]).reset_index("domain")
-        findings = Findings(metrics, records={"errors_by_window": table}, warnings=warnings)
+        findings = Findings(metrics, records={WINDOW_TABLE: table}, warnings=warnings)
         findings.add(self.by_node.findings(name, warn=name not in baselines))
         return findings

@@ -163,13 +163,22 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         source = plan.partition
         return self._windows(plan.train, source.source_nodes, source.withheld, self.needs.extras, source.train)
 
+    def plain_train_windows(self, most_nodes: int | None = None) -> Windows:
+        """The same without the model's extras, and optionally over a fixed random sample of the nodes."""
+        plan = self.prepared.plan
+        source, nodes = plan.partition, plan.partition.source_nodes
+        if most_nodes is not None and most_nodes < self.prepared.info.num_nodes:
+            among = len(self.prepared.series.nodes) if nodes is None else nodes
+            nodes = np.sort(np.random.default_rng(0).choice(among, most_nodes, replace=False))
+        return self._windows(plan.train, nodes, source.withheld, (), source.train)
+
     def domain_windows(self, *names: str) -> Windows:
         """The windows of domains that cover the same nodes."""
         plan = self.prepared.plan
         domains = {name: plan.domains[name] for name in names}
         withheld = plan.partition.withheld if names == (SOURCE,) else None
         origins = np.unique(np.concatenate(list(domains.values())))
-        extras = [*self.needs.extras, *self.needs.evaluation_extras]
+        extras = list(dict.fromkeys([*self.needs.extras, *self.needs.evaluation_extras]))
         return self._windows(origins, plan.partition.domains[names[0]].nodes, withheld, extras, domains=domains)
 
     def batch_size_for(self, windows: Windows, nodes: int | None = None, ranks: int = 1, use: str | None = None) -> int:

@@ -105,7 +105,7 @@ def latest_windows(
     if silent.all():
         raise UserError("holds no reading", "check the file and --data.missing", file=settings.title)
     if silent.any():
-        names = some(np.array(series.nodes)[silent])
+        names = some([series.nodes[i] for i in np.flatnonzero(silent)])
         warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")
     default = info.fallback_values(series.nodes)
     readings = fill_gaps(series.values, settings.missing, series.run_start, np.zeros(len(series), bool), default)
@@ -131,7 +131,7 @@ def latest_windows(
         query_times=None if request.distances is None else query_times(request.distances, info),
         notes=notes,
         warnings=warnings,
-        extras=[*needs.extras, *needs.evaluation_extras],
+        extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
         days_off=settings.days_off,
     )
     require_covariates(windows, wanted, settings.horizon, request.backtest)

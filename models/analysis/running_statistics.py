@@ -36,6 +36,8 @@ def flat_run(values: Tensor) -> Tensor:
 
 def usual_longest_run(run: Tensor) -> Tensor:
     """From `flat_run`, the length that 1 run in 500 exceeds: a sensor's rare past faults do not set its limit."""
+    if len(run) < 500:
+        return run.amax(0)
     ends = pad(run[1:] == 1, (0, 0, 0, 0, 0, 1), value=True)
     return run.where(ends, torch.nan).nanquantile(0.998, dim=0, interpolation="higher")
 

@@ -71,7 +71,7 @@ class ExponentialSmoothing(Forecaster):
         batch = train.sample(max(1, min(1024, 4_000_000 // cells)))
         target, mask = batch.truth()
         candidates = torch.linspace(1, 0.1, 10)
-        errors = [(_smooth(batch.history, float(alpha)) - target).abs()[mask].sum() for alpha in candidates]
+        errors = [(_smooth(batch.history, float(alpha)) - target).abs_().mul_(mask).sum() for alpha in candidates]
         return {"alpha": candidates[torch.stack(errors).argmin()].clone()}
 
     def forward(self, batch: Batch) -> Tensor:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from datamodules.windows import Windows
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.cycles import calendar_periods, dominant_period, training_span
-from models.layers.lag_table import median_of_cycles
+from models.layers.medians import nan_median
 
 _SAMPLE_VALUES = 500_000
 _DAMPINGS, _FACTORS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9), (1.0, 0.97, 0.94, 0.91, 0.88, 0.85)
@@ -30,6 +31,11 @@ def _sample(train: Windows) -> Batch:
 def _error(forecast: Tensor, batch: Batch) -> float:
     target, mask = batch.truth()
     return float(((forecast - target).abs() * mask).sum())
+
+
+@cache  # an extra that several forecasters ask for is gathered once, if it is the same object
+def _lags(period: int, cycles: int) -> EarlierCycles:
+    return EarlierCycles(f"{cycles} cycles of {period}", [Cycle("period", period, cycles)], quiet=True)
 
 
 def _readings(lagged: Lagged) -> Tensor:
@@ -60,7 +66,7 @@ class RollingMedian(Forecaster):
         batch = _sample(train)
 
         def error(period: int) -> float:
-            (lagged,) = self._lags(period).bind(train)(batch.origin.numpy()).values()
+            (lagged,) = _lags(period, self.cycles).bind(train)(batch.origin.numpy()).values()
             return _error(self._median(batch, lagged), batch)
 
         return {"period": torch.tensor(min((max(1, round(each)) for each in self._periods(train)), key=error))}
@@ -74,17 +80,14 @@ class RollingMedian(Forecaster):
             periods.pop("day", None)  # a median of days would mix working days with days off
         return list(periods.values()) or [1]
 
-    def _lags(self, period: int) -> Any:
-        return EarlierCycles(f"{self.cycles} cycles of {period}", [Cycle("period", period, self.cycles)], quiet=True)
-
     def extras(self) -> Sequence[Any]:
-        return [self._lags(self.period or int(self.info.statistics["period"]))]
+        return [_lags(self.period or int(self.info.statistics["period"]), self.cycles)]
 
     def forward(self, batch: Batch) -> Tensor:
         return self._median(batch, batch.lagged[self.extras()[0].name])
 
     def _median(self, batch: Batch, lagged: Lagged) -> Tensor:
-        median = median_of_cycles(_readings(lagged))
+        median = nan_median(_readings(lagged), 1)
         return batch.history[:, -1:].where(median.isnan(), median)
 
 
@@ -131,31 +134,38 @@ class DampedGrowth(Forecaster):
         if len(train) == 0:
             return {"settings": torch.tensor(settings[0])}
         batch = _sample(train)
-        batch.lagged |= self.extras()[0].bind(train)(batch.origin.numpy())
+        for extra in self.extras():
+            batch.lagged |= extra.bind(train)(batch.origin.numpy())
         growth = {share: self._growth(batch, share) for share in _OFFSET_SHARES}
         best = min(settings, key=lambda each: _error(self._continued(batch, each[0], each[1], *growth[each[2]]), batch))
         return {"settings": torch.tensor(best)}
 
     def extras(self) -> Sequence[Any]:
-        return [EarlierCycles("the step before", [Cycle("period", 1, 2)], quiet=True)]
+        return [_lags(1, 2)] if self.info.history == 1 else []
 
     def forward(self, batch: Batch) -> Tensor:
         found = self.info.statistics.get("settings")
         damping, factor, share = (self.damping, self.factor, _OFFSET_SHARES[0]) if found is None else found.tolist()
         return self._continued(batch, damping, factor, *self._growth(batch, share))
 
-    def _growth(self, batch: Batch, share: float) -> tuple[Tensor, Tensor]:
-        """The latest growth in log units, and the size that it multiplies. Without two readings it is 0."""
+    def _growth(self, batch: Batch, share: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The latest growth in log units (0 without two readings), the size that it multiplies, and the floor."""
         info, last = self.info, batch.history[:, -1:]
         usual = info.node_mean.abs() + info.node_std * (info.node_mean < 0)
-        usual = usual if batch.nodes == info.nodes else info.for_nodes(usual, usual.mean(0), batch.nodes)
+        usual = info.for_nodes(usual, usual.mean(0), batch.nodes)
         offset = self.offset or share * usual.where(usual > 0, info.std).to(last.device)
-        latest, previous = _readings(batch.lagged["the step before"])[:, :, :1].unbind(1)
+        if info.history == 1:
+            latest, previous = _readings(batch.lagged[_lags(1, 2).name])[:, :, :1].unbind(1)
+        else:
+            previous, latest = batch.history[:, -2:].where(batch.history_mask[:, -2:], torch.nan).split(1, dim=1)
         lift = -2 * torch.fmin(last, previous).clamp(max=0)  # negative readings have no ratio
         growth = ((latest - previous) / (previous + lift + offset)).log1p().nan_to_num()
-        return growth.clamp(-_FASTEST_GROWTH, _FASTEST_GROWTH), last + lift + (self.offset is None) * offset
+        floor = torch.where(batch.history.amin(1, keepdim=True) < 0, -torch.inf, 0.0)
+        return growth.clamp(-_FASTEST_GROWTH, _FASTEST_GROWTH), last + lift + (self.offset is None) * offset, floor
 
-    def _continued(self, batch: Batch, damping: Any, factor: Any, growth: Tensor, size: Tensor) -> Tensor:
+    def _continued(
+        self, batch: Batch, damping: Any, factor: Any, growth: Tensor, size: Tensor, floor: Tensor
+    ) -> Tensor:
         last, ahead = batch.history[:, -1:], batch.query_times[:, :, None, None]
         forecast = factor**ahead * (last + size * (growth * (damping**ahead).cumsum(1)).clamp(max=10).expm1())
-        return forecast.where(batch.history.amin(1, keepdim=True) < 0, forecast.clamp(min=0))
+        return forecast.maximum(floor)

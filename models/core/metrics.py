@@ -38,6 +38,18 @@ class MaskedMean(Metric):
         return self.sums[0] / self.sums[1]
 
 
+class Truth:
+    """What scoring needs of a batch's target, whatever the forecast. Its `sums` are over the nodes."""
+
+    def __init__(self, target: Tensor, mask: Tensor) -> None:
+        self.values, self.weight = _precise(target), _precise(mask)
+        kept = self.values * self.weight
+        size = kept.abs()
+        self.divisor = size.where(size > 0, torch.inf)  # a relative error is 0 where the truth is
+        terms = {"count": self.weight, "nonzero": size.sign(), "size": size, "total": kept, "squares": kept**2}
+        self.sums = {name: term.sum(2) for name, term in terms.items()}
+
+
 class Scores(Metric):
     """The scores of one forecaster in several domains, overall, by step and by channel. Its state stays on the CPU.
 
@@ -58,21 +70,25 @@ class Scores(Metric):
         shape = (len(domains), horizon, len(channels), len(_SUMS))
         self.add_state("sums", torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, forecast: Forecast, target: Tensor, mask: Tensor, domains: dict[str, Tensor]) -> None:
-        """Add a batch, of which `domains` says which windows belong where."""
-        truth, weight = _precise(target), _precise(mask)
-        error, size = (_precise(forecast.point) - truth).abs(), truth.abs()
-        nonzero = size > 0
-        terms = [weight, error, error**2, (error / size).where(nonzero, 0), nonzero, size, truth, truth**2]
+    def update(
+        self, forecast: Forecast, target: Tensor, mask: Tensor, domains: dict[str, Tensor], truth: Truth | None = None
+    ) -> None:
+        """Add a batch, of which `domains` says which windows belong where. Several forecasters may share a `truth`."""
+        truth = truth or Truth(target, mask)
+        error = (_precise(forecast.point) - truth.values).abs_().mul_(truth.weight)
+        terms = {"absolute": error, "squared": error**2, "relative": error / truth.divisor}
         if forecast.quantiles is not None:
             self.levels, quantiles = forecast.levels, _precise(forecast.quantiles)
             low, high = quantiles[..., 0], quantiles[..., -1]
-            terms += [pinball(quantiles, truth, self.levels), (low <= truth) & (truth <= high), high - low]
-        windows = torch.stack([(term * weight).sum(2) for term in terms], dim=-1).cpu()
+            inside = (low <= truth.values) & (truth.values <= high)
+            more = {"pinball": pinball(quantiles, truth.values, self.levels), "in": inside, "width": high - low}
+            terms |= {name: term * truth.weight for name, term in more.items()}
+        sums = truth.sums | {name: term.sum(2) for name, term in terms.items()}
+        windows = torch.stack([sums[name] for name in _SUMS[: len(sums)]], dim=-1).cpu()
         for name, member in domains.items():
             if member.any():
                 self.seen.add(name)
-                self.sums[self.domains.index(name), ..., : len(terms)] += windows[member.cpu()].sum(0)
+                self.sums[self.domains.index(name), ..., : len(sums)] += windows[member.cpu()].sum(0)
 
     def compute(self) -> dict[str, dict[str, Any]]:
         """Each domain's scores as plain values. A ratio with nothing to divide by is None."""

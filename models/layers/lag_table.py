@@ -12,6 +12,7 @@ from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YE
 from datamodules.info import DataInfo
 from datamodules.windows import Extra, Gather, Windows
 from models.layers.covariate_table import covariate_columns
+from models.layers.medians import nan_median
 
 _WEEK, _YEAR = 7 * DAY, 365.25 * DAY
 _RECENT = (1, 2, 3, 4, 6, 11)  # steps before the origin
@@ -135,16 +136,10 @@ def lag_table(batch: Batch, info: DataInfo) -> LagTable:
         then, ahead = lags[:, index, :, :1], lags[:, index, :, 1:]
         holiday = batch.extras["seasonal_holidays"][:, index, 0, 1:, None, None]
         columns[f"period {period}: last cycle at the origin"] = then[:, 0] - last
-        columns[f"period {period}: median cycle at the origin"] = median_of_cycles(then) - last
+        columns[f"period {period}: median cycle at the origin"] = nan_median(then, 1) - last
         stepwise[f"period {period}: last cycle"] = ahead[:, 0] - base
-        stepwise[f"period {period}: median cycle"] = median_of_cycles(ahead) - base
-        stepwise[f"period {period}: median change"] = median_of_cycles(ahead - then) + last - base
+        stepwise[f"period {period}: median cycle"] = nan_median(ahead, 1) - base
+        stepwise[f"period {period}: median change"] = nan_median(ahead - then, 1) + last - base
         stepwise[f"period {period}: holiday in the last cycle"] = holiday
     shared, by_step = covariate_columns(batch, info)
     return LagTable(columns | shared, stepwise | by_step, base, unit)
-
-
-def median_of_cycles(cycles: Tensor) -> Tensor:
-    """Over the second axis, without NaN, and halfway between the middle two of an even number."""
-    ordered, count = cycles.sort(1).values, (~cycles.isnan()).sum(1, keepdim=True)
-    return (ordered.gather(1, (count - 1).clamp(min=0) // 2) + ordered.gather(1, count // 2))[:, 0] / 2

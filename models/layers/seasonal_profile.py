@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
+from models.layers.medians import nan_median
 
 MOST_VALUES = 30_000_000  # of a longer series, the latest values are used
 _DAY = 86_400
@@ -17,13 +18,16 @@ def fit_profile(values: Tensor, calendar: Tensor, seconds: float, fallback: Tens
     """
     days, per_day = _cycle(seconds)
     slot = _slot(calendar, seconds)
-    overall = _medians(values, torch.zeros_like(slot), 1, least=1)
-    profile = _medians(values, slot % per_day, per_day, least=1)
-    profile = profile.where(profile.isfinite(), overall.where(overall.isfinite(), fallback))
+    weekly = None
     if days > 1 and slot.bincount().max() > 1:
         weekly = _medians(values, slot, days * per_day, least=2)
-        profile = weekly.where(weekly.isfinite(), profile.repeat(days, 1, 1))
-    return profile
+        if weekly.isfinite().all():
+            return weekly
+    profile = _medians(values, slot % per_day, per_day, least=1)
+    if per_day > 1 and not profile.isfinite().all():
+        profile = profile.where(profile.isfinite(), _medians(values, torch.zeros_like(slot), 1, least=1))
+    profile = profile.where(profile.isfinite(), fallback)
+    return profile if weekly is None else weekly.where(weekly.isfinite(), profile.repeat(days, 1, 1))
 
 
 def profile_at(profile: Tensor, calendar: Tensor, seconds: float) -> Tensor:
@@ -52,6 +56,5 @@ def _medians(values: Tensor, slot: Tensor, slots: int, least: int) -> Tensor:
     for index, members in enumerate(slot.argsort().split(slot.bincount().tolist())):
         if len(members) >= least:
             group = values[members]
-            middle = (group.nanmedian(0).values - (-group).nanmedian(0).values) / 2  # torch takes the lower of two
-            medians[index] = middle.where(group.isfinite().sum(0) >= least, torch.nan)
+            medians[index] = nan_median(group).where(group.isfinite().sum(0) >= least, torch.nan)
     return medians

@@ -18,6 +18,7 @@ _LOG_KNEE, _LINEAR_KNEE = 0.02, 64.0  # as multiples of the history's mean size
 _HIGHEST_LOG_KNEE = 4.0  # a channel whose best knee is a higher multiple of its mean size is taken as linear
 _AT_CEILING = 0.002  # a channel is bounded if this share of its readings equals its highest
 _LOWEST_RATIO = 1e-4
+_KNEE_VALUES = 2_000_000  # of more readings, those of evenly spread nodes choose the knee
 
 
 def fit_window_scale(train: Windows, info: DataInfo, bend: bool = True) -> dict[str, Tensor]:
@@ -27,7 +28,9 @@ def fit_window_scale(train: Windows, info: DataInfo, bend: bool = True) -> dict[
     readings, count = after.nan_to_num().flatten(0, 1), observed.sum((0, 1))
     readings = torch.cat([readings, readings.new_zeros(1, info.num_channels)])
     signed, top = readings.amin(0) < 0, readings.amax(0)
-    bends = fit_log_scale(before, after, bend)["knee"] < _HIGHEST_LOG_KNEE * after.abs().nanmean((0, 1))
+    few = slice(None, None, 1 + after.numel() // _KNEE_VALUES)
+    size = after[:, few].abs().nanmean((0, 1))
+    bends = fit_log_scale(before[:, few], after[:, few], bend)["knee"] < _HIGHEST_LOG_KNEE * size
     logarithmic = bends & ~signed
     # Whole numbers that are mostly small tie at any value, so their highest is no sign of a bound.
     whole = (readings == readings.round()).all(0)
