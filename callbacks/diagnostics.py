@@ -18,7 +18,7 @@ from models.analysis.plotting import FORECAST, new_figure, plain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAMPLE, _MOST_DOMAINS = 100_000, 6
+_SAMPLE, _MOST_DOMAINS, _MOST_POINTS = 100_000, 6, 5000
 # The calendar feature that errors are grouped by, with its factor and slots, for steps up to so many seconds.
 _CYCLES = (
     (86_399, "hour of the day", TIME_OF_DAY, 24, 24),
@@ -69,21 +69,21 @@ class Diagnostics(Reporter):
                 slot = (batch.query_calendar[member][..., feature] * factor + 1e-3).long().flatten() % slots
                 sums["time"] = both.new_zeros(2, slots).index_add_(1, slot, both.sum(3).flatten(1))
             errors.sums = {by: total.cpu().double() + errors.sums.get(by, 0) for by, total in sums.items()}
-            values = torch.stack([target, target - batch.history[:, -1:], residual], -1)[member][..., 0, :][
-                kept[..., 0]
-            ]
-            position = errors.seen + torch.arange(len(values), device=values.device)
-            errors.sample.append(values[position * 7919 % 104_729 % stride == 0].cpu())  # scrambled, to favour no node
-            errors.seen += len(values)
+            counted = (mask[..., 0] & member[:, None, None]).flatten().nonzero()[:, 0]
+            position = errors.seen + torch.arange(len(counted), device=counted.device)
+            chosen = counted[position * 7919 % 104_729 % stride == 0]  # scrambled, to favour no node
+            values = [each[..., 0].flatten()[chosen] for each in (target, target - batch.history[:, -1:], residual)]
+            errors.sample.append(torch.stack(values, -1).cpu())
+            errors.seen += len(counted)
 
     def findings(self) -> Findings:
         samples = {name: torch.cat(errors.sample).numpy() for name, errors in self.domains.items()}
         samples = {name: sample for name, sample in samples.items() if len(sample)}
         nodes = pd.concat(
-            pd.DataFrame({"domain": name, "node": errors.nodes, "mae": errors.mae("node")})
+            pd.DataFrame({"domain": name, "node": pd.Index(errors.nodes), "mae": errors.mae("node")})
             for name, errors in self.domains.items()
         )
-        nodes = nodes.dropna().sort_values("mae", ascending=False, kind="stable")
+        nodes = nodes.dropna().sort_values("mae", ascending=False, kind="stable").astype({"mae": "float32"})
         findings = Findings(tables={"errors_by_node": nodes}, figures={"Where the errors lie": self._draw_errors()})
         if SOURCE in samples:
             findings.metrics["symmetry"] = {name: symmetry(sample[:, 2]) for name, sample in samples.items()}
@@ -98,7 +98,8 @@ class Diagnostics(Reporter):
         for panel, (by, label) in zip(axes, labels.items(), strict=True):
             for name, errors in self.domains.items():
                 mae = -np.sort(-errors.mae(by)) if by == "node" else errors.mae(by)
-                panel.plot(np.arange(len(mae)) + (by != "time"), mae, ".-" if len(mae) < 30 else "-", label=plain(name))
+                at = np.linspace(0, len(mae) - 1, min(len(mae), _MOST_POINTS)).round().astype(int)
+                panel.plot(at + (by != "time"), mae[at], ".-" if len(mae) < 30 else "-", label=plain(name))
             panel.set(xlabel=label, ylim=(0, None))
             panel.xaxis.get_major_locator().set_params(integer=True)
         axes[0].set_ylabel("MAE")

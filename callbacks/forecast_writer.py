@@ -55,7 +55,7 @@ class ForecastWriter(ForecastSink):
         if self._latest is not None and self.plot is not None:
             window, forecast = self._latest
             with atomic(self.plot) as scratch:
-                draw_window(window, forecast, telling_nodes(window, 4), self.windows.channels).savefig(scratch)
+                draw_window(window, forecast, telling_nodes(window.history, 4), self.windows.channels).savefig(scratch)
 
     def abandon(self, error: BaseException) -> None:
         self._open.__exit__(type(error), error, error.__traceback__)

@@ -1,6 +1,5 @@
 """The shift monitor: where and when inputs have left the source's range, or errors have grown beyond it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,24 +10,15 @@ from torch import Tensor
 
 from callbacks.covariate_alarms import WHOLE_NETWORK, covariate_limits, covariate_severities
 from callbacks.findings import Findings, Reporter, data_of
+from callbacks.reading_alarms import error_limits, node_blocks, range_limits, severities
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Windows
-from models.analysis.running_statistics import (
-    flat_run,
-    highest,
-    rolling_max,
-    rolling_mean,
-    stretches,
-    usual_longest_run,
-)
+from models.analysis.running_statistics import stretches
 from models.core.forecast import Forecast
 from models.core.stages import Order, Pass, Stage
 
-_LEVEL_SPANS = (1, 12, 96)  # steps that a level is averaged over
-_ERROR_SPAN, _ERROR_MARGIN = 12, 1.5
-_SHORTEST_STUCK, _STUCK_MARGIN = 12, 2
-_MOST_VALUES = 8_000_000  # of a larger series, the latest are examined
+_MOST_VALUES, _FEWEST_STEPS = 8_000_000, 100  # of a larger series the latest values are examined, but so many steps
 _SHOWN, _LISTED = 3, 200
 
 
@@ -43,7 +33,7 @@ class _Errors:
         target, mask = batch.truth()
         self.origins.append(batch.origin.cpu())
         self.errors.append((((point - target).abs() * mask).sum(1) / mask.sum(1)).cpu())
-        if (len(self.errors) - 1) * self.errors[0].numel() > _MOST_VALUES:
+        if (len(self.errors) - 1) * len(self.errors[0]) > _most_steps(self.errors[0][0].numel()):
             del self.origins[0], self.errors[0]
 
 
@@ -81,12 +71,10 @@ class ShiftMonitor(Stage, Reporter):
         self._passes.append((walk.windows, self._seen))
 
     def _learn_ranges(self, train: Windows) -> None:
-        steps, values = train.observations(_MOST_VALUES)
+        steps, values = train.observations(_most_steps(cells := self._info.node_std.numel()) * cells)
         margin = 0.5 * self._info.node_std + 0.1 * self._info.std
-        longest = _STUCK_MARGIN * usual_longest_run(flat_run(values))
-        self.limits = {"margin": margin, "flat": longest.clamp(min=_SHORTEST_STUCK)}
-        for name, _, level in _levels(values, [span for span in _LEVEL_SPANS if len(values) >= 4 * span]):
-            self.limits[name] = (highest(level) + margin).nan_to_num(neginf=torch.inf)
+        blocks = [range_limits(values[:, nodes], margin[nodes]) for nodes in node_blocks(values)]
+        self.limits = {name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}
         self.limits |= covariate_limits(train, steps)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
@@ -100,10 +88,7 @@ class ShiftMonitor(Stage, Reporter):
     def finish_learning(self) -> None:
         errors = torch.cat(self._seen.errors)
         self.windows = len(errors)
-        if len(errors) >= 2 * _ERROR_SPAN:
-            worst = highest(rolling_mean(errors, _ERROR_SPAN))
-            limit = _ERROR_MARGIN * torch.maximum(worst, worst.median(0).values)  # a lucky node gets the usual limit
-            self.limits["error"] = limit.where(limit > 0, torch.inf)
+        self.limits |= error_limits(errors)
 
     def findings(self) -> Findings:
         if not (self.report and self.limits):
@@ -130,22 +115,17 @@ class ShiftMonitor(Stage, Reporter):
         """One loader's alarms, and the share of each domain's values that they cover."""
         origins = torch.cat(seen.origins).numpy()
         offsets = np.arange(1, windows.horizon + 1) if self._domains else np.arange(1 - windows.history, 1)
-        steps = np.unique(origins[:, None] + offsets)[-max(1, _MOST_VALUES // seen.errors[0][0].numel()) :]
+        steps = np.unique(origins[:, None] + offsets)[-_most_steps(seen.errors[0][0].numel()) :]
         values = windows.at(steps)
         limits = {key: self._info.for_nodes(x, x.amax(0), windows.nodes) for key, x in self.limits.items()}
 
-        severity = {"stuck": _whole_run(flat_run(values)) / limits["flat"]}
-        for name, side, level in _levels(values, [span for span in _LEVEL_SPANS if f"above {span}" in limits]):
-            excess, kind = 1 + (level - limits[name]) / limits["margin"], f"{side} the source's range"
-            severity[kind] = torch.fmax(severity.get(kind, excess), excess)
-        if "error" in limits:  # dated by each window's first target step
-            errors, known = rolling_mean(torch.cat(seen.errors), _ERROR_SPAN), np.isin(origins + 1, steps)
-            severity["large errors"] = torch.zeros_like(values)
-            severity["large errors"][np.searchsorted(steps, origins[known] + 1)] = (errors / limits["error"])[
-                torch.from_numpy(known)
-            ]
-
-        tables = self._alarms(windows, steps, severity, windows.nodes, windows.channels)
+        errors, flagged, blocks = torch.cat(seen.errors), np.zeros(len(steps)), []
+        for nodes in node_blocks(values):
+            own = {key: x[nodes] for key, x in limits.items()}
+            severity = severities(values[:, nodes], steps, errors[:, nodes], origins, own)
+            flagged += torch.stack([scores > 1 for scores in severity.values()]).any(0).sum((1, 2)).numpy()
+            blocks.append(self._alarms(windows, steps, severity, windows.nodes[nodes], windows.channels))
+        tables = [table for kind in zip(*blocks, strict=True) for table in kind]
         for covariate in windows.covariates.inputs:
             ahead = covariate.kind == "future" and not self._domains  # a scenario may leave the range too
             rows = np.append(
@@ -155,8 +135,7 @@ class ShiftMonitor(Stage, Reporter):
             tables += self._alarms(
                 windows, rows, found, windows.nodes if covariate.nodes else (WHOLE_NETWORK,), (covariate.name,)
             )
-        flagged = torch.stack([scores > 1 for scores in severity.values()]).any(0).float().mean((1, 2)).numpy()
-        domains = self._domains_of(windows, steps)
+        domains, flagged = self._domains_of(windows, steps), flagged / values[0].numel()
         return pd.concat(tables), {name: float(flagged[rows].mean()) for name, rows in domains.items() if rows.any()}
 
     def _domains_of(self, windows: Windows, steps: np.ndarray) -> dict[str, np.ndarray]:
@@ -178,22 +157,17 @@ class ShiftMonitor(Stage, Reporter):
         for kind, scores in severity.items():
             node, channel, first, last, peak = (x.numpy() for x in stretches(scores > 1, scores, breaks))
             where = {"node": np.array(nodes)[node], "channel": np.array(channels)[channel]}
-            when = {end: windows.times[steps[row]].map(str) for end, row in (("start", first), ("end", last))}
+            when = {end: _spelled(windows.times, steps[row]) for end, row in (("start", first), ("end", last))}
             size = {"steps": last - first + 1, "severity": peak.astype(float).round(2)}
             tables.append(pd.DataFrame({"domain": domain_of_row[first], "kind": kind, **where, **when, **size}))
         return tables
 
 
-def _levels(values: Tensor, spans: list[int]) -> Iterator[tuple[str, str, Tensor]]:
-    """Named running statistics, each signed so that it grows as the readings move to its side."""
-    for side, signed in (("above", values), ("below", -values)):
-        for span in spans:
-            yield f"{side} {span}", side, rolling_mean(signed, span)
-        if _LEVEL_SPANS[-1] in spans:  # a jam lowers the mean for hours, but only a shift keeps the best step low too
-            yield f"{side} throughout", side, -rolling_max(-signed, _LEVEL_SPANS[-1])
+def _most_steps(values_in_step: int) -> int:
+    return max(_FEWEST_STEPS, _MOST_VALUES // values_in_step)
 
 
-def _whole_run(run: Tensor) -> Tensor:
-    """From the steps so far in each flat run to the length of the whole run."""
-    number = (run == 1).cumsum(0) - 1
-    return torch.zeros_like(run).scatter_add(0, number, torch.ones_like(run)).gather(0, number)
+def _spelled(times: pd.Index, steps: np.ndarray) -> pd.Index:
+    """The times of some steps as text. Many alarms share few of them."""
+    distinct, position = np.unique(steps, return_inverse=True)
+    return times[distinct].map(str)[position]

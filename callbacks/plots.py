@@ -1,6 +1,6 @@
 """Pictures of forecasts against the truth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,15 +47,14 @@ class ForecastPlots(Reporter):
             if name not in batch.domains or not (member := batch.domains[name]).any():
                 continue
             if name not in self.traces:
-                first = member.nonzero()[0]
-                window = batch.select(first).to(torch.device("cpu"))
-                self.traces[name] = _Trace(window, bands(outputs)[first[0]].cpu(), telling_nodes(batch.select(member)))
+                first, nodes = int(member.nonzero()[0]), telling_nodes(batch.history[member])
+                self.traces[name] = _Trace(_cut(batch, first, nodes), bands(outputs)[first, :, nodes].cpu(), nodes)
             trace = self.traces[name]
             if len(trace.origins) < _MOST_WINDOWS:
-                target, mask = batch.truth()
-                lines = torch.cat([target.where(mask, torch.nan)[..., None], bands(outputs)], dim=-1)
+                target, mask, forecast = (each[:, -1, trace.nodes, 0] for each in (*batch.truth(), bands(outputs)))
                 trace.origins += batch.origin[member].tolist()
-                trace.last_steps.append(lines[:, -1, trace.nodes, 0][member].cpu())
+                lines = torch.cat([target.where(mask, torch.nan)[..., None], forecast], dim=-1)
+                trace.last_steps.append(lines[member].cpu())
 
     def findings(self) -> Findings:
         return Findings(figures={f"Forecast and truth: {name}": self._draw(each) for name, each in self.traces.items()})
@@ -64,18 +63,28 @@ class ForecastPlots(Reporter):
         origins = np.array(trace.origins[:_MOST_WINDOWS])
         origins = origins[self.run_start[origins] == self.run_start[origins[0]]]
         if len(origins) < _FEWEST_WINDOWS:
-            return draw_window(trace.first, trace.first_forecast, trace.nodes, self.channels)
+            return draw_window(trace.first, trace.first_forecast, list(range(len(trace.nodes))), self.channels)
         horizon, lines = trace.first.query_times.shape[1], torch.cat(trace.last_steps)[: len(origins)].numpy()
         gaps = np.flatnonzero(np.diff(origins) > np.diff(origins).min()) + 1  # no line is drawn across a gap
         times = local_times(trace.first.times)[np.insert(origins, gaps, origins[gaps]) + horizon]
         lines = np.insert(lines, gaps, np.nan, axis=0)
         figure, axes = new_figure(len(trace.nodes), height=2.2, sharex=True)
-        for panel, node, values in zip(axes, trace.nodes, lines.swapaxes(0, 1), strict=True):
+        for panel, node, values in zip(axes, trace.first.nodes, lines.swapaxes(0, 1), strict=True):
             panel.plot(times, values[:, 0], color=TRUTH, linewidth=1, label="truth")
             _draw_forecast(panel, times, values[:, 1:], f"forecast, {horizon} step{'s' * (horizon > 1)} ahead")
-            label_panel(panel, trace.first.nodes[node], self.channels[0], times)
+            label_panel(panel, node, self.channels[0], times)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
         return figure
+
+
+def _cut(batch: Batch, window: int, nodes: list[int]) -> Batch:
+    """The readings of some nodes in one window, on the CPU. It keeps none of the batch's large tensors alive."""
+    readings = {
+        name: getattr(batch, name)[:, :, nodes] for name in ("history", "history_mask", "target", "target_mask")
+    }
+    names = tuple(batch.nodes[node] for node in nodes)
+    few = replace(batch, **readings, nodes=names, extras={}, covariates={}, lagged={})
+    return few.select(slice(window, window + 1)).to(torch.device("cpu"))
 
 
 def bands(forecast: Forecast) -> Tensor:
@@ -85,9 +94,9 @@ def bands(forecast: Forecast) -> Tensor:
     return torch.stack([forecast.point, forecast.quantiles[..., 0], forecast.quantiles[..., -1]], dim=-1)
 
 
-def telling_nodes(batch: Batch, count: int = 2) -> list[int]:
-    """Nodes from the most variable in the batch's history down to the median one."""
-    order = batch.history[..., 0].flatten(0, 1).std(0, correction=0).argsort(descending=True, stable=True)
+def telling_nodes(history: Tensor, count: int = 2) -> list[int]:
+    """Nodes from the most variable in a batch's history down to the median one."""
+    order = history[..., 0].flatten(0, 1).std(0, correction=0).argsort(descending=True, stable=True)
     return order[np.unique(np.linspace(0, len(order) // 2, count).astype(int))].tolist()
 
 

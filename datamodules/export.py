@@ -1,10 +1,14 @@
 """Tables on their way out, where a spreadsheet must not take a user's text for a formula."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from datamodules.storage import atomic
+
+LONGEST_CSV = 200_000  # rows
 
 
 def as_text(value: object) -> object:
@@ -12,6 +16,17 @@ def as_text(value: object) -> object:
     if not isinstance(value, str) or not (value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")):
         return value
     return value if value[0] == "-" and value[1:].replace(".", "", 1).isdecimal() else f"'{value}"
+
+
+def write_table(table: pd.DataFrame, stem: Path, always_csv: bool = False) -> str:
+    """Write a table as CSV or, if it is long, as Parquet, which is far smaller and quicker. Return the file's name."""
+    if len(table) > LONGEST_CSV and not always_csv:
+        # Parquet refuses a column of mixed types.
+        with suppress(pa.ArrowException), atomic(path := stem.with_name(f"{stem.name}.parquet")) as scratch:
+            table.to_parquet(scratch, index=False, compression="zstd")
+            return path.name
+    write_csv(table, path := stem.with_name(f"{stem.name}.csv"))
+    return path.name
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -51,8 +51,8 @@ def log_config(loggers: list[Logger], config: dict[str, Any]) -> None:
 
 def log_results(loggers: list[Logger], metrics: dict[str, Any], pictures: dict[str, bytes], step: int) -> None:
     """Log each domain's scores, the baselines' MAE and the PNG pictures."""
-    import numpy as np
     from PIL import Image
+    from tensorboard.compat.proto.summary_pb2 import Summary
 
     scalars = {
         f"test/{domain}/{name}": value
@@ -66,9 +66,11 @@ def log_results(loggers: list[Logger], metrics: dict[str, Any], pictures: dict[s
     for logger in loggers:
         logger.log_metrics(scalars, step)
         for title, png in pictures.items():
-            image = Image.open(io.BytesIO(png)).convert("RGB")
-            if isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_image(f"pictures/{title}", np.asarray(image), step, dataformats="HWC")
+            image = Image.open(io.BytesIO(png))
+            if isinstance(logger, TensorBoardLogger):  # `add_image` would decode the picture and encode it again
+                encoded = Summary.Image(height=image.height, width=image.width, encoded_image_string=png)
+                summary = Summary(value=[Summary.Value(tag=f"pictures/{title}", image=encoded)])
+                logger.experiment.file_writer.add_summary(summary, step)
             elif isinstance(logger, WandbLogger):
                 logger.log_image("pictures/" + "".join(c if c.isalnum() else "_" for c in title), [image])
 

@@ -8,8 +8,9 @@ import yaml
 from lightning.pytorch import Trainer
 
 from callbacks.findings import Findings, data_of, gather_findings
+from callbacks.scoreboard import WINDOW_TABLE
 from datamodules.datamodule import NetworkDataModule
-from datamodules.export import write_csv
+from datamodules.export import write_table
 from datamodules.storage import write_text
 from lightning_app import dashboard
 from lightning_app.report.covariates import covariate_findings
@@ -51,10 +52,9 @@ def publish(
     metrics |= {"training": training} if training else {}
 
     pictures = {title: png(figure) for title, figure in findings.figures.items()}
-    tables = {f"{name}.csv": table for name, table in (findings.tables | findings.records).items()}
-    metrics["tables"] = list(tables)
-    for name, table in tables.items():
-        write_csv(table, folder.tables / name)
+    tables = findings.tables | findings.records
+    files = {name: write_table(table, folder.tables / name, name == WINDOW_TABLE) for name, table in tables.items()}
+    metrics["tables"] = list(files.values())
     write_page(
         folder.report,
         "run.html.jinja",
@@ -63,6 +63,7 @@ def publish(
         table=score_table(metrics),
         details=score_table(metrics, details=True),
         pictures=pictures,
+        files=files,
         task=f"{len(series.nodes):,} nodes · {graph.num_edges:,} links · {len(series):,} steps of {series.frequency} · "
         f"{data.history} in, {data.horizon} out",
         data_notes=(*series.notes, *graph.notes, *filter(None, [data.batch_notes.get("training")])),

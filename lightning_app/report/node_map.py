@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_EDGES, _MOST_NAMED = 3, 20_000, 3
+_MOST_DOTS = 20_000  # a larger graph shows a random sample of its nodes
 
 
 def draw_map(errors: pd.DataFrame, data: Prepared) -> "Figure":
@@ -28,6 +29,9 @@ def draw_map(errors: pd.DataFrame, data: Prepared) -> "Figure":
     assert data.graph.coordinates is not None
     points = _flattened(data.graph.coordinates)
     place = pd.DataFrame(points, data.series.nodes, ["x", "y"]).dropna()
+    if len(place) > _MOST_DOTS:
+        place = place.sample(_MOST_DOTS, random_state=0)
+        errors = errors[errors.node.isin(place.index)]
     errors = errors.join(place, on="node")
     domains = [name for name in errors.domain.unique() if name != SOURCE][:_MOST_PANELS] or [SOURCE]
     errors = errors[errors.domain.isin(domains)].dropna(subset="x").sort_values("mae", ascending=False)

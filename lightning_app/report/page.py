@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 def png(figure: "Figure") -> bytes:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=110)
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(110)
+    FigureCanvasAgg(figure).print_png(content := io.BytesIO())  # savefig would draw it twice
     return content.getvalue()
 
 

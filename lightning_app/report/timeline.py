@@ -7,7 +7,7 @@ import pandas as pd
 
 from callbacks.findings import Findings
 from callbacks.plots import label_dates, local_times
-from callbacks.scoreboard import MODEL
+from callbacks.scoreboard import MODEL, WINDOW_TABLE
 from datamodules.clock import DAY, extend
 from datamodules.datamodule import Prepared
 from datamodules.splits.base import SOURCE
@@ -28,7 +28,7 @@ def errors_over_time(findings: Findings, horizon: int) -> pd.DataFrame:
     A domain that shares windows with a smaller one is left out, as `overall` is beside its parts.
     """
     parts: list[pd.DataFrame] = []
-    domains = list(findings.records["errors_by_window"].groupby("domain", sort=False))[::-1]  # the source last
+    domains = list(findings.records[WINDOW_TABLE].groupby("domain", sort=False))[::-1]  # the source last
     for domain, rows in sorted(domains, key=lambda each: len(each[1])):
         if not any(rows.origin.isin(part.origin).any() for part in parts):
             best = findings.metrics["against_best_naive"][domain]["baseline"]
@@ -78,17 +78,19 @@ def draw_timeline(findings: Findings, data: Prepared) -> "Figure":
 
 def alarm_share(alarms: pd.DataFrame | None, data: Prepared, steps: np.ndarray) -> np.ndarray:
     """At each of some consecutive steps, the share of the nodes that an alarm of the monitor covers."""
-    covered = np.zeros(len(steps))
-    if alarms is not None:
-        times = extend(data.series.times, data.series.frequency, data.info.horizon)  # as the monitor spells them
-        position = {time: step for step, time in enumerate(times.map(str))}
-        spans = alarms.assign(first=alarms.start.map(position) - steps[0], last=alarms.end.map(position) - steps[0])
-        for _, own in spans.groupby("node"):
-            marked = np.zeros(len(steps), bool)
-            for first, last in zip(own["first"], own["last"], strict=True):
-                marked[max(0, first) : max(0, last + 1)] = True
-            covered += marked
-    return covered / len(data.series.nodes)
+    if alarms is None:
+        return np.zeros(len(steps))
+    times = extend(data.series.times, data.series.frequency, data.info.horizon)  # as the monitor spells them
+    position = {time: step for step, time in enumerate(times.map(str))}
+    first, last = (alarms[end].map(position).to_numpy(int) - steps[0] for end in ("start", "end"))
+    # With the nodes' times laid end to end, each alarm adds the steps that the node's earlier ones do not reach.
+    width, start = len(steps) + 1, pd.factorize(alarms.node)[0] * (len(steps) + 1)
+    first, after = (start + step.clip(0, len(steps)) for step in (first, last + 1))
+    order = np.argsort(first)
+    reach = np.maximum.accumulate(after[order])
+    begin = np.maximum(first[order], np.append(0, reach[:-1]))
+    change = np.bincount(begin % width, minlength=width) - np.bincount(reach % width, minlength=width)
+    return change.cumsum()[:-1] / len(data.series.nodes)
 
 
 def _smoothing(steps: int, seconds: float | None) -> int:

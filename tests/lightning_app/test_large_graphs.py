@@ -1,0 +1,139 @@
+"""What keeps a large graph affordable, counted on small ones. tests/benchmarks/scale.py has the times."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from callbacks import monitor, naive, reading_alarms
+from callbacks.plots import ForecastPlots
+from callbacks.safety_net import SafetyNet, blend_weights
+from callbacks.scoreboard import Scoreboard
+from datamodules import export
+from datamodules.graph import Graph
+from datamodules.readers import ids
+from datamodules.windows import Windows
+from lightning_app.report.timeline import alarm_share
+from models.baselines import recurring
+from models.baselines.naive import Drift, ExponentialSmoothing, Persistence
+from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
+
+
+def calls_of(monkeypatch, owner, name):
+    """The arguments of each call from now on."""
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or function(*given))
+    return calls
+
+
+def test_baselines_are_fitted_once_and_share_their_lags_and_medians_with_the_safety_net(monkeypatch):
+    fits, medians = (
+        calls_of(monkeypatch, ExponentialSmoothing, "summarise"),
+        calls_of(monkeypatch, recurring, "nan_median"),
+    )
+    series = tiny_series(120, frequency="1D")
+    series.values[::7] += 500  # so that the baselines choose the week, as the safety net does
+    model, data = Persistence(), data_module(series)
+    trainer = plain_trainer(callbacks=[Scoreboard(), SafetyNet()])
+    trainer.test(model, data, verbose=False)
+    medians.clear()
+    trainer.test(model, data, verbose=False)
+    assert len(fits) == 1
+    assert len(medians) == 2 * 4  # of 1 and of 8 weeks, in one batch of each pass and the one that precedes it
+
+    windows, reads = data.domain_windows("source"), calls_of(monkeypatch, Windows, "read")
+    assert len(windows.batch(windows.origins).lagged) == 2
+    assert len(reads) == 2 + 2  # the history and the target too
+
+
+def test_a_large_graph_s_baselines_choose_their_settings_on_a_sample_of_nodes(monkeypatch):
+    monkeypatch.setattr(naive, "_LARGE_GRAPH", 20)
+    monkeypatch.setattr(naive, "_SAMPLED_NODES", 10)
+    fits, data = calls_of(monkeypatch, ExponentialSmoothing, "summarise"), data_module(tiny_series(400, 30))
+    baselines, batch = naive.fitted_baselines(data), data.train_windows().sample(2)
+    assert len(fits[0][1].nodes) == 10
+    assert baselines["SeasonalNaive"].info.statistics["period"] == 24
+    assert all(baselines[name](batch).shape == (2, 1, 30, 1) for name in ("SeasonalMedian", "DampedGrowth"))
+
+
+@pytest.mark.parametrize(("batch_size", "stride"), [(1, 1), (7, 1), (4, 3)])
+def test_the_safety_net_keeps_one_sum_for_each_coming_origin_and_blends_as_its_formula_says(batch_size, stride):
+    horizon, memory, net = 6, 12, SafetyNet()
+    model, data = Drift(), data_module(tiny_series(80, gaps=0.1), horizon=horizon, batch_size=batch_size, stride=stride)
+    found = plain_trainer(callbacks=[net]).predict(model, data.ask(backtest=True))
+    held = sum(each.numel() for each in vars(net).values() if isinstance(each, torch.Tensor))
+    assert held == memory * 5 * 5  # candidates and nodes, whatever the horizon's steps
+
+    windows = data.predict_dataloader().windows
+    batch = windows.batch(windows.origins)
+    candidates = torch.stack([each(batch) for each in (model, *naive.fixed_baselines(model.info))], dim=2)
+    errors = (candidates - batch.target[:, :, None]).abs() * batch.target_mask[:, :, None]
+    recent = torch.zeros_like(candidates[:, 0])
+    for now, origin in enumerate(windows.origins):
+        for then, earlier in enumerate(windows.origins[:now]):
+            recent[now] += errors[then, : origin - earlier].sum(0) * (origin - earlier <= memory)
+    expected = (blend_weights(recent)[:, None] * candidates).sum(2)
+    torch.testing.assert_close(torch.cat([each.point for each in found]), expected, rtol=1e-4, atol=1e-3)
+
+
+def test_the_pictures_keep_only_the_nodes_that_they_show():
+    plots = ForecastPlots()
+    plain_trainer(callbacks=[plots, Scoreboard()]).test(
+        Persistence(), data_module(tiny_series(nodes=50)), verbose=False
+    )
+    for trace in plots.traces.values():
+        assert trace.first.history.shape == (1, 12, 2, 1)
+        assert not trace.first.lagged
+
+
+def test_the_monitor_finds_the_same_in_blocks_of_nodes_and_keeps_enough_steps(shiftcast, tmp_path, monkeypatch):
+    series = tiny_series(steps=160, nodes=7)
+    series.values[140:, 5] += 100
+    series.values[120:, 2] = series.values[120, 2]
+    flags = ["fit", "--model=Persistence", *write_files(tmp_path, series), "--pictures=false"]
+    shiftcast(*flags, "--run_dir=whole")
+    monkeypatch.setattr(reading_alarms, "_BLOCK_VALUES", 150)
+    monkeypatch.setattr(monitor, "_MOST_VALUES", 7 * 8)  # as for a million nodes
+    shiftcast(*flags, "--run_dir=blocks")
+    assert {alarm["node"] for alarm in metrics_of("whole")["monitor"]["alarms"]} == {"n2", "n5"}
+    assert metrics_of("blocks")["monitor"] == metrics_of("whole")["monitor"]
+
+
+def test_the_share_of_nodes_with_an_alarm_counts_overlapping_alarms_once():
+    rng, data = np.random.default_rng(0), data_module(tiny_series(60, 9)).prepared
+    node, first = rng.integers(9, size=40), rng.integers(50, size=40)
+    last, covered = first + rng.integers(10, size=40), np.zeros((9, 60))
+    for row in range(40):
+        covered[node[row], first[row] : last[row] + 1] = 1
+    times = data.series.times.map(str)
+    alarms = pd.DataFrame({"node": node.astype(str), "start": times[first], "end": times[last]})
+    np.testing.assert_allclose(alarm_share(alarms, data, np.arange(15, 45)), covered.mean(0)[15:45])
+    assert not alarm_share(alarms[:0], data, np.arange(15, 45)).any()
+
+
+def test_long_tables_are_written_whole_as_parquet(shiftcast, tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "LONGEST_CSV", 20)
+    shiftcast("fit", "--model=Persistence", *write_files(tmp_path), "--run_dir=run")
+    files = {path.name for path in (tmp_path / "run/tables").iterdir()}
+    assert files == set(metrics_of("run")["tables"])
+    assert files >= {"errors_by_window.csv", "errors_by_node.parquet", "nodes_against_naive.parquet"}
+    assert len(pd.read_parquet("run/tables/nodes_against_naive.parquet")) == 5 * 5
+    assert "tables/errors_by_node.parquet" in (tmp_path / "run/report.html").read_text()
+    assert export.write_table(pd.DataFrame({"mixed": ["a", 1] * 20}), tmp_path / "odd/own") == "own.csv"
+    assert [path.name for path in (tmp_path / "odd").iterdir()] == ["own.csv"]
+
+
+def test_ids_that_are_spelt_alike_are_joined_without_a_search(monkeypatch):
+    nodes, loosened = [f"s-{number}" for number in range(100)], calls_of(monkeypatch, ids, "loose_id")
+    assert ids.match_ids(nodes[::-1], nodes).tolist() == list(range(100))[::-1]
+    assert not loosened
+    assert ids.match_ids(["S-7", "t"], nodes).tolist() == [7, -1]
+
+
+def test_edges_are_sorted_and_the_heaviest_of_each_is_kept():
+    rng = np.random.default_rng(0)
+    edges = pd.DataFrame({"a": rng.integers(8, size=99), "b": rng.integers(8, size=99), "w": rng.random(99, "float32")})
+    expected, graph = edges[edges.a != edges.b].groupby(["a", "b"]).w.max(), Graph.from_edges(9, *edges.T.to_numpy())
+    assert list(zip(*graph.edge_index, strict=True)) == list(expected.index)
+    assert graph.weight.tolist() == expected.tolist()
+    assert graph.isolated.tolist() == [8]
