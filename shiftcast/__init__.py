@@ -86,6 +86,7 @@ if TYPE_CHECKING:
     from models.losses import Loss as Loss
     from models.losses import Quantile as Quantile
     from models.mip import MIP as MIP
+    from models.muon import Muon as Muon
     from models.rdgcn import RDGCN as RDGCN
     from models.schedules import WarmupCosine as WarmupCosine
     from models.sirgcn import SIRGCN as SIRGCN
