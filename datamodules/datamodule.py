@@ -20,6 +20,7 @@ from datamodules.info import DataInfo
 from datamodules.latest import Request, latest_windows
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
+from datamodules.node_samples import NodeSamples
 from datamodules.origins import Plan, plan_windows, require_windows
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
@@ -208,18 +209,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
     def train_dataloader(self) -> Shuffled:
         require_windows(self.prepared.plan, self.prepared.series, self, training=True)
-        size = self.batch_size_for(windows := self.train_windows(), use="training")
-        if (trainer := self.trainer) is None:
-            return Shuffled(windows, size, lambda: 0, sampler=self.needs.sampler)
-        return Shuffled(
-            windows,
-            size,
-            lambda: trainer.current_epoch,
-            trainer.global_rank,
-            trainer.world_size,
-            self.needs.sampler,
-            device=trainer.strategy.root_device,
-        )
+        windows, trainer = self.train_windows(), self.trainer
+        samples = NodeSamples(windows, self.needs.sampled_nodes) if self.needs.sampled_nodes else None
+        size = self.batch_size_for(windows, samples.size if samples else None, use="training")
+        loader = Shuffled(windows, size, lambda: 0, sampler=self.needs.sampler, samples=samples)
+        if trainer is None:
+            return loader
+        loader.rank, loader.ranks, loader.device = trainer.global_rank, trainer.world_size, trainer.strategy.root_device
+        return replace(loader, epoch=lambda: trainer.current_epoch)
 
     def val_dataloader(self) -> InOrder:
         return self.in_order(self.domain_windows(SOURCE))

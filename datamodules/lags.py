@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -68,7 +69,7 @@ class EarlierCycles(Extra):
 
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
-        previous = [cycle.previous(windows) for cycle in self.cycles]
+        previous = [windows.cached(cycle, partial(cycle.previous, windows)) for cycle in self.cycles]
         if not self.quiet and windows.steps < (wanted := max(cycle.reach for cycle in self.cycles) + self.context):
             windows.notes += (
                 f"The model also uses readings from earlier cycles. The table has {windows.steps:,} steps; "
@@ -97,9 +98,12 @@ class NearHolidays(Extra):
     """`near_holidays`, `[batch, 1 + step, 3]`: whether the origin's day and each step's is, follows or precedes one."""
 
     def bind(self, windows: Windows) -> Gather:
-        days = windows.times.tz_localize(None).normalize()
-        near = [windows.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
-        marks = np.stack([windows.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
+        def derive() -> np.ndarray:
+            days = windows.times.tz_localize(None).normalize()
+            near = [windows.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
+            return np.stack([windows.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
+
+        marks = windows.cached("near holidays", derive)
 
         def gather(origins: np.ndarray) -> dict[str, Tensor]:
             return {"near_holidays": torch.from_numpy(marks[origins[:, None] + np.arange(windows.horizon + 1)])}

@@ -8,6 +8,7 @@ import torch
 
 from datamodules.batch import Batch
 from datamodules.needs import Sampler
+from datamodules.node_samples import NodeSamples
 from datamodules.prefetch import prefetched
 from datamodules.seeds import derive_seed
 from datamodules.windows import Windows
@@ -38,7 +39,10 @@ class InOrder:
 
 @dataclass(eq=False)
 class Shuffled:
-    """Every window once an epoch. The ranks divide each global batch, and all take the same number of steps."""
+    """Every window once an epoch. The ranks divide each global batch, and all take the same number of steps.
+
+    With `samples` each batch has other nodes, and an epoch passes over the windows until it has had about every node.
+    """
 
     windows: Windows
     batch_size: int
@@ -47,6 +51,7 @@ class Shuffled:
     ranks: int = 1
     sampler: Sampler | None = None
     device: torch.device | None = None  # where the batches are bound, if known
+    samples: NodeSamples | None = None
 
     @property
     def dataset(self) -> Windows:
@@ -54,22 +59,32 @@ class Shuffled:
         return self.windows
 
     def __len__(self) -> int:
-        return -(-len(self.windows) // (self.batch_size * self.ranks))
+        return self._passes * -(-len(self.windows) // (self.batch_size * self.ranks))
+
+    @property
+    def _passes(self) -> int:
+        return 1 if self.samples is None else self.samples.passes
 
     def __iter__(self) -> Iterator[Batch]:
         # A sampler may follow the model's progress, so it must not run ahead.
         return prefetched(self._batches(), self.device if self.sampler is None else None)
 
     def _batches(self) -> Iterator[Batch]:
-        order = np.random.default_rng(derive_seed("shuffle", self.epoch())).permutation(self.windows.origins)
-        size = self.batch_size * self.ranks
-        for first in range(0, len(order), size):
-            share = order[first : first + size][self.rank :: self.ranks]
-            origins = share if len(share) else order[:1]
+        epoch, size = self.epoch(), self.batch_size * self.ranks
+        shuffling = np.random.default_rng(derive_seed("shuffle", epoch))
+        orders = (shuffling.permutation(self.windows.origins) for _ in range(self._passes))
+        for number, whole in enumerate(order[i : i + size] for order in orders for i in range(0, len(order), size)):
+            share = whole[self.rank :: self.ranks]
+            origins = share if len(share) else whole[:1]
             if self.sampler is not None:
-                rng = np.random.default_rng(derive_seed("environment", self.epoch(), first // size, self.rank))
-                origins = self.sampler(self.windows, origins, rng)
-            batch = self.windows.batch(origins)
+                origins = self.sampler(self.windows, origins, self._rng("environment", epoch, number))
+            if self.samples is None:
+                batch = self.windows.batch(origins)
+            else:
+                batch = self.samples.batch(origins, self._rng("nodes", epoch, number))
             if len(share) == 0:  # a stand-in keeps the ranks in step, and counts for nothing
                 batch.truth()[1].fill_(False)
             yield batch
+
+    def _rng(self, use: str, epoch: int, number: int) -> np.random.Generator:
+        return np.random.default_rng(derive_seed(use, epoch, number, self.rank))

@@ -22,6 +22,7 @@ class Needs:
             and a seeded generator, and is called just before the batch's update.
         lead_in: How many windows should precede the one that `predict` is asked for.
         trained_on: What a model that is built already was built for. The data is then read as that model needs it.
+        sampled_nodes: Train on so many nodes at a time, with their neighbours, and not on the whole graph.
     """
 
     extras: Sequence[Extra] = ()
@@ -29,3 +30,4 @@ class Needs:
     sampler: Sampler | None = None
     lead_in: int = 0
     trained_on: DataInfo | None = None
+    sampled_nodes: int | None = None

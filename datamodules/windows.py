@@ -1,8 +1,9 @@
 """Batches, each one indexed gather from the one copy of the series."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from datamodules.graph import Graph
 from datamodules.readings import Readings
 from datamodules.series import Series
 
+T = TypeVar("T")
 Gather = Callable[[np.ndarray], Mapping[str, Any]]  # tensors, or `Lagged` readings
 
 
@@ -84,10 +86,27 @@ class Windows:
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
         self._require_last_input = require_last_input
         self.domains = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
-        self._extras = [extra.bind(self) for extra in extras]
+        self._of_times: dict[Hashable, Any] = {}
+        self._asked, self._extras = extras, [extra.bind(self) for extra in extras]
 
     def __len__(self) -> int:
         return len(self.origins)
+
+    def cached(self, key: Hashable, derive: Callable[[], T]) -> T:
+        """Something that depends on the times alone, computed once for all selections of nodes."""
+        if key not in self._of_times:
+            self._of_times[key] = derive()
+        return self._of_times[key]
+
+    def select_nodes(self, index: np.ndarray, graph: Edges) -> Self:
+        """The same windows over some of the nodes, with these links between them. It copies no readings."""
+        some = copy.copy(self)
+        some.nodes, some.graph = tuple(self.nodes[i] for i in index.tolist()), graph
+        some.attributes = {name: values[index] for name, values in self.attributes.items()}
+        some.covariates = self.covariates.select_nodes(index)
+        some._nodes = index if self._nodes is None else self._nodes[index]
+        some._extras = [extra.bind(some) for extra in self._asked]
+        return some
 
     def read(self, origins: np.ndarray, offsets: np.ndarray) -> tuple[Tensor, Tensor]:
         """Values and masks `[origin, offset, node, channel]` at some steps from each origin.
@@ -161,4 +180,7 @@ class Windows:
     def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if array.strides[0] == 0:  # the mask of a series without gaps
             return np.ones((*steps.shape, len(self.nodes), len(self.channels)), bool)
-        return np.asarray(array)[steps if self._nodes is None else (steps[..., None], self._nodes)]
+        if self._nodes is None:
+            return np.asarray(array)[steps]
+        rows, where = np.unique(steps, return_inverse=True)  # picking nodes is slow, so each row is picked from once
+        return np.asarray(array)[rows[:, None], self._nodes][where.reshape(steps.shape)]

@@ -59,6 +59,8 @@ class Forecaster(Recorded, ForecasterHooks):
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
     search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
 
+    _sampled_nodes: int | None = None  # see `Needs.sampled_nodes`
+
     info: DataInfo
     mean: Tensor
     std: Tensor
@@ -186,7 +188,7 @@ class Forecaster(Recorded, ForecasterHooks):
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
         sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
         lead_in = max((each.lead_in for each in callbacks if isinstance(each, Stage)), default=0)
-        return Needs(self.extras(), asked, sampler, lead_in, self.info)
+        return Needs(self.extras(), asked, sampler, lead_in, self.info, self._sampled_nodes)
 
     def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:
         """Build the model for this data, or check that a built model can read it, and declare its needs."""
@@ -294,7 +296,8 @@ class Forecaster(Recorded, ForecasterHooks):
         return output[..., None] + self.quantile_offsets[batch.query_times.ceil().long() - 1] * self.std[:, None]
 
     def configure_optimizers(self) -> Any:
-        group: dict[str, Any] = {"params": [parameter for parameter in self.parameters() if parameter.requires_grad]}
+        trained = {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
+        group: dict[str, Any] = {"params": list(trained.values()), "names": list(trained)}
         if self.weight_decay:
             group["weight_decay"] = self.weight_decay
         optimizer = self._make_optimizer([group], self.learning_rate)

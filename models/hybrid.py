@@ -26,14 +26,16 @@ from models.forecaster import Forecaster
 from models.hybrid_parts.calendar import Calendar, Profile
 from models.hybrid_parts.covariates import covariate_groups, screening_notes, summarise_covariates
 from models.hybrid_parts.network import Members
+from models.hybrid_parts.offer import Offer, average
 from models.hybrid_parts.other_nodes import Neighbours, Network
 from models.hybrid_parts.priors import PRIORS
 from models.hybrid_parts.recent import Basics, History, UsualLevel
-from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width, flatten_channels
+from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width, blocks
 from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
 from models.layers.cycles import calendar_periods, find_periods
 from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
 from models.losses import MSE
+from models.muon import Muon
 from models.schedules import WarmupCosine
 from models.training.shifts import SHIFT_LEVEL, SHIFT_SIZE, SimulatedShifts
 from models.training.threads import OneThreadIfSmall
@@ -41,13 +43,13 @@ from models.training.validation import FewValidations
 
 Group = Literal["history", "neighbours", "network", "embedding", "median", "lags", "profile", "calendar", "log_scale"]
 
-_GATE_GAIN = 0.25  # gates learn more slowly than logits, since they multiply differences of any size
-_HEADROOM = 5.0  # a forecast stays within e^5 times the range of its history
 _CONTEXT, _LONGEST_CONTEXT = 6, 24  # the steps that are compared with earlier cycles: one cycle, if it is short
 _TRAINED_STEPS = 6  # an update learns from this many steps of a longer horizon
-_VALUES_IN_UPDATE, _MOST_ROWS, _VALUES_AT_ONCE = 2304, 1024, 8192
+_VALUES_IN_UPDATE, _MOST_ROWS = 2304, 1024
+_VALUES_AT_ONCE, _VALUES_ON_DEVICE = 8192, 2**18  # a CPU is fastest on what fits its cache
+_MANY_NODES, _SAMPLED_NODES = 1000, 128  # a large graph trains on samples, and sees no node often enough to embed it
 _FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
-_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 2.5, "long": 0.25}
+_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 1.25, "long": 0.05}
 _WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
 _LARGE_SHIFT = 6.0  # a simulated shift of this many typical changes halves a row's weight
 
@@ -66,10 +68,11 @@ class Hybrid(Forecaster):
         balance: From 0, where training counts errors in original units, to 1, where it counts them against the level.
         sample: The most pairs of node and window that one update learns from. By default 1024, or fewer for a
             horizon of several steps.
-        members: How many networks to train side by side and average. By default 4 for a short series, else 1.
+        members: How many networks to train side by side and average. By default 4 for a short series on a
+            small graph, else 1.
         screen: Give little weight to covariates whose effect the training data does not show.
         periods: The cycles to look back by. By default those that the training data shows.
-        weight_decay: The optimiser's weight decay. By default 2.5 for a short series, else 0.25.
+        weight_decay: The optimiser's weight decay. By default 1.25 for a short series, else 0.05.
     """
 
     reads_covariates = True
@@ -77,12 +80,11 @@ class Hybrid(Forecaster):
         # A short series ends at max_epochs, and a long one at max_steps.
         trainer={
             "max_epochs": 250,
-            "max_steps": 1400,
+            "max_steps": 500,
             "limit_train_batches": 200,
             "limit_val_batches": 100,
             "gradient_clip_val": 1,
         },
-        data={"max_batch_size": 32},
         options={"patience": None},
         callbacks=[FewValidations, SimulatedShifts],
     )
@@ -111,9 +113,9 @@ class Hybrid(Forecaster):
         members: int | None = None,
         periods: list[Literal["day", "week", "year"]] | None = None,
         screen: bool = True,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.02,
         weight_decay: float | None = None,
-        optimizer: OptimizerFactory | None = torch.optim.AdamW,
+        optimizer: OptimizerFactory | None = Muon,
         scheduler: LRSchedulerCallable | None = WarmupCosine,
         **kwargs: Any,
     ) -> None:
@@ -145,7 +147,7 @@ class Hybrid(Forecaster):
         found = fit_window_scale(train, info, bend="log_scale" not in self.without)
         periods = self._named_periods() or find_periods(train, WindowScale(found, info).steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
-        found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS)}
+        found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS), "large": torch.tensor(info.num_nodes > _MANY_NODES)}
         found |= summarise_days(train) | Calendar.summarise(train, info) | PRIORS[self.prior].summarise(train, info)
         if "median" not in self.without:
             found |= UsualLevel.summarise(train, info, mean=self.forecasts_mean)
@@ -163,17 +165,19 @@ class Hybrid(Forecaster):
     def build(self) -> None:
         info = self.info
         length = "short" if info.statistics["short"] else "long"
+        large = bool(info.statistics.get("large", False))
+        self._sampled_nodes = _SAMPLED_NODES if large and self.prior == "persistence" else None
         if self._given_weight_decay is None:
             self.weight_decay = _WEIGHT_DECAY[length]
         self.window_scale = WindowScale(info.statistics, info)
         self.groups: Any = nn.ModuleList(self._groups())
         self.total = Width(*map(sum, zip(*(group.width for group in self.groups), strict=True)))
         self.network = Members(
-            members=self.members or _MEMBERS[length],
+            members=self.members or (1 if large else _MEMBERS[length]),
             features=self.total.features,
             step_features=self.total.step_features + self.total.paths * info.num_channels,
             outputs=(self.total.paths + self.total.moves + len(self.loss.quantiles)) * info.num_channels,
-            nodes=0 if "embedding" in self.without else info.num_nodes,
+            nodes=0 if large or "embedding" in self.without else info.num_nodes,
             horizon=info.horizon,
             width=self.width,
             layers=self.layers,
@@ -218,17 +222,15 @@ class Hybrid(Forecaster):
         return [*lags, *(extra for group in self.groups for extra in group.extras())]
 
     def forward(self, batch: Batch) -> Tensor:
-        nodes, steps = len(batch.nodes), torch.arange(self.info.horizon, device=batch.history.device)
+        steps = torch.arange(self.info.horizon, device=batch.history.device)
         scaled, prepared = self._prepare(batch, steps)
-        size = max(256, _VALUES_AT_ONCE // len(steps))
+        at_once = max(256, (_VALUES_AT_ONCE if steps.is_cpu else _VALUES_ON_DEVICE) // len(steps))
         parts = []
-        for chosen in torch.arange(len(batch) * nodes, device=steps.device).split(size):
-            rows = Rows(scaled, chosen // nodes, chosen % nodes, steps, self.training)
-            forecast = from_scale(
-                self._average(z := self._z(rows, prepared), 1 / len(z), dim=0)[0], rows.last, rows.span
-            )
+        for windows, nodes in blocks(len(batch), len(batch.nodes), at_once):
+            z = self._z(rows := Rows(scaled, windows, nodes, steps, self.training), prepared)
+            forecast = from_scale(average(z, 1 / len(z), 0, self.forecasts_mean)[0], rows.last, rows.span)
             parts.append(self.window_scale.bounded(forecast, rows.history.amin(0), rows.history.amax(0)))
-        output = torch.cat(parts, dim=2).unflatten(2, (len(batch), nodes)).permute(2, 1, 3, 4, 0)
+        output = torch.cat(parts, dim=2).unflatten(2, (len(batch), -1)).permute(2, 1, 3, 4, 0)
         return output.contiguous() if self.loss.quantiles else output[..., 0].contiguous()
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
@@ -237,7 +239,7 @@ class Hybrid(Forecaster):
         if horizon > _TRAINED_STEPS + 1:
             steps = torch.randperm(horizon, device=steps.device)[:_TRAINED_STEPS]
         scaled, prepared = self._prepare(with_short_tables(batch.inputs()) if self.training else batch.inputs(), steps)
-        rows, weight = self._sample(scaled, steps)
+        rows, weight = self._sample(scaled, steps, batch.truth()[1])
         target, mask = (rows.take(each)[steps] for each in batch.truth())
         forecast = from_scale(self._z(rows, prepared), rows.last, rows.span).movedim(1, -1)
 
@@ -252,26 +254,21 @@ class Hybrid(Forecaster):
         errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], target.expand(forecast.shape[:-1]))
         return {"loss": self.masked_mean(errors.mean(0) * weight * self._importance(against_usual), mask)}
 
-    def _average(self, z: Tensor, weights: Tensor | float, dim: int) -> Tensor:
-        """A weighted mean on the window's scale, which suits a median, or in original units, which suits a mean."""
-        if self.forecasts_mean:
-            return (weights * z.expm1()).sum(dim, keepdim=True).clamp(min=1e-6 - 1).log1p()
-        return (weights * z).sum(dim, keepdim=True)
-
     def _importance(self, size: Tensor) -> Tensor:
         return size.clamp(1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT) ** (1 - self.balance)
 
-    def _sample(self, scaled: Scaled, steps: Tensor) -> tuple[Rows, Tensor]:
+    def _sample(self, scaled: Scaled, steps: Tensor, mask: Tensor) -> tuple[Rows, Tensor]:
         """The rows of one update and their weights `[row, channel]`. Large nodes are drawn more often."""
         windows, nodes = len(scaled.batch), len(scaled.batch.nodes)
         importance = self._importance(scaled.usual / scaled.usual.mean(0))
         most, chance = self.sample or min(_MOST_ROWS, _VALUES_IN_UPDATE // len(steps)), importance.mean(1)
-        row = torch.arange(min(most, windows * nodes), device=steps.device)
-        if windows * nodes <= most:
-            node, weight = row // windows, importance / chance.mean()
-        else:
-            node, weight = torch.multinomial(chance, most, replacement=True), importance / chance[:, None]
-        return Rows(scaled, row % windows, node, steps, self.training), weight[node]
+        if (each := max(1, round(most / windows))) >= nodes:
+            rows = Rows(scaled, slice(None), slice(None), steps, self.training)
+            return rows, (importance / chance.mean())[rows.node]
+        has_target = mask.view(torch.uint8).flatten(0, 1).amax(0).amax(1) + 1e-9
+        drawn = torch.multinomial(chance * has_target, windows * each, replacement=True).view(windows, each)
+        rows = Rows(scaled, slice(None), drawn, steps, self.training)
+        return rows, (importance / chance[:, None])[rows.node]
 
     def _prepare(self, batch: Batch, steps: Tensor) -> tuple[Scaled, list[Any]]:
         with torch.autocast(steps.device.type, enabled=False):
@@ -280,25 +277,14 @@ class Hybrid(Forecaster):
 
     def _z(self, rows: Rows, prepared: list[Any]) -> Tensor:
         """Each member's forecast on the rows' scale, `[member, quantile or 1, step, row, channel]`."""
-        seen, shape = Seen(), (len(rows.steps), *rows.last.shape)
+        seen = Seen()
         for group, own in zip(self.groups, prepared, strict=True):
             seen.add(group(rows, own))
-        paths, known, moves = (
-            torch.stack([x.expand(shape) for x in each]) for each in (*zip(*seen.paths, strict=True), seen.moves)
-        )
-        guide = torch.zeros_like(rows.last)
-        if seen.guides:
-            guides, guides_known = map(torch.stack, zip(*seen.guides, strict=True))
-            guide = (guides * guides_known).sum(0) / guides_known.sum(0).clamp(min=1)
-        paths = (paths - guide) * known
-        step_features = flatten_channels([rows.feature(paths.detach()), *seen.step_features])
-        output = self.network(
-            flatten_channels(seen.features), step_features, rows.node, rows.steps, rows.input_dropout()[:, 0]
-        )
-        output = output.float().unflatten(1, (-1, shape[-1])).movedim(2, -1)
+        offer, shown = Offer.of(rows, seen), rows.input_dropout()[:, 0]
+        output = self.network(offer.features, offer.step_features, rows.trained_node, rows.steps, shown)
+        output = output.float().unflatten(1, (-1, self.info.num_channels)).movedim(2, -1)
         logits, gates, spreads = output.split([self.total.paths, self.total.moves, len(self.loss.quantiles)], dim=1)
-        chosen = self._average(paths, (logits + ((known - 1) * 1e4 + self.head_start)).softmax(1), dim=1)
-        z = guide + chosen + _GATE_GAIN * (gates * moves).sum(1, keepdim=True)
+        z = offer.z(logits, gates, self.head_start, self.forecasts_mean)
         if self.loss.quantiles:
             z = z + (spreads + self.normal_quantiles) * rows.unit
-        return z.clamp(rows.z.amin(0) - _HEADROOM, rows.z.amax(0) + _HEADROOM)
+        return z.clamp(offer.lowest, offer.highest)

@@ -5,7 +5,7 @@ Times are worked on as float64 ticks: microseconds for dates, or else the number
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
@@ -69,6 +69,10 @@ class Aligned:
     rows: np.ndarray | None
     columns: np.ndarray | None
     blank: float = np.nan
+
+    def select_nodes(self, index: np.ndarray) -> "Aligned":
+        """A covariate that has a column for each node, for some of the nodes."""
+        return replace(self, columns=index if self.columns is None else self.columns[index])
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """A new array `[*places.shape, node or 1]`, NaN where missing."""

@@ -1,6 +1,8 @@
 """The covariates of a batch, each one indexed gather from the one copy of its values."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +34,15 @@ class CovariateWindows:
     def inputs(self) -> list[Covariate]:
         """The covariates that the model takes as inputs of its own."""
         return [each for each in self.covariates.values() if each.info is not None]
+
+    def select_nodes(self, index: np.ndarray) -> Self:
+        """The same for some of the nodes."""
+        some = copy.copy(self)
+        some._aligned = {
+            name: self._aligned[name] if each.nodes is None else self._aligned[name].select_nodes(index)
+            for name, each in self.covariates.items()
+        }
+        return some
 
     def read(self, name: str, origins: np.ndarray, offsets: np.ndarray, recoded: bool = True) -> np.ndarray:
         """`[origin, offset, node or 1]` with NaN where missing, and with categories as the model numbers them.

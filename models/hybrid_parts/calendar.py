@@ -5,7 +5,6 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from datamodules.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, steps_in
 from datamodules.info import DataInfo
@@ -58,7 +57,10 @@ class Calendar(FeatureGroup):
         if self.day:
             parts += _harmonics(calendar[..., TIME_OF_DAY], _DAY_HARMONICS)
         if self.week:
-            parts += [functional.one_hot(calendar[..., DAY_OF_WEEK].long(), 7), calendar[..., WEEKEND, None]]
+            parts += [
+                calendar[..., DAY_OF_WEEK, None] == torch.arange(7, device=steps.device),
+                calendar[..., WEEKEND, None],
+            ]
         if self.year:
             parts += _harmonics(calendar[..., TIME_OF_YEAR], self.year)
         if self.holidays:
@@ -70,7 +72,7 @@ class Calendar(FeatureGroup):
         return torch.cat([marks[:, 1 + steps], marks[:, :1].expand(-1, len(steps), -1) / 2])
 
     def forward(self, rows: Rows, prepared: Tensor) -> Seen:
-        return Seen(step_features=[prepared.index_select(2, rows.window)[..., None]])
+        return Seen(step_features=[rows.spread(prepared[..., None])])
 
 
 def _harmonics(phase: Tensor, multiples: tuple[int, ...]) -> list[Tensor]:
@@ -118,7 +120,7 @@ class Profile(FeatureGroup):
 
     def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Seen:
         (slots, shown), now = prepared, self.context
-        even, odd = self.halves[:, slots[:, rows.window], rows.node]
+        even, odd = self.halves[:, slots[:, rows.window], rows.trained_node]
         in_odd = (rows.batch.origin[rows.window, None] + 1) // self.turn % 2
         profile = rows.to_scale(torch.lerp(odd, even, in_odd.float() if rows.training else 0.5))
         z, known = rows.z[-now:], shown[rows.window, None] * rows.input_dropout()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from datamodules.info import DataInfo
 from models.hybrid_parts.recent import RECENT, trend_reach
@@ -34,10 +34,10 @@ class Neighbours(FeatureGroup):
         values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
         differences = squash(to_scale(values, last, last + scaled.knee[:, None]) / scaled.scale.unit)
         shared = torch.cat([differences * live, live], dim=1).permute(2, 0, 1, 3).contiguous()
-        return [propagate(walk, shared) for walk in random_walks(scaled.batch.graph, self_loops=False)]
+        return [propagate(walk, shared).movedim(0, 2) for walk in random_walks(scaled.batch.graph, self_loops=False)]
 
     def forward(self, rows: Rows, prepared: list[Tensor]) -> Seen:
-        totals = [total[rows.node, rows.window].transpose(0, 1) for total in prepared]
+        totals = [rows.take(total) for total in prepared]
         means = [total[:-1] / total[-1].clamp(min=1e-6) for total in totals]
         return Seen(features=means, moves=[mean[-1] * rows.usual_unit for mean in means if self.recent])
 
@@ -50,7 +50,7 @@ class Network(FeatureGroup):
 
     def __init__(self, info: DataInfo, lags: Sequence[Lags]) -> None:
         super().__init__()
-        self.recent, self.lags = min(RECENT, info.history - 1), nn.ModuleList(lags)
+        self.recent, self.lags = min(RECENT, info.history - 1), tuple(lags)
         features = self.recent + sum(each.changes for each in lags)
         self.width = Width(features=features * info.num_channels, moves=(self.recent > 0) + len(lags))
 
@@ -70,14 +70,13 @@ class Network(FeatureGroup):
             known = total(lagged.known, weight)
             values = total(lagged.values, share) / known.clamp(min=1e-12)
             mean.lagged = {LAGS: replace(lagged, values=values, known=known.sign())}
-        windows = torch.arange(len(batch), device=usual.device)
-        rows = Rows(Scaled(mean, scaled.scale, typical), windows, 0 * windows, steps[:1], self.training)
+        rows = Rows(Scaled(mean, scaled.scale, typical), slice(None), slice(1), steps[:0], self.training)
         recent = rows.z[-1 - self.recent : -1]
-        seen = [each(rows, None) for each in self.lags]
-        features = torch.cat([rows.feature(recent), *(each.features[0] for each in seen)])
-        return features, torch.cat([recent[-1:], *(each.moves[0] for each in seen)])
+        seen = [each.compare(rows) for each in self.lags]
+        features = rows.feature(torch.cat([recent, *(each.changes for each in seen)]))
+        return features, torch.cat([recent[-1:], *(each.lately[None] for each in seen)])
 
     def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Seen:
-        features, moves = (each.index_select(1, rows.window) for each in prepared)
+        features, moves = map(rows.spread, prepared)
         growth = [moves[0] * trend_reach(rows)] if self.recent else []
         return Seen(features=[features], moves=[*growth, *moves[len(growth) :]])

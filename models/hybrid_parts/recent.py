@@ -74,7 +74,7 @@ class UsualLevel(FeatureGroup):
         return {"levels": torch.stack([filled.amin(0), filled.amax(0), info.node_mean if mean else median])}
 
     def forward(self, rows: Rows, prepared: None) -> Seen:
-        lowest, highest, usual = self.levels.index_select(1, rows.node)
+        lowest, highest, usual = self.levels.index_select(1, rows.trained_node)
         in_range = rows.input_dropout() * ((rows.history.amax(0) >= lowest) & (rows.history.amin(0) <= highest))
         usual = rows.to_scale(usual)
         return Seen(

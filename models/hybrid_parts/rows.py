@@ -1,12 +1,15 @@
 """What the feature groups read and return. A row is one node in one window."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
+from datamodules.node_samples import POSITION
 from datamodules.windows import Extra
 from models.layers.log_scale import squash
 from models.layers.window_scale import WindowScale, to_scale
@@ -16,18 +19,35 @@ HIDDEN_SHARE = 0.1  # how often training hides each kind of input that a forecas
 
 
 class Scaled:
-    """A batch with the knee of each node in each window, `[batch, node, channel]`."""
+    """A batch with the knee of each node in each window, `[batch, node, channel]`.
+
+    Attributes:
+        position: `[node]`, where a sample's nodes stand among the training nodes. None for a whole graph.
+        usual: `[node, channel]`, the size of each node's training readings.
+    """
 
     def __init__(self, batch: Batch, scale: WindowScale, usual: Tensor | None = None) -> None:
         self.batch, self.scale = batch, scale
+        self.position = batch.extras[POSITION][0] if usual is None and POSITION in batch.extras else None
+        if self.position is not None:
+            usual = scale.usual_size(scale.info.nodes)[self.position]
         self.usual = scale.usual_size(batch.nodes) if usual is None else usual
         self.knee = scale.knee(batch.history, self.usual)
 
 
 class Rows:
-    """Some rows of a batch, and some steps of the horizon. Its tensors end in `[row, channel]`.
+    """As many nodes from each of some windows, and some steps of the horizon. Its tensors end in `[row, channel]`.
+
+    Args:
+        scaled: The batch.
+        windows: Which of its windows.
+        nodes: The same nodes for every window, or `[window, node]`.
+        steps: Which steps.
+        training: Whether to hide inputs at random.
 
     Attributes:
+        window, node: `[row]`, each row's place in the batch.
+        trained_node: `[row]`, its node's place in what the model holds for each node.
         history: `[time, row, channel]` in original units.
         z: The same on the window's scale, so that it ends at 0.
         observed: The same shape: 1 where there was a reading.
@@ -36,11 +56,17 @@ class Rows:
         ahead: `[step, 1, 1]`, how many steps ahead each forecast is.
     """
 
-    def __init__(self, scaled: Scaled, window: Tensor, node: Tensor, steps: Tensor, training: bool) -> None:
-        self.batch, self.window, self.node, self.steps, self.training = scaled.batch, window, node, steps, training
+    def __init__(self, scaled: Scaled, windows: slice, nodes: slice | Tensor, steps: Tensor, training: bool) -> None:
+        self.batch, self.windows, self.nodes, self.steps, self.training = scaled.batch, windows, nodes, steps, training
+        window = torch.arange(*windows.indices(len(self.batch)), device=steps.device)
+        if isinstance(nodes, slice):
+            nodes = torch.arange(*nodes.indices(len(self.batch.nodes)), device=steps.device).expand(len(window), -1)
+        self.shape = nodes.shape
+        self.window, self.node = window[:, None].expand(self.shape).flatten(), nodes.flatten()
+        self.trained_node = self.node if scaled.position is None else scaled.position[self.node]
         self.history = self.take(self.batch.history)
-        self.observed = self.take(self.batch.history_mask).float()
-        self.last, self.knee = self.history[-1], scaled.knee[window, node]
+        self.observed = self.take(self.batch.history_mask.view(torch.uint8)).float()
+        self.last, self.knee = self.history[-1], self.take(scaled.knee[:, None])[0]
         self.span = self.last + self.knee
         self.z, self.usual_unit = self.to_scale(self.history), scaled.scale.unit
         changes = self.z.diff(dim=0).abs().mean(0) if len(self.z) > 1 else self.usual_unit.expand_as(self.last)
@@ -54,7 +80,14 @@ class Rows:
 
     def take(self, values: Tensor) -> Tensor:
         """From `[batch, time, node, channel]` to `[time, row, channel]`."""
-        return values[self.window, :, self.node].transpose(0, 1).contiguous()
+        values = values[self.windows].transpose(0, 1)
+        if isinstance(self.nodes, slice):
+            return values[:, :, self.nodes].flatten(1, 2).contiguous()
+        return values.gather(2, self.nodes[..., None].expand(len(values), -1, -1, values.shape[3])).flatten(1, 2)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """From `[..., batch, channel]` to `[..., row, channel]`."""
+        return values[..., self.windows, None, :].expand(*values.shape[:-2], *self.shape, -1).flatten(-3, -2)
 
     def to_scale(self, values: Tensor) -> Tensor:
         return to_scale(values, self.last, self.span)
@@ -115,6 +148,13 @@ class FeatureGroup(nn.Module):
 
     def forward(self, rows: Rows, prepared: Any) -> Seen:
         raise NotImplementedError
+
+
+def blocks(windows: int, nodes: int, size: int) -> Iterator[tuple[slice, slice]]:
+    """The windows and nodes of blocks of `size` rows at most, which cover all rows in order."""
+    together = max(1, size // nodes)
+    for window, node in product(range(0, windows, together), range(0, nodes, size)):
+        yield slice(window, window + together), slice(node, node + size)
 
 
 def flatten_channels(parts: list[Tensor]) -> Tensor:

@@ -1,7 +1,7 @@
 """Feature groups that compare the present with earlier cycles."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from models.hybrid_parts.rows import FeatureGroup, Rows, Seen, Width
 
 LAGS = "cycles"  # their name in `batch.lagged`
 _SHORT_TABLE_SHARE = 0.15  # of the training windows; half of those keep no lag from before the history
+_SHOWN = "shown_lags"  # an extra `[batch, time]` in training: 0 where a lag is hidden
+_TINY = 0.01  # of the usual change: turns that differ by less count as equal
 _HOLIDAY_WEIGHT = 0.05  # of a holiday in the gap to ordinary days
 
 
@@ -41,15 +43,42 @@ def cycles_of(periods: dict[str, float], info: DataInfo) -> list[Cycle]:
 
 
 def with_short_tables(batch: Batch) -> Batch:
-    """The batch with only the latest lags known in a random few windows, as from a short table at `predict`."""
+    """The batch with only the latest lags shown in a random few windows, as from a short table at `predict`."""
     if LAGS not in batch.lagged:
         return batch
-    lagged = batch.lagged[LAGS]
-    chance, length = torch.rand(2, len(batch), 1, device=lagged.times.device)
-    history, oldest = batch.history.shape[1], -lagged.times.median(1, keepdim=True).values * 2
-    kept = ((chance > _SHORT_TABLE_SHARE) | (-lagged.times < history + oldest * (2 * length - 1).clamp(min=0))).float()
-    values, known = (each * kept[..., None, None] for each in (lagged.values, lagged.known))
-    return replace(batch, lagged=batch.lagged | {LAGS: replace(lagged, values=values, known=known)})
+    times = batch.lagged[LAGS].times
+    chance, length = torch.rand(2, len(batch), 1, device=times.device)
+    history, oldest = batch.history.shape[1], -times[:1].sort().values[:, (times.shape[1] - 1) // 2] * 2
+    shown = (chance > _SHORT_TABLE_SHARE) | (-times < history + oldest * (2 * length - 1).clamp(min=0))
+    return replace(batch, extras=batch.extras | {_SHOWN: shown.float()})
+
+
+class Comparison(NamedTuple):
+    """The present against one cycle's earlier turns. Positions are the context, then the rows' steps.
+
+    Attributes:
+        turns, known: `[lag, position, row, channel]`, z and where it is known.
+        gap, has_gap: `[lag, row, channel]`, how far the present lies above each turn, and whether that is known.
+        moved, moved_known: The turns at the present level.
+        shape, spread, shape_known: `[position, row, channel]`, their robust mean and their spread.
+        residual, latest: `[context, row, channel]`, the present less the shape, and less the latest moved turn.
+        changes: `[feature, row, channel]`, what tells how the level is changing.
+        lately: `[row, channel]`, the mean of the last residuals.
+    """
+
+    turns: Tensor
+    known: Tensor
+    gap: Tensor
+    has_gap: Tensor
+    moved: Tensor
+    moved_known: Tensor
+    shape: Tensor
+    spread: Tensor
+    shape_known: Tensor
+    residual: Tensor
+    latest: Tensor
+    changes: Tensor
+    lately: Tensor
 
 
 class Lags(FeatureGroup):
@@ -69,58 +98,70 @@ class Lags(FeatureGroup):
         self.width = Width((self.changes + 3) * info.num_channels, 2 * info.num_channels, paths=6, moves=3)
 
     def forward(self, rows: Rows, prepared: Any) -> Seen:
-        (turns, known), now = self._turns(rows), self.context
-        z, observed = rows.z[-now:], rows.observed[-now:]
-        both = known[:, :now] * observed
-        weight = both * ((turns[:, :now] + z) / 2).exp()  # low readings are noisy on a log scale
-        if self.cycle.match == "weekday":
-            holiday = rows.batch.history_calendar[rows.window, -now:, HOLIDAY].T[..., None]
-            weight = weight * (1 - (1 - _HOLIDAY_WEIGHT) * holiday)
-        gap = ((z - turns[:, :now]) * weight).sum(1) / weight.sum(1).clamp(min=1e-12)
-        has_gap = both.amax(1)
-        moved, moved_known = turns + gap[:, None], known * has_gap[:, None]
-
-        tiny = 0.01 * rows.usual_unit
-        shape, spread = robust_mean(moved, moved_known, tiny, whole_turns=True)
-        plain, _ = robust_mean(turns[:, now:], known[:, now:], tiny)
-        shape_known, plain_known = moved_known.amax(0), known[:, now:].amax(0)
-        residual, latest = (z - shape[:now]) * shape_known[:now] * observed, (z - moved[0, :now]) * both[0]
-        shape, shape_known, middle = shape[now:], shape_known[now:], (now - 1) // 2
-
-        mean_gap = gap.sum(0) / has_gap.sum(0).clamp(min=1)
-        changes = torch.stack([gap[0], mean_gap, gap[1] - gap[0], latest[-1], residual[middle:].mean(0)])
-        misfit = (torch.stack([residual, latest]).abs().mean(1) / rows.unit + 0.05).log()
+        found, now, middle = self.compare(rows), self.context, (self.context - 1) // 2
+        turns, known, shape, shape_known = (
+            found.turns[:, now:],
+            found.known[:, now:],
+            found.shape[now:],
+            found.shape_known[now:],
+        )
+        (plain, _), plain_known = robust_mean(turns, known, _TINY * rows.usual_unit), known.amax(0)
+        residual, moved, moved_known = found.residual, found.moved[0, now:], found.moved_known[0, now:]
+        misfit = (torch.stack([residual, found.latest]).abs().mean(1) / rows.unit + 0.05).log()
         along = (shape + residual[-1], shape_known)
         slope = residual[-1] - residual[max(0, middle - 1) : middle + 1].mean(0)
+        spread = (found.spread[now:] / rows.unit + 0.05).log() * shape_known / 2
         return Seen(
-            features=[rows.feature(torch.cat([changes, residual[-RECENT:]])), misfit, has_gap.mean(0, keepdim=True)],
-            step_features=[torch.stack([(spread[now:] / rows.unit + 0.05).log() * shape_known / 2, plain_known - 1])],
+            features=[rows.feature(found.changes), misfit, found.has_gap.mean(0, keepdim=True)],
+            step_features=[torch.stack([spread, plain_known - 1])],
             paths=[
-                (turns[0, now:], known[0, now:]),
-                (moved[0, now:], moved_known[0, now:]),
-                (moved[0, now:] + latest[-1], moved_known[0, now:]),
+                (turns[0], known[0]),
+                (moved, moved_known),
+                (moved + found.latest[-1], moved_known),
                 (plain, plain_known),
                 (shape, shape_known),
                 along,
             ],
-            moves=[each * shape_known for each in (residual[-3:].mean(0), gap[0], slope * trend_reach(rows))],
+            moves=[each * shape_known for each in (found.lately, found.gap[0], slope * trend_reach(rows))],
             guides=[along],
         )
+
+    def compare(self, rows: Rows) -> Comparison:
+        (turns, known), now = self._turns(rows), self.context
+        z, observed = rows.z[-now:], rows.observed[-now:]
+        both = known[:, :now] * observed
+        weight = both * torch.lerp(turns[:, :now], z, 0.5).exp()  # low readings are noisy on a log scale
+        if self.cycle.match == "weekday":
+            holiday = rows.spread(rows.batch.history_calendar[:, -now:, HOLIDAY].T[..., None])
+            weight = weight * (1 - (1 - _HOLIDAY_WEIGHT) * holiday)
+        gap = ((z - turns[:, :now]) * weight).sum(1) / weight.sum(1).clamp(min=1e-12)
+        has_gap = both.amax(1)
+        moved, moved_known = turns + gap[:, None], known * has_gap[:, None]
+        shape, spread = robust_mean(moved, moved_known, _TINY * rows.usual_unit, whole_turns=True)
+        shape_known = moved_known.amax(0)
+        residual, latest = (z - shape[:now]) * shape_known[:now] * observed, (z - moved[0, :now]) * both[0]
+        mean_gap = gap.sum(0) / has_gap.sum(0).clamp(min=1)
+        levels = torch.stack([gap[0], mean_gap, gap[1] - gap[0], latest[-1], residual[(now - 1) // 2 :].mean(0)])
+        changes, lately = torch.cat([levels, residual[-RECENT:]]), residual[-3:].mean(0)
+        parts = turns, known, gap, has_gap, moved, moved_known, shape, spread, shape_known
+        return Comparison(*parts, residual, latest, changes, lately)
 
     def _turns(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """z and where it is known, `[lag, position, row, channel]`, over the context and then the rows' steps."""
         if LAGS not in rows.lags:  # the cycles share their readings
-            lagged = rows.batch.lagged[LAGS]
-            positions = torch.cat([torch.arange(self.context, device=rows.steps.device), rows.steps + self.context])
-            index = lagged.index[..., positions].permute(1, 2, 0).index_select(2, rows.window)
-            rows.lags[LAGS] = rows.to_scale(rows.take(lagged.values)), rows.take(lagged.known), index
+            lagged, windows = rows.batch.lagged[LAGS], rows.shape[0]
+            known = rows.take(lagged.known)
+            if _SHOWN in rows.batch.extras:
+                known = known * rows.spread(rows.batch.extras[_SHOWN].T[..., None])
+            positions = torch.cat([torch.arange(self.context, device=known.device), rows.steps + self.context])
+            index = lagged.index[rows.windows].permute(1, 2, 0).index_select(1, positions)
+            index = index * windows + torch.arange(windows, device=known.device)
+            rows.lags[LAGS] = rows.to_scale(rows.take(lagged.values)), known, index
         *readings, index = rows.lags[LAGS]
         index = index[self.first : self.first + self.cycle.count]
-        flat = index.flatten(0, 1)[..., None].expand(-1, -1, rows.last.shape[1])
-        turns, known = (each.gather(0, flat).unflatten(0, index.shape[:2]) for each in readings)
-        if rows.training:
-            known = known * rows.input_dropout()
-        return turns, known
+        shape, width = (*index.shape[:2], *rows.last.shape), rows.last.numel() // rows.shape[0]
+        turns, known = (each.reshape(-1, width).index_select(0, index.flatten()).view(shape) for each in readings)
+        return turns, known * rows.input_dropout() if rows.training else known
 
 
 def robust_mean(turns: Tensor, known: Tensor, tiny: Tensor, whole_turns: bool = False) -> tuple[Tensor, Tensor]:

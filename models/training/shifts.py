@@ -10,8 +10,10 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.clock import DAY
+from datamodules.devices import send
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
+from datamodules.node_samples import POSITION
 from models.core.limits import require_at_least
 from models.training.transform import BatchTransform
 
@@ -47,45 +49,51 @@ class SimulatedShifts(BatchTransform):
         if not (0 <= share <= 1 and 0 <= outages <= 1):
             raise UserError("a share of the simulated shifts is not between 0 and 1", "give one such as 0.5")
         self.share, self.height, self.outages = share, height, outages
+        self._deviations: tuple[DataInfo, Tensor, Tensor] | None = None
 
     def transform(self, batch: Batch, model: "Forecaster", rng: np.random.Generator) -> Batch:
         if (count := int(rng.binomial(len(batch), self.share))) == 0:
             return batch
-        info, (target, _) = model.info, batch.truth()
+        info, (target, _), steps = model.info, batch.truth(), batch.history.shape[1]
         times = [batch.history_times, batch.query_times, *(each.times for each in batch.lagged.values())]
-        lengths, when = [each.shape[1] for each in times], torch.cat(times, dim=1)[:count, :, None, None]
-        log_factor = self._draw(when, len(batch.nodes), info, rng)
-        signed = batch.history[:count].amin((0, 1, 2)) < 0
-        factor = (log_factor * ~signed).exp_()
-        offset = log_factor * (signed * _deviation(info, batch))
+        course, height = self._draw(torch.cat(times, dim=1)[:count, :, None, None], len(batch.nodes), info, rng)
+        signed, deviation = batch.history[:count].amin(0).amin((0, 1)) < 0, self._deviation(info, batch)
+        stretch, move = height * ~signed, height * (signed * deviation)
+
+        def shifted(values: Tensor, course: Tensor) -> Tensor:
+            result = torch.empty_like(values)
+            torch.mul(course, stretch, out=result[:count]).exp_().mul_(values[:count]).addcmul_(course, move)
+            result[count:] = values[count:]
+            return result
+
         values = [batch.history, target, *(each.values for each in batch.lagged.values())]
-        parts = zip(values, factor.split(lengths, 1), offset.split(lengths, 1), strict=True)
-        history, target, *lags = (torch.cat([torch.addcmul(add, x[:count], f), x[count:]]) for x, f, add in parts)
+        history, target, *lags = map(shifted, values, course.split([each.shape[1] for each in times], 1))
 
-        origin = slice(lengths[0] - 1, lengths[0])
-        size = (log_factor - log_factor[:, origin]).abs_().mean(1)
-        size = size * history[:count].abs().mean(1).where(~signed, _deviation(info, batch))
+        now = course[:, steps - 1 : steps]
+        size = (course - now).abs_().mean(1) * height[:, 0].abs()
+        size = size * history[:count].abs().mean(1).where(~signed, deviation)
         rest = torch.zeros_like(history[count:, 0])
-        extras = {SHIFT_LEVEL: torch.cat([factor[:, origin][:, 0], rest + 1]), SHIFT_SIZE: torch.cat([size, rest])}
+        extras = {SHIFT_LEVEL: torch.cat([(now * stretch)[:, 0], rest]).exp_(), SHIFT_SIZE: torch.cat([size, rest])}
 
-        first, last = (each.to(when.device) for each in self._outages(batch, count, rng))
+        window, node, first, last = send(self._outages(count, len(batch.nodes), steps, rng), history.device)
+        first, last, series = first[:, None, None], last[:, None, None], (window, slice(None), node)
         lagged = {}
         for (name, each), moved in zip(batch.lagged.items(), lags, strict=True):
-            at = each.times[..., None, None]
-            known = each.known * torch.maximum(first - at, at - last).clamp_(0, 1)
+            at, known = each.times[window, :, None], each.known.clone()
+            known[series] *= (at < first) | (last < at)
             lagged[name] = replace(each, values=moved.mul_(known), known=known)
-        at = batch.history_times[..., None, None]
-        lost = (first <= at) & (at <= last)
-        before = (first + lengths[0] - 2).clamp(0, lengths[0] - 1).long().expand(-1, -1, -1, history.shape[3])
-        history, mask = history.gather(1, before).where(lost, history), batch.history_mask & ~lost
+        at, mask = batch.history_times[window, :, None], batch.history_mask.clone()
+        lost, before = (first <= at) & (at <= last), history[window, first.flatten() + steps - 2, node]
+        history[series] = before[:, None].where(lost, history[series])
+        mask[series] &= ~lost
         return replace(
             batch, history=history, history_mask=mask, target=target, lagged=lagged, extras=batch.extras | extras
         )
 
-    def _draw(self, when: Tensor, nodes: int, info: DataInfo, rng: np.random.Generator) -> Tensor:
-        """The log factor `[window, time, node, 1]` at times `[window, time, 1, 1]` from the origin."""
+    def _draw(self, when: Tensor, nodes: int, info: DataInfo, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """The log factor as a product: its course at times `[window, time, 1, 1]`, and its height at each node."""
         count, (cycle, period) = len(when), _cycle(info)
-        draws = iter(torch.from_numpy(rng.random((16, count, 1, 1, 1), np.float32)).to(when.device))
+        draws = iter(send(torch.from_numpy(rng.random((16, count, 1, 1, 1), np.float32)), when.device))
 
         def uniform() -> Tensor:
             return next(draws)
@@ -110,15 +118,23 @@ class SimulatedShifts(BatchTransform):
         height = height.clip(-_HIGHEST, _HIGHEST)
         if (info.step_seconds or 0) > 2 * DAY:
             height = (_SLOW_GAIN * height).clip(-2 * _HIGHEST, 2 * _HIGHEST)
-        return course * torch.from_numpy(height).to(when.device)
+        return course, send(torch.from_numpy(height), when.device)
 
-    def _outages(self, batch: Batch, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The first and last lost time of each node, `[batch, 1, node, 1]`. Both are after the origin where none is."""
-        shape, length = (len(batch), 1, len(batch.nodes), 1), batch.history.shape[1]
-        chance, start, duration = rng.random((3, *shape), np.float32)
-        chance[count:] = 1
-        first = np.where((chance < self.outages) & (length > 1), -np.floor(start * (length - 1)), np.float32(1))
-        return torch.from_numpy(first), torch.from_numpy(first + np.floor(duration * length))
+    def _outages(self, count: int, nodes: int, steps: int, rng: np.random.Generator) -> Tensor:
+        """`[4, outage]`: the window, the node, and the first and last lost time. The history's first step is kept."""
+        window, node = np.nonzero(rng.random((count, nodes)) < self.outages * (steps > 1))
+        first = -rng.integers(max(1, steps - 1), size=len(node))
+        return torch.from_numpy(np.stack([window, node, first, first + rng.integers(steps, size=len(node))]))
+
+    def _deviation(self, info: DataInfo, batch: Batch) -> Tensor:
+        """Each node's training standard deviation, `[node, channel]`, or on another graph that of all nodes."""
+        device = batch.history.device
+        if self._deviations is None or self._deviations[0] is not info or self._deviations[1].device != device:
+            self._deviations = info, send(info.node_std, device), send(info.std, device)
+        _, own, pooled = self._deviations
+        if POSITION in batch.extras:
+            return own[batch.extras[POSITION][0]]
+        return own if len(batch.nodes) == info.num_nodes else pooled
 
 
 def _cycle(info: DataInfo) -> tuple[int, tuple[float, float] | None]:
@@ -132,9 +148,3 @@ def _cycle(info: DataInfo) -> tuple[int, tuple[float, float] | None]:
 def _longest(info: DataInfo, cycle: int) -> float:
     """How many steps ago a shift may have begun. A lag that does not exist has a far earlier time."""
     return max(info.history, 60 * cycle)
-
-
-def _deviation(info: DataInfo, batch: Batch) -> Tensor:
-    """`[node, channel]`: each node's training standard deviation."""
-    own = info.node_std if len(batch.nodes) == info.num_nodes else info.std
-    return own.to(batch.history.device)

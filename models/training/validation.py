@@ -22,7 +22,7 @@ class FewValidations(Recorded, Callback):
         count: How many validations there are, at most. A graph of over 10,000 nodes gets one.
     """
 
-    def __init__(self, count: int = 3) -> None:
+    def __init__(self, count: int = 2) -> None:
         require_at_least(1, count=count)
         self.count, self._active = count, False
 

@@ -47,8 +47,7 @@ def undated(series):
 
 def all_rows(model, batch):
     scaled, steps = Scaled(batch, model.window_scale), torch.arange(model.info.horizon)
-    row = torch.arange(len(batch) * len(batch.nodes))
-    return scaled, Rows(scaled, row // len(batch.nodes), row % len(batch.nodes), steps, model.training)
+    return scaled, Rows(scaled, slice(None), slice(None), steps, model.training)
 
 
 def seen_by(model, batch, kind):

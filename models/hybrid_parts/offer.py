@@ -1,0 +1,63 @@
+"""All that the feature groups offer for some rows, and the forecast that the network's answer makes of it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from models.hybrid_parts.rows import Rows, Seen, flatten_channels
+
+_GATE_GAIN = 0.25  # gates learn more slowly than logits, since they multiply differences of any size
+_HEADROOM = 5.0  # a forecast stays within e^5 times the range of its history
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """The groups' parts, joined.
+
+    Attributes:
+        features: `[feature, row]`.
+        step_features: `[feature, step, row]`. They begin with the paths.
+        guide: The mean of the known guides, or 0.
+        paths: `[path, step, row, channel]`, measured from the guide.
+        known: The same shape: 1 where the path is known.
+        moves: `[move, step, row, channel]`.
+        lowest, highest: `[row, channel]`, the bounds of z.
+    """
+
+    features: Tensor
+    step_features: Tensor
+    guide: Tensor
+    paths: Tensor
+    known: Tensor
+    moves: Tensor
+    lowest: Tensor
+    highest: Tensor
+
+    @classmethod
+    def of(cls, rows: Rows, seen: Seen) -> Self:
+        shape = (len(rows.steps), *rows.last.shape)
+        paths, known, moves = (
+            torch.stack([x.expand(shape) for x in each]) for each in (*zip(*seen.paths, strict=True), seen.moves)
+        )
+        guide = torch.zeros_like(rows.last)
+        if seen.guides:
+            guides, guides_known = map(torch.stack, zip(*seen.guides, strict=True))
+            guide = (guides * guides_known).sum(0) / guides_known.sum(0).clamp(min=1)
+        paths = (paths - guide) * known
+        step_features = flatten_channels([rows.feature(paths.detach()), *seen.step_features])
+        bounds = rows.z.amin(0) - _HEADROOM, rows.z.amax(0) + _HEADROOM
+        return cls(flatten_channels(seen.features), step_features, guide, paths, known, moves, *bounds)
+
+    def z(self, logits: Tensor, gates: Tensor, head_start: Tensor, of_mean: bool) -> Tensor:
+        """`[member, 1, step, row, channel]`, from each member's logits for the paths and gates for the moves."""
+        chosen = average(self.paths, (logits + torch.add(head_start, self.known - 1, alpha=1e4)).softmax(1), 1, of_mean)
+        return self.guide + chosen + _GATE_GAIN * (gates * self.moves).sum(1, keepdim=True)
+
+
+def average(z: Tensor, weights: Tensor | float, dim: int, of_mean: bool) -> Tensor:
+    """A weighted mean on the window's scale, which suits a median, or in original units, which suits a mean."""
+    if of_mean:
+        return (weights * z.expm1()).sum(dim, keepdim=True).clamp(min=1e-6 - 1).log1p()
+    return (weights * z).sum(dim, keepdim=True)
