@@ -45,6 +45,22 @@ def test_an_hour_band_of_consecutive_weekdays_with_scores_by_weekend_hour():
     assert sum(len(plan.domains[f"weekend_{hour:02}"]) for hour in range(24)) == len(plan.domains["weekend"]) == 96
 
 
+def test_successive_seeds_draw_every_run_of_weekdays_once(monkeypatch):
+    series, split = tiny_series(steps=24 * 8), WeekdayWeekend(days=3, first_day="random")
+
+    def days(seed):
+        monkeypatch.setenv("PL_GLOBAL_SEED", str(seed))
+        partition = split.partition(series, None, 1)
+        return tuple(series.times[partition.train | partition.validation].day.unique())
+
+    assert sorted(map(days, range(4))) == [(4, 5, 8), (5, 8, 9), (8, 9, 10), (9, 10, 11)]
+    assert days(5) == days(1)
+    with pytest.raises(UserError, match="needs a length"):
+        WeekdayWeekend(first_day="random")
+    with pytest.raises(UserError, match="has 6 weekdays"):
+        WeekdayWeekend(days=7, first_day="random").partition(series, None, 1)
+
+
 def test_calendar_splits_use_local_time():
     series = tiny_series(start=pd.Timestamp("2024-01-04", tz="America/Los_Angeles"))
     data = data_module(series, split=WeekdayWeekend())
