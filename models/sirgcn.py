@@ -12,7 +12,7 @@ import pandas as pd
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.windows import Extra
+from datamodules.windows import Extra, Windows
 from models.core.defaults import SearchSpace, log_range
 from models.forecaster import Forecaster
 from models.layers.sir import NetworkSIR
@@ -52,6 +52,9 @@ class SIRGCN(Forecaster):
         super().__init__(learning_rate=learning_rate, **kwargs)
         self.per_node, self.susceptible_share, self.season_start = per_node, susceptible_share, season_start
         self.recent_population = recent_population
+
+    def summarise(self, train: Windows) -> dict[str, Tensor]:
+        return NetworkSIR.summarise(train)
 
     def build(self) -> None:
         self.dynamics = NetworkSIR(

@@ -8,6 +8,8 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.season_totals import SEASON_TOTAL, YEAR_TOTAL, SeasonTotals, steps_per_year
+from datamodules.windows import Windows
+from models.layers.annual_cases import annual_cases
 
 _PEOPLE_PER_ANNUAL_CASE = 10  # section 7.1.5
 _FIRST_TRAVEL_LOGIT = -6.0  # nearly everyone starts at home
@@ -16,7 +18,8 @@ _FIRST_TRAVEL_LOGIT = -6.0  # nearly everyone starts at home
 class NetworkSIR(nn.Module):
     """Steps of the SIR-network model (equations 8 to 10), each channel an epidemic of its own.
 
-    It has no matrix product, so it stays in float32. A model that uses it lists `season_totals` among its extras.
+    It has no matrix product, so it stays in float32. A model that uses it lists `season_totals` among its extras,
+    and returns `summarise` among its statistics.
 
     Args:
         info: The task. Its links are used in both directions.
@@ -55,6 +58,11 @@ class NetworkSIR(nn.Module):
         self.travel_logit = nn.Parameter(travel)
         self.infection_logit = nn.Parameter(torch.zeros(nodes if per_node else 1, channels))
         self.recovery_logit = nn.Parameter(torch.zeros(channels))
+
+    @staticmethod
+    def summarise(train: Windows) -> dict[str, Tensor]:
+        """The statistics from which populations are estimated."""
+        return {"annual_cases": annual_cases(train)}
 
     @property
     def infection_rate(self) -> Tensor:
@@ -104,7 +112,10 @@ class NetworkSIR(nn.Module):
 
 
 def _residents(info: DataInfo) -> Tensor:
-    """Each node's population `[node, channel]`: as given, or from its mean cases over the training steps."""
+    """Each node's population `[node, channel]`: as given, or from its cases in a mean year."""
     if "population" in info.attributes:
         return info.attributes["population"][:, None].repeat(1, info.num_channels)
-    return _PEOPLE_PER_ANNUAL_CASE * info.node_mean * steps_per_year(info.frequency)
+    # The training mean stands in for a node without readings, and in checkpoints that hold no annual cases.
+    rough = info.node_mean * steps_per_year(info.frequency)
+    cases = info.statistics.get("annual_cases", rough)
+    return _PEOPLE_PER_ANNUAL_CASE * cases.where(cases.isfinite(), rough)

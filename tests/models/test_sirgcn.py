@@ -8,6 +8,7 @@ from torch.func import functional_call
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.splits.chronological import Chronological
 from datamodules.splits.seasons import Seasons
 from models.sirgcn import SIRGCN
 from tests.support import built, metrics_of, tiny_series, write_files
@@ -88,10 +89,25 @@ def test_empty_and_negative_counts_stay_finite_and_non_negative(recent):
 
 def test_populations_come_from_training_weeks_alone():
     series, split = weekly(), Seasons()
-    train = split.partition(series, None, 1).train
-    series.values[~train] *= 100
-    model, _ = built(SIRGCN(), series, split=split)
-    np.testing.assert_allclose(model.dynamics.population, series.values[train].mean(0) * 365.25 / 7, rtol=1e-5)
+    expected = built(SIRGCN(), series, split=split)[0].dynamics.population
+    series.values[~split.partition(series, None, 1).train] *= 100
+    torch.testing.assert_close(built(SIRGCN(), series, split=split)[0].dynamics.population, expected)
+
+
+@pytest.mark.parametrize(("frequency", "per_year"), [("1D", 365.25), ("7D", 365.25 / 7), ("MS", 12)])
+@pytest.mark.parametrize("split", [Seasons(), Chronological(train=0.3)], ids=["seasons", "part of a year"])
+def test_a_population_is_the_whole_years_cases_whichever_seasons_training_sees(frequency, per_year, split):
+    series = tiny_series(steps=round(5 * per_year), frequency=frequency, start="2015-01-01")
+    from_new_year = np.abs((series.times.day_of_year.to_numpy() / 365.25 + 0.5) % 1 - 0.5)
+    series.values[:] = (1e4 * np.exp(-14 * from_new_year))[:, None, None] * np.arange(1, 6)[:, None]
+    model, _ = built(SIRGCN(), series, split=split, history=1)
+    np.testing.assert_allclose(model.dynamics.population, series.values.sum(0) / 5, rtol=0.03)
+
+
+def test_a_node_without_training_readings_takes_the_mean_nodes_population():
+    series = weekly()
+    series.values[:, 2] = np.nan
+    assert built(SIRGCN(), series)[0].dynamics.population[2].item() == pytest.approx(50 * 365.25 / 7, rel=0.02)
 
 
 def test_a_recent_population_is_the_past_years_cases():
