@@ -26,6 +26,7 @@ class STSuEIR(SuEIR):
     Args:
         rank: The rank of the transmission matrix, before it is masked by the links.
         breaks: How often the infection rate may bend within the history.
+        links: Let neighbours infect each other. Without them the transmission matrix is diagonal.
     """
 
     search_space: ClassVar[SearchSpace] = {
@@ -34,11 +35,11 @@ class STSuEIR(SuEIR):
         "model.breaks": [0, 1, 2],
     }
 
-    def __init__(self, rank: int = 5, breaks: int = 1, **kwargs: Any) -> None:
+    def __init__(self, rank: int = 5, breaks: int = 1, links: bool = True, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         require_at_least(1, rank=rank)
         require_at_least(0, breaks=breaks)
-        self.rank, self.breaks = rank, breaks
+        self.rank, self.breaks, self.links = rank, breaks, links
 
     def infection_rate(self, unknowns: Unknowns, lead: Tensor) -> Tensor:
         before_break = (-unknowns["break_time"].sigmoid() - lead[..., None]).relu()
@@ -49,9 +50,8 @@ class STSuEIR(SuEIR):
         """A = M * (B^T D): its diagonal `[batch, node]`, and its entries `[batch, edge]` on the links."""
         source, target = graph.index
         receiving, sending = unknowns["receiving"].exp(), unknowns["sending"].exp()
-        return (receiving * sending).sum(-1), (receiving.index_select(1, target) * sending.index_select(1, source)).sum(
-            -1
-        )
+        imported = (receiving.index_select(1, target) * sending.index_select(1, source)).sum(-1)
+        return (receiving * sending).sum(-1), imported if self.links else torch.zeros_like(imported)
 
     def contacts(self, unknowns: Unknowns, graph: Edges) -> Callable[[Tensor], Tensor]:
         (source, target), (own, imported) = graph.index, self.transmission(unknowns, graph)

@@ -14,15 +14,16 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
+from datamodules.seeds import derive_seed
+from datamodules.windows import Windows
 from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.losses import Loss, Quantile
 from models.ode.calibration import Calibrated, Unknowns
-from models.ode.case_counts import CaseCounts, count_positions
+from models.ode.case_counts import COUNTS, CaseCounts, count_positions
+from models.ode.epidemic_start import compartments, guess_from_rises, random_like
 from models.ode.integrator import integrate
 
-INCUBATION_RATE, DISCOVERY_RATE = 0.25, 0.5  # where sigma and mu start: the counts say little about either
-_FEWEST_CASES = 1e-3  # a step, so that a count that stands still has a logarithm
 _MOST_REMEMBERED = 20_000_000  # values
 
 
@@ -42,6 +43,9 @@ class SuEIR(Calibrated):
         loss: What the calibration lowers. By default the quantile loss at 0.05, 0.5 and 0.95.
         steps: Steps of each calibration.
         step_size: Adam's rate in the calibration. It falls to 0 along half a cosine.
+        calibration: Fit the unknowns. Without it the forecast is the first guess's, and its band has no width.
+        random_start: Start from random unknowns that the run's seed draws, as in the paper, and do not hold them
+            there. It needs a thousand steps or more.
     """
 
     transferable = own_quantiles = True
@@ -65,6 +69,8 @@ class SuEIR(Calibrated):
         loss: Loss | None = None,
         steps: int = 150,
         step_size: float = 0.05,
+        calibration: bool = True,
+        random_start: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(steps, step_size, loss=loss or Quantile(), **kwargs)
@@ -74,8 +80,11 @@ class SuEIR(Calibrated):
         if revision is not None:
             require_at_least(1, revision=revision)
         self.channel_weights, self.hold, self.trend, self.trend_hold = channel_weights, hold, trend, trend_hold
-        self.revision = revision
+        self.revision, self.calibration, self.random_start = revision, calibration, random_start
         self._remembered: dict[bytes, Unknowns] = {}
+
+    def summarise(self, train: Windows) -> dict[str, Tensor]:
+        return {"start_seed": torch.tensor(derive_seed("random start"))} if self.random_start else {}
 
     def build(self) -> None:
         self.positions = count_positions(self.info.channels)
@@ -102,7 +111,7 @@ class SuEIR(Calibrated):
         incubation_rate, discovery_rate, recovery_rate = (
             unknowns[name].sigmoid() for name in ("incubation_rate", "discovery_rate", "recovery_rate")
         )
-        start = _compartments(counts.totals[0], unknowns["exposed"].exp(), discovery_rate, _population(batch))
+        start = compartments(counts.totals[0], unknowns["exposed"].exp(), discovery_rate, _population(batch))
         infection_rates = (self.infection_rate(unknowns, lead) / start[:5].sum(0)).unbind()  # beta(t) / N
         # r(t) gamma, with r(t) = a t + b. Fitting the product keeps deaths free where no recovery is reported.
         fatalities = (unknowns["fatality"].exp() * (1 + unknowns["fatality_slope"] * lead).clamp(min=0)).unbind()
@@ -125,39 +134,17 @@ class SuEIR(Calibrated):
         return self.first_guess(batch, {})
 
     def first_guess(self, batch: Batch, given: Unknowns) -> Unknowns:
-        """Rates that reproduce the window's mean rises, given the unknowns that `contacts` reads."""
-        counts = self._counts(batch)
-        span, totals = len(counts.rises), counts.totals.clamp(min=0)
-        early, late = (half.mean(0) + _FEWEST_CASES for half in counts.rises.tensor_split(2))
-        contacts = self.contacts(given, batch.graph)
-        # Growth over the whole history, of the cases that a region meets: its neighbours' even out its own noise.
-        ratio = torch.stack([(contacts(new) + 1) / (contacts(old) + 1) for old, new in zip(early, late, strict=True)])
-        growth = self.trend * 2 * ratio.clamp(0.5, 2).log()
-        growth[2] /= 2  # deaths are few, so their trend is noisier
-        at_start, at_origin = early * (-growth / 4).exp(), late * (growth / 4).exp()
-        first, last = totals[0, 0], totals[-1, 0]
-        recovery_rate = ((early[1] + late[1]) / (first + last + 2)).clamp(max=0.5)
-        exposed, exposed_last = (
-            (rise[0] + recovery_rate * infected) / (DISCOVERY_RATE * INCUBATION_RATE)
-            for rise, infected in ((at_start, first), (at_origin, last))
-        )
-        state = _compartments(totals[-1], exposed_last, torch.full_like(last, DISCOVERY_RATE), _population(batch))
-        met, met_last = contacts(first + exposed), contacts(last + exposed_last)
-        infections = (INCUBATION_RATE + growth[0] / span).clamp(min=0.1) * exposed_last
-        guess = {
-            "exposed": exposed.log(),
-            "infection_rate": (infections / met_last * state[:5].sum(0) / state[0]).clamp(max=1).log(),
-            "incubation_rate": torch.full_like(last, INCUBATION_RATE).logit(),
-            "discovery_rate": torch.full_like(last, DISCOVERY_RATE).logit(),
-            "recovery_rate": recovery_rate.logit(),
-            "fatality": (at_origin[2] / (last + 1)).log(),
-            "fatality_slope": (growth[2] - ((last + 1) / (first + 1)).log()).clamp(-1, 1),
-            "offset": last.new_zeros(*last.shape, 3),
-            "spread": last.new_zeros(*last.shape, 3, len(self.loss.quantiles)),
-        }
-        if "infection_slope" in given:  # new cases grow with beta and with the carriers that people meet
-            guess["infection_slope"] = (growth[0] - (met_last / met).log()).clamp(-1, 1)
-        return given | guess
+        """Where the calibration starts, given the unknowns that only a subclass has."""
+        counts, contacts = self._counts(batch), self.contacts(given, batch.graph)
+        guess = given | guess_from_rises(counts, _population(batch), contacts, self.trend, "infection_slope" in given)
+        if self.random_start:
+            guess = random_like(guess, counts, int(self.info.statistics.get("start_seed", 0)))
+        zeros = counts.rises.new_zeros
+        sizes = (len(batch), len(batch.nodes), len(COUNTS))
+        return guess | {"offset": zeros(sizes), "spread": zeros(*sizes, len(self.loss.quantiles))}
+
+    def minimise(self, batch: Batch, report: Callable[[Tensor], None]) -> Unknowns:
+        return super().minimise(batch, report) if self.calibration else self.start(batch)
 
     def misfit(self, batch: Batch, start: Unknowns) -> Callable[[Unknowns], Tensor]:
         counts = self._counts(batch)
@@ -168,6 +155,7 @@ class SuEIR(Calibrated):
         median = scale.new_tensor(self.loss.quantiles) == 0.5
         holds = {name: self.trend_hold if name.endswith("slope") else self.hold for name in start}
         del holds["offset"], holds["spread"]
+        holds = {} if self.random_start else holds
 
         def loss(unknowns: Unknowns) -> Tensor:
             path = self.simulate(unknowns, counts, batch)[:, 3:]
@@ -245,16 +233,6 @@ class SuEIR(Calibrated):
 
 def _population(batch: Batch) -> Tensor:
     return batch.extra("population", "give --data.population FILE, a table of node and population")
-
-
-def _compartments(totals: Tensor, exposed: Tensor, discovery_rate: Tensor, population: Tensor) -> Tensor:
-    """S, E, U, I, R and D that go with reported totals `[count, batch, node]`."""
-    infected, recovered, dead = totals.clamp(min=0)
-    unreported = (infected + recovered) * (1 - discovery_rate) / discovery_rate
-    others = exposed + unreported + infected + recovered
-    # Reinfections can take the counts past the population. It then grows, so that a fifth stays susceptible.
-    susceptible = torch.maximum(population - others, others / 4)
-    return torch.stack([susceptible, exposed, unreported, infected, recovered, dead])
 
 
 def _scale(counts: CaseCounts) -> Tensor:

@@ -101,6 +101,37 @@ def test_planted_rates_are_recovered_from_a_wrong_start_with_s_e_and_u_hidden(mo
     assert (error < 0.1 * (batch.target - batch.history[:, -1:]).mean((0, 1, 2))).all()
 
 
+def test_without_calibration_the_unknowns_are_the_first_guess():
+    model = STSuEIR(calibration=False)
+    batch = window(model)
+    torch.testing.assert_close(model.calibrate(batch), model.start(batch))
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_only_links_let_one_regions_cases_change_anothers_forecast(links):
+    series, changed = epidemic(), epidemic()
+    changed.values[:, 0] *= np.linspace(1, 3, 30)[:, None]
+    model = STSuEIR(links=links, steps=3)
+    first, second = (model(window(model, each))[:, :, 1:] for each in (series, changed))
+    assert torch.equal(first, second) != links
+
+
+def test_a_random_start_follows_the_seed_of_its_fit_and_calibration_leaves_it(monkeypatch):
+    def fitted_with(seed):
+        monkeypatch.setenv("PL_GLOBAL_SEED", str(seed))
+        model = STSuEIR(random_start=True, steps=40, step_size=0.3)
+        return model, window(model, history=5)
+
+    (model, batch), other, again = fitted_with(0), fitted_with(1)[0], fitted_with(0)[0]
+    monkeypatch.delenv("PL_GLOBAL_SEED")
+    start = model.start(batch)
+    twice = again.start(batch.select(torch.tensor([0, 0])))
+    torch.testing.assert_close({name: x[1:] for name, x in twice.items()}, start)
+    assert not torch.equal(other.start(batch)["recovery_rate"], start["recovery_rate"])
+    loss = model.misfit(batch, start)
+    assert loss(model.calibrate(batch)) < 0.2 * loss(start)
+
+
 def test_values_after_an_origin_cannot_change_its_forecast():
     series, changed = epidemic(), epidemic()
     changed.values[23:] *= 50
