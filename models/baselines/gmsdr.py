@@ -30,6 +30,7 @@ class GMSDR(Forecaster):
         convolved: How many of them enter its graph convolution.
         embedding: The width of the node embeddings of each layer's learned graph.
         learning_rate: The optimiser's rate.
+        time_of_day: Read the time of day as one more channel. The paper does not.
     """
 
     reads_covariates = True
@@ -43,6 +44,7 @@ class GMSDR(Forecaster):
         convolved: int = 1,
         embedding: int = 10,
         learning_rate: float = 0.0015,
+        time_of_day: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(learning_rate=learning_rate, **kwargs)
@@ -53,20 +55,21 @@ class GMSDR(Forecaster):
                 f"GMSDR cannot convolve {convolved} earlier states while it keeps {attended}",
                 f"set --model.convolved to at most {attended}, or raise --model.attended",
             )
-        self.hidden, self.layers, self.hops = hidden, layers, hops
+        self.hidden, self.layers, self.hops, self.time_of_day = hidden, layers, hops, time_of_day
         self.attended, self.convolved, self.embedding = attended, convolved, embedding
         self.dense_matrices = 4 + 4 * layers
 
     def build(self) -> None:
         sizes = (self.info.num_nodes, self.hidden, self.hops, self.attended, self.convolved, self.embedding)
-        self.start = nn.Linear(self.input_channels, self.hidden)
+        self.start = nn.Linear(self.input_channels + self.time_of_day, self.hidden)
         self.encoder = nn.ModuleList(_Layer(*sizes) for _ in range(self.layers))
         self.decoder = nn.ModuleList(_Layer(*sizes) for _ in range(self.layers))
         self.readout = nn.Linear(self.hidden, self.info.num_channels)
 
     def forward(self, batch: Batch) -> Tensor:
         walks = random_walks(batch.graph)
-        sequence = [self.start(x) for x in self.scaled_history(batch).permute(1, 2, 0, 3).contiguous()]
+        history = self.scaled_history(batch, self.time_of_day)
+        sequence = [self.start(x) for x in history.permute(1, 2, 0, 3).contiguous()]
         zeros, memories = [torch.zeros_like(sequence[0])] * self.attended, []
         for layer in self.encoder:
             sequence = layer(sequence, zeros, walks)

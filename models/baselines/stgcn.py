@@ -37,6 +37,7 @@ class STGCN(Forecaster):
         hops: The highest order of the Chebyshev polynomials.
         dropout: The share of each block's output that training drops.
         loss: What training lowers. By default MSE.
+        time_of_day: Read the time of day as one more channel. The paper does not.
     """
 
     reads_covariates = True
@@ -51,13 +52,14 @@ class STGCN(Forecaster):
         hops: int = 2,
         dropout: float = 0.0,
         loss: Loss | None = None,
+        time_of_day: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(loss=loss or MSE(), **kwargs)
         require_at_least(1, blocks=blocks, hidden=hidden, bottleneck=bottleneck, head=head, kernel=kernel, hops=hops)
         require_share(dropout=dropout)
         self.depth, self.hidden, self.bottleneck, self.head_width = blocks, hidden, bottleneck, head
-        self.kernel, self.hops, self.dropout = kernel, hops, Dropout(dropout)
+        self.kernel, self.hops, self.dropout, self.time_of_day = kernel, hops, Dropout(dropout), time_of_day
 
     def build(self) -> None:
         info, consumed = self.info, 2 * self.depth * (self.kernel - 1)
@@ -69,7 +71,7 @@ class STGCN(Forecaster):
             )
         self.blocks = nn.ModuleList(
             _Block(info.num_nodes, inputs, self.hidden, self.bottleneck, self.kernel, self.hops)
-            for inputs in [self.input_channels] + [self.hidden] * (self.depth - 1)
+            for inputs in [self.input_channels + self.time_of_day] + [self.hidden] * (self.depth - 1)
         )
         self.head = nn.Sequential(
             ResidualGLU(self.hidden, self.head_width, info.history - consumed),
@@ -80,7 +82,7 @@ class STGCN(Forecaster):
         )
 
     def forward(self, batch: Batch) -> Tensor:
-        x = self.scaled_history(batch)
+        x = self.scaled_history(batch, self.time_of_day)
         support = batch.graph.cached("scaled Laplacian", lambda: _scaled_laplacian(batch.graph))
         for block in self.blocks:
             x = self.dropout(block(x, support))
