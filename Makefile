@@ -6,7 +6,7 @@ RIVALS := .venv-rivals
 BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading autoode covid_week scale
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow lint wheel-check bench flu-hub docs install
+.PHONY: demo test test-slow lint wheel-check bench flu-hub results docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
@@ -36,6 +36,10 @@ bench: $(READY) $(RIVALS)/.installed
 
 flu-hub: $(READY)
 	$(BIN)/python -m tests.benchmarks.flu_hub
+
+# Many CPU hours. It resumes where it stopped, and GRIDS="flu covid" runs only those.
+results: $(READY)
+	$(BIN)/python docs/run_results.py $(GRIDS)
 
 docs: $(READY)
 	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"

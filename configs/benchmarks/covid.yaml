@@ -1,8 +1,11 @@
 # The AutoODE paper's Table 1: confirmed COVID-19 cases a week ahead, on its three weeks.
 title: Confirmed COVID-19 cases, 7 days ahead
 methods:
-  ST-SuEIR: st_sueir/covid_us
-  SuEIR: sueir/covid_us
+  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}  # only the random start depends on the seed
+  first guess alone: {config: st_sueir/covid_us, model.calibration: false, seeds: [0]}
+  without links: {config: st_sueir/covid_us, model.links: false, seeds: [0]}
+  random start: st_sueir/covid_us_random_start
+  SuEIR: {config: sueir/covid_us, seeds: [0]}
   FC: fc/covid_us
   Seq2Seq: seq2seq/covid_us
   Transformer: transformer/covid_us
@@ -11,6 +14,7 @@ methods:
   GAT: gat/covid_us
 seeds: [0, 1, 2]
 channel: confirmed
+naive: [Drift]
 note: The reports were revised after the paper was written, so its figures rest on other data.
 paper:
   ST-SuEIR: {"2020-07-13": 818, "2020-08-23": 514, "2020-09-06": 600}
@@ -21,5 +25,11 @@ paper:
   Transformer: {"2020-07-13": 8225, "2020-08-23": 1282, "2020-09-06": 1301}
   Seq2Seq: {"2020-07-13": 5172, "2020-08-23": 781, "2020-09-06": 728}
   FC: {"2020-07-13": 8379, "2020-08-23": 559, "2020-09-06": 775}
-quick:
-  seeds: [0]
+views:
+  means:
+    title: The mean of the three weeks
+    channel: [confirmed, recovered, deaths]
+    mean: domains
+    paper:
+      ST-SuEIR: {confirmed: 644, recovered: 739, deaths: 63}
+quick: {}

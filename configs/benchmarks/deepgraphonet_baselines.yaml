@@ -4,11 +4,9 @@ methods:
   DeepGraphONet: deepgraphonet/{task}
   DeepONet: deeponet/{task}
   MLP: mlp/{task}
-  ARIMA: arima/{task}
+  ARIMA: {config: "arima/{task}", seeds: [0]}
   20 plain layers: deepgraphonet/{task}_paper
 tasks: [ieee68, metr_la_week]
 seeds: [0, 1, 2]
 metric: l1_relative
-quick:
-  flags: {monitor: false}
-  seeds: [0]
+quick: {}

@@ -2,7 +2,8 @@
 title: DeepGraphONet on the simulated 68-bus grid, by horizon
 methods:
   standard: deepgraphonet/ieee68
-  resolution-independent: deepgraphonet/ieee68_resolution_independent
+  interpolated: deepgraphonet/ieee68_resolution_independent
+  value-time pairs: {config: deepgraphonet/ieee68_resolution_independent, model.interpolation: null}
 tasks:
   h=2: {data.horizon: 2, trainer.callbacks.free_running: false}
   h=10: {data.horizon: 10, trainer.callbacks.free_running: false}
@@ -14,7 +15,13 @@ metric: l1_relative
 note: The paper's data is not public, and its figures rest on another simulation.
 paper:
   standard: {h=2 seen_graph: 0.21, h=10 seen_graph: 0.64, h=20 seen_graph: 0.71, h=200 seen_graph: 2.57}
-  resolution-independent: {h=2 seen_graph: 0.37, h=10 seen_graph: 0.62, h=20 seen_graph: 0.72, h=200 seen_graph: 1.71}
+  value-time pairs: {h=2 seen_graph: 0.37, h=10 seen_graph: 0.62, h=20 seen_graph: 0.72, h=200 seen_graph: 1.71}
+views:
+  rollout:
+    title: Whole trajectories on the 34 buses, by horizon
+    tasks: [h=20, h=200]
+    domains: [unseen_graph]
+    rollout: [observed, free_running]
+    metric: l1_relative_mean
 quick:
-  flags: {monitor: false}
-  seeds: [0]
+  flags: {}

@@ -10,7 +10,7 @@ tasks:
   SEIR beta: autoode/seir_beta
   SEIR I0: autoode/seir_i0
 methods:
-  AutoODE: {}
+  AutoODE: {seeds: [0]}  # it does not depend on the seed
   FC: fc/simulated
   Seq2Seq: seq2seq/simulated
   Transformer: transformer/simulated
@@ -24,7 +24,6 @@ flags:
   trainer.check_val_every_n_epoch: 10
 note: Each network trains for at most 20,000 updates. The paper's figures are from its own simulations and units.
 quick:
-  seeds: [0]
   flags:
     monitor: false
     data.dataset.trajectories: 3000

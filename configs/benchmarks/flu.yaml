@@ -7,6 +7,8 @@ tasks:
 methods:
   SIRGCN-n: "sirgcn/{task}"
   SIRGCN-1: {config: "sirgcn/{task}", model.per_node: false}
+  fixed populations: {config: "sirgcn/{task}", model.recent_population: false}
+  recent populations: {config: "sirgcn/{task}", model.recent_population: true}
   ColaGNN: "colagnn/{task}"
   EpiGNN: "epignn/{task}"
 paper:
@@ -15,5 +17,9 @@ paper:
   ColaGNN: {Japan: 356, US: 46}
   EpiGNN: {Japan: 466, US: 66}
 note: The paper's seasons are unpublished, so its figures are for other weeks.
+views:
+  source:
+    title: Held-out winters and summers
+    domains: [source]
 quick:
   seeds: [0, 1, 2]

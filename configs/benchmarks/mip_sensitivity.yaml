@@ -1,9 +1,9 @@
-# MIP's sensitivity to its intervention rate, memory size and loss weights, on New York's bike rides.
+# MIP's sensitivity to its intervention rate, memory size and loss weights, on New York's bike rides, with the authors' inputs.
 title: MIP's sensitivity
 metric: rmse
 step: -1
 domains: [source, overall]
-flags: {config: mip/nycbike1}
+flags: {config: mip/nycbike1, model.calendar: day, model.node_features: 0}
 note: The preset has rate 0.25, 30 prototypes, lambda1 0.5 and lambda2 0.05.
 methods:
   rate 0.05: {trainer.callbacks.rate: 0.05}
@@ -38,11 +38,13 @@ methods:
   lambda2 0.08: {model.memory_weight: 0.08}
   lambda2 0.09: {model.memory_weight: 0.09}
   lambda2 0.1: {model.memory_weight: 0.1}
+  query anchor: {model.anchor: query}
 quick:
-  flags: {config: [mip/nycbike1, budgets/nycbike1]}
+  flags: {config: [mip/nycbike1, budgets/nycbike1], model.calendar: day, model.node_features: 0}
   methods:
     rate 0.25: {trainer.callbacks.rate: 0.25}
     rate 0.95: {trainer.callbacks.rate: 0.95}
     10 prototypes: {model.prototypes: 10}
     lambda1 0.1: {model.variance_weight: 0.1}
     lambda2 0.01: {model.memory_weight: 0.01}
+    query anchor: {model.anchor: query}

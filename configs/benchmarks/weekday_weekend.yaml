@@ -1,22 +1,21 @@
-# RDGCN and five black boxes, with and without MAML: trained on one four-hour band of 12 weekdays, scored on weekends.
-title: From four weekday hours to the weekend
+# The RDGCN paper's Figure 4A: one four-hour band of 12 consecutive weekdays, which the seed draws.
+# The paper starts every model with MAML. The rows without it are ours.
+extends: benchmarks/all_weekdays
+title: From four hours of a few weekdays to the weekend
 seeds: [0, 1, 2, 3, 4]
 flags:
   data.dataset: metr-la
+  data.split: WeekdayWeekend
+  data.split.days: 12
+  data.split.first_day: random
+  data.split.by_hour: true
   data.horizon: 1
   data.require_last_input: true
   trainer.max_epochs: 500
   patience: 30
-tasks:
-  00-04: {data.split: WeekdayWeekend, data.split.hours: [0, 4], data.split.days: 12, data.split.by_hour: true}
-  04-08: {data.split: WeekdayWeekend, data.split.hours: [4, 8], data.split.days: 12, data.split.by_hour: true}
-  08-12: {data.split: WeekdayWeekend, data.split.hours: [8, 12], data.split.days: 12, data.split.by_hour: true}
-  12-16: {data.split: WeekdayWeekend, data.split.hours: [12, 16], data.split.days: 12, data.split.by_hour: true}
-  16-20: {data.split: WeekdayWeekend, data.split.hours: [16, 20], data.split.days: 12, data.split.by_hour: true}
-  20-24: {data.split: WeekdayWeekend, data.split.hours: [20, 24], data.split.days: 12, data.split.by_hour: true}
 methods:
-  RDGCN: rdgcn/metr_la
-  RDGCN + MAML: {config: rdgcn/metr_la, trainer.callbacks+: MAML}
+  RDGCN: {config: rdgcn/metr_la, data.nearest: 1}
+  RDGCN + MAML: {config: rdgcn/metr_la, data.nearest: 1, trainer.callbacks+: MAML}
   STGCN: stgcn/metr_la
   STGCN + MAML: {config: stgcn/metr_la, trainer.callbacks+: MAML}
   MTGNN: mtgnn/metr_la
@@ -27,26 +26,19 @@ methods:
   STGNCDE + MAML: {config: stgncde/metr_la, trainer.callbacks+: MAML}
   MTGODE: mtgode/metr_la
   MTGODE + MAML: {config: mtgode/metr_la, trainer.callbacks+: MAML}
-note: Each column is the band of hours trained on; all are scored on the whole weekend.
 quick:
-  seeds: [0]
+  seeds: [0, 1, 2]  # the week's three runs of three weekdays
   flags:
+    data.split: WeekdayWeekend
+    data.split.days: 3
+    data.split.first_day: random
     data.horizon: 1
     data.require_last_input: true
-    data.stride: 5
-  tasks:
-    00-04: {data.split: WeekdayWeekend, data.split.hours: [0, 4]}
-    04-08: {data.split: WeekdayWeekend, data.split.hours: [4, 8]}
-    08-12: {data.split: WeekdayWeekend, data.split.hours: [8, 12]}
-    12-16: {data.split: WeekdayWeekend, data.split.hours: [12, 16]}
-    16-20: {data.split: WeekdayWeekend, data.split.hours: [16, 20]}
-    20-24: {data.split: WeekdayWeekend, data.split.hours: [20, 24]}
+    patience: 30
   methods:
-    RDGCN: {config: rdgcn/metr_la_week, trainer.max_epochs: 60}
-    RDGCN + MAML: {config: rdgcn/metr_la_week, trainer.max_epochs: 60, trainer.callbacks+: MAML}
-    STGCN: {config: stgcn/metr_la_week, trainer.max_epochs: 6}
-    STGCN + MAML:
-      config: stgcn/metr_la_week
-      trainer.max_epochs: 6
-      trainer.callbacks+: MAML
-      trainer.callbacks.iterations: 10
+    RDGCN: {config: rdgcn/metr_la_week, trainer.max_epochs: 500, data.nearest: 1}
+    RDGCN + MAML: {config: rdgcn/metr_la_week, trainer.max_epochs: 500, data.nearest: 1, trainer.callbacks+: MAML}
+    STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band]}
+    STGCN + MAML: {config: [stgcn/metr_la_week, budgets/weekday_band], trainer.callbacks+: MAML}
+    MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band]}
+    MTGNN + MAML: {config: [mtgnn/metr_la_week, budgets/weekday_band], trainer.callbacks+: MAML, seeds: [0]}

@@ -1,4 +1,4 @@
-# Cola-GNN from winter and summer to spring and fall, on flu in Japan's prefectures.
+# Cola-GNN from winter and summer to spring and fall, on flu in Japan's prefectures, with its authors' schedule.
 model:
   class_path: ColaGNN
 data:
@@ -8,5 +8,5 @@ data:
   horizon: 1
   batch_size: 32
 trainer:
-  max_epochs: 100  # the flu baselines' equal budget; the authors allow 1,500
-patience: 30
+  max_epochs: 1500
+patience: 200

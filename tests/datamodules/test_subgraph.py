@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Trajectories
 from datamodules.splits.subgraph import Subgraph
+from lightning_app.cli import ShiftcastCLI
 from tests.support import tiny_series
 
 SERIES = tiny_series(steps=100, nodes=8)
@@ -52,3 +54,11 @@ def test_after_training_only_the_trained_nodes_count_as_seen():
 def test_impossible_choices_are_refused(settings, message):
     with pytest.raises(UserError, match=message):
         targets(Subgraph(**settings))
+
+
+@pytest.mark.realdata
+def test_the_traffic_presets_train_on_a_connected_subgraph_with_links_both_ways():
+    data = ShiftcastCLI("fit", ["--config=deepgraphonet/metr_la_week"], execute=False).datamodule
+    linked = data.prepared.info.graph.dense().numpy() > 0
+    assert (len(linked), connected_components(linked)[0]) == (20, 1)
+    assert (linked == linked.T).all()

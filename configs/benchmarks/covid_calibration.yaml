@@ -1,0 +1,22 @@
+# What each part of ST-SuEIR gives, on a forecast from every Monday. Settings are chosen on the earlier period alone.
+title: ST-SuEIR's parts, confirmed cases
+flags:
+  data.split: DateRanges
+  data.split.source: [["2020-04-12", "2020-05-03"]]
+  data.split.targets: {May and June: ["2020-05-04", "2020-06-28"], July to October: ["2020-07-13", "2020-10-25"]}
+  data.stride: 7
+methods:
+  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}  # only the random start depends on the seed
+  first guess alone: {config: st_sueir/covid_us, model.calibration: false, seeds: [0]}
+  without links: {config: st_sueir/covid_us, model.links: false, seeds: [0]}
+  revisions fitted: {config: st_sueir/covid_us, model.revision: null, seeds: [0]}
+  random start: st_sueir/covid_us_random_start
+  SuEIR: {config: sueir/covid_us, seeds: [0]}
+seeds: [0, 1, 2]
+channel: confirmed
+naive: [Drift]
+views:
+  other_counts:
+    title: ST-SuEIR's parts, the other counts
+    channel: [recovered, deaths]
+quick: {}
