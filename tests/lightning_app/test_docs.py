@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -12,6 +13,9 @@ import pytest
 import yaml
 
 import shiftcast as sc
+from lightning_app import catalog
+from lightning_app.benchmark.grid import read_grid
+from lightning_app.benchmark.tables import WIDEST
 from tests.support import metrics_of, tiny_series, write_files
 
 ROOT = Path(__file__).parents[2]
@@ -161,3 +165,33 @@ def test_a_pages_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_tables_are_narrow_and_whole(page):
+    text = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    assert not re.search(r"^(<{7}|>{7}) ", text, re.MULTILINE)
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
+        widths = {len(re.findall(r"(?<!\\)\|", re.sub(r"`.*?`", "", row))) - 1 for row in table.splitlines()}
+        assert len(widths) == 1, table
+        assert max(widths) <= WIDEST, table
+
+
+def test_each_marked_table_is_one_that_a_benchmark_writes():
+    grids = [path for name, path in catalog.presets().items() if name.startswith("benchmarks/")]
+    written = {path.stem for path in grids}
+    written |= {view for path in grids for quick in (False, True) for view in read_grid(path, quick).views}
+    marked = re.findall(r"^<!-- results: (?!bench/)(\S+)", "".join(page.read_text() for page in PAGES), re.MULTILINE)
+    assert marked
+    assert {name.rpartition("/")[2] for name in marked} <= written
+
+
+def test_marked_tables_are_filled_from_a_folder_of_runs(tmp_path):
+    (tables := tmp_path / "flu" / "tables").mkdir(parents=True)
+    (tables / "flu.md").write_text("| a |\n\nFirst.\n\n| b |\n\nSecond.\n")
+    (tables / "rmse.md").write_text("| c |\n")
+    marked = "<!-- results: {} -->\n\n{}\n\n<!-- end -->\n".format
+    (page := tmp_path / "page.md").write_text("".join(marked(n, "old") for n in ("flu headline", "flu/rmse", "absent")))
+    runpy.run_path(str(ROOT / "docs" / "fill_results.py"))["fill"](page, tmp_path)
+    expected = marked("flu headline", "| a |\n\nFirst.") + marked("flu/rmse", "| c |") + marked("absent", "old")
+    assert page.read_text() == expected
