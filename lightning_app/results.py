@@ -44,6 +44,7 @@ def publish(
     findings.add(_model_findings(model, data, draw))
     findings.add(covariate_findings(model, data, draw))
     findings.notes += model.notes()
+    findings.warnings += model.loss_scale.warnings(int(training["steps"])) if training else []
     if data.prepared.plan.partition.history_in_target:
         findings.add(Findings({"history_in_target": True}, notes=[_HISTORY_IN_TARGET]))
     if draw:

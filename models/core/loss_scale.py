@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from datamodules.errors import UserError
 from models.core.distributed import rank_count
 
-_LOWEST, _HIGHEST = -96, 31  # exponents of two: the range of the search
+_LOWEST, _HIGHEST = -96, 63  # exponents of two: the range of the search
 _HEADROOM = 4  # in the same units: later gradients may be 16 times the measured ones
 _MANY = 0.1  # the share of skipped updates that gets a warning
 _FIX = "use --trainer.precision bf16-mixed or 32-true, and check the data for extreme values"
