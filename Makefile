@@ -6,7 +6,7 @@ RIVALS := .venv-rivals
 BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading autoode covid_week scale
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow lint wheel-check bench flu-hub results docs install
+.PHONY: demo test test-slow test-gpu lint wheel-check bench flu-hub results docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
@@ -16,6 +16,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -m slow
+
+test-gpu: $(READY)
+	TEST_DEVICE=gpu $(BIN)/pytest -q tests/devices/cases_steps.py tests/devices/cases_commands.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

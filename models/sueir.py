@@ -107,7 +107,8 @@ class SuEIR(Calibrated):
     def simulate(self, unknowns: Unknowns, counts: CaseCounts, batch: Batch, ahead: int = 0) -> Tensor:
         """S, E, U, I, R and D `[time, 6, batch, node]`, over the history and `ahead` steps more."""
         span = len(counts.rises)
-        lead = torch.arange(2 * (span + ahead) + 1).to(counts.rises)[:, None, None] / (2 * span) - 1  # RK4's half steps
+        halves = torch.arange(2 * (span + ahead) + 1, dtype=counts.rises.dtype, device=counts.rises.device)
+        lead = halves[:, None, None] / (2 * span) - 1  # RK4's half steps
         incubation_rate, discovery_rate, recovery_rate = (
             unknowns[name].sigmoid() for name in ("incubation_rate", "discovery_rate", "recovery_rate")
         )

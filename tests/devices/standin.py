@@ -52,7 +52,7 @@ def install():
     for op in map(operator, _RECURRENT.split()):
         kernels.impl(op, partial(_by_way_of_the_host, op), "AutogradPrivateUse1")
     torch._C._set_only_lift_cpu_tensors(True)  # `torch.tensor(..., device=)` then makes an ordinary copy
-    torch.autograd.set_multithreading_enabled(False)
+    torch.autograd.set_multithreading_enabled(False)  # a wait in a backward pass is then traced to its line
 
     devices.PINNING.add(NAME)
     torch.Tensor.is_pinned = is_pinned
