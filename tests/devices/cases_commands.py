@@ -143,6 +143,13 @@ def test_benchmark(shiftcast, accelerator, tmp_path):
     assert Path("devices.txt").read_text().split() == [accelerator] * len(ENTRIES)
 
 
+def test_hybrid_trains_on_samples_of_a_large_graph(on_device, shiftcast, tmp_path):
+    flags = [*write_files(tmp_path, tiny_series(steps=60, nodes=1100)), *BRIEF, "--data.horizon=2"]
+    on_device("fit", *flags, "--run_dir=fit")
+    shiftcast("test", BEST, "--run_dir=cpu")
+    assert maes("fit") == pytest.approx(maes("cpu"), rel=5e-3)
+
+
 def test_rollout_and_an_unseen_graph(on_device, shiftcast, tmp_path):
     flags = [f"--config={TINY / 'DeepGraphONet.yaml'}", *write_files(tmp_path, tiny_series(nodes=8)), *BRIEF]
     flags += ["--data.split=Subgraph", "--data.split.seen=4", "--data.split.unseen=6", "--trainer.callbacks+=Rollout"]

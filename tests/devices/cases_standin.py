@@ -9,9 +9,9 @@ from models.mip import MIP
 from tests.devices.tensor import changed
 from tests.devices.waits import waits_by_step
 from tests.models.test_contract import ENTRIES, build, flags_for
-from tests.support import built, data_module, plain_trainer
+from tests.support import built, data_module, plain_trainer, tiny_series, write_files
 
-MAIN = ("RDGCN", "SIRGCN", "MIP", "DeepGraphONet", "CauSTG")
+MAIN = ("Hybrid", "RDGCN", "SIRGCN", "MIP", "DeepGraphONet", "CauSTG")
 REFUSED = {
     "two devices": lambda x: x + torch.ones(3),
     "is indexed by": lambda x: torch.ones(3)[x.long()],
@@ -102,3 +102,9 @@ def test_a_device_with_more_memory_than_the_host_is_not_refused(accelerator):
     with changed(memory=10**16):
         (trainer := plain_trainer(accelerator=accelerator, max_steps=1, limit_val_batches=0)).fit(model, data_module())
     assert trainer.global_step == 1
+
+
+@pytest.mark.slow
+def test_hybrid_waits_no_more_on_samples_of_a_large_graph(tmp_path):
+    steps = waits_by_step("Hybrid", write_files(tmp_path, tiny_series(steps=96, nodes=1100)))
+    assert [len(waits) for waits in steps] == [0, 1, 0], steps
