@@ -62,7 +62,7 @@ class SafetyNet(Stage, Reporter):
         size = max(1, _VALUES_AT_ONCE // (len(windows.nodes) * (windows.history + 8 * horizon)))
         for first in range(0, len(earlier), size):
             batch = windows.batch(earlier[first : first + size]).to(walk.model.device)
-            self._remember(walk.model.forecast(batch), batch)
+            self._remember(walk.forecast(batch), batch)
 
     def _earlier_origins(self, windows: Windows) -> np.ndarray:
         """The origins just before a pass, at its own spacing, so that its first window has recent errors too."""

@@ -142,6 +142,13 @@ class Windows:
         values, observed = self.read(steps, np.zeros(1, int))
         return values.masked_fill_(~observed, torch.nan)[:, 0]
 
+    def same_inputs(self, other: "Windows") -> np.ndarray:
+        """bool `[time]`: the origins at which these windows and others show a model the same readings."""
+        ours, theirs = (np.zeros(self.steps, bool) if x._withheld is None else x._withheld for x in (self, other))
+        if self._readings is not other._readings or self.nodes != other.nodes:
+            return np.zeros(self.steps, bool)
+        return (ours != theirs).cumsum() == 0
+
     def sample(self, most: int) -> Batch:
         """A batch of windows spread evenly over all."""
         return self.batch(self.origins[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)])

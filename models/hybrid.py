@@ -20,6 +20,7 @@ from datamodules.errors import UserError
 from datamodules.lags import EarlierCycles
 from datamodules.windows import Extra, Windows
 from models.core.defaults import RunDefaults, SearchSpace, log_range
+from models.core.kept_forecasts import KeptForecasts
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
@@ -140,7 +141,7 @@ class Hybrid(Forecaster):
         self.without: set[Group] = {*(without or ())} | (set() if node_weights else {"embedding", "median", "profile"})
 
     def default_callbacks(self) -> Sequence[Callback]:
-        return [FewValidations(), SimulatedShifts(), OneThreadIfSmall()]
+        return [FewValidations(), SimulatedShifts(), OneThreadIfSmall(), KeptForecasts()]
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info

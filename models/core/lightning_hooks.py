@@ -154,7 +154,7 @@ class ForecasterHooks(LightningModule):
     def validation_step(self, batch: Batch, batch_idx: int) -> Any:
         if batch_idx == 0:
             self._begin("validate", self.trainer.val_dataloaders)
-        forecast, (target, mask) = self._model.forecast(batch), batch.truth()
+        forecast, (target, mask) = self._own_forecast(batch), batch.truth()
         output = forecast.point if forecast.quantiles is None else forecast.quantiles
         self._validation["loss"].update(self._model.loss(output, target), mask)
         self._validation["mae"].update((forecast.point - target).abs(), mask)
@@ -175,7 +175,7 @@ class ForecasterHooks(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
         if batch_idx == 0:
             self._begin("test", self.trainer.test_dataloaders, dataloader_idx)
-        forecast, info = self._staged(self._model.forecast(batch), batch), self._model.info
+        forecast, info = self._staged(self._own_forecast(batch), batch), self._model.info
         if (key := repr(list(batch.domains))) not in self._test:
             self._test[key] = Scores(list(batch.domains), forecast.point.shape[1], info.channels)
         self._test[key].update(forecast, *batch.truth(), batch.domains)
@@ -198,6 +198,9 @@ class ForecasterHooks(LightningModule):
             raise UserError(f"{stages[0]} needs its windows in time order", "use the loaders of a NetworkDataModule")
         else:
             self._pipeline = None
+
+    def _own_forecast(self, batch: Batch) -> Forecast:
+        return (self._model if self._pipeline is None else self._pipeline.walk).forecast(batch)
 
     def _staged(self, forecast: Forecast, batch: Batch) -> Forecast:
         return forecast if self._pipeline is None else self._pipeline(forecast, batch)

@@ -1,6 +1,6 @@
 """The stages between a model's forecast and its score: model -> blending -> intervals -> scores and files."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
@@ -12,6 +12,7 @@ from datamodules.loaders import InOrder
 from datamodules.stored.arguments import Recorded
 from datamodules.windows import Extra, Windows
 from models.core.forecast import Forecast
+from models.core.kept_forecasts import KeptForecasts
 
 if TYPE_CHECKING:
     from models.forecaster import Forecaster
@@ -36,12 +37,18 @@ class Pass:
         windows: The windows that the batches will come from.
         phase: "validate" covers the validation within `fit` too.
         index: Which loader this is. A test walks through the source (0), then through the targets.
+        kept: The forecasts of earlier passes, for a model that keeps them.
     """
 
     model: "Forecaster"
     windows: Windows
     phase: Phase
     index: int = 0
+    kept: KeptForecasts | None = None
+
+    def forecast(self, batch: Batch) -> Forecast:
+        """The model's own forecast of some of the windows. Under DDP every rank calls it with the same batch."""
+        return self.model.forecast(batch) if self.kept is None else self.kept.forecast(self.model, batch)
 
 
 class Evaluator(Recorded, Callback):
@@ -92,11 +99,14 @@ class Pipeline:
     """The stages among some callbacks, begun for one pass over a loader, and taken through its lead-in."""
 
     def __init__(
-        self, callbacks: Iterable[Callback], model: "Forecaster", loader: InOrder, phase: Phase, index: int = 0
+        self, callbacks: Sequence[Callback], model: "Forecaster", loader: InOrder, phase: Phase, index: int = 0
     ) -> None:
         stages = (callback for callback in callbacks if isinstance(callback, Stage))
         self.stages = sorted(stages, key=lambda stage: (stage.order, stage.state_key))
-        self.walk = Pass(model, loader.windows, phase, index)
+        kept = next((callback for callback in callbacks if isinstance(callback, KeptForecasts)), None)
+        self.walk = Pass(model, loader.windows, phase, index, kept)
+        if kept is not None:
+            kept.begin(self.walk)
         model.require_network(loader.windows.nodes, loader.windows.graph.index)
         for stage in self.stages:
             stage.begin(self.walk)
