@@ -5,7 +5,8 @@ exclude_docs: "*.py"
 theme:
   name: material
   font: false  # the pages fetch no font
-  features: [content.code.copy]
+  features: [content.code.copy, toc.integrate]  # no column at the right, so that tables have room
+extra_css: [tables.css]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search

@@ -28,7 +28,7 @@ def _summary(scores: Scores) -> pd.DataFrame:
         table["Ratio"] = scores.ratios().iloc[:, 0].map("{:.3f}".format, na_action="ignore")
     if not (coverage := _coverage(scores)).empty:
         table["Coverage"] = coverage.apply(_range_of_shares, axis=1)
-    skill = (1 - geometric_mean(scores.to_naive)).round(9) + 0.0  # so that a tie never prints as -0.0%
+    skill = (1 - geometric_mean(scores.to_naive)).round(3) + 0.0  # so that a tie never prints as -0.0%
     table["Skill"] = skill.map("{:+.1%}".format, na_action="ignore")
     return table
 
