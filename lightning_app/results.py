@@ -18,6 +18,7 @@ from lightning_app.report.page import png, write_page
 from lightning_app.report.score_table import score_table
 from lightning_app.report.shift import shift_figures
 from lightning_app.run_folder import RunFolder
+from models.core.loss_scale import skip_warnings
 from models.forecaster import Forecaster
 
 _SAMPLE_WINDOWS = 16
@@ -44,7 +45,9 @@ def publish(
     findings.add(_model_findings(model, data, draw))
     findings.add(covariate_findings(model, data, draw))
     findings.notes += model.notes()
-    findings.warnings += model.loss_scale.warnings(int(training["steps"])) if training else []
+    if training:
+        training = training | {"updates": training["steps"] - model.skipped_updates}
+        findings.warnings += skip_warnings(model.skipped_updates, int(training["steps"]))
     if data.prepared.plan.partition.history_in_target:
         findings.add(Findings({"history_in_target": True}, notes=[_HISTORY_IN_TARGET]))
     if draw:

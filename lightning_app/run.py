@@ -124,7 +124,6 @@ class Run:
             if trains and trainer.global_step == 0:
                 raise UserError("no update was made, so the model is untrained", "raise --trainer.max_epochs")
             training: dict[str, float] = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
-            training["updates"] = trainer.global_step - self.model.loss_scale.skipped
             training |= dict(zip(("seconds", "cpu_seconds"), (_clocks() - started).round(2).tolist(), strict=True))
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
             scored = final = best

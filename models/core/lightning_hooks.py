@@ -19,7 +19,7 @@ from datamodules.stored.arguments import class_path
 from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
 from models.core.loss_log import LossLog, not_finite_fix
-from models.core.loss_scale import LossScale
+from models.core.loss_scale import LossScale, skip_warnings
 from models.core.metrics import MaskedMean, Scores
 from models.core.migrations import migrate_checkpoint
 from models.core.stages import Phase, Pipeline, Stage
@@ -36,7 +36,7 @@ class ForecasterHooks(LightningModule):
         super().__init__()
         self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
         self._test: dict[str, Scores] = {}  # in dicts, so that the metrics stay on the CPU
-        self._losses, self.loss_scale = LossLog(), LossScale()
+        self._loss_log, self._loss_scale = LossLog(), LossScale()
         self._pipeline: Pipeline | None = None
         self._phase: Phase = "test"
         self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
@@ -48,6 +48,11 @@ class ForecasterHooks(LightningModule):
             return self.trainer
         except RuntimeError:
             return None
+
+    @property
+    def skipped_updates(self) -> int:
+        """How many steps of the last fit made no update, because their gradients overflowed float16."""
+        return self._loss_scale.skipped
 
     @property
     def _model(self) -> "Forecaster":
@@ -77,8 +82,8 @@ class ForecasterHooks(LightningModule):
     def setup(self, stage: str) -> None:
         self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
         if stage == "fit":
-            self._losses = LossLog()
-            self.loss_scale = self.loss_scale if self.global_step else LossScale()
+            self._loss_log = LossLog()
+            self._loss_scale = self._loss_scale if self.global_step else LossScale()
         for each in self._callbacks:
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
                 each.load_state_dict(self._stage_states[each.state_key])
@@ -111,11 +116,11 @@ class ForecasterHooks(LightningModule):
                 seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
                 batch = each.transform(batch, self._model, np.random.default_rng(seed))
         losses = self._model.losses(batch)
-        self._losses.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
+        self._loss_log.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
         if losses["loss"].is_cpu:  # on an accelerator, the check waits until the losses are logged or relied on
             self._check_losses()
         if (scaler := self._grad_scaler) is not None:
-            self.loss_scale.prepare(scaler, losses["loss"], (w for w in self.parameters() if w.requires_grad))
+            self._loss_scale.prepare(scaler, losses["loss"], (w for w in self.parameters() if w.requires_grad))
         if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
             self._log_training()
         return losses["loss"]
@@ -123,25 +128,25 @@ class ForecasterHooks(LightningModule):
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         if self._grad_scaler is None:
             return super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-        with optimizer.optimizer.register_step_post_hook(self.loss_scale.note_step):
+        with optimizer.optimizer.register_step_post_hook(self._loss_scale.note_step):
             super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-        self.loss_scale.finish_step()
+        self._loss_scale.finish_step()
 
     def on_train_epoch_end(self) -> None:
         self._log_training()
-        self.loss_scale.require_an_update(self.global_step)
+        self._loss_scale.require_an_update(self.global_step)
 
     def on_train_end(self) -> None:
-        for warning in self.loss_scale.warnings(self.global_step):
+        for warning in skip_warnings(self.skipped_updates, self.global_step):
             rank_zero_warn(warning)
 
     def _check_losses(self) -> None:
-        self._losses.check(self._grad_scaler is not None)
+        self._loss_log.check(self._grad_scaler is not None)
 
     def _log_training(self) -> None:
         """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
         self._check_losses()
-        for name, mean in self._losses.take_means().items():
+        for name, mean in self._loss_log.take_means().items():
             self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
 
     # Evaluation
@@ -216,14 +221,14 @@ class ForecasterHooks(LightningModule):
             cause = f"the weights are not finite after step {self.global_step}, so they were not saved"
             raise UserError(cause, not_finite_fix(self._grad_scaler is not None))
         checkpoints.write_record(checkpoint, self._model, self._data, self._callbacks)
-        if self._grad_scaler is not None or self.loss_scale.skipped:
-            checkpoint["loss_scale"] = self.loss_scale.state()
+        if self._grad_scaler is not None or self._loss_scale.skipped:
+            checkpoint["loss_scale"] = self._loss_scale.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         info = checkpoints.info_of(migrate_checkpoint(checkpoint, class_path(type(self))))
         self._stage_states = checkpoint.get("callbacks", {})
         if self.running_trainer is None or self.trainer.state.fn == "fit":  # a test of best.ckpt keeps the run's count
-            self.loss_scale = LossScale(**checkpoint.get("loss_scale", {}))
+            self._loss_scale = LossScale(**checkpoint.get("loss_scale", {}))
         if not (self._model.built and info.equals(self._model.info)):  # the weights go with the checkpoint's scaling
             self._model.configure(info)
             if self._data is not None and self.trainer.state.status == "running":

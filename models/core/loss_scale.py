@@ -76,9 +76,11 @@ class LossScale:
 
     def require_an_update(self, steps: int) -> None:
         if 0 < steps <= self.skipped:
-            raise UserError(f"the gradients overflowed float16 in all {steps} steps, so the model is untrained", _FIX)
+            raise UserError(f"0 of {steps} updates were made, because every gradient overflowed float16", _FIX)
 
-    def warnings(self, steps: int) -> list[str]:
-        if self.skipped <= max(1, _MANY * steps):
-            return []
-        return [f"{self.skipped} of {steps} updates were skipped because their gradients overflowed float16: {_FIX}."]
+
+def skip_warnings(skipped: int, steps: int) -> list[str]:
+    """A warning if many of a run's updates were skipped."""
+    if skipped <= max(1, _MANY * steps):
+        return []
+    return [f"{skipped} of {steps} updates were skipped because their gradients overflowed float16: {_FIX}."]

@@ -157,5 +157,5 @@ def test_rollout_and_an_unseen_graph(on_device, shiftcast, tmp_path):
     shiftcast("test", BEST, "--run_dir=cpu")
     assert metrics_of("fit")["rollout"].keys() == metrics_of("cpu")["rollout"].keys() != set()
     assert maes("fit") == pytest.approx(maes("cpu"), rel=5e-3)
-    on_device("predict", BEST, "--at=[20min,90min]", "--output=between.csv", "--plot=between.png")
+    on_device("predict", BEST, "--at=[20min,40min]", "--output=between.csv", "--plot=between.png")
     assert len(pd.read_csv("between.csv")) == 16

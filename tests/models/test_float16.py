@@ -95,7 +95,7 @@ def test_skipped_updates_are_counted_across_a_resumption_and_warned_of(shiftcast
 
 def test_a_run_without_an_update_fails_and_leaves_no_model(shiftcast, tmp_path):
     flags = [*write_files(tmp_path), *OVERFLOWING, "--model.period=1", "--trainer.max_steps=2", "--data.batch_size=8"]
-    assert "overflowed float16 in all 2 steps" in shiftcast("fit", *flags, "--run_dir=run", status=2)
+    assert "0 of 2 updates were made" in shiftcast("fit", *flags, "--run_dir=run", status=2)
     assert not Path("run/metrics.json").exists()
     assert not Path("run/checkpoints/best.ckpt").exists()
 
@@ -105,7 +105,7 @@ def test_the_count_holds_for_a_fused_optimiser_and_accumulated_gradients(fused, 
     model = Overflowing(period=3, optimizer=partial(torch.optim.Adam, fused=fused))
     (trainer := half_trainer(max_steps=4, accumulate_grad_batches=accumulated)).fit(model, data_module(batch_size=4))
     assert {int(state["step"]) for state in trainer.optimizers[0].state.values()} == {3}
-    assert model.loss_scale.skipped == 1
+    assert model.skipped_updates == 1
 
 
 def test_weights_that_are_not_finite_are_never_saved():
