@@ -29,40 +29,81 @@ class _Rows:
         rows, order = rows.sort(stable=True)
         return cls(torch.searchsorted(rows, torch.arange(size, device=rows.device)), columns[order], values[order])
 
+    def copies(self, count: int, width: int) -> "_Rows":
+        places = torch.arange(count, device=self.starts.device)[:, None]
+        starts, columns = self.starts + len(self.columns) * places, self.columns + width * places
+        return _Rows(starts.flatten(), columns.flatten(), self.values.repeat(count))
+
 
 @dataclass(frozen=True, eq=False)
 class SparseSupport:
-    """A fixed sparse node-by-node matrix, kept with its transpose for the backward pass."""
+    """A sparse matrix, as a rule node by node, kept with its transpose for the backward pass."""
 
     matrix: _Rows
     transpose: _Rows
 
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, values: Tensor, size: int, width: int | None = None) -> "SparseSupport":
+        return cls(_Rows.of(rows, columns, values, size), _Rows.of(columns, rows, values, width or size))
+
+    @property
+    def count(self) -> int:
+        """How many entries it has."""
+        return len(self.matrix.values)
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Their rows, columns and values."""
+        places = torch.arange(self.count, device=self.matrix.starts.device)
+        return torch.searchsorted(self.matrix.starts, places, right=True) - 1, self.matrix.columns, self.matrix.values
+
+    def copies(self, count: int) -> "SparseSupport":
+        """The matrix with so many copies of this one on its diagonal."""
+        height, width = len(self.matrix.starts), len(self.transpose.starts)
+        return SparseSupport(self.matrix.copies(count, width), self.transpose.copies(count, height))
+
     def transposed(self) -> "SparseSupport":
         return SparseSupport(self.transpose, self.matrix)
+
+    def times(self, x: Tensor) -> Tensor:
+        """The product with a matrix, which gets no gradient from it.
+
+        A weighted `embedding_bag` is a sparse product that beats `torch.sparse.mm` and also takes bfloat16.
+        """
+        rows, weights = self.matrix, self.matrix.values.to(x.dtype)
+        return functional.embedding_bag(rows.columns, x.detach(), rows.starts, mode="sum", per_sample_weights=weights)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """The product with a matrix, for a support whose own values need no gradient."""
+        x = x.contiguous()
+        return _SparseProduct.apply(x, self) if x.requires_grad and torch.is_grad_enabled() else self.times(x)
 
 
 Support = SparseSupport | Tensor
 
 
 class _SparseProduct(torch.autograd.Function):
-    """A weighted `embedding_bag` is a sparse product that beats `torch.sparse.mm` and also takes bfloat16."""
+    """The product of a fixed support and `x`, with the gradient of `x`."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, support: SparseSupport) -> Tensor:
-        ctx.support, rows = support, support.matrix
-        weights = rows.values.to(x.dtype)
-        return functional.embedding_bag(rows.columns, x.detach(), rows.starts, mode="sum", per_sample_weights=weights)
+        ctx.support = support
+        return support.times(x)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _SparseProduct.apply(gradient.contiguous(), ctx.support.transposed()), None
+        return ctx.support.transposed() @ gradient, None
+
+
+def few_entries(entries: int, size: int) -> bool:
+    """Whether a square matrix with so many non-zero entries multiplies faster as a sparse one."""
+    return entries <= _DENSE_ABOVE * size**2
 
 
 def fixed_support(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> Support:
     """The constant matrix with these entries, sparse or dense, whichever multiplies faster."""
-    if len(values) > _DENSE_ABOVE * size**2:
+    if not few_entries(len(values), size):
         return values.new_zeros(size, size).index_put_((rows, columns), values, accumulate=True)
-    return SparseSupport(_Rows.of(rows, columns, values, size), _Rows.of(columns, rows, values, size))
+    return SparseSupport.of(rows, columns, values, size)
 
 
 def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Support]:
@@ -95,10 +136,8 @@ def _is_undirected(graph: Edges) -> bool:
 
 def propagate(support: Support, x: Tensor) -> Tensor:
     """The product `support @ x` for `x` of shape `[node, ...]`. A learned support is a dense tensor."""
-    flat = x.reshape(len(x), -1)
-    if isinstance(support, SparseSupport):
-        return _SparseProduct.apply(flat.contiguous(), support).view(x.shape)
-    return (support.to(x.dtype) @ flat).view(x.shape)
+    matrix = support if isinstance(support, SparseSupport) else support.to(x.dtype)
+    return (matrix @ x.reshape(len(x), -1)).view(x.shape)
 
 
 def diffuse(x: Tensor, supports: Sequence[Support], hops: int) -> list[Tensor]:

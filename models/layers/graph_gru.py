@@ -2,32 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from models.layers.diffusion import Support, diffuse
-
-
-class Signal:
-    """Features `[node, batch, channel]` on a graph.
-
-    A state is read by its own layer's next step and by the layer above. It is diffused once for both.
-    """
-
-    def __init__(self, value: Tensor, supports: Sequence[Support], hops: int) -> None:
-        self.value, self.supports, self.hops = value, supports, hops
-        self._diffused: Tensor | None = None
-
-    def diffused(self) -> Tensor:
-        """Every power of every support times the features, side by side: the terms of equation 2."""
-        if self._diffused is None:
-            self._diffused = torch.cat(diffuse(self.value, self.supports, self.hops), dim=-1)
-        return self._diffused
-
-    def like(self, value: Tensor) -> "Signal":
-        """Other features on the same graph."""
-        return Signal(value, self.supports, self.hops)
+from models.layers.diffusion import Support
+from models.layers.graph_signal import Diffusion, Signal, diffusion_for
 
 
 class GraphGRUCell(nn.Module):
@@ -47,12 +28,24 @@ class GraphGRUCell(nn.Module):
 
     def forward(self, x: Signal, state: Signal | None) -> Signal:
         """The next state. None stands for a state of zeros."""
-        gates, candidate = self.from_input(x.diffused()).split(2 * self.hidden, dim=-1)
+        diffusion = x.diffusion
+        if self not in diffusion.prepared:
+            diffusion.prepared[self] = self._prepare(diffusion)
+        (gate_kernels, gate_bias), (kernels, bias) = diffusion.prepared[self]
         if state is None:
-            return x.like((1 - gates[..., self.hidden :].sigmoid()) * candidate.tanh())
-        reset, update = (self.gates(state.diffused()) + gates).sigmoid().chunk(2, dim=-1)
-        candidate = (self.candidate(x.like(reset * state.value).diffused()) + candidate).tanh()
+            update = diffusion.convolve([x], gate_kernels[:1], gate_bias)[..., self.hidden :].sigmoid()
+            return x.like((1 - update) * diffusion.convolve([x], kernels[:1], bias).tanh())
+        reset, update = diffusion.convolve([x, state], gate_kernels, gate_bias).sigmoid_().chunk(2, dim=-1)
+        candidate = diffusion.convolve([x, x.like(reset * state.value)], kernels, bias).tanh_()
         return x.like(torch.lerp(candidate, state.value.to(update.dtype), update))
+
+    def _prepare(self, diffusion: Diffusion) -> list[tuple[list[Any], Tensor]]:
+        """The kernels of the input and the state, and the bias: for the gates, then for the candidate."""
+        weights, biases = (each.split(2 * self.hidden) for each in (self.from_input.weight, self.from_input.bias))
+        return [
+            ([diffusion.kernel(weight), diffusion.kernel(of_state.weight)], bias)
+            for weight, of_state, bias in zip(weights, (self.gates, self.candidate), biases, strict=True)
+        ]
 
 
 class GraphEncoder(nn.Module):
@@ -67,12 +60,14 @@ class GraphEncoder(nn.Module):
 
     def forward(self, history: Tensor, supports: Sequence[Support]) -> list[Signal]:
         """Each layer's state after `[batch, time, node, channel]`."""
+        windows, steps, nodes, _ = history.shape
+        diffusion = diffusion_for(supports, self.hops, windows, nodes)
         states: list = [None] * len(self.cells)
-        if history.shape[1] == 1:  # DDP wants a gradient for the states' weights too, if only of zeros
-            zeros = history.new_zeros(history.shape[2], len(history), self.hidden)
-            states = [Signal(zeros, supports, self.hops)] * len(self.cells)
-        for x in history.permute(1, 2, 0, 3).contiguous():
-            states = _step(self.cells, Signal(x, supports, self.hops), states)
+        if steps == 1:  # DDP wants a gradient for the states' weights too, if only of zeros
+            zeros = diffusion.arrange(history.new_zeros(windows, nodes, self.hidden))
+            states = [Signal(zeros, diffusion)] * len(self.cells)
+        for x in history.unbind(1):
+            states = _step(self.cells, Signal(diffusion.arrange(x), diffusion, is_state=False), states)
         return states
 
 
@@ -108,18 +103,18 @@ class GraphDecoder(nn.Module):
             teacher: Values shaped like the outputs, and where the next step reads them in place of an output.
             covariates: `[batch, step, covariate]`, the same for all nodes.
         """
-        nodes, windows, _ = states[0].value.shape
-        x = self.readout.weight.new_zeros(nodes, windows, self.readout.out_features)
+        diffusion = states[0].diffusion
+        x = self.readout.weight.new_zeros(diffusion.windows, diffusion.nodes, self.readout.out_features)
         outputs = []
         for step in range(horizon):
             if covariates is not None:
-                x = torch.cat([x, covariates[:, step].expand(nodes, -1, -1)], dim=-1)
-            states = _step(self.cells, states[0].like(x), states)
-            outputs.append(x := self.readout(states[-1].value))
+                x = torch.cat([x, covariates[:, step, None].expand(-1, diffusion.nodes, -1)], dim=-1)
+            states = _step(self.cells, Signal(diffusion.arrange(x), diffusion, is_state=False), states)
+            outputs.append(x := diffusion.restore(self.readout(states[-1].value)))
             if teacher is not None:
-                truth, taught = (part[:, step].transpose(0, 1) for part in teacher)
+                truth, taught = (part[:, step] for part in teacher)
                 x = torch.where(taught, truth, x)
-        return torch.stack(outputs).permute(2, 0, 1, 3)
+        return torch.stack(outputs, dim=1)
 
 
 def _step(cells: nn.ModuleList, x: Signal, states: Sequence[Signal | None]) -> list[Signal]:
