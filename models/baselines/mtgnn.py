@@ -14,6 +14,7 @@ from datamodules.batch import Batch
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
+from models.layers.learned_walk import LearnedWalk
 from models.layers.mix_hop import DirectedGraphLearner, HopSelection
 from models.layers.temporal_convolution import GatedInception, inception_field
 from models.training.curricula import growing_horizon_loss
@@ -75,7 +76,7 @@ class MTGNN(Forecaster):
         self.graph = DirectedGraphLearner(info.num_nodes, self.embedding, self.neighbours, self.saturation)
         self.start = nn.Linear(inputs, self.hidden)
         self.temporal = nn.ModuleList(GatedInception(self.hidden, self.hidden) for _ in lengths)
-        self.spatial = nn.ModuleList(HopSelection(self.hidden, self.hidden, self.hops) for _ in lengths)
+        self.spatial = nn.ModuleList(HopSelection(self.hidden, self.hidden, self.hops, self.retain) for _ in lengths)
         self.norms = nn.ModuleList(nn.LayerNorm([length, info.num_nodes, self.hidden]) for length in lengths)
         self.first_skip = nn.Linear(self.length * inputs, self.skip)
         self.skips = nn.ModuleList(nn.Linear(length * self.hidden, self.skip) for length in lengths)
@@ -90,14 +91,14 @@ class MTGNN(Forecaster):
     def forward(self, batch: Batch) -> Tensor:
         history = self.scaled_history(batch, time_of_day=True)
         history = functional.pad(history, (0, 0, 0, 0, self.length - history.shape[1], 0))
-        propagators = self.propagators()
+        walks = self.walks()
         skip = self.first_skip(self.dropout(history.permute(2, 0, 1, 3).flatten(2)))
-        x = self.start(history)
-        for layer in range(self.depth):
-            gated = self.temporal[layer](x, self.dilation_growth**layer)
+        x = self.start(history[:, inception_field(1, 1) - 1 :])  # the steps that the first residual reads
+        for layer, temporal in enumerate(self.temporal):
+            gated = temporal(x, self.dilation_growth**layer) if layer else temporal(history, after=self.start)
             gated = self.dropout(gated.permute(2, 0, 1, 3).contiguous())  # [node, batch, time, channel]
             skip = skip + self.skips[layer](gated.flatten(2))
-            mixed = self.spatial[layer](gated, propagators).permute(1, 2, 0, 3)
+            mixed = self.spatial[layer](gated, walks).permute(1, 2, 0, 3)
             x = self.norms[layer](x[:, -mixed.shape[1] :] + mixed)
         output = self.head(skip + self.last_skip(x.permute(2, 0, 1, 3).flatten(2)))
         return self.unscale(output.unflatten(-1, (self.info.horizon, -1)).permute(1, 2, 0, 3))
@@ -105,15 +106,8 @@ class MTGNN(Forecaster):
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         return {"loss": growing_horizon_loss(self, batch, self.curriculum)}
 
-    def propagators(self) -> list[Tensor]:
-        """The matrices that take a layer's input to each hop's state. Equation 7 is linear, so layers share them."""
-        matrices = []
+    def walks(self) -> list[LearnedWalk]:
+        """What a hop takes from the neighbours (equation 7), along the links and against them."""
         with torch.autocast(self.device.type, enabled=False):
             links = self.graph()
-            own = self.retain * torch.eye(len(links), device=links.device)
-            for directed in (links, links.T):
-                walk = (1 - self.retain) * directed / directed.sum(1, keepdim=True)
-                matrices.append(own + walk)
-                for _ in range(self.hops - 1):
-                    matrices.append(own + walk @ matrices[-1])
-        return matrices
+            return [LearnedWalk((1 - self.retain) / each.sum(1, keepdim=True) * each) for each in (links, links.T)]

@@ -14,9 +14,10 @@ from datamodules.errors import UserError
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
+from models.layers.learned_walk import LearnedWalk
 from models.layers.mix_hop import DirectedGraphLearner, HopSelection
 from models.layers.temporal_convolution import GatedInception, inception_field
-from models.ode.integrator import advance, integrate
+from models.ode.integrator import advance
 from models.training.curricula import growing_horizon_loss
 
 
@@ -99,10 +100,10 @@ class MTGODE(Forecaster):
     def forward(self, batch: Batch) -> Tensor:
         history = self.scaled_history(batch, time_of_day=True)
         state = self.start(functional.pad(history, (0, 0, 0, 0, self.length - history.shape[1], 0)))
-        propagators, duration = self.propagators(), self.temporal_time / self.temporal_steps
+        walks, duration = self.walks(), self.temporal_time / self.temporal_steps
         for step in range(self.temporal_steps):
             gated = self.temporal(state, self.dilation_growth**step)
-            slope = self.spatial(self.dropout(gated.permute(2, 0, 1, 3).contiguous()), propagators).permute(1, 2, 0, 3)
+            slope = self.spatial(self.dropout(gated.permute(2, 0, 1, 3).contiguous()), walks).permute(1, 2, 0, 3)
             # The paper pads the slope to the state's length. No later step reads what lies under the padding.
             state = _euler_step(state[:, -slope.shape[1] :], slope, duration)
         return self.unscale(self.head(state[:, -1]).unflatten(-1, (self.info.horizon, -1)).transpose(1, 2))
@@ -110,20 +111,18 @@ class MTGODE(Forecaster):
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         return {"loss": growing_horizon_loss(self, batch, self.curriculum)}
 
-    def propagators(self) -> list[Tensor]:
-        """The matrices that take H(0) to each step of dH/dt = (A - I) H, along the links and against them.
+    def walks(self) -> list[LearnedWalk]:
+        """The matrix of an Euler step of dH/dt = (A - I) H, along the links and against them.
 
-        The equation is linear, so it is solved once, from the identity, for all windows and outer steps.
+        The equation is linear, so the step is taken once, from the identity, for all windows and outer steps.
         """
         with torch.autocast(self.device.type, enabled=False):
             links = self.graph()
             links = torch.stack([links, links.T])
             scale = links.sum(-1, keepdim=True).rsqrt()
-            normalised = scale * links * scale.mT
             identity = torch.eye(links.shape[1], device=links.device).expand_as(links)
-            times = [self.graph_time * step / self.graph_steps for step in range(self.graph_steps + 1)]
-            path = integrate(lambda _, state: normalised @ state - state, identity, times, "euler")
-        return list(path[1:].transpose(0, 1).flatten(0, 1))
+            slope = scale * links * scale.mT - identity
+            return [LearnedWalk(each) for each in _euler_step(identity, slope, self.graph_time / self.graph_steps)]
 
 
 def _euler_step(state: Tensor, slope: Tensor, duration: float) -> Tensor:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
+
+from models.layers.learned_walk import LearnedWalk
 
 
 class DirectedGraphLearner(nn.Module):
@@ -30,19 +31,29 @@ class DirectedGraphLearner(nn.Module):
 
 
 class HopSelection(nn.Module):
-    """The sum of H(k) W(k) over hops k (equation 8), along the links and against them."""
+    """The sum of H(k) W(k) over hops k (equation 8), along the links and against them.
 
-    def __init__(self, inputs: int, outputs: int, hops: int) -> None:
+    H(0) is the input, and H(k) = retain H(0) + P H(k - 1) for a walk P (equation 7).
+    """
+
+    def __init__(self, inputs: int, outputs: int, hops: int, retain: float = 0.0) -> None:
         super().__init__()
-        self.inputs = inputs
+        self.inputs, self.retain = inputs, retain
         self.along, self.against = (nn.Linear((1 + hops) * inputs, outputs) for _ in range(2))
 
-    def forward(self, x: Tensor, propagators: Sequence[Tensor]) -> Tensor:
-        """Map `[node, ..., inputs]`, given the matrices that take H(0) = x to H(1), H(2), ... in each direction."""
-        along, against = (layer.weight.T.unflatten(0, (-1, self.inputs)) for layer in (self.along, self.against))
+    def forward(self, x: Tensor, walks: Sequence[LearnedWalk]) -> Tensor:
+        """Map `[node, ..., inputs]`, given the walk of each direction."""
+        along, against = self._by_power(self.along), self._by_power(self.against)
         rows = x.flatten(0, -2)
-        own = functional.linear(rows, (along[0] + against[0]).T, self.along.bias + self.against.bias)
-        # (P x) W = P (x W): selecting first makes the propagation of every hop and direction one product.
-        selected = torch.bmm(rows.expand(len(propagators), -1, -1), torch.cat([along[1:], against[1:]]))
-        walks = torch.cat(list(propagators), dim=1)
-        return torch.addmm(own.view(len(x), -1), walks, selected.view(walks.shape[1], -1)).view(*x.shape[:-1], -1)
+        total = torch.addmm(self.along.bias + self.against.bias, rows, along[0] + against[0])
+        for walk, weights in zip(walks, (along, against), strict=True):
+            nested = rows @ weights[-1]  # Horner's rule: P (x C1 + P (x C2 + ...))
+            for weight in weights[-2:0:-1]:
+                nested = torch.addmm(walk(nested), rows, weight)
+            total += walk(nested)
+        return total.view(*x.shape[:-1], -1)
+
+    def _by_power(self, layer: nn.Linear) -> tuple[Tensor, ...]:
+        """The weight C(k) of each P^k x. That term is in H(k) in full, and in each later state by `retain`."""
+        weights = layer.weight.T.unflatten(0, (-1, self.inputs))
+        return (weights + self.retain * (weights.sum(0) - weights.cumsum(0))).unbind()

@@ -50,11 +50,15 @@ class GatedInception(nn.Module):
         self.inputs = inputs
         self.branches = nn.ModuleList(nn.Linear(kernel * inputs, outputs // 2) for kernel in _KERNELS)
 
-    def forward(self, x: Tensor, dilation: int = 1) -> Tensor:
+    def forward(self, x: Tensor, dilation: int = 1, after: nn.Linear | None = None) -> Tensor:
+        """The output for `x`, or for `after(x)`. That map is folded into the kernels, so a narrow `x` stays narrow."""
         longest = max(_KERNELS) * self.inputs
         branches: list = list(self.branches)
         weights = [functional.pad(branch.weight, (longest - branch.in_features, 0)) for branch in branches]
         weight = torch.cat([each.view(2, -1, longest) for each in weights], dim=1)
         bias = torch.cat([branch.bias.view(2, -1) for branch in branches], dim=1).flatten()
-        filtered, gate = convolve(x, weight.view(len(bias), -1, self.inputs), bias, dilation).chunk(2, dim=-1)
+        weight = weight.view(len(bias), -1, self.inputs)
+        if after is not None:
+            weight, bias = weight @ after.weight, bias + weight.sum(1) @ after.bias
+        filtered, gate = convolve(x, weight, bias, dilation).chunk(2, dim=-1)
         return filtered.contiguous().tanh() * gate.contiguous().sigmoid()

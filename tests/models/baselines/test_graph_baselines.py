@@ -8,6 +8,7 @@ import torch
 from torch.nn import functional
 from torch.testing import assert_close
 
+from callbacks.maml import meta_gradient
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from models.baselines.dcrnn import DCRNN
@@ -252,6 +253,32 @@ def test_mtgode_nests_two_euler_solutions():
         slope = diffusion(model.spatial.along, gated, links) + diffusion(model.spatial.against, gated, links.T)
         state = state + 0.6 * functional.pad(slope, (0, 0, 0, 0, 6 * dilation, 0))
     assert_close(model(batch), by_step(model, model.head(state[:, -1])))
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (DCRNN, {"hidden": 4}),
+        (MTGNN, {"hidden": 4, "layers": 2, "neighbours": 2, "saturation": 0.5, "curriculum": 0}),
+        (MTGODE, {"hidden": 4, "temporal_steps": 2, "neighbours": 2, "saturation": 0.5, "curriculum": 0}),
+    ],
+)
+def test_sparse_products_train_as_dense_ones_do(kind, settings, monkeypatch):
+    def gradients(dense_above):
+        """Those of the loss, of MAML's loss at second order, and of the loss under autocast."""
+        monkeypatch.setattr("models.layers.diffusion._DENSE_ABOVE", dense_above)
+        model, batch = small(kind(**settings), history=3)
+        weights = list(model.requires_grad_().parameters())
+        plain = torch.autograd.grad(model.losses(batch)["loss"], weights)
+        meta_gradient(model, batch, batch, rate=0.01, second_order=True)
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = model.losses(batch)["loss"]
+        kinds = plain, [weight.grad for weight in weights], torch.autograd.grad(loss, weights)
+        return [torch.cat([each.flatten() for each in parts]) for parts in kinds]
+
+    sparse, dense = gradients(1), gradients(0)
+    assert_close(sparse[:2], dense[:2], rtol=1e-3, atol=1e-4)
+    assert functional.cosine_similarity(sparse[2], dense[0], dim=0) > 0.99
 
 
 def test_gmsdr_attends_to_shifted_earlier_states_beyond_its_history():
