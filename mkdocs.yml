@@ -31,7 +31,7 @@ nav:
   - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md, robustness.md]
   - The working cycle: [operation.md, updating.md, crossval.md, tuning.md]
   - Evaluation: [evaluation.md, shifts.md, flusight.md, benchmarks.md]
-  - Results: [results.md, results/hybrid.md, results/rdgcn.md, results/sirgcn.md, results/mip.md, results/autoode.md, results/deepgraphonet.md]
+  - Results: [results.md, results/hybrid.md, results/rdgcn.md, results/sirgcn.md, results/mip.md, results/autoode.md, results/deepgraphonet.md, results/real-shifts.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]
   - Inside: [architecture.md, scaling.md, cluster.md, performance.md]
   - API reference: [api.md, api/functions.md, api/data.md, api/forecaster.md, api/models.md, api/baselines.md, api/callbacks.md]

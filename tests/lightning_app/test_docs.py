@@ -149,6 +149,12 @@ def test_the_notebook_goes_from_a_table_to_a_plotted_forecast(
     assert abs(forecast.get_ydata() - readings.get_ydata()[-24:-12]).mean() < 0.3 * readings.get_ydata().mean()
 
 
+def test_make_results_finds_the_command_of_every_marked_table():
+    commands = runpy.run_path(ROOT / "docs/run_results.py")["commands"]()
+    assert commands["flu"] == ["benchmark", "--config", "benchmarks/flu", "--quick", "--run_dir", "runs/flu"]
+    assert [name for name, arguments in commands.items() if not arguments] == []
+
+
 def test_the_site_has_every_page_and_the_reference_every_public_name():
     site = yaml.safe_load((ROOT / "mkdocs.yml").read_text())
     listed = {page for part in site["nav"] for page in ([part] if isinstance(part, str) else next(iter(part.values())))}
