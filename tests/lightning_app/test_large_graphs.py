@@ -12,10 +12,14 @@ from callbacks.scoreboard import Scoreboard
 from datamodules import export
 from datamodules.graph import Graph
 from datamodules.readers import ids
+from datamodules.readers.graphs import coordinates
+from datamodules.settings import DataSettings
 from datamodules.windows import Windows
 from lightning_app.report.timeline import alarm_share
 from models.baselines import recurring
 from models.baselines.naive import Drift, ExponentialSmoothing, Persistence
+from models.rdgcn import RDGCN
+from models.training import validation
 from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
 
 
@@ -137,3 +141,33 @@ def test_edges_are_sorted_and_the_heaviest_of_each_is_kept():
     assert list(zip(*graph.edge_index, strict=True)) == list(expected.index)
     assert graph.weight.tolist() == expected.tolist()
     assert graph.isolated.tolist() == [8]
+
+
+@pytest.mark.parametrize("side", [3, 12, 10**6])
+def test_nearest_neighbours_equal_a_full_search_with_ties_to_the_earlier_point(side):
+    points = np.random.default_rng(0).integers(side, size=(150, 2)).astype(float)
+    distance = np.linalg.norm(points[:, None] - points, axis=2).astype(np.float32) + np.diag(np.full(150, np.inf))
+    (_, targets), _ = coordinates._nearest(points, 4)
+    assert targets.tolist() == distance.argsort(1, kind="stable")[:, :4].ravel().tolist()
+
+
+def test_a_graph_of_over_ten_thousand_nodes_is_validated_once(monkeypatch):
+    def validations():
+        trainer = plain_trainer(max_epochs=8, num_sanity_val_steps=0, callbacks=[validation.FewValidations(3)])
+        trainer.fit(RDGCN(), data_module())
+        return len(begun)
+
+    begun = calls_of(monkeypatch, RDGCN, "on_validation_epoch_start")
+    assert validations() == 3
+    monkeypatch.setattr(validation, "_MOST_NODES", 4)
+    assert validations() == 3 + 1
+
+
+def test_many_nodes_with_two_spellings_are_joined_unless_they_share_a_time(tmp_path):
+    days, names = pd.date_range("2024-01-01", periods=20), [f"town{number}" for number in range(6)]
+    rows = [(day, name.upper() if day.day > 15 else name, day.day) for day in days for name in names]
+    rows += [(day, "Other", 1) for day in days] + [(day, "OTHER", 2) for day in days]
+    pd.DataFrame(rows, columns=["date", "node", "sales"]).to_csv(tmp_path / "long.csv", index=False)
+    series, _ = DataSettings(series=str(tmp_path / "long.csv")).load()
+    assert series.nodes == ("OTHER", "Other", *names)
+    assert (series.values[:, 2:, 0] == np.arange(1, 21)[:, None]).all()

@@ -61,11 +61,19 @@ def _nearest(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     if k < 1:
         return np.empty((2, 0), np.int64), np.empty(0)
     tree = KDTree(points)
-    reach = tree.query(points, [k + 1])[0][:, 0] * (1 + 1e-6)
     targets = np.empty((len(points), k), np.int64)
-    for index, point in enumerate(points):
-        near = np.setdiff1d(tree.query_ball_point(point, reach[index]), index)
-        lengths = np.linalg.norm(points[near] - point, axis=1).astype(np.float32)  # rounding makes ties exact
-        targets[index] = near[np.argsort(lengths, kind="stable")[:k]]
+
+    def choose(own: np.ndarray, near: np.ndarray) -> None:
+        near = np.sort(near, axis=1)
+        lengths = np.linalg.norm(points[near] - points[own, None], axis=2).astype(np.float32)  # so that ties are exact
+        lengths[near == own[:, None]] = np.inf
+        targets[own] = np.take_along_axis(near, np.argsort(lengths, axis=1, kind="stable")[:, :k], axis=1)
+
+    for own in np.array_split(np.arange(len(points)), 1 + len(points) * k // 500_000):
+        distance, near = tree.query(points[own], min(len(points), 2 * k + 2))
+        choose(own, near)
+        reach = distance[:, k] * (1 + 1e-6)
+        for row in np.flatnonzero(distance[:, -1] <= reach):  # yet more points may tie with the k-th
+            choose(own[[row]], np.array([tree.query_ball_point(points[own[row]], reach[row])]))
     ends = np.stack([np.repeat(np.arange(len(points)), k), targets.ravel()])
     return ends, np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)

@@ -109,8 +109,10 @@ def _one_spelling(
     for code, name in enumerate(names):
         spellings[loose_id(name)].append(code)
     target, counts = np.arange(len(names)), np.bincount(codes)
-    for group in (group for group in spellings.values() if len(group) > 1):
-        rows = np.isin(codes, group)
+    groups = [group for group in spellings.values() if len(group) > 1]
+    rows_of = np.split(np.argsort(codes, kind="stable"), counts.cumsum()) if groups else []
+    for group in groups:
+        rows = np.concatenate([rows_of[code] for code in group])
         if count(pairs(moments[rows], codes[rows])) == len(np.unique(moments[rows])):
             target[group] = usual = max(group, key=lambda code: (counts[code], names[code]))
             table.source.note(f"Took {some(names[code] for code in group)} as one node, {names[usual]!r}.")
