@@ -33,5 +33,5 @@ nav:
   - Evaluation: [evaluation.md, shifts.md, flusight.md, benchmarks.md]
   - Results: [results.md, results/hybrid.md, results/rdgcn.md, results/sirgcn.md, results/mip.md, results/autoode.md, results/deepgraphonet.md, results/real-shifts.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]
-  - Inside: [architecture.md, scaling.md, cluster.md, performance.md]
+  - Inside: [architecture.md, scaling.md, cluster.md, large-data.md, performance.md]
   - API reference: [api.md, api/functions.md, api/data.md, api/forecaster.md, api/models.md, api/baselines.md, api/callbacks.md]

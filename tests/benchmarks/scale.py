@@ -1,95 +1,149 @@
-"""Whole runs on large simulated road networks, and on a series that exceeds a memory cap. Linux only."""
+"""The real command on large simulated networks, and on a series that exceeds a memory cap. Linux only.
 
-import json
+python -m tests.benchmarks.scale [default] [others] [capped] [--most-nodes N]
+"""
+
+import argparse
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import tempfile
+import time
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from datamodules.datasets.simulated_roads import SimulatedRoads
-from lightning_app.cli import ShiftcastCLI
-from tests.benchmarks._common import EpochClock, print_table
-from tests.support import metrics_of
+from tests.benchmarks._common import save_table
+from tests.support import COMMAND, metrics_of
 
-MODELS, SIZES = ["RDGCN", "SIRGCN", "DeepGraphONet", "Hybrid"], [1_000, 10_000, 100_000]
-STEPS, CAP = 4, 2_000_000_000
-COMMON = ["--data.start=2024-01-01", "--trainer.enable_progress_bar=false", "--pictures=false", "--overwrite"]
-COMMON += ["--trainer.accelerator=cpu", "--data.split=Chronological", "--data.split.periods=1"]
+SIZES, DAYS = [10_000, 100_000, 1_000_000], 120
+OTHER_MODELS, OTHER_SIZES, UPDATES = ["RDGCN", "SIRGCN", "DeepGraphONet"], SIZES[:2], 10
+MOST_GB, MOST_GROWTH, CAP = 8, 13, 2_000_000_000
+WEEK = np.array([1, 1.05, 1.1, 1.1, 1.2, 0.7, 0.6])
 
 
-def _fit(flags, folder, cap):
-    if cap:  # counts the process's own memory, and not the pages of a mapped file
-        resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    cli = ShiftcastCLI("fit", [*flags, *COMMON, f"--run_dir={folder}/run"], execute=False)
-    cli.run.trainer_settings["callbacks"] = [clock := EpochClock()]
-    clock.on_train_batch_start = lambda *arguments: clock.on_train_epoch_start(None, None)
-    cli.run.fit()
-    if cap:
-        forecast = [f"--output={folder}/forecast.parquet", "--backtest", "--trainer.enable_progress_bar=false"]
-        ShiftcastCLI("predict", [f"--ckpt_path={folder}/run/checkpoints/best.ckpt", *forecast])
-    step = float(np.median(np.diff(clock.starts)[1:-1]))
-    (folder / "cost.json").write_text(json.dumps([step, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024]))
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+
+    def cells(self):
+        return f"{self.seconds:.0f}", f"{self.cpu_seconds:.0f}", f"{self.peak_gb:.1f}"
 
 
-def fit(flags, folder, cap=None):
-    """Seconds a training step, and the peak memory of the whole run, test and report included."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_app.cli", "torch_geometric"])
-    process = context.Process(target=_fit, args=(flags, folder, cap))
+def shiftcast(*arguments, cap=None):
+    """What one command costs, from start to exit. A cap counts its own memory, and not a mapped file's pages."""
+    limit = (lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))) if cap else None
+    with tempfile.TemporaryFile("w+") as output:
+        started = time.perf_counter()
+        process = subprocess.Popen([COMMAND, *arguments], stdout=output, stderr=output, preexec_fn=limit)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        output.seek(0)
+        assert process.returncode == 0, output.read()[-3000:]
+    return Cost(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
+
+
+def apart(function, *arguments):
+    """Call it in another process, since a command's peak memory starts from that of its parent."""
+    process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
     process.start()
     process.join()
-    assert process.exitcode == 0, flags
-    return json.loads((folder / "cost.json").read_text())
+    assert process.exitcode == 0
 
 
-def graph_rows(folder):
-    for nodes in SIZES:
-        series, graph = SimulatedRoads(roads=nodes // 50, length=50, days=1).load(folder)
-        np.save(folder / "speed.npy", series.values[60:160, :, 0])
-        pd.DataFrame(graph.edge_index.T, columns=["from", "to"]).to_csv(folder / "edges.csv", index=False)
-        flags = [f"--data.series={folder}/speed.npy", f"--data.edges={folder}/edges.csv", "--data.frequency=7D"]
-        flags += [
-            "--data.batch_size=2",
-            "--data.stride=8",
-            "--trainer.max_epochs=1",
-            f"--trainer.limit_train_batches={STEPS}",
-        ]
-        for model in MODELS:
-            step, memory = fit([f"--model={model}", *flags], folder)
-            cost = f"{1000 * step:.0f}", f"{1e6 * step / graph.num_edges:.2f}", f"{memory / 1e9:.2f}"
-            yield model, f"{nodes:,}", f"{graph.num_edges:,}", *cost
+def simulate_counts(folder, nodes):
+    """Daily counts with a weekly cycle and a wandering level, which fall by 40% after day 100. A node has 3 links."""
+    rng = np.random.default_rng(0)
+    size, level, counts = rng.lognormal(3, 1, nodes), np.zeros(nodes), np.empty((DAYS, nodes), np.float32)
+    for day in range(DAYS):
+        level = 0.9 * level + rng.normal(0, 0.05, nodes)
+        counts[day] = rng.poisson(size * WEEK[day % 7] * np.exp(level) * (0.6 if day > 100 else 1))
+    np.save(folder / "simulated.npy", counts)
+    source = np.arange(nodes).repeat(3)
+    links = {"from": source, "to": (source + rng.integers(1, 50, len(source))) % nodes}
+    pd.DataFrame(links).to_csv(folder / "edges.csv", index=False)
 
 
-def capped_row(folder):
-    steps, nodes = 60_000, 10_000
-    values = np.lib.format.open_memmap(folder / "long.npy", "w+", np.float32, (steps, nodes))
+def fit(scratch, nodes, *flags):
+    """The cost of `shiftcast fit` on so many nodes, and its run folder."""
+    if not (folder := scratch / str(nodes)).exists():
+        folder.mkdir()
+        apart(simulate_counts, folder, nodes)
+    files = [f"--data.series={folder}/simulated.npy", f"--data.edges={folder}/edges.csv"]
+    dates, run = ["--data.start=2024-01-01", "--data.frequency=1D"], Path(tempfile.mkdtemp(dir=folder))
+    return shiftcast("fit", *files, *dates, *flags, f"--run_dir={run}"), run
+
+
+def default_rows(scratch, sizes, costs):
+    for nodes in sizes:
+        cost, run = fit(scratch, nodes)
+        costs.append(cost)
+        metrics = metrics_of(run)
+        naive = min(each["overall"]["mae"] for each in metrics["baselines"].values())
+        sizes_mb = ((run / name).stat().st_size / 1e6 for name in ("checkpoints/best.ckpt", "report.html"))
+        errors = f"{metrics['domains']['overall']['mae']:.2f}", f"{naive:.2f}"
+        yield f"{nodes:,}", *cost.cells(), *(f"{size:.1f}" for size in sizes_mb), *errors
+
+
+def other_rows(scratch, sizes):
+    for model in OTHER_MODELS:
+        for nodes in sizes:
+            cost, _ = fit(scratch, nodes, f"--model={model}", f"--trainer.max_steps={UPDATES}")
+            yield model, f"{nodes:,}", *cost.cells()
+
+
+def simulate_long_series(path, steps=60_000, nodes=10_000):
+    values = np.lib.format.open_memmap(path, "w+", np.float32, (steps, nodes))
     day = (50 + np.random.default_rng(0).normal(size=(400, nodes))).astype(np.float32)
     day[::7, ::11] = np.nan
     for first in range(0, steps, len(day)):
         values[first : first + len(day)] = day
-    del values
-    flags = ["--model=RDGCN", f"--data.series={folder}/long.npy", "--data.grid=100x100", "--data.frequency=5min"]
-    fit([*flags, "--data.batch_size=8", "--data.stride=100", "--trainer.max_steps=50"], folder, CAP)
-    size, scored = (folder / "long.npy").stat().st_size, metrics_of(folder / "run")["domains"]["overall"]["count"]
-    written = len(pd.read_parquet(folder / "forecast.parquet", columns=["step"]))
-    return f"{size / 1e9:.1f} GB", f"{CAP / 1e9:.1f} GB", f"{scored:,}", f"{written:,}"
+    values.flush()
+
+
+def capped_row(scratch):
+    series, run, forecast = (scratch / name for name in ("long.npy", "long", "forecast.parquet"))
+    apart(simulate_long_series, series)
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # its own pool reserves a gigabyte, which the cap would count
+    data = [f"--data.series={series}", "--data.grid=100x100", "--data.start=2024-01-01", "--data.frequency=5min"]
+    costs = [
+        shiftcast(
+            "fit", "--model=RDGCN", *data, "--data.stride=100", "--trainer.max_steps=50", f"--run_dir={run}", cap=CAP
+        ),
+        shiftcast("predict", f"--ckpt_path={run}/checkpoints/best.ckpt", "--backtest", f"--output={forecast}", cap=CAP),
+    ]
+    counts = metrics_of(run)["domains"]["overall"]["count"], len(pd.read_parquet(forecast, columns=["step"]))
+    sizes = (f"{size / 1e9:.1f} GB" for size in (series.stat().st_size, CAP))
+    return *sizes, *(f"{count:,}" for count in counts), f"{sum(cost.seconds for cost in costs):.0f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="Some of default, others and capped. By default all.")
+    parser.add_argument("--most-nodes", type=int, default=SIZES[-1])
+    options = parser.parse_args()
+    parts, costs, head = options.parts or ["default", "others", "capped"], [], ["Seconds", "CPU seconds", "Peak GB"]
+    sizes, other_sizes = ([size for size in each if size <= options.most_nodes] for each in (SIZES, OTHER_SIZES))
+    with tempfile.TemporaryDirectory() as name:
+        scratch, os.environ["XDG_CACHE_HOME"] = Path(name), name
+        if "default" in parts:
+            more = ["Checkpoint, MB", "Report, MB", "MAE", "Best naive MAE"]
+            save_table("large_default", ["Nodes", *head, *more], default_rows(scratch, sizes, costs))
+        if "others" in parts:
+            save_table("large_others", ["Model", "Nodes", *head], other_rows(scratch, other_sizes))
+        if "capped" in parts:
+            head = ["Series", "Memory cap", "Values scored", "Forecast rows", "Seconds"]
+            save_table("large_series", head, [capped_row(scratch)])
+    if any(cost.peak_gb > MOST_GB for cost in costs):
+        sys.exit(f"The default model took more than {MOST_GB} GB.")
+    if any(larger.seconds > MOST_GROWTH * smaller.seconds for smaller, larger in pairwise(costs)):
+        sys.exit(f"Ten times the nodes took more than {MOST_GROWTH} times as long.")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        os.environ["XDG_CACHE_HOME"] = scratch
-        os.environ["ARROW_DEFAULT_MEMORY_POOL"] = (
-            "system"  # its own pool reserves a gigabyte, which the cap would count
-        )
-        if "capped" not in sys.argv:
-            print_table(
-                ["Model", "Nodes", "Edges", "Step, ms", "Step, µs an edge", "Peak GB"], graph_rows(Path(scratch))
-            )
-        if "graphs" not in sys.argv:
-            print_table(["Series", "Memory cap", "Values scored", "Forecast rows"], [capped_row(Path(scratch))])
+    main()
