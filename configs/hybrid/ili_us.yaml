@@ -8,6 +8,7 @@ model:
     dropout: 0.3
     without: [embedding]
     sample: 512
+    optimizer: torch.optim.AdamW
     learning_rate: 0.005
     weight_decay: 0.5
 data:

@@ -10,7 +10,7 @@ from datamodules.info import DataInfo
 from models.hybrid_parts.recent import RECENT, trend_reach
 from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
 from models.hybrid_parts.seasonal import LAGS, Lags
-from models.layers.diffusion import propagate, random_walks
+from models.layers.diffusion import propagate, random_walk
 from models.layers.log_scale import squash
 from models.layers.window_scale import to_scale
 
@@ -34,7 +34,8 @@ class Neighbours(FeatureGroup):
         values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
         differences = squash(to_scale(values, last, last + scaled.knee[:, None]) / scaled.scale.unit)
         shared = torch.cat([differences * live, live], dim=1).permute(2, 0, 1, 3).contiguous()
-        return [propagate(walk, shared).movedim(0, 2) for walk in random_walks(scaled.batch.graph, self_loops=False)]
+        walks = (random_walk(scaled.batch.graph, backward, self_loops=False) for backward in (False, True))
+        return [propagate(walk, shared).movedim(0, 2) for walk in walks]
 
     def forward(self, rows: Rows, prepared: list[Tensor]) -> Seen:
         totals = [rows.take(total) for total in prepared]

@@ -61,6 +61,10 @@ class EpidemicPrior(_ModelPrior):
         super().__init__(info)
         self.dynamics = NetworkSIR(info)
 
+    @staticmethod
+    def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
+        return NetworkSIR.summarise(train)
+
     def extras(self) -> list[Extra]:
         return [self.dynamics.season_totals]
 

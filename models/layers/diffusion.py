@@ -106,27 +106,29 @@ def fixed_support(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> S
     return SparseSupport.of(rows, columns, values, size)
 
 
-def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Support]:
-    """The forward and backward transition matrices: A and its transpose, each divided by its row sums.
+def random_walk(graph: Edges, backward: bool = False, self_loops: bool = True) -> Support:
+    """A transition matrix: A, or `backward` its transpose, divided by its row sums.
 
     With `self_loops` each node is first linked to itself with weight 1, as in the published traffic graphs.
-    A node without links has a row of zeros. On an undirected graph the two are one object.
+    A node without links has a row of zeros.
     """
 
-    def derive() -> tuple[Support, Support]:
+    def derive() -> Support:
         index, weight = graph.index, graph.weight
         if self_loops:
             index = torch.cat([index, torch.arange(graph.num_nodes, device=index.device).expand(2, -1)], dim=1)
             weight = functional.pad(weight, (0, graph.num_nodes), value=1.0)
+        rows, columns = index.flip(0) if backward else index
+        degree = weight.new_zeros(graph.num_nodes).index_add_(0, rows, weight.abs())
+        return fixed_support(rows, columns, weight / degree.where(degree > 0, 1)[rows], graph.num_nodes)
 
-        def walk(rows: Tensor, columns: Tensor) -> Support:
-            degree = weight.new_zeros(graph.num_nodes).index_add_(0, rows, weight.abs())
-            return fixed_support(rows, columns, weight / degree.where(degree > 0, 1)[rows], graph.num_nodes)
+    return graph.cached(("random walk", backward, self_loops), derive)
 
-        forward = walk(index[0], index[1])
-        return forward, forward if _is_undirected(graph) else walk(index[1], index[0])
 
-    return graph.cached(("random walks", self_loops), derive)
+def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Support]:
+    """The forward and the backward `random_walk`. On an undirected graph the two are one object."""
+    directed = not graph.cached("undirected", lambda: _is_undirected(graph))
+    return random_walk(graph, False, self_loops), random_walk(graph, directed, self_loops)
 
 
 def _is_undirected(graph: Edges) -> bool:

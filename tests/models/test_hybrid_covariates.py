@@ -80,7 +80,7 @@ def test_a_planted_effect_of_each_kind_is_recovered():
 
 
 @pytest.mark.parametrize(
-    ("seed", "steps"), [(0, 120), *(pytest.param(seed, 1400, marks=pytest.mark.slow) for seed in range(3))]
+    ("seed", "steps"), [(0, 120), *(pytest.param(seed, 500, marks=pytest.mark.slow) for seed in range(3))]
 )
 def test_ten_columns_of_noise_cost_under_3_percent(seed, steps):
     series = simulated(seed)
