@@ -1,11 +1,14 @@
 """Where data is kept, and how a file is written whole or not at all."""
 
 import os
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from datamodules.errors import UserError
+
+_partial_files: set[Path] = set()
 
 
 def cache_folder() -> Path:
@@ -50,14 +53,23 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` if the block succeeds, and is removed otherwise."""
-    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")  # machines may share a process id
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            _partial_files.add(scratch)
             yield scratch
             os.replace(scratch, path)
         finally:
             scratch.unlink(missing_ok=True)
+            _partial_files.discard(scratch)
+
+
+def discard_partial_files() -> None:
+    """Remove the files that are being written, before an exit that runs no clean-up."""
+    for scratch in list(_partial_files):
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,7 +1,10 @@
 import hashlib
+import os
 import pickle
 import threading
+import time
 from dataclasses import replace
+from email.utils import formatdate
 
 import numpy as np
 import pandas as pd
@@ -44,6 +47,35 @@ def test_a_failed_download_leaves_nothing_and_says_where_the_file_goes(server, t
         FILE.get(tmp_path, "roads")
     assert str(tmp_path / "roads" / "speed.csv") in refusal.value.fix
     assert [path for path in (tmp_path / "roads").iterdir() if path.suffix != ".lock"] == []
+
+
+def test_a_download_and_its_lock_follow_the_umask(server, tmp_path):
+    earlier = os.umask(0o002)
+    try:
+        path = FILE.get(tmp_path, "roads")
+    finally:
+        os.umask(earlier)
+    assert {each.stat().st_mode & 0o777 for each in path.parent.iterdir()} == {0o664}
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    monkeypatch.setattr(time, "sleep", (found := []).append)
+    return found
+
+
+def test_a_busy_server_is_asked_again_when_it_says(server, tmp_path, waits):
+    server.refusals = [(429, "7"), (503, None), (429, formatdate(time.time() + 100, usegmt=True)), (502, "soon")]
+    assert FILE.get(tmp_path, "roads").read_bytes() == CONTENT
+    assert waits == [7, 2, pytest.approx(90, abs=10), 8]
+
+
+@pytest.mark.parametrize(("refusal", "requests"), [((500, None), 6), ((429, "100"), 2), ((429, "86400"), 1)])
+def test_retries_are_bounded_in_number_and_in_time(server, tmp_path, waits, refusal, requests):
+    server.refusals = [refusal] * 10
+    with pytest.raises(UserError, match=f"(?s)HTTP {refusal[0]}.*try again in"):
+        FILE.get(tmp_path, "roads")
+    assert (len(server.requests), len(waits)) == (requests, requests - 1)
 
 
 @pytest.mark.parametrize("dataset", [MetrLa, PemsBay])

@@ -22,7 +22,8 @@ class BrazilDengue(PreparedDataset):
         names = rows.groupby("node")[["micro_name_ibge", "state_name", "region_name"]].first().rename_axis("id")
         rows = rows.set_index(["time", "node"]).sort_index()
         # After a count, each line is a region, how many neighbours it has, and those. Regions count from 1 by code.
-        lines = [[int(word) - 1 for word in line.split()] for line in files["map.graph"].read_text().splitlines()[1:]]
+        text = files["map.graph"].read_text(encoding="utf-8")
+        lines = [[int(word) - 1 for word in line.split()] for line in text.splitlines()[1:]]
         borders = [(names.index[line[0]], names.index[other]) for line in lines for other in line[2:]]
         return {
             SERIES: rows.dengue_cases.unstack(),
