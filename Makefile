@@ -4,21 +4,28 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 RIVALS := .venv-rivals
 BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading autoode covid_week scale
+LOWEST := .venv-lowest
+TORCH ?= $(shell grep ^torch== constraints.txt)
+WORKERS ?= 2
+PROJECT := -e ".[dev,grid,arima,lightgbm,rivers,tune]"
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow test-gpu lint wheel-check bench flu-hub results docs install
+.PHONY: demo test test-slow test-gpu test-lowest lint wheel-check bench flu-hub results docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -m slow
 
 test-gpu: $(READY)
 	TEST_DEVICE=gpu $(BIN)/pytest -q tests/devices/cases_steps.py tests/devices/cases_commands.py
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q -n $(WORKERS) --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -53,8 +60,15 @@ install: $(READY)
 # torch goes first and alone, so that no other package chooses its build.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q $$(grep ^torch== constraints.txt)
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev,grid,arima,lightgbm,rivers,tune]"
+	$(BIN)/pip install -q $(TORCH)
+	$(BIN)/pip install -q -c constraints.txt $(PROJECT)
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml .ci/lowest-versions
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest-versions > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install -q $(TORCH)
+	$(LOWEST)/bin/pip install -c $(LOWEST)/constraints.txt $(TORCH) $(PROJECT)
 	touch $@
 
 # The packages that `bench` compares with get an environment of their own, on top of ours, so both run on one torch.
