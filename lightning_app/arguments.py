@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,10 @@ from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import check_classes, is_absent
 from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app import catalog
-from lightning_app.config_files import flag_value, read_config, split_configs, suggestion, with_dataset_class
+from lightning_app.config_files import as_json, flag_value, read_config, split_configs, suggestion, with_dataset_class
+from lightning_app.dashboard import in_sweep
+from lightning_app.hardware import for_this_machine
+from lightning_app.job import job_shape
 from lightning_app.objects import Objects
 from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, require_recorded
@@ -21,8 +25,7 @@ from models.core.migrations import migrate_config, stored_format
 from models.forecaster import Forecaster
 
 DEFAULT_MODEL = "Hybrid"
-_HARDWARE = {"accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm"}
-_FIT_ONLY = _HARDWARE | {"fast_dev_run", "overfit_batches", "limit_test_batches", "limit_predict_batches"}
+_FIT_ONLY = {"fast_dev_run", "overfit_batches", "limit_test_batches", "limit_predict_batches"}
 _TRAINER_PARTS = ("callbacks", "logger", "plugins", "profiler")
 
 
@@ -49,6 +52,8 @@ class Arguments:
 
 def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     """Find presets and defaults, restore a checkpoint's config, and import the classes that they name."""
+    if in_sweep():  # its agent spells values as Python does
+        arguments = [re.sub(r"^(--[^=]+)=None$", r"\1=null", word) for word in arguments]
     files, flags = split_configs(arguments)
     written = [read_config(file) for file in files]
     contents = [migrate_config(content, file) for file, content in zip(files, written, strict=True)]
@@ -69,14 +74,22 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
     else:
         first = _model_defaults(contents, flags, objects)
-    found.first, configs = first, [first, objects.defaults, *contents]
+    defaults = objects.defaults or _surroundings(command)
+    found.first, configs = first, [first, defaults, *contents]
     found.flags = with_dataset_class(flags, configs)
     catalog.import_named(" ".join([json.dumps(configs, default=str), *found.flags]))
-    as_files = (
-        str(file) if old == new else json.dumps(new) for file, old, new in zip(files, written, contents, strict=True)
+    as_files = (  # the parser would read a file in the locale's encoding
+        str(file) if old == new and file.read_bytes().isascii() else as_json(new)
+        for file, old, new in zip(files, written, contents, strict=True)
     )
-    found.configs = [json.dumps(first), *([json.dumps(objects.defaults)] if objects.defaults else []), *as_files]
+    found.configs = [as_json(first), *([as_json(defaults)] if defaults else []), *as_files]
     return found
+
+
+def _surroundings(command: str) -> dict[str, Any]:
+    """The settings that follow from the job or the sweep that has started the command."""
+    shape = job_shape()
+    return ({"trainer": shape} if shape else {}) | ({"wandb": True} if command == "fit" and in_sweep() else {})
 
 
 def _init_from(command: str, flags: list[str], configs: list[dict[str, Any]], resumed: str | None) -> Path | None:
@@ -163,6 +176,9 @@ def _restore(
         )
     else:
         config.pop("model", None)
+    named = [each["trainer"].get("accelerator") for each in configs if isinstance(each.get("trainer"), dict)]
+    accelerator = next(filter(None, [flag_value(found.flags, "--trainer.accelerator"), *reversed(named)]), None)
+    trainer, found.notes = for_this_machine(trainer, found.checkpoint, accelerator, fits=command == "fit")
     if command != "fit":
         trainer = {key: value for key, value in trainer.items() if key not in _FIT_ONLY}
         config["wandb"] = False

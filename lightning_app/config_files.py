@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,12 @@ def read_config(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise UserError("holds no settings", "write a mapping such as `model: RDGCN`", file=path)
     return config
+
+
+def as_json(config: dict[str, Any]) -> str:
+    """A config as the value of `--config`, in ASCII. The parser reads YAML, whose escapes are not all JSON's."""
+    text = json.dumps(config, ensure_ascii=False)
+    return re.sub(r"[^ -~]", lambda character: f"\\U{ord(character[0]):08x}", text)
 
 
 def lineage(path: Path, descendants: tuple[Path, ...] = ()) -> list[Path]:

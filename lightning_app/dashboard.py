@@ -1,7 +1,11 @@
 """TensorBoard and wandb: the config, the scores and the pictures."""
 
 import io
+import math
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +15,11 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
 from datamodules.errors import UserError
 
 
-def make_loggers(folder: Path, configured: Any, wandb: bool) -> list[Logger]:
-    """TensorBoard, any loggers of `--trainer.logger`, then wandb. `--trainer.logger false` drops TensorBoard."""
+def make_loggers(folder: Path, configured: Any, wandb: bool, wandb_id: str | None = None) -> list[Logger]:
+    """TensorBoard, any loggers of `--trainer.logger`, then wandb. `--trainer.logger false` drops TensorBoard.
+
+    wandb's run is the one that the program has open, the one that a sweep names, `wandb_id`, or a new one.
+    """
     loggers: list[Logger] = []
     if configured is not False:
         loggers = [TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)]
@@ -20,11 +27,20 @@ def make_loggers(folder: Path, configured: Any, wandb: bool) -> list[Logger]:
             [configured] if isinstance(configured, Logger) else configured if isinstance(configured, list) else []
         )
     if wandb:
-        project = os.environ.get("WANDB_PROJECT", "shiftcast")
-        loggers.append(
-            WandbLogger(name=f"{folder.absolute().parent.name}/{folder.name}", save_dir=folder, project=project)
-        )
+        setting = os.environ.get
+        name = setting("WANDB_NAME", f"{folder.absolute().parent.name}/{folder.name}")
+        project, run_id = setting("WANDB_PROJECT", "shiftcast"), setting("WANDB_RUN_ID", wandb_id)
+        loggers.append(WandbLogger(name=name, save_dir=folder, project=project, id=run_id, experiment=_open_run()))
     return loggers
+
+
+def in_sweep() -> bool:
+    """Whether a sweep's agent has started this process."""
+    return bool(os.environ.get("WANDB_SWEEP_ID"))
+
+
+def _open_run() -> Any:
+    return getattr(sys.modules.get("wandb"), "run", None)
 
 
 def require_wandb_key() -> None:
@@ -34,19 +50,41 @@ def require_wandb_key() -> None:
     setting = os.environ.get
     key = setting("WANDB_API_KEY") or setting("WANDB_IDENTITY_TOKEN_FILE")
     saved = get_netrc_auth(setting("WANDB_BASE_URL", "https://api.wandb.ai"))  # where `wandb login` keeps it
-    if setting("WANDB_MODE") not in ("offline", "disabled", "dryrun") and not (key or saved):
+    if setting("WANDB_MODE") not in ("offline", "disabled", "dryrun") and not (key or saved or _open_run()):
         raise UserError(
             "wandb has no API key", "run `wandb login`, set WANDB_API_KEY, or log locally with WANDB_MODE=offline"
         )
 
 
-def log_config(loggers: list[Logger], config: dict[str, Any]) -> None:
-    for logger in loggers:
-        if isinstance(logger, TensorBoardLogger):  # its table of hyperparameters cannot show nested values
-            indented = "".join(f"    {line}\n" for line in yaml.safe_dump(config, sort_keys=False).splitlines())
-            logger.experiment.add_text("config", indented)
-        else:
-            logger.log_hyperparams(config)
+@contextmanager
+def opened(loggers: list[Logger], config: dict[str, Any]) -> Iterator[str | None]:
+    """Log the config, and yield the id of wandb's run. At the end, finish that run unless it is the user's."""
+    theirs, ours, run_id, failed = _open_run(), None, None, True
+    try:
+        for logger in loggers:
+            if isinstance(logger, TensorBoardLogger):  # its table of hyperparameters cannot show nested values
+                indented = "".join(f"    {line}\n" for line in yaml.safe_dump(config, sort_keys=False).splitlines())
+                logger.experiment.add_text("config", indented)
+            elif isinstance(logger, WandbLogger):
+                run = logger.experiment
+                ours, run_id = run if theirs is None and run is _open_run() else ours, run.id
+                taken = run.config.keys() if run is not ours or in_sweep() else ()  # what the user or the sweep has set
+                logger.log_hyperparams({key: value for key, value in config.items() if key not in taken})
+            else:
+                logger.log_hyperparams(config)
+        yield run_id
+        failed = False
+    finally:
+        for logger in loggers:
+            logger.finalize("failed" if failed else "success")
+        if ours is not None:  # Lightning leaves it open
+            ours.finish(exit_code=int(failed))
+
+
+def log_best(loggers: list[Logger], loss: float, step: int) -> None:
+    """Log the best checkpoint's validation loss, for a sweep to compare. `val/loss` ends at the last epoch's."""
+    for logger in loggers if math.isfinite(loss) else ():
+        logger.log_metrics({"val/best_loss": loss}, step)
 
 
 def log_results(loggers: list[Logger], metrics: dict[str, Any], pictures: dict[str, bytes], step: int) -> None:
@@ -73,11 +111,3 @@ def log_results(loggers: list[Logger], metrics: dict[str, Any], pictures: dict[s
                 logger.experiment.file_writer.add_summary(summary, step)
             elif isinstance(logger, WandbLogger):
                 logger.log_image("pictures/" + "".join(c if c.isalnum() else "_" for c in title), [image])
-
-
-def close(loggers: list[Logger], failed: bool) -> None:
-    """Flush the loggers, and finish the wandb run, which Lightning leaves open."""
-    for logger in loggers:
-        logger.finalize("failed" if failed else "success")
-        if isinstance(logger, WandbLogger):
-            logger.experiment.finish(exit_code=int(failed))

@@ -1,12 +1,12 @@
 """Running Lightning inside a caller's program, and leaving the process as it was found."""
 
 import os
-import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from lightning_app.shadowing import working_folder_importable
@@ -24,12 +24,12 @@ def own_random_state() -> Iterator[None]:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Also put back the seed's variables, torch's switches, the import path and the handler of Ctrl-C."""
+    """Also put back the seed's variables, torch's switches, the import path and Lightning's rank."""
     with own_random_state(), working_folder_importable():
         variables = {name: os.environ.get(name) for name in _VARIABLES}
         deterministic = torch.are_deterministic_algorithms_enabled()
         warn_only, benchmark = torch.is_deterministic_algorithms_warn_only_enabled(), torch.backends.cudnn.benchmark
-        on_interrupt = signal.getsignal(signal.SIGINT)
+        rank = rank_zero_only.rank  # type: ignore[attr-defined]
         try:
             yield
         except SystemExit as stop:
@@ -43,5 +43,4 @@ def isolated() -> Iterator[None]:
             if torch.are_deterministic_algorithms_enabled() != deterministic:
                 torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
             torch.backends.cudnn.benchmark = benchmark
-            if on_interrupt is not None and signal.getsignal(signal.SIGINT) is not on_interrupt:
-                signal.signal(signal.SIGINT, on_interrupt)
+            rank_zero_only.rank = rank  # type: ignore[attr-defined]

@@ -4,7 +4,9 @@ import pkgutil
 import sys
 
 from datamodules.errors import UserError
+from lightning_app.output import forgiving_output
 from lightning_app.shadowing import working_folder_importable
+from lightning_app.signals import INTERRUPTED, stop_on_sigterm, watch_process
 
 _LIGHTNING_COMMANDS = {
     "fit": "train a model on the source domain, then test it",
@@ -50,7 +52,13 @@ def dispatch(command: str, arguments: list[str]) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:  # the process is the command's own
+        watch_process()
+    with forgiving_output(), stop_on_sigterm():
+        return _status(*(sys.argv[1:] if arguments is None else arguments) or ["--help"])
+
+
+def _status(command: str, *rest: str) -> int:
     if command in ("-h", "--help"):
         print(usage())
     elif command == "--version":
@@ -59,10 +67,10 @@ def main(arguments: list[str] | None = None) -> int:
         print(f"shiftcast {version('shiftcast')}")
     else:
         try:
-            dispatch(command, rest)
+            dispatch(command, list(rest))
         except UserError as error:
             print(f"Error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
-            return 130
+            return INTERRUPTED
     return 0

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
-from lightning.pytorch.utilities import rank_zero_only
 
 from callbacks.checkpoints import BestAndLast
 from callbacks.diagnostics import Diagnostics
@@ -26,14 +26,15 @@ from lightning_app.cycle.continuing import Start, require_update
 from lightning_app.cycle.refit import Refit, what_it_learnt
 from lightning_app.options import PredictOptions, RunOptions
 from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
+from lightning_app.ranks import Ranks
 from lightning_app.results import publish
 from lightning_app.run_config import StoreConfig, run_config
 from lightning_app.run_folder import RunFolder
 from lightning_app.run_stages import with_stages
-from lightning_app.run_start import choose_folder, keep_tables, start_folder
+from lightning_app.run_start import Plan, TakeOver, keep_tables, plan_evaluation, plan_fit
+from lightning_app.run_stop import stoppable
 from lightning_app.trainer import (
     TRAINER_DEFAULTS,
-    interruptions_explained,
     listed,
     make_trainer,
     quiet_lightning,
@@ -59,7 +60,8 @@ class Run:
     """
 
     trainer: Trainer
-    folder: RunFolder
+    plan: Plan
+    held: ExitStack  # what a command keeps until it ends
     config: dict[str, Any]
 
     def __init__(
@@ -77,11 +79,22 @@ class Run:
         self.model, self.data, self.options = model, data, options
         self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
         self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
-        self.is_rank_zero = rank_zero_only.rank == 0  # type: ignore[attr-defined]
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
         self.voice, self.notes = Voice(), list(notes)
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         self.open_checkpoint(ckpt_path, checkpoint)
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        return Ranks(self.trainer_settings)
+
+    @property
+    def is_rank_zero(self) -> bool:
+        return self.ranks.rank == 0
+
+    @property
+    def folder(self) -> RunFolder:
+        return self.plan.folder
 
     def open_checkpoint(self, path: str | None, contents: Checkpoint | None = None) -> None:
         """Take the weights of a checkpoint to resume, test or forecast from."""
@@ -90,6 +103,7 @@ class Run:
         if self.checkpoint is not None:
             restore_weights(self.model, self.checkpoint, path)
 
+    @stoppable
     def fit(self) -> Path | None:
         """Train a model on the source domain, then test its best checkpoint."""
         options = self.options
@@ -101,40 +115,46 @@ class Run:
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
             self._remark(list(self.data.batch_notes.values()), [])
-        self._choose_folder(fits=True)
-        if start is not None and self.folder.same_as(RunFolder.of_checkpoint(start.path)):
-            raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")
-        keeper = BestAndLast(self.folder.checkpoints)
-        callbacks = [*self._reporters(), StoreConfig(self.config), ResumeWithNewSettings(self.config)]
-        if keeps := self.trainer_settings.get("enable_checkpointing") is not False:
-            callbacks.append(keeper)
-        elif refit is not None:
+        keeps = self.trainer_settings.get("enable_checkpointing") is not False
+        if refit is not None and not keeps:
             raise UserError("--refit needs the run's checkpoints", "leave out --trainer.enable_checkpointing false")
+        if start and options.run_dir and RunFolder(Path(options.run_dir)).same_as(RunFolder.of_checkpoint(start.path)):
+            raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")
+        plan = self._make_plan(fits=True)
+        if plan.finished:
+            return (plan.folder.final if refit else plan.folder.best).absolute()
+        keeper, take_over = BestAndLast(self.folder.checkpoints), TakeOver(self, fits=True)
+        keeper.saves_start = not plan.replaces
+        callbacks = [*self._reporters(), StoreConfig(self.config, plan.record), ResumeWithNewSettings(self.config)]
+        callbacks += [keeper] if keeps else []
         if self.options.patience is not None:
             callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
-        with self._started(callbacks, fits=True) as trainer:
+        with self._started(callbacks, take_over) as trainer:
             started = _clocks() - spent
             if trains:
-                with interruptions_explained(trainer, self.folder.last, self.resume_with):
-                    trainer.fit(self.model, datamodule=self.data, ckpt_path=self.ckpt_path)
+                trainer.fit(self.model, datamodule=self.data, ckpt_path=plan.resume or self.ckpt_path)
             else:
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
-                if keeps:
-                    keeper.save_both(trainer)
             if trains and trainer.global_step == 0:
                 raise UserError("no update was made, so the model is untrained", "raise --trainer.max_epochs")
+            take_over.now()
+            if keeps and not trains:
+                keeper.save_both(trainer)
+            dashboard.log_best(trainer.loggers, keeper.lowest, trainer.global_step)
             training: dict[str, float] = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
             training |= dict(zip(("seconds", "cpu_seconds"), (_clocks() - started).round(2).tolist(), strict=True))
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
             scored = final = best
             if refit is not None and best:
                 final, started = str(Path(best).with_name(self.folder.final.name)), _clocks()
-                with interruptions_explained(trainer, self.folder.last, self.resume_with):
+                if trainer.strategy.broadcast(plan.trained and self.folder.final.exists()):
+                    training["refit_steps"] = read_checkpoint(final)["global_step"]
+                else:
                     training["refit_steps"] = refit.write(Path(best), Path(final))
-                training["refit_cpu_seconds"] = round(float((_clocks() - started)[1]), 2)
+                    training["refit_cpu_seconds"] = round(float((_clocks() - started)[1]), 2)
                 scored = final if refit.spares_targets else best
             if self.options.test_after_fit:
-                self._test(scored, training)
+                self._test(scored, training, take_over)
             if self.is_rank_zero and best and final:
                 self.voice.line(f"Checkpoint: {Path(best).absolute()}\n  {what_it_learnt(self.data)}")
                 if refit is None:
@@ -143,38 +163,43 @@ class Run:
                     self.voice.line(f"Final checkpoint: {Path(final).absolute()}\n  {what_it_learnt(refit.data)}")
         return Path(final).absolute() if final else None
 
+    @stoppable
     def validate(self) -> None:
         """Compute a checkpoint's validation loss."""
         self._read_data()
         self._require_trained()
-        self._choose_folder(fits=False)
-        with self._started([], fits=False) as trainer:
+        self._make_plan(fits=False)
+        with self._started([], take_over := TakeOver(self, fits=False)) as trainer:
             trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.voice.verbose)
+            take_over.now()
 
+    @stoppable
     def test(self) -> None:
         """Score a checkpoint on the source and the targets."""
         self._read_data()
         self._require_trained()
-        self._choose_folder(fits=False)
+        self._make_plan(fits=False)
         if self.checkpoint and not _same_split(self.config, self.checkpoint["shiftcast"]["config"]):
             doubt = "this is not the split of training, so its targets may hold steps that the model learnt from."
-            self.voice.remarks([], [doubt])
+            self._remark([], [doubt])
         elif self.checkpoint and self.checkpoint.get("refitted"):
             doubt = (
                 f"this model learnt from every row up to {self.model.info.learnt_until}, so scores on those flatter it."
             )
-            self.voice.remarks([], [doubt])
-        with self._started(self._reporters(), fits=False) as trainer:
+            self._remark([], [doubt])
+        with self._started(self._reporters(), take_over := TakeOver(self, fits=False)) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
-            self._test(self.ckpt_path, {})
+            self._test(self.ckpt_path, {}, take_over)
 
+    @stoppable
     def predict(self, sink: ForecastSink | None = None) -> None:
         """Forecast past the end of a series."""
         options = self.options
         assert isinstance(options, PredictOptions)
         self._require_trained()
         writer = writer_for(options, self.data, required=sink is None)
+        self.ranks.agree(lambda: None)
         with quiet_lightning():
             self.trainer = trainer = self._make_trainer([each for each in (writer, sink) if each], False, logger=False)
             self.data.trainer, callbacks = trainer, trainer.callbacks  # type: ignore[attr-defined]
@@ -191,9 +216,10 @@ class Run:
             if writer is not None and writer.path is not None:
                 self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
 
-    def _test(self, ckpt_path: str | None, training: dict[str, float]) -> None:
+    def _test(self, ckpt_path: str | None, training: dict[str, float], take_over: TakeOver) -> None:
         self.trainer.test(self.model, datamodule=self.data, ckpt_path=ckpt_path, verbose=False)
         if self.trainer.is_global_zero:
+            take_over.now()
             metrics, findings = publish(
                 self.trainer, self.model, self.folder, self.config, training, self.options.pictures
             )
@@ -229,14 +255,19 @@ class Run:
             fix = f"resume with `shiftcast fit --ckpt_path {self.ckpt_path}`"
             raise UserError("this model is untrained", fix, file=self.ckpt_path)
 
-    def _choose_folder(self, fits: bool) -> None:
-        """Rank 0 alone writes, so the other ranks need not agree on it."""
-        if not self.is_rank_zero:
-            self.folder = RunFolder(Path(self.options.run_dir or "<run folder>"))
-            return
-        if self.options.wandb:
-            dashboard.require_wandb_key()
-        self.folder = choose_folder(self.options, self.name, self.earlier, fits)
+    def _make_plan(self, fits: bool) -> Plan:
+        """Take a folder, and start the other ranks."""
+
+        def decide() -> Plan:
+            if self.options.wandb:
+                dashboard.require_wandb_key()
+            plan = (plan_fit if fits else plan_evaluation)(self, self.held)
+            if plan.note:  # from Python, a result that is not trained anew is worth a warning
+                self.voice.remarks(*(([plan.note], []) if self.voice.verbose else ([], [plan.note])))
+            return plan
+
+        self.plan = self.ranks.agree(decide)
+        return self.plan
 
     def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))
@@ -248,25 +279,22 @@ class Run:
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager
-    def _started(self, callbacks: list[Callback], fits: bool) -> Iterator[Trainer]:
-        """The Trainer. Once it has accepted every flag, what the folder held is replaced."""
-        loggers = dashboard.make_loggers(self.folder.path, self.trainer_settings.get("logger"), self.options.wandb)
-        with quiet_lightning():
+    def _started(self, callbacks: list[Callback], take_over: TakeOver) -> Iterator[Trainer]:
+        """The Trainer, with its dashboards open."""
+        folder, record, logger = self.folder, self.plan.record, self.trainer_settings.get("logger")
+        loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"))
+        with quiet_lightning(), ExitStack() as stack:
             self.trainer = self._make_trainer(
-                callbacks, fits, logger=loggers or False, default_root_dir=self.folder.path
+                [*callbacks, take_over], take_over.fits, logger=loggers or False, default_root_dir=folder.path
             )
-            failed = True
-            try:
-                if self.is_rank_zero:
-                    self.config["data"] |= keep_tables(self.data, self.folder)
-                    start_folder(self.folder, self.earlier, self.config, fits)
-                    dashboard.log_config(loggers, self.config)
-                with wrong_flags_explained():
-                    yield self.trainer
-                failed = False
-            finally:
-                if self.is_rank_zero:
-                    dashboard.close(loggers, failed)
+            if self.is_rank_zero:
+                self.config["data"] |= keep_tables(self.data, folder)
+                stack.callback(take_over.withdraw)
+                if not self.plan.replaces:
+                    take_over.now()
+                record["wandb"] = stack.enter_context(dashboard.opened(loggers, self.config)) or record.get("wandb")
+            with wrong_flags_explained():
+                yield self.trainer
 
 
 def _clocks() -> np.ndarray:

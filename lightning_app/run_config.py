@@ -52,10 +52,20 @@ def _trainer_section(settings: dict[str, Any], parsed: dict[str, Any]) -> dict[s
 
 
 class StoreConfig(Callback):
-    """Puts a run's config into each of its checkpoints."""
+    """Puts a run's config into each of its checkpoints, and under "run" its `record`, its device and its progress."""
 
-    def __init__(self, config: dict[str, Any]) -> None:
-        self.config = config
+    def __init__(self, config: dict[str, Any], record: dict[str, Any] | None = None) -> None:
+        self.config, self.record = config, {} if record is None else record
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("shiftcast", {})["config"] = self.config
+        ended = trainer.state.fn != "fit" or _has_ended(trainer)
+        checkpoint["run"] = self.record | {"device": trainer.strategy.root_device.type, "ended": ended}
+
+
+def _has_ended(trainer: Trainer) -> bool:
+    """Whether no update follows. Lightning's own `done` would change its count of epochs."""
+    epochs, steps = trainer.fit_loop.epoch_progress.current.processed, trainer.global_step
+    most_epochs = -1 if trainer.max_epochs is None else trainer.max_epochs
+    may_stop = epochs >= (trainer.min_epochs or 0) and steps >= (trainer.min_steps or 0)
+    return 0 <= most_epochs <= epochs or 0 <= trainer.max_steps <= steps or bool(trainer.should_stop and may_stop)

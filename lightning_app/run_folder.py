@@ -1,20 +1,25 @@
 """The folder that holds one run."""
 
+import errno
 import itertools
 import json
 import re
 import shutil
 import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from datamodules.errors import UserError
 from datamodules.storage import atomic, is_writable, write_text, writing
 
 _CONFIG_HEADING = "# The resolved settings of a Shiftcast run.\n"
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,11 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def fresh(cls, name: str) -> "RunFolder":
-        """runs/<name>/<time>, which no other run has."""
-        stem = Path("runs", re.sub(r"[^\w-]+", "-", name).strip("-").lower(), time.strftime("%Y-%m-%d_%H-%M-%S"))
+    def fresh(cls, name: str, tag: str = "") -> "RunFolder":
+        """runs/<name>/<time><tag>, which no other run has."""
+        stem = _runs_of(name) / time.strftime("%Y-%m-%d_%H-%M-%S")
         for attempt in itertools.count(1):
-            path = stem if attempt == 1 else stem.with_name(f"{stem.name}_{attempt}")
+            path = stem.with_name(f"{stem.name}{tag}" if attempt == 1 else f"{stem.name}{tag}_{attempt}")
             with writing(path):
                 try:
                     path.mkdir(parents=True)
@@ -36,6 +41,12 @@ class RunFolder:
                 except FileExistsError:
                     continue
         return cls(path)
+
+    @classmethod
+    def latest(cls, name: str, tag: str) -> "RunFolder | None":
+        """The last folder that `fresh` made with this name and tag."""
+        found = [path for path in _runs_of(name).glob("*") if tag in path.name]
+        return cls(max(found)) if found else None
 
     @classmethod
     def of_checkpoint(cls, checkpoint: Path) -> "RunFolder | None":
@@ -82,18 +93,62 @@ class RunFolder:
     def tables(self) -> Path:
         return self.path / "tables"
 
+    @property
+    def curves(self) -> list[Path]:
+        return list(self.path.glob("tensorboard/events.out.tfevents.*"))
+
+    @property
+    def lightning_checkpoints(self) -> list[Path]:
+        """What Lightning's own requeueing saved. No run reads these."""
+        return list(self.path.glob("hpc_ckpt_*.ckpt"))
+
+    @property
+    def holds_results(self) -> bool:
+        return any(file.exists() for file in (self.metrics, self.report, self.best, self.last, self.final))
+
+    @property
+    def saved_at(self) -> int:
+        """When training or refitting last saved its work, in nanoseconds."""
+        return max((file.stat().st_mtime_ns for file in (self.last, self.final) if file.exists()), default=0)
+
     def same_as(self, other: "RunFolder | None") -> bool:
         return other is not None and self.path.resolve() == other.path.resolve()
 
-    def require_free(self, overwrite: bool) -> None:
-        """Refuse a folder that cannot be written, or whose results the user has not asked to replace."""
+    @contextmanager
+    def locked(self, wait: float = 0) -> Iterator[bool]:
+        """Keep other runs out, and yield whether the file system can. A killed process loses its lock."""
         if not is_writable(self.path):
             raise UserError("the run folder cannot be written", "choose another --run_dir", file=self.path)
+        made, file = not self.path.exists(), self.path / ".running"
+        lock = FileLock(file, timeout=wait, fallback_to_soft=False)
+        with writing(self.path):
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock.acquire()
+            except Timeout:
+                fix = "wait for it to end, stop it, or choose another --run_dir"
+                raise UserError("another run is using this folder", fix, file=self.path) from None
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
+        try:
+            yield lock.is_locked
+        finally:
+            with suppress(OSError):
+                file.unlink()
+            lock.release()
+            with suppress(OSError):
+                if made:  # and it is still empty
+                    self.path.rmdir()
+
+    def require_free(self, overwrite: bool, changed: Sequence[str] = ()) -> None:
+        """Refuse a folder whose results the user has not asked to replace. `changed` is how its run differs."""
         if self.metrics.exists() and not overwrite:
             raise UserError("holds a finished run", "choose another --run_dir, or add --overwrite", file=self.path)
         if self.best.exists() and not overwrite:
             raise UserError(
-                "holds an earlier run's checkpoints",
+                "holds an earlier run's checkpoints"
+                + f", and that run differs in {', '.join(changed[:5])}" * bool(changed),
                 f"resume with `shiftcast fit --ckpt_path {self.last}`, choose another --run_dir, or add --overwrite",
                 file=self.path,
             )
@@ -108,20 +163,21 @@ class RunFolder:
     def _has_our_config(self) -> bool:
         return self.config.exists() and self.config.read_bytes().startswith(_CONFIG_HEADING.encode())
 
-    def unfinish(self) -> None:
+    def unfinish(self, keep_final: bool = False) -> None:
         """Remove what follows training: the scores, the report, the final model and the tables of metrics.json."""
         try:
-            tables = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
+            names = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
         except (OSError, ValueError, KeyError):
-            tables = []
-        self._remove(self.metrics, self.report, self.final, *(self.tables / Path(name).name for name in tables))
+            names = []
+        tables = [self.tables / Path(name).name for name in names]
+        self.remove(*([] if keep_final else [self.final]), self.metrics, self.report, *tables)
 
-    def clear(self) -> None:
-        """Remove an earlier run's results, checkpoints and curves."""
+    def clear(self, others: Sequence[Path] | None = None) -> None:
+        """Remove an earlier run's results and checkpoints, and its `others`: by default all curves."""
         self.unfinish()
-        self._remove(self.best, self.last, *self.path.glob("tensorboard/events.out.tfevents.*"))
+        self.remove(self.last, self.best, *(self.curves if others is None else others))
 
-    def _remove(self, *files: Path) -> None:
+    def remove(self, *files: Path) -> None:
         with writing(self.path):
             for file in files:
                 file.unlink(missing_ok=True)
@@ -131,3 +187,7 @@ class RunFolder:
         if earlier.best.exists():
             with atomic(self.best) as scratch:
                 shutil.copyfile(earlier.best, scratch)
+
+
+def _runs_of(name: str) -> Path:
+    return Path("runs", re.sub(r"[^\w-]+", "-", name).strip("-").lower())

@@ -1,26 +1,145 @@
-"""Which folder a run gets, and what it writes there before it begins."""
+"""Which folder a run gets, whether it goes on with the work there, and when it replaces that work."""
 
+import filecmp
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Callback, Trainer
 
 from datamodules.datamodule import NetworkDataModule
+from datamodules.errors import UserError
 from datamodules.tables import TABLES, Table, in_memory, map_tables, save_table
-from lightning_app.options import RunOptions
+from lightning_app.job import job_id, restarts
 from lightning_app.run_folder import RunFolder
+from lightning_app.run_identity import INCIDENTAL, differences, readings_digest, settings_of, short_digest
+from models.core.checkpoint import Checkpoint, read_checkpoint
+
+if TYPE_CHECKING:
+    from lightning_app.run import Run
+
+_LOCK_WAIT = 120  # seconds. After a machine has died, a file server holds its locks for about 90.
 
 
-def choose_folder(options: RunOptions, name: str, earlier: RunFolder | None, fits: bool) -> RunFolder:
-    """The named folder, that of the unfinished run `earlier` which a fit resumes, or a new one. It must be free."""
-    if options.run_dir is not None:
-        folder = RunFolder(Path(options.run_dir))
-    elif fits and earlier is not None and not earlier.metrics.exists():
-        folder = earlier
-    else:
-        folder = RunFolder.fresh(name)
-    continues = folder.same_as(earlier) and (fits or not folder.metrics.exists())
-    folder.require_free(options.overwrite or continues)
-    return folder
+@dataclass(frozen=True)
+class Plan:
+    """What rank 0 decides for all ranks, before anything is written.
+
+    Attributes:
+        folder: The run's folder.
+        record: What the run's checkpoints hold under "run", by which the same command knows them.
+        continues: Whether the work in the folder is this run's own.
+        resume: The folder's last checkpoint, where the run goes on from it unasked.
+        trained: Whether training has ended already.
+        finished: Whether an earlier attempt of this job did all the work.
+        replaces: Whether the folder holds results, which stay until this run has its own.
+        saved_at: The folder's, at the start.
+    """
+
+    folder: RunFolder
+    record: dict[str, Any]
+    continues: bool = False
+    resume: Path | None = None
+    trained: bool = False
+    finished: bool = False
+    replaces: bool = False
+    saved_at: int = 0
+
+    @property
+    def note(self) -> str | None:
+        """What to tell a user who has not asked to resume."""
+        if self.finished:
+            return f"This job finished the run in {self.folder.path} before it was requeued, so nothing is left to do."
+        if self.resume is None:
+            return None
+        return (
+            f"Resuming the unfinished run in {self.folder.path}, which has the same settings and readings"
+            + (". Its training had ended." if self.trained else ", from its last checkpoint.")
+            + f" To start anew, delete {self.folder.checkpoints}."
+        )
+
+
+def plan_evaluation(run: "Run", held: ExitStack) -> Plan:
+    """Take the folder of a test or a validation. It stays locked until `held` is closed."""
+    folder = RunFolder.fresh(run.name) if run.options.run_dir is None else RunFolder(Path(run.options.run_dir))
+    _lock(folder, run, held)
+    own = folder.same_as(run.earlier)
+    folder.require_free(run.options.overwrite or (own and not folder.metrics.exists()))
+    return Plan(folder, {}, continues=own, replaces=folder.holds_results)
+
+
+def plan_fit(run: "Run", held: ExitStack) -> Plan:
+    """Take the folder of a fit, and find how far the same run has come there."""
+    series, graph = run.data.prepared.series, run.data.prepared.graph
+    readings = readings_digest(series, graph, *(each.values for each in series.covariates), *series.attributes.values())
+    origin = run.ckpt_path and str(Path(run.ckpt_path).resolve())
+    folder = _fit_folder(run, short_digest(_identity(run, run.config, {"readings": readings, "from": origin})))
+    _lock(folder, run, held)
+    named = folder.same_as(run.earlier)  # the user has chosen one of the folder's own checkpoints
+    record = {"readings": readings, "from": None if named else origin, "job": job_id(), "restarts": restarts()}
+    plan = partial(Plan, folder, replaces=folder.holds_results, saved_at=folder.saved_at)
+
+    last = run.checkpoint if named else _last_checkpoint(folder)
+    then = (last or {}).get("run", {})
+    changed = _changes(run, last, record) if last and "readings" in then else None
+    untested = run.options.test_after_fit and not folder.metrics.exists()
+    work_follows = untested or (run.options.refit and not folder.final.exists())
+    if named:
+        same = changed is not None and set(changed) <= {"--refit", "--ckpt_path"}
+        return plan(record | {"wandb": then.get("wandb")}, True, trained=same and then["ended"] and work_follows)
+    if changed == []:
+        record_again = record | {"wandb": then.get("wandb")}
+        if not folder.metrics.exists() and (work_follows or not then["ended"]):
+            return plan(record_again, True, folder.last, trained=then["ended"])
+        if then["job"] == job_id() and then["restarts"] < restarts():
+            return plan(record_again, True, finished=True)
+    folder.require_free(run.options.overwrite or _only_inherited(folder, run.earlier), changed or ())
+    return plan(record | {"wandb": (run.checkpoint or {}).get("run", {}).get("wandb")})
+
+
+def _fit_folder(run: "Run", digest: str) -> RunFolder:
+    """The named folder, that of the unfinished run which is resumed or requeued, or a new one."""
+    if run.options.run_dir is not None:
+        return RunFolder(Path(run.options.run_dir))
+    if run.earlier is not None and not run.earlier.metrics.exists():
+        return run.earlier
+    tag = f"_job{job_id()}-{digest}" if job_id() else ""
+    return (tag and restarts() and RunFolder.latest(run.name, tag)) or RunFolder.fresh(run.name, tag)
+
+
+def _lock(folder: RunFolder, run: "Run", held: ExitStack) -> None:
+    if not held.enter_context(folder.locked(wait=_LOCK_WAIT if restarts() else 0)):
+        run.voice.remarks([], [f"{folder.path} is on a file system without locks, so start no other run in it."])
+
+
+def _last_checkpoint(folder: RunFolder) -> Checkpoint | None:
+    try:
+        return read_checkpoint(folder.last)
+    except UserError:  # absent or damaged
+        return None
+
+
+def _identity(run: "Run", config: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
+    unsaved = {f"data.{name}" for name in TABLES if in_memory(getattr(run.data, name))}  # the digest stands for them
+    found = {"the readings or links": record["readings"], "--ckpt_path": record["from"]}
+    return found | settings_of(config, INCIDENTAL | unsaved)
+
+
+def _changes(run: "Run", last: Checkpoint, record: dict[str, Any]) -> list[str]:
+    """In what this run differs from the one that wrote a checkpoint."""
+    found = differences(_identity(run, last["shiftcast"]["config"], last["run"]), _identity(run, run.config, record))
+    shapes = {name: getattr(weight, "shape", None) for name, weight in last["state_dict"].items()}
+    same_layers = all(shapes.get(name) == weight.shape for name, weight in run.model.named_parameters())
+    return found or ([] if same_layers else ["the model's layers"])
+
+
+def _only_inherited(folder: RunFolder, earlier: RunFolder | None) -> bool:
+    """Whether a run that continues `earlier` was stopped here before it had a checkpoint of its own."""
+    if earlier is None or folder.last.exists() or folder.metrics.exists():
+        return False
+    return folder.best.exists() and earlier.best.exists() and filecmp.cmp(folder.best, earlier.best, shallow=False)
 
 
 def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, Any]:
@@ -33,14 +152,35 @@ def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, Any]:
     return {name: map_tables(table, partial(saved, name)) for name, table in tables.items()}
 
 
-def start_folder(folder: RunFolder, earlier: RunFolder | None, config: dict[str, Any], fits: bool) -> None:
-    """Remove the results that this run will replace, and write its config."""
-    own = folder.same_as(earlier)
-    if fits and not own:
-        folder.clear()
-        if earlier is not None:
-            folder.inherit_best(earlier)
-    elif fits:
-        folder.unfinish()
-    if fits or not own:
-        folder.write_config(config)
+class TakeOver(Callback):
+    """Gives the folder to a run. Where it holds results, that waits until the run is about to write its own."""
+
+    def __init__(self, run: "Run", fits: bool) -> None:
+        self.plan, self.fits, self.earlier, self.overwrite = run.plan, fits, run.earlier, run.options.overwrite
+        self.config, self.old_curves, self.done = run.config, run.folder.curves, not run.is_rank_zero
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.plan.trained:  # Lightning forgets that it had stopped early
+            trainer.should_stop = True
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.now()  # Lightning calls the callbacks that save checkpoints after the others
+
+    def now(self) -> None:
+        """Remove the results that this run replaces, and write its config."""
+        if self.done:
+            return
+        self.done, folder = True, self.plan.folder
+        if self.fits and self.plan.continues:
+            folder.unfinish(keep_final=self.plan.trained)
+        elif self.fits:
+            folder.clear([*self.old_curves, *(folder.lightning_checkpoints if self.overwrite else ())])
+            if self.earlier is not None:
+                folder.inherit_best(self.earlier)
+        if self.fits or not self.plan.continues:
+            folder.write_config(self.config)
+
+    def withdraw(self) -> None:
+        """Leave another run's folder as it was, if this one has not taken it over."""
+        if not (self.done or self.plan.continues):
+            self.plan.folder.remove(*set(self.plan.folder.curves) - set(self.old_curves))

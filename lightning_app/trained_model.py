@@ -31,7 +31,7 @@ from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, r
 from models.core.stages import Pipeline, Stage
 from models.forecaster import Forecaster
 
-_KEPT = ("shiftcast", "callbacks", "global_step")
+_KEPT = ("shiftcast", "callbacks", "global_step", "run")
 _OPTIONS = {each.name: each.type for each in fields(PredictOptions) if each.name not in ("compile", "extends")}
 _SETTINGS = {
     f"data.{each.name}": each.type for each in fields(NetworkDataModule) if each.name not in ("split", "dataset")

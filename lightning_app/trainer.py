@@ -2,22 +2,28 @@
 
 import logging
 import re
-import shlex
+import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from datamodules.errors import UserError
 from lightning_app.checkpoint import SafeCheckpointIO
+from lightning_app.job import is_lone_task
+from lightning_app.signals import INTERRUPTED, Stopped, handling, signal_launched
+from models.core.distributed import rank_count
 
 TRAINER_DEFAULTS = {
     "max_epochs": 100,
@@ -25,6 +31,22 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "inference_mode": False,  # some models calibrate by gradient descent while they forecast
 }
+
+
+# Lightning has no public switch for either of these two.
+
+
+class _NoSignals(_SignalConnector):
+    """Lightning's handlers exchange tensors and save a checkpoint in the middle of a step. A run has its own."""
+
+    def register_signal_handlers(self) -> None:
+        pass
+
+
+class _NamedCheckpointsOnly(_CheckpointConnector):
+    """Under SLURM, Lightning would load any hpc_ckpt_*.ckpt of the run's folder or the working one, unasked."""
+
+    _hpc_resume_path = None
 
 
 def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bool) -> Trainer:
@@ -38,14 +60,21 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bo
         raise UserError("this strategy would leave the scores in its child processes", "use --trainer.strategy ddp")
     if 0 in (settings.get("limit_test_batches"), settings.get("limit_predict_batches")):
         raise UserError("a limit of 0 batches leaves nothing to do", "to skip the test, use --test_after_fit false")
-    settings = settings | {"callbacks": callbacks, "plugins": [*listed(settings.get("plugins")), SafeCheckpointIO()]}
+    plugins = [*listed(settings.get("plugins")), SafeCheckpointIO()]
+    given = [*plugins, getattr(settings.get("strategy"), "cluster_environment", None)]
+    if is_lone_task() and not any(isinstance(each, ClusterEnvironment) for each in given):
+        plugins.append(LightningEnvironment())  # which starts the other ranks itself
+    settings = settings | {"callbacks": callbacks, "plugins": plugins}
     if not trains:
         settings["enable_checkpointing"] = False
         settings["callbacks"] = [each for each in callbacks if not isinstance(each, Checkpoint)]
     try:
-        return Trainer(**settings)
+        trainer = Trainer(**settings)
     except Exception as error:  # the Trainer reports wrong flags with several kinds of exception
         raise UserError(str(error).strip(), "change the --trainer flags") from error
+    trainer._signal_connector, trainer._checkpoint_connector = _NoSignals(trainer), _NamedCheckpointsOnly(trainer)
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]  # a task of srun may be a run of its own
+    return trainer
 
 
 def listed(value: Any) -> list[Any]:
@@ -87,20 +116,32 @@ def wrong_flags_explained() -> Iterator[None]:
 
 
 @contextmanager
-def interruptions_explained(trainer: Trainer, last: Path, resume: str | None = None) -> Iterator[None]:
-    """After Ctrl-C, SIGTERM or the death of another rank, say how to go on from the checkpoint `last`."""
-    resume = resume or f"shiftcast fit --ckpt_path {shlex.quote(str(last))}"
+def interruptions_explained(resume: Callable[[], str | None]) -> Iterator[None]:
+    """After Ctrl-C, SIGTERM or the death of another rank, give the command that `resume`s the run, if there is one."""
     try:
-        yield
+        with handling(signal.SIGINT, signal.getsignal(signal.SIGINT)):  # Lightning ignores it after the first
+            yield
     except RuntimeError as error:
-        lost = isinstance(error, torch.distributed.DistError) or re.search("by peer|Broken pipe", str(error))
-        if trainer.world_size == 1 or not lost:
+        if not lost_contact(error):
             raise
         raise UserError(
-            f"rank {trainer.global_rank} lost contact with another rank, which died or was killed",
-            f"look for that rank's error or a lack of memory, then resume with `{resume}`",
+            f"rank {torch.distributed.get_rank()} lost contact with another rank, which died or was killed",
+            "look for that rank's error or a lack of memory"
+            + (f", then resume with `{how}`" if (how := resume()) else ""),
         ) from error
-    except (SystemExit, KeyboardInterrupt):
-        if trainer.is_global_zero and last.exists():
-            print(f"\nStopped. Resume from the last finished epoch with:\n  {resume}", file=sys.stderr)
-        raise SystemExit(143 if trainer.received_sigterm else 130) from None
+    except (SystemExit, KeyboardInterrupt) as stop:
+        interrupted = any(isinstance(each, KeyboardInterrupt) for each in (stop, stop.__context__))
+        if not (interrupted or isinstance(stop, Stopped)):
+            raise
+        if rank_zero_only.rank == 0 and (how := resume()):  # type: ignore[attr-defined]
+            print(f"\nStopped. Resume from the last finished epoch with:\n  {how}", file=sys.stderr)
+        if isinstance(stop, Stopped):
+            raise
+        signal_launched(getattr(signal, "SIGKILL", signal.SIGTERM))
+        raise SystemExit(INTERRUPTED) from None
+
+
+def lost_contact(error: RuntimeError) -> bool:
+    """Whether an error comes from the end of another rank."""
+    lost = isinstance(error, torch.distributed.DistError) or re.search("by peer|Broken pipe", str(error))
+    return bool(lost) and rank_count() > 1

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from callbacks.findings import Findings
+from lightning_app.output import forgiving_output
 from lightning_app.report.terminal import print_remarks, print_scores
 
 
@@ -22,6 +23,7 @@ class Voice:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
+    @forgiving_output()
     def line(self, text: str) -> None:
         if self.verbose:
             print(text)
@@ -30,7 +32,8 @@ class Voice:
         self.notes += notes
         self.doubts += doubts
         if self.verbose:
-            print_remarks(list(notes), list(doubts))
+            with forgiving_output():
+                print_remarks(list(notes), list(doubts))
         else:
             for doubt in doubts:
                 warnings.warn(doubt, DataWarning, stacklevel=3)

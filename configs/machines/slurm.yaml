@@ -1,4 +1,4 @@
-# Add to any preset: two SLURM nodes of four GPUs. Match num_nodes and devices to the job.
+# Add to any preset: two SLURM nodes of four GPUs. machines/job suits a job of any size.
 extends: machines/gpus
 trainer:
   num_nodes: 2

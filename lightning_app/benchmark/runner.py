@@ -103,9 +103,10 @@ def _run_cell(cell: Cell, folder: Path, threads: int, environment: dict[str, str
 
     os.environ.clear()
     os.environ.update(environment)
+    os.environ.pop("SLURM_NTASKS", None)  # the other tasks of a job are no ranks of this cell
     torch.set_num_threads(threads)
     run = RunFolder(folder)
-    with FileLock(folder / _LOCK), (folder / LOG).open("a") as log:  # a killed benchmark's cell may still be running
+    with FileLock(folder / _LOCK), (folder / LOG).open("ab") as log:  # a killed benchmark's cell may still be running
         if run.metrics.exists():
             return
         for stream in (1, 2):

@@ -1,6 +1,5 @@
 """The settings of one `fit`, from which `crossval` and `tune` make many runs."""
 
-import hashlib
 import json
 import re
 import shutil
@@ -10,12 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lightning.pytorch import Callback
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.readings import blocks
 from datamodules.series import Series
 from datamodules.storage import is_writable, write_text
 from datamodules.tables import TABLES
@@ -23,6 +20,7 @@ from lightning_app.cli import ShiftcastCLI
 from lightning_app.objects import flatten, separate
 from lightning_app.run import Run
 from lightning_app.run_folder import RunFolder
+from lightning_app.run_identity import INCIDENTAL, differences, readings_digest, settings_of, short_digest
 from lightning_app.run_start import keep_tables
 from lightning_app.trainer import listed
 from lightning_app.voice import Voice
@@ -30,8 +28,7 @@ from models.forecaster import Forecaster
 
 _SHARED = {"trainer.logger", *(f"data.{name}" for name in TABLES)}  # objects that no run changes
 # What may differ between the machines that share a study, or between a start and its resumption.
-_INCIDENTAL = {"data.root", "data.series", "data.edges", "pictures", "wandb"}
-_INCIDENTAL |= {"trainer.accelerator", "trainer.devices", "trainer.enable_progress_bar", "trainer.logger"}
+_INCIDENTAL = INCIDENTAL | {"data.series", "data.edges", "trainer.accelerator", "trainer.devices"}
 
 
 class _Mute(Voice):
@@ -96,19 +93,13 @@ class Recipe:
 
 def identity(run: Run, series: Series, graph: Graph, **own: Any) -> dict[str, Any]:
     """What must stay the same for finished work to count: the readings, the links and the settings."""
-    digest = hashlib.sha256(repr((series.nodes, series.channels, str(series.times[0]), series.frequency)).encode())
-    for part in (graph.edge_index, graph.weight, *(series.values[block] for block in blocks(series.values))):
-        digest.update(np.ascontiguousarray(part).tobytes())
-    found = {"the readings or links": digest.hexdigest(), **{f"--{name}": value for name, value in own.items()}}
-    for name, value in run.config.items():
-        flags = {f"{name}.{key}": item for key, item in value.items()} if name in ("data", "trainer") else {name: value}
-        found |= {f"--{flag}": item for flag, item in flags.items() if flag not in _INCIDENTAL}
-    return json.loads(json.dumps(found))
+    found = {"the readings or links": readings_digest(series, graph), **{f"--{k}": value for k, value in own.items()}}
+    return json.loads(json.dumps(found | settings_of(run.config, _INCIDENTAL)))
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], where: object, fix: str) -> None:
     """Refuse to go on with work that was begun for another `identity`."""
-    if changed := [key for key in before | now if before.get(key) != now.get(key)]:
+    if changed := differences(before, now):
         raise UserError(f"holds work that differs in {', '.join(changed[:5])}", fix, file=where)
 
 
@@ -125,7 +116,7 @@ def claim_folder(
         overwrite: Remove the earlier work there.
         outputs: The names of the command's files and folders.
     """
-    digest = hashlib.sha256(json.dumps(wanted, sort_keys=True).encode()).hexdigest()[:8]
+    digest = short_digest(wanted)
     folder = Path(run_dir or Path("runs", re.sub(r"[^\w-]+", "-", run.name).lower(), f"{command}-{digest}"))
     record = folder / f"{command}.json"
     if not is_writable(folder):

@@ -14,6 +14,7 @@ import pytest
 import torch
 
 from lightning_app.checkpoint import read_checkpoint
+from tests.job_probes import assert_same_checkpoints
 from tests.support import COMMAND, QUIET, free_port, metrics_of, tiny_series, weights_of, write_files
 
 LAST, BEST = Path("run/checkpoints/last.ckpt"), Path("run/checkpoints/best.ckpt")
@@ -36,12 +37,6 @@ def wait_for(condition, process):
     while not condition():
         assert process.is_alive() if hasattr(process, "is_alive") else process.poll() is None
         time.sleep(0.005)
-
-
-def assert_same_checkpoints(run, other):
-    for name in ("best", "last"):
-        ours, theirs = (weights_of(f"{folder}/checkpoints/{name}.ckpt") for folder in (run, other))
-        torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
