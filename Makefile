@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 RIVALS := .venv-rivals
-BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading autoode covid_week scale
+BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading calibration scale
 LOWEST := .venv-lowest
 TORCH ?= $(shell grep ^torch== constraints.txt)
 WORKERS ?= 2

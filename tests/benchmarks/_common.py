@@ -2,9 +2,9 @@
 
 import logging
 import os
-import statistics
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,14 +29,20 @@ def road_data(nodes=207, steps=600, **settings):
     return data_module(tiny_series(steps, nodes, frequency="5min"), graph, **({"horizon": 12} | settings))
 
 
+def times_in_turn(works, repeats, clock=time.perf_counter):
+    """The seconds `[work, repeat]`, after one call of each to warm up. They take turns, so noise slows all alike."""
+    times = np.zeros((len(works), 1 + repeats))
+    for repeat in range(1 + repeats):
+        for index, work in enumerate(works):
+            started = clock()
+            work()
+            times[index, repeat] = clock() - started
+    return times[:, 1:]
+
+
 def seconds(work, repeats=3):
-    """The median time of some work, after one call to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times[1:])
+    """The median time of some work."""
+    return float(np.median(times_in_turn([work], repeats)))
 
 
 def trainer_of(module, loss_of, bf16=False):
@@ -53,9 +59,13 @@ def trainer_of(module, loss_of, bf16=False):
     return update
 
 
+def training_step(model, batch, bf16=False):
+    """A function that makes one update of one of our models."""
+    return partial(trainer_of(model.train(), lambda batch: model.losses(batch)["loss"], bf16), batch)
+
+
 def step_seconds(model, batch, bf16=False, repeats=3):
-    update = trainer_of(model.train(), lambda batch: model.losses(batch)["loss"], bf16)
-    return seconds(lambda: update(batch), repeats)
+    return seconds(training_step(model, batch, bf16), repeats)
 
 
 class EpochClock(Callback):

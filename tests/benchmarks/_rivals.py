@@ -4,9 +4,10 @@
 """
 
 import sys
-import time
 import types
+from functools import partial
 
+import numpy as np
 import torch
 import torch_geometric  # noqa: F401  (first, so that it does not mistake the placeholders below for the real thing)
 from lightning.pytorch import Trainer
@@ -16,7 +17,7 @@ from models.baselines.dcrnn import DCRNN
 from models.baselines.graph_wavenet import GraphWaveNet
 from models.baselines.mtgnn import MTGNN
 from models.baselines.stgcn import STGCN
-from tests.benchmarks._common import EpochClock, print_table, road_data, seconds, step_seconds, trainer_of
+from tests.benchmarks._common import EpochClock, road_data, save_table, times_in_turn, trainer_of, training_step
 
 BATCH, EPOCH_STEPS, NODES = 8, 8, 207
 
@@ -114,39 +115,29 @@ def our_epoch(kind, precision):
     return clock.median
 
 
-def rows(chosen):
-    for kind, rivals in RIVALS.items():
-        if chosen and kind.__name__ not in chosen:
-            continue
-        data, ours = road_data(), kind()
-        ours.attach(data)
-        batch = data.train_windows().sample(BATCH)
-        full, mixed = (step_seconds(ours, batch, bf16, repeats=5) for bf16 in (False, True))
-        epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
-        inputs = (ours.scaled_history(batch, time_of_day=True), batch.graph.index, batch.graph.weight)
-        for package, make in rivals.items():
-            module, forward = make()
-            target = ours.scale(batch.target)
-            update = trainer_of(module, lambda inputs, f=forward, y=target: (f(*inputs) - y).abs().mean())
-            theirs = seconds(lambda update=update, inputs=inputs: update(inputs))
-            started = time.perf_counter()  # a bare loop over ready-made batches, which favours them
-            for _ in range(EPOCH_STEPS):
-                update(inputs)
-            epoch = time.perf_counter() - started
-            sizes = f"{ours.trainable_parameters:,} / {sum(p.numel() for p in module.parameters()):,}"
-            ratios = (theirs / full, theirs / mixed, epoch / epochs[0], epoch / epochs[1])
-            yield (
-                kind.__name__,
-                package,
-                sizes,
-                f"{1000 * full:.0f} / {1000 * theirs:.0f}",
-                *(f"{r:.1f}x" for r in ratios),
-            )
+def rows_of(kind):
+    data, ours = road_data(), kind()
+    ours.attach(data)
+    batch = data.train_windows().sample(BATCH)
+    inputs = (ours.scaled_history(batch, time_of_day=True), batch.graph.index, batch.graph.weight)
+    target = ours.scale(batch.target)
+    rivals = {package: make() for package, make in RIVALS[kind].items()}
+    steps = [training_step(ours, batch, bf16) for bf16 in (False, True)]
+    for module, forward in rivals.values():
+        steps.append(partial(trainer_of(module, lambda inputs, f=forward: (f(*inputs) - target).abs().mean()), inputs))
+    times = times_in_turn(steps, EPOCH_STEPS)
+    full, mixed = np.median(times[:2], axis=1)
+    epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
+    for (package, (module, _)), theirs in zip(rivals.items(), times[2:], strict=True):
+        step, epoch = np.median(theirs), theirs.sum()  # bare updates on a ready-made batch, which favours them
+        sizes = f"{ours.trainable_parameters:,} / {sum(p.numel() for p in module.parameters()):,}"
+        ratios = (f"{ratio:.1f}x" for ratio in (step / full, step / mixed, epoch / epochs[0], epoch / epochs[1]))
+        yield kind.__name__, package, sizes, f"{1000 * full:.0f} / {1000 * step:.0f}", *ratios
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     head = ["Model", "Against", "Parameters, ours / theirs", "Step in ms, ours / theirs"]
-    print_table(
-        [*head, "Step, float32", "Step, ours in bf16", "Epoch, float32", "Epoch, ours in bf16"], rows(sys.argv[1:])
-    )
+    head += ["Step, float32", "Step, ours in bf16", "Epoch, float32", "Epoch, ours in bf16"]
+    chosen = [kind for kind in RIVALS if kind.__name__ in sys.argv[1:]] or RIVALS
+    save_table("rivals", head, (row for kind in chosen for row in rows_of(kind)))

@@ -1,13 +1,15 @@
 """Where `--compile` pays: a training step with and without torch.compile. Name models to time others."""
 
 import importlib
+import os
 import sys
+import tempfile
 import time
 
 import torch
 
 from lightning_app import catalog
-from tests.benchmarks._common import print_table, road_data, step_seconds
+from tests.benchmarks._common import road_data, save_table, step_seconds
 
 
 def row(name):
@@ -23,4 +25,6 @@ def row(name):
 
 if __name__ == "__main__":
     head = ["Model", "Step, ms", "Speed when compiled", "Compiling, s"]
-    print_table(head, map(row, sys.argv[1:] or ["RDGCN", "STID"]))
+    with tempfile.TemporaryDirectory() as cache:  # what an earlier run compiled would shorten the wait
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        save_table("compiled", head, map(row, sys.argv[1:] or ["RDGCN", "STID"]))

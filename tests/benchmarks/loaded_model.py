@@ -1,27 +1,17 @@
 """How long a loaded default model takes to forecast chicago-l from its last 60 rows, against one forward pass."""
 
-import statistics
 import sys
 import tempfile
 import time
 
+import numpy as np
 import pandas as pd
 import torch
 
 import shiftcast
+from tests.benchmarks._common import save_table, times_in_turn
 
 ROWS, MOST_PASSES = 60, 10
-
-
-def cpu_milliseconds(*works, repeats=100):
-    """The median CPU time of each piece of work. They take turns, so that a busy machine slows all alike."""
-    times = [[] for _ in works]
-    for _ in range(repeats):
-        for work, taken in zip(works, times, strict=True):
-            started = time.process_time()
-            work()
-            taken.append(time.process_time() - started)
-    return [1000 * statistics.median(taken) for taken in times]
 
 
 def main():
@@ -33,16 +23,16 @@ def main():
     model.module.attach(data, phase="predict")
     series, (batch,) = data.load()[0], data.predict_dataloader()
     latest = pd.DataFrame(series.values[-ROWS:, :, 0], series.times[-ROWS:].rename("time"), list(series.nodes))
+    works = {
+        "one forward pass": lambda: model.module(batch.inputs()),
+        "`predict`": lambda: model.predict(latest),
+        "`predict` with intervals, which adapt on the earlier rows first": lambda: model.predict(latest, intervals=0.9),
+    }
     with torch.no_grad():
-        forward, predict, intervals = cpu_milliseconds(
-            lambda: model.module(batch.inputs()),
-            lambda: model.predict(latest),
-            lambda: model.predict(latest, intervals=0.9),
-        )
-    print(f"{model}, from {ROWS} rows. One forward pass: {forward:.1f} ms")
-    print(f"predict: {predict:.1f} ms, {predict / forward:.1f} passes (at most {MOST_PASSES} wanted)")
-    print(f"predict with intervals, which first adapt on the earlier rows: {intervals:.1f} ms")
-    return int(predict > MOST_PASSES * forward)
+        times = np.median(times_in_turn(works.values(), repeats=40, clock=time.process_time), axis=1)
+    rows = [(name, f"{1000 * took:.1f}", f"{took / times[0]:.1f}") for name, took in zip(works, times, strict=True)]
+    save_table("loaded_model", ["Work", "ms", "Forward passes"], rows)
+    return f"`predict` should take at most {MOST_PASSES} passes" if times[1] > MOST_PASSES * times[0] else 0
 
 
 if __name__ == "__main__":

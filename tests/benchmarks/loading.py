@@ -1,7 +1,5 @@
 """Time and memory of reading a simulated table the size of METR-LA, one ten times as long, and folders.
 
-    python tests/benchmarks/loading.py
-
 Each file is read in a fresh process. The exit status is 1 if the small wide CSV takes over 2 s, or if time or memory
 grows more than half as fast again as the size.
 """
@@ -59,11 +57,11 @@ def write_folder(path, steps):
 
 
 CASES = {
-    "wide.csv": (write_wide, (1, 10)),
-    "decimal-commas.csv": (lambda path, steps: write_wide(path, steps, ";", ","), (1,)),
-    "long.csv": (write_long, (1,)),
-    "array.npy": (write_array, (10,)),
-    "folder": (write_folder, (1, 10)),
+    "Wide CSV": ("wide.csv", write_wide, (1, 10)),
+    "Wide CSV with decimal commas": ("commas.csv", lambda path, steps: write_wide(path, steps, ";", ","), (1,)),
+    "Long CSV": ("long.csv", write_long, (1,)),
+    "A folder with a file for each node": ("folder", write_folder, (1, 10)),
+    "float32 `.npy`, which is mapped": ("array.npy", write_array, (10,)),
 }
 
 
@@ -76,37 +74,33 @@ def peak_memory():
 
 
 def measure(path):
-    before, start, cpu = psutil.Process().memory_info().rss, time.perf_counter(), time.process_time()
+    before, started = psutil.Process().memory_info().rss, time.process_time()
     shape = read_series(path).values.shape
-    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-    print(json.dumps({"shape": shape, "seconds": seconds, "cpu": cpu, "memory": peak_memory() - before}))
+    print(json.dumps({"shape": shape, "cpu": time.process_time() - started, "memory": peak_memory() - before}))
+
+
+def rows(folder, results):
+    for name, (file, write, scales) in CASES.items():
+        for scale in scales:
+            write(path := folder / file, scale * STEPS)
+            printed = subprocess.check_output([sys.executable, "-m", __spec__.name, "--read", path])
+            found = results[file, scale] = json.loads(printed)
+            files = list(path.iterdir()) if path.is_dir() else [path]
+            steps, nodes = (FOLDER_STEPS, len(files)) if path.is_dir() else (scale * STEPS, NODES)
+            assert found["shape"] == [steps, nodes, 1]
+            size, memory = (f"{each / 1e6:,.0f}" for each in (sum(f.stat().st_size for f in files), found["memory"]))
+            yield name, f"{steps:,}", f"{nodes:,}", size, f"{found['cpu']:.2f}", memory
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def main():
-    results = {}
-    print(f"{'file':20}{'steps':>9}{'nodes':>7}{'file MB':>9}{'seconds':>9}{'CPU s':>7}{'peak MB':>9}")
+    from tests.benchmarks._common import save_table  # here, so that the reading processes do not import Lightning
+
+    results, head = {}, ["Input", "Steps", "Nodes", "Size, MB", "CPU s", "Memory, MB"]
     with tempfile.TemporaryDirectory() as folder:
-        for name, (write, scales) in CASES.items():
-            for scale in scales:
-                write(path := Path(folder, name), scale * STEPS)
-                printed = subprocess.check_output([sys.executable, __file__, "--read", path])
-                found = results[name, scale] = json.loads(printed)
-                files = list(path.iterdir()) if path.is_dir() else [path]
-                steps, nodes = (FOLDER_STEPS, len(files)) if path.is_dir() else (scale * STEPS, NODES)
-                assert found["shape"] == [steps, nodes, 1]
-                print(
-                    f"{name:20}{steps:9,}{nodes:7,}{sum(file.stat().st_size for file in files) / 1e6:9.0f}"
-                    f"{found['seconds']:9.2f}{found['cpu']:7.2f}{found['memory'] / 1e6:9.0f}"
-                )
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-    growths = []
-    for name in ("wide.csv", "folder"):
-        growths += [results[name, 10][key] / results[name, 1][key] for key in ("cpu", "memory")]
-        print(
-            "{}: ten times the size takes {:.1f} times the time and {:.1f} times the memory.".format(
-                name, *growths[-2:]
-            )
-        )
+        save_table("loading", head, rows(Path(folder), results))
+    growths = [results[f, 10][key] / results[f, 1][key] for f in ("wide.csv", "folder") for key in ("cpu", "memory")]
+    print(f"Ten times the size takes at most {max(growths):.1f} times the time or memory.")
     return int(results["wide.csv", 1]["cpu"] > 2 or max(growths) > 15)
 
 

@@ -1,13 +1,12 @@
-"""A training step of each baseline at its authors' settings, and the share of it that making the batch would take."""
+"""A training step of the models that `_rivals` leaves out, and the share of it that making the batch would take."""
 
 import importlib
 import sys
 
 from lightning_app import catalog
-from tests.benchmarks._common import print_table, road_data, seconds, step_seconds
+from tests.benchmarks._common import road_data, save_table, seconds, step_seconds
 
-TRAFFIC = ["GraphWaveNet", "STGCN", "DCRNN", "MTGNN", "STID", "STNorm", "GTS", "MegaCRN", "MTGODE", "STGNCDE"]
-TRAFFIC += ["GMSDR", "TESTAM", "CauSTG", "Hybrid", "DeepGraphONet"]
+TRAFFIC = ["STID", "STNorm", "GTS", "MegaCRN", "MTGODE", "STGNCDE", "GMSDR", "TESTAM", "CauSTG", "DeepGraphONet"]
 FLU = ["ColaGNN", "EpiGNN"]
 
 
@@ -22,4 +21,6 @@ def row(name):
 
 
 if __name__ == "__main__":
-    print_table(["Model", "float32, ms", "bf16-mixed, ms", "Batching"], map(row, sys.argv[1:] or TRAFFIC + FLU))
+    save_table(
+        "model_steps", ["Model", "float32, ms", "bf16-mixed, ms", "Batching"], map(row, sys.argv[1:] or TRAFFIC + FLU)
+    )

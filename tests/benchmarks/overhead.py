@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from lightning_app.cli import ShiftcastCLI
-from tests.benchmarks._common import EpochClock, print_table, road_data, seconds, trainer_of
+from tests.benchmarks._common import EpochClock, road_data, save_table, seconds, trainer_of
 from tests.support import COMMAND, write_files
 
 
@@ -62,4 +62,4 @@ def rows(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(["What", "Seconds", "Against", "Seconds", "Ratio"], rows(Path(scratch)))
+        save_table("overhead", ["What", "Seconds", "Against", "Seconds", "Ratio"], rows(Path(scratch)))
