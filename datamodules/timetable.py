@@ -223,7 +223,7 @@ def find_timetable(times: pd.DatetimeIndex) -> Timetable | None:
 def _is_kept(timetable: Timetable, wall: pd.DatetimeIndex, cycle: int, places: int) -> bool:
     """Whether each slot is usually filled, and gaps as rare as theirs would hardly leave one of `places` empty."""
     ticks = timetable.ticks(wall)[0]
-    span, cycles = ticks[-1] - ticks[0] + 1, (wall[-1] - wall[0]) / pd.Timedelta(minutes=cycle)
+    span, cycles = ticks[-1] - ticks[0] + 1, (wall[-1] - wall[0]).total_seconds() / (60 * cycle)
     if cycles < 2.5 or len(ticks) < 0.6 * span:
         return False
     slots = len(timetable.slots) // (7 if cycle == DAY_MINUTES else 1)

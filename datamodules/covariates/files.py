@@ -254,7 +254,7 @@ def _assume_zone(source: Source, options: SeriesOptions, series: Series, setting
     if settings.timezone is None:
         doubt = f"Its times have no zone, so they are read on the series' clock, which is {zone}."
         source.warn(doubt, "Give their zone with --data.timezone.")
-    if isinstance(zone, zoneinfo.ZoneInfo):
+    if isinstance(zone, zoneinfo.ZoneInfo) or getattr(zone, "zone", None):  # pandas 2 takes its zones from pytz
         options.timezone = str(zone)
 
 

@@ -42,6 +42,7 @@ def test_a_run_that_the_user_opened_is_logged_to_and_left_open(shiftcast, fit):
     assert wandb.run is run
     assert (run.config["model"], run.config["patience"], run_ids()) == ("mine", 20, {run.id})
     run.log({"mine": 1})
+    run.finish()
 
 
 def test_a_sweeps_agent_gets_its_run_and_the_best_loss(shiftcast, fit, monkeypatch):

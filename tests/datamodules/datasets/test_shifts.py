@@ -168,7 +168,7 @@ def test_a_prepared_folder_is_used_as_it_is(folder):
 
 @pytest.mark.parametrize("dataset", DATASETS)
 def test_every_checksum_belongs_to_one_pinned_file(dataset):
-    listed = prepared.checksums().query("dataset == @dataset.name").file
+    listed = prepared.checksums().set_index("dataset").file[[dataset.name]]
     assert sorted(each.name for each in dataset().published()) == sorted(listed) != []
 
 
