@@ -65,7 +65,7 @@ class StoreConfig(Callback):
 
 def _has_ended(trainer: Trainer) -> bool:
     """Whether no update follows. Lightning's own `done` would change its count of epochs."""
-    epochs, steps = trainer.fit_loop.epoch_progress.current.processed, trainer.global_step
+    epochs, steps = trainer.fit_loop.epoch_progress.state_dict()["current"]["processed"], trainer.global_step
     most_epochs = -1 if trainer.max_epochs is None else trainer.max_epochs
     may_stop = epochs >= (trainer.min_epochs or 0) and steps >= (trainer.min_steps or 0)
     return 0 <= most_epochs <= epochs or 0 <= trainer.max_steps <= steps or bool(trainer.should_stop and may_stop)

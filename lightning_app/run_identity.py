@@ -24,7 +24,7 @@ def readings_digest(series: Series, graph: Graph, *others: np.ndarray) -> str:
 
 def settings_of(config: dict[str, Any], left_out: Collection[str]) -> dict[str, Any]:
     """A config's values by their flags."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in config.items():
         flags = {f"{name}.{key}": item for key, item in value.items()} if name in ("data", "trainer") else {name: value}
         found |= {f"--{flag}": item for flag, item in flags.items() if flag not in left_out}

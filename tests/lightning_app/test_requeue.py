@@ -154,9 +154,10 @@ def test_a_file_system_without_locks_gets_a_warning(shiftcast, fit, monkeypatch)
     assert "without locks" in shiftcast(*fit, RUN, UNTESTED)
 
 
-def test_no_run_starts_from_a_checkpoint_of_lightnings_own_requeueing(shiftcast, fit, slurm):
+@pytest.mark.parametrize("refit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_no_run_starts_from_a_checkpoint_of_lightnings_own_requeueing(shiftcast, fit, slurm, refit):
     shiftcast(*fit, "--model.learning_rate=0.3", UNTESTED, RUN)
-    fit += ["--refit", UNTESTED]
+    fit += [UNTESTED, *["--refit"] * refit]
     shiftcast(*fit, "--run_dir=clean")
     predict = ["predict", "--ckpt_path=clean/checkpoints/best.ckpt"]
     shiftcast(*predict, "--output=clean.csv")
@@ -165,7 +166,7 @@ def test_no_run_starts_from_a_checkpoint_of_lightnings_own_requeueing(shiftcast,
     slurm()
     shiftcast(*fit, RUN, "--overwrite")
     shiftcast(*predict, "--output=job.csv")
-    assert_same_checkpoints("run", "clean", ("best", "last", "final"))
+    assert_same_checkpoints("run", "clean", ("best", "last", *["final"] * refit))
     assert Path("job.csv").read_text() == Path("clean.csv").read_text()
     assert list(Path().rglob("hpc_ckpt*")) == [Path("hpc_ckpt_1.ckpt")]
 
