@@ -18,6 +18,7 @@ from datamodules.storage import is_writable, write_text
 from datamodules.tables import TABLES
 from lightning_app.cli import ShiftcastCLI
 from lightning_app.objects import flatten, separate
+from lightning_app.ranks import Ranks
 from lightning_app.run import Run
 from lightning_app.run_folder import RunFolder
 from lightning_app.run_identity import INCIDENTAL, differences, readings_digest, settings_of, short_digest
@@ -82,6 +83,7 @@ class Recipe:
                 f"`{command}` trains each model on one device",
                 "start the same command once for each device, as with --trainer.devices [1]: they share the work",
             )
+        Ranks(run.trainer_settings)  # refuses wrong --trainer flags before --overwrite removes anything
         series, graph = run.data.load()
         voice.remarks([*run.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
         return run, series, graph

@@ -182,3 +182,10 @@ def test_overwrite_deletes_nothing_until_the_new_run_has_a_checkpoint(shiftcast,
     assert "Resume" in stopped("train 4 SIGTERM", *again)
     assert {path.name for path, _ in before.items() & contents("run").items()} <= {"hparams.yaml"}  # which is empty
     assert not Path("run/metrics.json").exists()
+
+
+def test_crossval_checks_the_trainers_flags_before_overwrite_removes_its_folds(shiftcast, fit):
+    for name in ("crossval.json", "results.csv"):
+        Path(name).write_text("{}")
+    shiftcast("crossval", *fit[1:], "--run_dir=.", "--overwrite", "--trainer.precision=16-true", status=2)
+    assert Path("results.csv").exists()
