@@ -39,7 +39,21 @@ class Edges:
     def to(self, device: torch.device) -> "Edges":
         if self.index.device == device:
             return self
-        return self.cached(device, lambda: Edges(self.num_nodes, send(self.index, device), send(self.weight, device)))
+
+        def move() -> Edges:
+            known: dict[Hashable, Any] = {"undirected": self.is_undirected()}  # to ask the device would cost a wait
+            return Edges(self.num_nodes, send(self.index, device), send(self.weight, device), known)
+
+        return self.cached(device, move)
+
+    def is_undirected(self) -> bool:
+        """Whether every edge has its reverse, with the same weight."""
+
+        def compare() -> bool:
+            there, back = ((start * self.num_nodes + end).sort() for start, end in (self.index, self.index.flip(0)))
+            return there.values.equal(back.values) and self.weight[there.indices].equal(self.weight[back.indices])
+
+        return self.cached("undirected", compare)
 
     def dense(self) -> Tensor:
         """The `[from, to]` weight matrix, for methods that are defined on it."""

@@ -127,13 +127,8 @@ def random_walk(graph: Edges, backward: bool = False, self_loops: bool = True) -
 
 def random_walks(graph: Edges, self_loops: bool = True) -> tuple[Support, Support]:
     """The forward and the backward `random_walk`. On an undirected graph the two are one object."""
-    directed = not graph.cached("undirected", lambda: _is_undirected(graph))
+    directed = not graph.is_undirected()
     return random_walk(graph, False, self_loops), random_walk(graph, directed, self_loops)
-
-
-def _is_undirected(graph: Edges) -> bool:
-    there, back = ((first * graph.num_nodes + second).sort() for first, second in (graph.index, graph.index.flip(0)))
-    return there.values.equal(back.values) and graph.weight[there.indices].equal(graph.weight[back.indices])
 
 
 def propagate(support: Support, x: Tensor) -> Tensor:

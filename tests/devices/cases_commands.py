@@ -70,7 +70,8 @@ def test_fit_validate_test_predict_and_explain_agree_with_the_cpu(name, on_devic
     with changed(mps=True):
         assert_alike((loaded := api.load("fit", device=device)).predict(), expected)
         check_influence(loaded.module, build(flags).datamodule, device)
-    assert json.loads(shiftcast("explain", BEST, "--node=n1", "--steps=2", "--windows=2", "--json"))
+    if name not in ("RollingMedian", "SeasonalMedian"):  # they read no history, so there is nothing to explain
+        assert json.loads(shiftcast("explain", BEST, "--node=n1", "--steps=2", "--windows=2", "--json"))
 
 
 def check_influence(model, data, device):
@@ -104,6 +105,7 @@ def test_covariates_quantile_loss_maml_refit_and_init_from(name, on_device, devi
     nodes = ("n0", "n1", "n3", "n4", "n5")
     Path("population.csv").write_text("node,population\n" + "".join(f"{node},100000\n" for node in nodes))
     other = write_files(Path("other"), replace(tiny_series(steps=96, seed=1), nodes=nodes))
+    other += ["--data.population=population.csv"] if name.endswith("SuEIR") else []
     on_device("fit", "--init_from=fit", *other, *BRIEF, "--refit=false", "--test_after_fit=false", "--run_dir=tuned")
     assert api.load("tuned").module.info.nodes == nodes
 

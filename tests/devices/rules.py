@@ -11,6 +11,7 @@ GRID_LIMIT = 65_535  # of the second and third axes of a CUDA launch
 COPIES = (aten.copy_, aten._to_copy)
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 _TAKE_A_HOST_SCALAR = (aten.fill_, aten.masked_fill_, aten.index_fill, aten.index_fill_, aten.floor_divide, *_INDEXING)
+_NEVER_ON_MPS = (aten._transformer_encoder_layer_fwd, aten._native_multi_head_attention)  # torch avoids them there
 # Their result, or its shape, depends on the values.
 _READ_VALUES = (
     *(aten._local_scalar_dense, aten.equal, aten.allclose, aten._linalg_check_errors, aten.nonzero, aten.masked_select),
@@ -38,7 +39,7 @@ def require_launchable(query):
 
 
 def require_mps_kernel(op):
-    if op.name().removeprefix("aten::") in _lacking_on_mps():
+    if op.name().removeprefix("aten::") in _lacking_on_mps() and op.overloadpacket not in _NEVER_ON_MPS:
         raise NotImplementedError(f"{op} has no MPS kernel")
 
 
