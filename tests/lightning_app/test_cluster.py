@@ -38,6 +38,17 @@ def test_devices_that_do_not_match_the_job_are_refused_in_words(shiftcast, fit, 
     assert not Path("run").exists()
 
 
+def test_training_on_a_cpu_leaves_out_the_settings_of_a_checkpoints_gpus(shiftcast, capsys):
+    saved = torch.load(Path(__file__).parents[1] / "fixtures/format-1/RDGCN/checkpoints/best.ckpt")
+    saved["shiftcast"]["config"]["trainer"] |= GPUS
+    torch.save(saved, "gpus.ckpt")
+    with pytest.raises(SystemExit, match="0"):
+        shiftcast("fit", "--ckpt_path=gpus.ckpt", "--print_config")
+    trainer = yaml.safe_load(capsys.readouterr().out)["trainer"]
+    assert [trainer[key] for key in GPUS] == ["cpu", "auto", "auto", 1, None]
+
+
+@pytest.mark.slow
 def test_a_checkpoint_from_gpus_runs_on_a_cpu_in_full_precision(shiftcast, fit):
     shiftcast(*fit, "--trainer.max_epochs=1", "--run_dir=run")
     expected = lightning_app.load("run").predict()

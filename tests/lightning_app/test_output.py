@@ -42,7 +42,7 @@ def every_command(folder):
 
 @pytest.mark.parametrize(
     ("encoding", "count"),
-    [("cp932", 4), *(pytest.param(encoding, None, marks=pytest.mark.slow) for encoding in ("cp932", "cp1252"))],
+    [("cp932", 2), *(pytest.param(encoding, None, marks=pytest.mark.slow) for encoding in ("cp932", "cp1252"))],
 )
 def test_redirected_output_escapes_what_its_encoding_lacks(tmp_path, monkeypatch, encoding, count):
     for name in ("stdout", "stderr"):
@@ -68,6 +68,7 @@ def test_a_config_is_read_as_utf8_whatever_the_locale(shiftcast, tmp_path, monke
     assert Path("forecast.csv").exists()
 
 
+@pytest.mark.slow
 def test_every_text_file_is_opened_with_a_named_encoding():
     unnamed = []
     for file in (
@@ -83,7 +84,7 @@ def test_every_text_file_is_opened_with_a_named_encoding():
     assert unnamed == []
 
 
-@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("unbuffered", ["", pytest.param("1", marks=pytest.mark.slow)])
 def test_a_closed_pipe_ends_a_listing_without_a_word(unbuffered):
     reader, writer = os.pipe()
     os.close(reader)

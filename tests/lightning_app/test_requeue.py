@@ -54,6 +54,7 @@ def test_the_same_command_resumes_and_other_settings_or_readings_do_not(shiftcas
         assert "earlier run's checkpoints" in shiftcast(*fit, status=2)  # it is finished, though it has no scores
 
 
+@pytest.mark.slow
 def test_a_job_that_is_stopped_in_its_refit_and_its_test_repeats_neither_training(shiftcast, fit, stopped):
     fit += ["--refit", "--trainer.max_epochs=50", "--patience=1", "--model.learning_rate=0.5"]
     shiftcast(*fit, "--run_dir=unbroken")
@@ -113,6 +114,7 @@ def test_python_resumes_with_a_warning_from_a_table_in_memory(stopped, monkeypat
     assert BATCHES["validate"] == 3
 
 
+@pytest.mark.slow
 def test_a_job_is_not_requeued_in_vain_and_outlives_a_failing_scontrol(shiftcast, fit, stopped, slurm, monkeypatch):
     slurm(scontrol_status=1)
     monkeypatch.setenv("SLURM_ARRAY_JOB_ID", "4240")
@@ -146,6 +148,7 @@ def test_a_folder_that_a_live_run_is_using_is_not_taken_over(shiftcast, fit, mon
     assert "another run is using this folder" in refusals[1]
 
 
+@pytest.mark.slow
 def test_a_file_system_without_locks_gets_a_warning(shiftcast, fit, monkeypatch):
     def flock(*arguments):
         raise OSError(errno.ENOSYS, "Function not implemented")

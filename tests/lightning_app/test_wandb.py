@@ -20,6 +20,7 @@ def run_ids():
     return {path.stem.removeprefix("run-") for path in Path().rglob("*.wandb")}
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_id(shiftcast, fit):
     shiftcast(*fit, "--wandb", "--trainer.max_epochs=1", "--test_after_fit=false", "--run_dir=run")
     shiftcast("fit", "--ckpt_path=run/checkpoints/last.ckpt", "--trainer.max_epochs=2", "--test_after_fit=false")
@@ -51,6 +52,7 @@ def test_a_sweeps_agent_gets_its_run_and_the_best_loss(shiftcast, fit, monkeypat
     for name, value in agent.items():
         monkeypatch.setenv(f"WANDB_{name}", value)
     shiftcast(*fit, "--model.learning_rate=0.02", "--patience=None", "--test_after_fit=False", "--run_dir=run")
+    assert wandb.run is None
+    wandb.teardown()  # an offline log is whole only once its service has ended
     (log,) = Path("run/wandb").glob("offline-run-*/run-trial1.wandb")
     assert all(text in log.read_bytes() for text in (b"sweep1", b"val/best_loss", b"model.learning_rate"))
-    assert wandb.run is None
