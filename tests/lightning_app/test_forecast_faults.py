@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ def fit(rows, edges=None, model="Persistence", **options):
 
 @pytest.fixture(scope="module")
 def seasonal(tmp_path_factory):
-    rows = table().tz_localize("America/Chicago")
+    rows = table().tz_localize(ZoneInfo("America/Chicago"))
     return rows, fit(rows, model="SeasonalMedian", data={"horizon": 4}, run_dir=tmp_path_factory.mktemp("run"))
 
 
