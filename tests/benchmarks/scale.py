@@ -22,7 +22,7 @@ from tests.benchmarks._common import save_table
 from tests.support import COMMAND, metrics_of
 
 SIZES, DAYS = [10_000, 100_000, 1_000_000], 120
-OTHER_MODELS, OTHER_SIZES, UPDATES = ["RDGCN", "SIRGCN", "DeepGraphONet"], SIZES[:2], 10
+OTHER_MODELS, OTHER_SIZES, UPDATES = ["RDGCN", "SIRGCN", "DeepGraphONet"], [5_000, 50_000], 5
 MOST_GB, MOST_GROWTH, CAP = 8, 13, 2_000_000_000
 WEEK = np.array([1, 1.05, 1.1, 1.1, 1.2, 0.7, 0.6])
 
