@@ -117,7 +117,9 @@ def test_weights_that_are_not_finite_are_never_saved():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ENTRIES)
-def test_every_model_makes_its_updates_on_readings_of_half_a_million(name, shiftcast, tmp_path):
+def test_every_model_makes_its_updates_on_readings_of_half_a_million(name, shiftcast, tmp_path, monkeypatch):
+    if name == "Seq2Seq":  # oneDNN has a float16 LSTM on few processors
+        monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
     flags = flags_for(name, tmp_path)
     write_files(tmp_path, in_units(1e4, steps=96, gaps=0.05))
     trains = build(flags).model.trainable_parameters > 0
