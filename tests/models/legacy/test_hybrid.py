@@ -48,6 +48,8 @@ def lags_of(model):
 def test_it_starts_as_its_prior_and_trains_it(prior, alone):
     model, batch = built(Hybrid(prior), horizon=3)
     other, _ = built(alone(), horizon=3)
+    if prior == "sirgcn":  # format 1 estimated populations without SIRGCN's statistics
+        other.configure(model.info)
     torch.testing.assert_close(model(batch.inputs()), other(batch.inputs()), rtol=0, atol=0)
     model.losses(batch)["loss"].backward()
     assert all(weight.grad is not None for weight in model.parameters())
