@@ -10,7 +10,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.clock import DAY
-from datamodules.devices import send
+from datamodules.devices import send, send_together
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.node_samples import POSITION
@@ -56,7 +56,13 @@ class SimulatedShifts(BatchTransform):
             return batch
         info, (target, _), steps = model.info, batch.truth(), batch.history.shape[1]
         times = [batch.history_times, batch.query_times, *(each.times for each in batch.lagged.values())]
-        course, height = self._draw(torch.cat(times, dim=1)[:count, :, None, None], len(batch.nodes), info, rng)
+        drawn = [
+            rng.random((16, count, 1, 1, 1), np.float32),
+            self._heights(count, len(batch.nodes), info, rng),
+            self._outages(count, len(batch.nodes), steps, rng),
+        ]
+        uniforms, height, outages = send_together([torch.from_numpy(each) for each in drawn], batch.history.device)
+        course = _course(torch.cat(times, dim=1)[:count, :, None, None], uniforms, info)
         signed, deviation = batch.history[:count].amin(0).amin((0, 1)) < 0, self._deviation(info, batch)
         stretch, move = height * ~signed, height * (signed * deviation)
 
@@ -75,7 +81,7 @@ class SimulatedShifts(BatchTransform):
         rest = torch.zeros_like(history[count:, 0])
         extras = {SHIFT_LEVEL: torch.cat([(now * stretch)[:, 0], rest]).exp_(), SHIFT_SIZE: torch.cat([size, rest])}
 
-        window, node, first, last = send(self._outages(count, len(batch.nodes), steps, rng), history.device)
+        window, node, first, last = outages
         first, last, series = first[:, None, None], last[:, None, None], (window, slice(None), node)
         lagged = {}
         for (name, each), moved in zip(batch.lagged.items(), lags, strict=True):
@@ -90,41 +96,21 @@ class SimulatedShifts(BatchTransform):
             batch, history=history, history_mask=mask, target=target, lagged=lagged, extras=batch.extras | extras
         )
 
-    def _draw(self, when: Tensor, nodes: int, info: DataInfo, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The log factor as a product: its course at times `[window, time, 1, 1]`, and its height at each node."""
-        count, (cycle, period) = len(when), _cycle(info)
-        draws = iter(send(torch.from_numpy(rng.random((16, count, 1, 1, 1), np.float32)), when.device))
-
-        def uniform() -> Tensor:
-            return next(draws)
-
-        reach = -when.amin(1, keepdim=True)
-        reach = reach.where(uniform() < _LONG_AGO, reach.clamp(max=(28 if cycle == 24 else 8) * cycle))
-        since = when + reach.clamp(max=_longest(info, cycle)) * uniform() ** 2
-        duration = cycle * 10 ** uniform() * torch.where(uniform() < _SUDDEN, uniform() / 3 + 1e-3, 1)
-        ramp = (since / duration).clamp(0, 1)
-        ramp = torch.where(uniform() < _S_SHAPED, ramp * ramp * (3 - 2 * ramp), ramp)
-        fading = (uniform() < _FADING) / (duration * (0.5 + 3 * uniform()))
-        ramp = ramp * (-(since - duration).clamp(min=0) * fading).exp()
-        course = torch.where(uniform() < _SPIKES, ((since > 0) & (since <= 1 + 0.3 * cycle * uniform())).float(), ramp)
-        if period is not None:
-            angle = 2 * math.pi * when / torch.where(uniform() < 0.3, *period)
-            wave = (angle + 2 * math.pi * uniform()).sin() + 0.5 * (2 * angle + 2 * math.pi * uniform()).sin()
-            course = course * (1 + _RESHAPING * uniform() * wave)
-
+    def _heights(self, count: int, nodes: int, info: DataInfo, rng: np.random.Generator) -> np.ndarray:
+        """`[window, 1, node, 1]`: the log of the factor that each node's shift reaches."""
         own = rng.standard_normal((count, 1, nodes, 1), np.float32)
         shared = self.height * rng.standard_normal((count, 1, 1, 1), np.float32)
         height = shared * np.where(rng.random(shared.shape) < _NETWORK_WIDE, 1 + _NODE_SPREAD * own, own)
         height = height.clip(-_HIGHEST, _HIGHEST)
         if (info.step_seconds or 0) > 2 * DAY:
             height = (_SLOW_GAIN * height).clip(-2 * _HIGHEST, 2 * _HIGHEST)
-        return course, send(torch.from_numpy(height), when.device)
+        return height
 
-    def _outages(self, count: int, nodes: int, steps: int, rng: np.random.Generator) -> Tensor:
+    def _outages(self, count: int, nodes: int, steps: int, rng: np.random.Generator) -> np.ndarray:
         """`[4, outage]`: the window, the node, and the first and last lost time. The history's first step is kept."""
         window, node = np.nonzero(rng.random((count, nodes)) < self.outages * (steps > 1))
         first = -rng.integers(max(1, steps - 1), size=len(node))
-        return torch.from_numpy(np.stack([window, node, first, first + rng.integers(steps, size=len(node))]))
+        return np.stack([window, node, first, first + rng.integers(steps, size=len(node))])
 
     def _deviation(self, info: DataInfo, batch: Batch) -> Tensor:
         """Each node's training standard deviation, `[node, channel]`, or on another graph that of all nodes."""
@@ -135,6 +121,25 @@ class SimulatedShifts(BatchTransform):
         if POSITION in batch.extras:
             return own[batch.extras[POSITION][0]]
         return own if len(batch.nodes) == info.num_nodes else pooled
+
+
+def _course(when: Tensor, uniforms: Tensor, info: DataInfo) -> Tensor:
+    """The share of its height that a shift has at the times `[window, time, 1, 1]`, given uniform random numbers."""
+    (cycle, period), uniform = _cycle(info), iter(uniforms).__next__
+    reach = -when.amin(1, keepdim=True)
+    reach = reach.where(uniform() < _LONG_AGO, reach.clamp(max=(28 if cycle == 24 else 8) * cycle))
+    since = when + reach.clamp(max=_longest(info, cycle)) * uniform() ** 2
+    duration = cycle * 10 ** uniform() * torch.where(uniform() < _SUDDEN, uniform() / 3 + 1e-3, 1)
+    ramp = (since / duration).clamp(0, 1)
+    ramp = torch.where(uniform() < _S_SHAPED, ramp * ramp * (3 - 2 * ramp), ramp)
+    fading = (uniform() < _FADING) / (duration * (0.5 + 3 * uniform()))
+    ramp = ramp * (-(since - duration).clamp(min=0) * fading).exp()
+    course = torch.where(uniform() < _SPIKES, ((since > 0) & (since <= 1 + 0.3 * cycle * uniform())).float(), ramp)
+    if period is not None:
+        angle = 2 * math.pi * when / torch.where(uniform() < 0.3, *period)
+        wave = (angle + 2 * math.pi * uniform()).sin() + 0.5 * (2 * angle + 2 * math.pi * uniform()).sin()
+        course = course * (1 + _RESHAPING * uniform() * wave)
+    return course
 
 
 def _cycle(info: DataInfo) -> tuple[int, tuple[float, float] | None]:
