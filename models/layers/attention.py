@@ -18,4 +18,8 @@ def in_parts(attention: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 def fused_attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """Scaled dot-product attention on `[sequence, head, position, channel]`."""
-    return in_parts(functional.scaled_dot_product_attention, query, key, value)
+    if not query.is_cpu:
+        return in_parts(functional.scaled_dot_product_attention, query, key, value)
+    exact = torch.promote_types(query.dtype, torch.float32)  # a CPU's kernel is several times slower in bfloat16
+    with torch.autocast("cpu", enabled=False):
+        return functional.scaled_dot_product_attention(*(x.to(exact) for x in (query, key, value))).to(query.dtype)

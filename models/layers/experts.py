@@ -18,11 +18,7 @@ def attend_by_head(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Ten
     """Scaled dot-product attention along the third axis of `[a, b, position, width]`, in each head's channels."""
     parts = [x.flatten(0, 1).unflatten(-1, (heads, -1)) for x in (query, key, value)]  # [sequence, position, head, :]
     if not query.is_cpu or max(query.shape[2], key.shape[2]) > _SHORT:
-        # A CPU's fused attention is several times slower in bfloat16 than in float32.
-        exact = torch.promote_types(query.dtype, torch.float32) if query.is_cpu else query.dtype
-        with torch.autocast(query.device.type, enabled=False):
-            attended = fused_attention(*(x.to(exact).transpose(1, 2) for x in parts))
-        return attended.transpose(1, 2).to(query.dtype).reshape(query.shape)
+        return fused_attention(*(x.transpose(1, 2) for x in parts)).transpose(1, 2).reshape(query.shape)
     # Plain matrix transposes put the sequences last: permuting four axes at once is far slower.
     stacks = (x.flatten(1).T.contiguous().view(x.shape[1], heads, -1, len(x)).transpose(1, 2).flatten(2) for x in parts)
     attended = attend(*stacks).unflatten(2, (heads, -1)).transpose(1, 2).flatten(0, 2)

@@ -28,6 +28,15 @@ def test_equation_15_equals_torchs_encoder_layer(steps, monkeypatch):
     torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), inputs) for y in (found, expected)))
 
 
+@pytest.mark.parametrize("steps", [5, 20])
+def test_a_cpu_attends_in_float32_under_autocast(steps):
+    torch.manual_seed(0)
+    inputs = torch.randn(3, steps, 4, 6).bfloat16()
+    with torch.autocast("cpu", torch.bfloat16):
+        found = attend(*inputs)
+    assert torch.equal(found, attend(*inputs.float()).bfloat16())
+
+
 def test_attention_has_a_second_derivative():
     torch.manual_seed(0)
     inputs = [torch.randn(3, 2, 2, dtype=torch.double, requires_grad=True) for _ in range(3)]
