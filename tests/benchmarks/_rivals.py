@@ -19,7 +19,7 @@ from models.baselines.mtgnn import MTGNN
 from models.baselines.stgcn import STGCN
 from tests.benchmarks._common import EpochClock, road_data, save_table, times_in_turn, trainer_of, training_step
 
-BATCH, EPOCH_STEPS, NODES = 8, 8, 207
+BATCH, EPOCH_STEPS, TIMED_STEPS, NODES = 8, 8, 16, 207
 
 
 class Placeholder(types.ModuleType):
@@ -125,11 +125,11 @@ def rows_of(kind):
     steps = [training_step(ours, batch, bf16) for bf16 in (False, True)]
     for module, forward in rivals.values():
         steps.append(partial(trainer_of(module, lambda inputs, f=forward: (f(*inputs) - target).abs().mean()), inputs))
-    times = times_in_turn(steps, EPOCH_STEPS)
+    times = times_in_turn(steps, TIMED_STEPS)
     full, mixed = np.median(times[:2], axis=1)
     epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
     for (package, (module, _)), theirs in zip(rivals.items(), times[2:], strict=True):
-        step, epoch = np.median(theirs), theirs.sum()  # bare updates on a ready-made batch, which favours them
+        step, epoch = np.median(theirs), EPOCH_STEPS * theirs.mean()  # bare updates, which favours them
         sizes = f"{ours.trainable_parameters:,} / {sum(p.numel() for p in module.parameters()):,}"
         ratios = (f"{ratio:.1f}x" for ratio in (step / full, step / mixed, epoch / epochs[0], epoch / epochs[1]))
         yield kind.__name__, package, sizes, f"{1000 * full:.0f} / {1000 * step:.0f}", *ratios
