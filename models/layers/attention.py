@@ -22,4 +22,5 @@ def fused_attention(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         return in_parts(functional.scaled_dot_product_attention, query, key, value)
     exact = torch.promote_types(query.dtype, torch.float32)  # a CPU's kernel is several times slower in bfloat16
     with torch.autocast("cpu", enabled=False):
-        return functional.scaled_dot_product_attention(*(x.to(exact) for x in (query, key, value))).to(query.dtype)
+        attended = functional.scaled_dot_product_attention(query.to(exact), key.to(exact), value.to(exact))
+    return attended.to(query.dtype)
