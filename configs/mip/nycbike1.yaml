@@ -5,7 +5,7 @@ model:
   init_args:
     calendar: week
     node_features: 16
-    # Narrower than the authors' 3, 256, 32, 4 and 3, so that a CPU trains it in half an hour.
+    # Narrower than the authors' 3, 256, 32, 4 and 3, so that a CPU can train it.
     hops: 2
     feed_forward: 128
     auxiliary_width: 16
