@@ -11,5 +11,8 @@ methods:
   past: covariates/{task}-past
   future: covariates/{task}-future
 reference: none
+views:
+  blended: {title: Covariates, methods: [none, past, future]}
+  source: {title: Held-out source data, methods: [none, past, future], domains: [source]}
 quick:
   seeds: [0]
