@@ -45,7 +45,7 @@ bench: $(READY) $(RIVALS)/.installed
 	done; test -z "$$failed" || { echo "These failed or missed a target:$$failed"; exit 1; }
 
 flu-hub: $(READY)
-	$(BIN)/python -m tests.benchmarks.flu_hub
+	BENCH_TABLES=runs/bench/tables $(BIN)/python -m tests.benchmarks.flu_hub
 
 # Many CPU hours. It resumes where it stopped, and GRIDS="flu covid" runs only those.
 results: $(READY)

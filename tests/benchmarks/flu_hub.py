@@ -17,7 +17,7 @@ import pandas as pd
 import shiftcast
 from datamodules.datasets.shifts.us_flu import UsFluAdmissions
 from datamodules.storage import data_root
-from tests.benchmarks._common import print_table
+from tests.benchmarks._common import save_table
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 # The hub's reference dates are Saturdays. Each ends the first week to forecast. There was no round on 2025-01-25.
@@ -66,14 +66,15 @@ def main():
     admissions, started = pd.read_csv(file, index_col="time", parse_dates=True), time.process_time()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         table = pd.concat(forecasts(admissions, Path(options.run_dir or scratch), options.seed))
+    scored = scores(table, admissions)
     rows = [
-        [name, *(f"{each.wis.mean():.1f}" for _, each in part.groupby("season")), f"{len(part):,}"]
+        [f"`{name}`", *(f"{each.wis.mean():.1f}" for _, each in part.groupby("season"))]
         + [f"{part[column].mean():.1f}" for column in ("wis", "mae")]
         + [f"{part[column].mean():.0%}" for column in ("within_50", "within_90")]
-        for name, part in scores(table, admissions).groupby("checkpoint")
+        for name, part in scored.groupby("checkpoint")
     ]
-    print_table(["Checkpoint", *SEASONS, "Forecasts", "WIS", "MAE", "In the 50% interval", "In the 90% interval"], rows)
-    print(f"{time.process_time() - started:.0f} CPU seconds")
+    save_table("flu_hub", ["Hybrid's checkpoint", *SEASONS, "All", "MAE", "Within 50%", "Within 90%"], rows)
+    print(f"{len(scored) // len(rows):,} forecasts from each checkpoint, in {time.process_time() - started:.0f} CPU s")
 
 
 if __name__ == "__main__":

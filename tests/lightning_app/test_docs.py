@@ -30,6 +30,8 @@ def run_commands(shiftcast, page):
     for line in "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines():
         program, command, *flags = shlex.split(line)
         assert program == "shiftcast"
+        if command == "benchmark":  # on real data, which `make results` runs
+            continue
         shiftcast(
             command, *flags, *(["--trainer.max_epochs=1"] if "--data.series" in flags and command == "fit" else [])
         )
