@@ -45,7 +45,7 @@ class SuEIR(Calibrated):
         step_size: Adam's rate in the calibration. It falls to 0 along half a cosine.
         calibration: Fit the unknowns. Without it the forecast is the first guess's, and its band has no width.
         random_start: Start from random unknowns that the run's seed draws, as in the paper, and do not hold them
-            there. It needs more `steps` and a larger `step_size`, as in the preset `st_sueir/covid_us_random_start`.
+            there. It needs thousands of `steps`, as in the preset `st_sueir/covid_us_random_start`.
     """
 
     transferable = own_quantiles = True

@@ -1,10 +1,10 @@
 # The AutoODE paper's Table 1: confirmed COVID-19 cases a week ahead, on its three weeks.
 title: Confirmed COVID-19 cases, 7 days ahead
 methods:
-  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}  # only the random start depends on the seed
+  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}
   first guess alone: {config: st_sueir/covid_us, model.calibration: false, seeds: [0]}
   without links: {config: st_sueir/covid_us, model.links: false, seeds: [0]}
-  random start: st_sueir/covid_us_random_start
+  random start: {config: st_sueir/covid_us_random_start, seeds: [0]}
   SuEIR: {config: sueir/covid_us, seeds: [0]}
   FC: fc/covid_us
   Seq2Seq: seq2seq/covid_us
@@ -12,9 +12,9 @@ methods:
   NeuralODE: neural_ode/covid_us
   GCN: gcn/covid_us
   GAT: gat/covid_us
-seeds: [0, 1, 2]
+seeds: [0, 1, 2]  # a calibration has no seed but for the random start, which takes many minutes
 channel: confirmed
-naive: [Drift]
+naive: [Drift, DampedGrowth]
 note: The reports were revised after the paper was written, so its figures rest on other data.
 paper:
   ST-SuEIR: {"2020-07-13": 818, "2020-08-23": 514, "2020-09-06": 600}

@@ -6,15 +6,14 @@ flags:
   data.split.targets: {May and June: ["2020-05-04", "2020-06-28"], July to October: ["2020-07-13", "2020-10-25"]}
   data.stride: 7
 methods:
-  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}  # only the random start depends on the seed
-  first guess alone: {config: st_sueir/covid_us, model.calibration: false, seeds: [0]}
-  without links: {config: st_sueir/covid_us, model.links: false, seeds: [0]}
-  revisions fitted: {config: st_sueir/covid_us, model.revision: null, seeds: [0]}
+  ST-SuEIR: st_sueir/covid_us
+  first guess alone: {config: st_sueir/covid_us, model.calibration: false}
+  without links: {config: st_sueir/covid_us, model.links: false}
+  revisions fitted: {config: st_sueir/covid_us, model.revision: null}
   random start: st_sueir/covid_us_random_start
-  SuEIR: {config: sueir/covid_us, seeds: [0]}
-seeds: [0, 1, 2]
+  SuEIR: sueir/covid_us
 channel: confirmed
-naive: [Drift]
+naive: [Drift, DampedGrowth]
 views:
   other_counts:
     title: ST-SuEIR's parts, the other counts
