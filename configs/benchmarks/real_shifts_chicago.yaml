@@ -26,7 +26,6 @@ methods:
     model.scheduler: WarmupCosine
     model.learning_rate: 0.003
     model.weight_decay: 0.0001
-    trainer.precision: bf16-mixed
     seeds: [0]
   Graph WaveNet + shifts: {<<: *graphwavenet, trainer.callbacks+: SimulatedShifts}
   MIP: &mip
@@ -42,7 +41,6 @@ methods:
     model.auxiliary_width: 16
     model.auxiliary_blocks: 2
     model.auxiliary_layers: 2
-    trainer.precision: bf16-mixed
     seeds: [0]
   MIP + shifts: {<<: *mip, trainer.callbacks+: SimulatedShifts}
   Hybrid: {trainer.callbacks.share: 0}

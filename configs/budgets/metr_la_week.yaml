@@ -10,4 +10,3 @@ trainer:
   limit_train_batches: 100
   check_val_every_n_epoch: 3
   gradient_clip_val: 5
-  precision: bf16-mixed

@@ -11,4 +11,3 @@ trainer:
   limit_train_batches: 300
   check_val_every_n_epoch: 2
   gradient_clip_val: 5
-  precision: bf16-mixed

@@ -24,5 +24,4 @@ data:
   batch_size: 16
 trainer:
   max_epochs: 50
-  precision: bf16-mixed
 patience: null
