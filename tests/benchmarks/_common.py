@@ -16,6 +16,8 @@ from datamodules.graph import Graph
 from tests.support import data_module, tiny_series
 
 ROOT = Path(__file__).parents[2]
+# Whether to use bf16, for each precision that is timed. A processor without its instructions would take hours.
+PRECISIONS = {"float32": False} | ({"bf16-mixed": True} if torch.ops.mkldnn._is_mkldnn_bf16_supported() else {})
 
 warnings.simplefilter("ignore")
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)

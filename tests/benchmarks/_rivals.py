@@ -17,7 +17,15 @@ from models.baselines.dcrnn import DCRNN
 from models.baselines.graph_wavenet import GraphWaveNet
 from models.baselines.mtgnn import MTGNN
 from models.baselines.stgcn import STGCN
-from tests.benchmarks._common import EpochClock, road_data, save_table, times_in_turn, trainer_of, training_step
+from tests.benchmarks._common import (
+    PRECISIONS,
+    EpochClock,
+    road_data,
+    save_table,
+    times_in_turn,
+    trainer_of,
+    training_step,
+)
 
 BATCH, EPOCH_STEPS, TIMED_STEPS, NODES = 8, 8, 16, 207
 
@@ -101,7 +109,7 @@ RIVALS = {
 }
 
 
-def our_epoch(kind, precision):
+def our_epoch(kind, bf16):
     """Through the Trainer and our loader."""
     quiet = {
         "logger": False,
@@ -110,6 +118,7 @@ def our_epoch(kind, precision):
         "enable_model_summary": False,
     }
     length = {"max_epochs": 1, "limit_train_batches": EPOCH_STEPS, "limit_val_batches": 0}
+    precision = "bf16-mixed" if bf16 else "32-true"
     trainer = Trainer(accelerator="cpu", callbacks=[clock := EpochClock()], precision=precision, **length, **quiet)
     trainer.fit(kind(), datamodule=road_data(batch_size=BATCH))
     return clock.median
@@ -122,22 +131,22 @@ def rows_of(kind):
     inputs = (ours.scaled_history(batch, time_of_day=True), batch.graph.index, batch.graph.weight)
     target = ours.scale(batch.target)
     rivals = {package: make() for package, make in RIVALS[kind].items()}
-    steps = [training_step(ours, batch, bf16) for bf16 in (False, True)]
+    steps = [training_step(ours, batch, bf16) for bf16 in PRECISIONS.values()]
     for module, forward in rivals.values():
         steps.append(partial(trainer_of(module, lambda inputs, f=forward: (f(*inputs) - target).abs().mean()), inputs))
     times = times_in_turn(steps, TIMED_STEPS)
-    full, mixed = np.median(times[:2], axis=1)
-    epochs = [our_epoch(kind, precision) for precision in ("32-true", "bf16-mixed")]
-    for (package, (module, _)), theirs in zip(rivals.items(), times[2:], strict=True):
+    our_steps = np.median(times[: len(PRECISIONS)], axis=1)
+    epochs = np.array([our_epoch(kind, bf16) for bf16 in PRECISIONS.values()])
+    for (package, (module, _)), theirs in zip(rivals.items(), times[len(PRECISIONS) :], strict=True):
         step, epoch = np.median(theirs), EPOCH_STEPS * theirs.mean()  # bare updates, which favours them
         sizes = f"{ours.trainable_parameters:,} / {sum(p.numel() for p in module.parameters()):,}"
-        ratios = (f"{ratio:.1f}x" for ratio in (step / full, step / mixed, epoch / epochs[0], epoch / epochs[1]))
-        yield kind.__name__, package, sizes, f"{1000 * full:.0f} / {1000 * step:.0f}", *ratios
+        ratios = (f"{ratio:.1f}x" for ratio in (*step / our_steps, *epoch / epochs))
+        yield kind.__name__, package, sizes, f"{1000 * our_steps[0]:.0f} / {1000 * step:.0f}", *ratios
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     head = ["Model", "Against", "Parameters, ours / theirs", "Step in ms, ours / theirs"]
-    head += ["Step, float32", "Step, ours in bf16", "Epoch, float32", "Epoch, ours in bf16"]
+    head += [f"{work}, ours in {precision}" for work in ("Step", "Epoch") for precision in PRECISIONS]
     chosen = [kind for kind in RIVALS if kind.__name__ in sys.argv[1:]] or RIVALS
     save_table("rivals", head, (row for kind in chosen for row in rows_of(kind)))

@@ -7,7 +7,7 @@ import numpy as np
 from callbacks.latent_intervention import LatentIntervention
 from datamodules.graph import Graph
 from models.mip import MIP
-from tests.benchmarks._common import save_table, step_seconds
+from tests.benchmarks._common import PRECISIONS, save_table, step_seconds
 from tests.benchmarks.loading import peak_memory
 from tests.support import built, tiny_series
 
@@ -21,7 +21,7 @@ def row(precision, windows=16):
     series = tiny_series(steps=600, nodes=NODES, frequency="5min")
     model, batch = built(model, series, graph, windows=windows, history=12, horizon=12)
     before = peak_memory()
-    step = step_seconds(model, batch, bf16=precision == "bf16-mixed")
+    step = step_seconds(model, batch, PRECISIONS[precision])
     memory = (f"{each / 1e9:.2f}" for each in (peak_memory(), before))
     return precision, f"{model.trainable_parameters:,}", f"{step:.2f}", *memory
 
@@ -29,4 +29,4 @@ def row(precision, windows=16):
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a process for each peak
         head = ["Precision", "Parameters", "Step, s", "Peak GB", "GB before the first step"]
-        save_table("mip_step", head, pool.imap(row, ["float32", "bf16-mixed"]))
+        save_table("mip_step", head, pool.imap(row, PRECISIONS))
