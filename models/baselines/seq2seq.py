@@ -19,7 +19,8 @@ class Seq2Seq(SequenceModel):
         self.output = nn.Linear(self.width, channels)
 
     def continue_sequence(self, sequence: Tensor, graph: Edges) -> Tensor:
-        _, (hidden, memory) = self.encoder(sequence)
+        with torch.autocast(sequence.device.type, enabled=False):  # a CPU without bf16 instructions has no such LSTM
+            _, (hidden, memory) = self.encoder(sequence.to(self.output.weight.dtype))
         states, future = list(zip(hidden, memory, strict=True)), [sequence[:, -1, : self.info.num_channels]]
         for _ in range(self.info.horizon):
             signal = future[-1]
