@@ -25,6 +25,7 @@ from models.ode.epidemic_start import compartments, guess_from_rises, random_lik
 from models.ode.integrator import integrate
 
 _MOST_REMEMBERED = 20_000_000  # values
+_HIGHEST_FORCE = 1.0  # of infection, a step. No epidemic comes near it, but a search can, and RK4 fails above 2.8.
 
 
 class SuEIR(Calibrated):
@@ -120,7 +121,8 @@ class SuEIR(Calibrated):
 
         def field(time: float, state: Tensor) -> Tensor:  # equation 4.1
             susceptible, exposed, _, infected, _, _ = state.unbind()
-            infections = infection_rates[round(2 * time)] * contacts(infected + exposed) * susceptible
+            force = infection_rates[round(2 * time)] * contacts(infected + exposed)
+            infections = force.clamp(max=_HIGHEST_FORCE) * susceptible
             onsets = incubation_rate * exposed
             discoveries, recoveries = discovery_rate * onsets, recovery_rate * infected
             deaths = fatalities[round(2 * time)] * infected

@@ -4,5 +4,5 @@ model:
   class_path: STSuEIR
   init_args:
     random_start: true
-    # On forecasts in May and June, fewer steps leave it far from converged. A step_size of 0.1 can diverge.
+    # On forecasts in May and June, fewer steps leave it far from converged.
     steps: 10000

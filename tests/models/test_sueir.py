@@ -75,6 +75,17 @@ def test_the_equations_agree_with_scipy_and_conserve_people():
     np.testing.assert_allclose(path[:, :5].sum(1), np.tile(PEOPLE, (22, 1)), rtol=1e-6)
 
 
+def test_an_absurd_infection_rate_empties_the_susceptible_and_loses_nobody():
+    model = STSuEIR()
+    batch = window(model)
+    unknowns = model.start(batch)
+    unknowns["infection_rate"] = unknowns["infection_rate"] + 12
+    path = model.simulate(unknowns, CaseCounts.of(batch, [0, 1, 2], None), batch)[:, :, 0].numpy()
+    assert (path >= 0).all()
+    np.testing.assert_allclose(path[3, 0], path[0, 0] * np.exp(-3), rtol=0.07)  # RK4's error at this rate is 2% a step
+    np.testing.assert_allclose(path[:, :5].sum(1), np.tile(PEOPLE, (15, 1)), rtol=1e-5)
+
+
 def test_gradients_match_finite_differences():
     model = STSuEIR(rank=2, loss=MSE())
     batch = window(model, history=4)
