@@ -80,7 +80,7 @@ def _errors(scores: Scores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]
         places = _places(means[column].min())
         text[column] = [
             _number(mean, places)
-            + (f" ± {_number(s, min(places, 4))}" if pd.notna(s := spread[column][name]) else "")
+            + (f" ± {_number(s, places, beside=mean)}" if pd.notna(s := spread[column][name]) else "")
             + (f" {captions.OTHER_VALUES}" if marked[column][name] else "")
             + (f" ({paper:g})" if (paper := scores.view.paper.get(name, {}).get(column)) is not None else "")
             for name, mean in means[column].items()
@@ -114,10 +114,13 @@ def _places(value: float) -> int:
     return int(np.clip(3 - np.floor(np.log10(value)), 0, 5)) if value > 0 else 3
 
 
-def _number(value: float, places: int) -> str:
-    """With a column's decimal places, but no more than five significant digits, and an exponent where it is tiny."""
+def _number(value: float, places: int, beside: float = 0.0) -> str:
+    """With a column's decimal places, but no more than five significant digits.
+
+    It has an exponent where both it and the figure that it stands `beside` are tiny.
+    """
     if pd.isna(value):
         return ""
-    if 0 < value < 1e-3 and places == 5:
+    if 0 < max(value, beside) < 1e-3 and places == 5:
         return f"{value:.1e}"
     return f"{value:,.{min(places, _places(value) + 1) if value >= 1 else places}f}"

@@ -131,6 +131,15 @@ def test_views_show_other_scores_of_the_same_runs(benchmark_of):
     assert len(set(sentences)) == len(sentences) > len(views)
 
 
+@pytest.mark.parametrize(("unit", "shown"), [(1e-5, "1.2e-04 ± 1.0e-05"), (1e-3, "0.01200 ± 0.00100")])
+def test_the_spread_of_small_errors_is_written_like_their_mean(benchmark_of, unit, shown):
+    def small(method, task, seed):
+        return metrics(method, task, seed) | {"domains": scores(np.full(3, (11 + seed) * unit))}
+
+    benchmark_of(metrics=small, seeds=[0, 1, 2])
+    assert tables()[0].week1["m0"] == shown
+
+
 def test_a_view_of_a_score_that_no_run_has_is_refused(benchmark_of):
     assert "`channel` ['cases', 'death']" in benchmark_of(views={"b": {"channel": ["cases", "death"]}}, status=2)
 
