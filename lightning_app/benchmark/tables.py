@@ -115,12 +115,12 @@ def _places(value: float) -> int:
 
 
 def _number(value: float, places: int, beside: float = 0.0) -> str:
-    """With a column's decimal places, but no more than five significant digits.
+    """With a column's decimal places, but no more than five significant digits, and an exponent where it is tiny.
 
-    It has an exponent where both it and the figure that it stands `beside` are tiny.
+    A spread takes the form of the larger mean that it stands `beside`.
     """
     if pd.isna(value):
         return ""
-    if 0 < max(value, beside) < 1e-3 and places == 5:
+    if 0 < (size := max(value, beside)) < 1e-3 and places == 5:
         return f"{value:.1e}"
-    return f"{value:,.{min(places, _places(value) + 1) if value >= 1 else places}f}"
+    return f"{value:,.{min(places, _places(size) + 1) if size >= 1 else places}f}"
