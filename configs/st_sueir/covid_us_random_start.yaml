@@ -4,5 +4,5 @@ model:
   class_path: STSuEIR
   init_args:
     random_start: true
-    # On forecasts in May and June, fewer steps leave it far from converged.
+    # Chosen on forecasts in May and June 2020. A few hundred steps leave it far from converged.
     steps: 10000
