@@ -25,14 +25,19 @@ methods:
   GTS: gts/metr_la
   STGNCDE: stgncde/metr_la
   MTGODE: mtgode/metr_la
+views:
+  shift:
+    title: Held-out weekdays against the weekend
+    domains: [source, weekend]
+    mean: tasks
 quick:
   flags:
     data.split: WeekdayWeekend
     data.horizon: 1
     data.require_last_input: true
     patience: 30
-  methods:
+  methods:  # one seed where a run takes over two minutes
     RDGCN: {config: rdgcn/metr_la_week, trainer.max_epochs: 500, data.nearest: 1}
     RDGCN on all links: {config: rdgcn/metr_la_week, trainer.max_epochs: 500}
-    STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band]}
-    MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band]}
+    STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band], seeds: [0]}
+    MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band], seeds: [0]}
