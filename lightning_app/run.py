@@ -1,6 +1,5 @@
 """One run of a model on its data. The command and the Python API both end here."""
 
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -13,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
 from callbacks.checkpoints import BestAndLast
+from callbacks.clock import TrainingClock, clocks
 from callbacks.diagnostics import Diagnostics
 from callbacks.forecast_table import ForecastSink
 from callbacks.plots import ForecastPlots
@@ -126,11 +126,11 @@ class Run:
         keeper, take_over = BestAndLast(self.folder.checkpoints), TakeOver(self, fits=True)
         keeper.saves_start = not plan.replaces
         callbacks = [*self._reporters(), StoreConfig(self.config, plan.record), ResumeWithNewSettings(self.config)]
-        callbacks += [keeper] if keeps else []
+        callbacks += [clock := TrainingClock(), *([keeper] if keeps else [])]
         if self.options.patience is not None:
             callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
         with self._started(callbacks, take_over) as trainer:
-            started = _clocks() - spent
+            clock.start(spent)
             if trains:
                 trainer.fit(self.model, datamodule=self.data, ckpt_path=plan.resume or self.ckpt_path)
             else:
@@ -141,17 +141,16 @@ class Run:
             if keeps and not trains:
                 keeper.save_both(trainer)
             dashboard.log_best(trainer.loggers, keeper.lowest, trainer.global_step)
-            training: dict[str, float] = {"epochs": trainer.current_epoch, "steps": trainer.global_step}
-            training |= dict(zip(("seconds", "cpu_seconds"), (_clocks() - started).round(2).tolist(), strict=True))
+            training = {"epochs": trainer.current_epoch, "steps": trainer.global_step, **clock.read()}
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
             scored = final = best
             if refit is not None and best:
-                final, started = str(Path(best).with_name(self.folder.final.name)), _clocks()
+                final, started = str(Path(best).with_name(self.folder.final.name)), clocks()
                 if trainer.strategy.broadcast(plan.trained and self.folder.final.exists()):
                     training["refit_steps"] = read_checkpoint(final)["global_step"]
                 else:
                     training["refit_steps"] = refit.write(Path(best), Path(final))
-                    training["refit_cpu_seconds"] = round(float((_clocks() - started)[1]), 2)
+                    training["refit_cpu_seconds"] = round(float((clocks() - started)[1]), 2)
                 scored = final if refit.spares_targets else best
             if self.options.test_after_fit:
                 self._test(scored, training, take_over)
@@ -233,11 +232,11 @@ class Run:
         self.data.meet(Needs(trained_on=start.info if start else self.model.info if self.model.built else None))
         series, graph = self.data.prepared.series, self.data.prepared.graph
         self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
-        started = _clocks()
+        started = clocks()
         if start is not None:
             self._remark(start.give_weights(self.model, self.data), start.doubts(self.data))
         self.model.attach(self.data)
-        return _clocks() - started
+        return clocks() - started
 
     def _remark(self, notes: list[str], doubts: list[str]) -> None:
         if self.is_rank_zero:
@@ -295,10 +294,6 @@ class Run:
                 record["wandb"] = stack.enter_context(dashboard.opened(loggers, self.config)) or record.get("wandb")
             with wrong_flags_explained():
                 yield self.trainer
-
-
-def _clocks() -> np.ndarray:
-    return np.array([time.perf_counter(), time.process_time()])
 
 
 def _same_split(first: dict[str, Any], second: dict[str, Any]) -> bool:

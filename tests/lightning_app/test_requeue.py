@@ -4,6 +4,7 @@ import errno
 import shutil
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -52,6 +53,16 @@ def test_the_same_command_resumes_and_other_settings_or_readings_do_not(shiftcas
         assert "differs in the readings or links, --patience" in refusal
         write_files(tmp_path)
         assert "earlier run's checkpoints" in shiftcast(*fit, status=2)  # it is finished, though it has no scores
+
+
+@pytest.mark.parametrize("stop", ["train 8 SIGTERM", "test 1 SIGTERM"])
+def test_a_resumed_run_counts_the_time_of_the_epochs_that_it_keeps(shiftcast, fit, stopped, monkeypatch, stop):
+    by_batch = SimpleNamespace(perf_counter=lambda: 5.0 * BATCHES["train"], process_time=lambda: 2.0 * BATCHES["train"])
+    monkeypatch.setattr("callbacks.clock.time", by_batch)
+    stopped(stop, *fit, RUN)
+    shiftcast(*fit, RUN)
+    training = metrics_of("run")["training"]
+    assert (training["steps"], training["seconds"], training["cpu_seconds"]) == (9, 45, 18)
 
 
 @pytest.mark.slow
