@@ -4,6 +4,7 @@ seeds: [0, 1, 2]
 tasks:
   chicago-l: shifts/chicago-l
 flags: {blend: true}
+costs: false
 methods:
   RDGCN: &rdgcn
     config: budgets/chicago-l
