@@ -21,17 +21,3 @@ methods:
   CauSTG: "caustg/{task}"
 quick:
   tasks: [metr_la_week]
-  methods:  # one seed where a run takes over two minutes
-    GraphWaveNet: "graph_wavenet/{task}"
-    STGCN: "stgcn/{task}"
-    DCRNN: "dcrnn/{task}"
-    MTGNN: "mtgnn/{task}"
-    STID: "stid/{task}"
-    STNorm: "stnorm/{task}"
-    GTS: {config: "gts/{task}", seeds: [0]}
-    MegaCRN: {config: "megacrn/{task}", seeds: [0]}
-    MTGODE: "mtgode/{task}"
-    STGNCDE: {config: "stgncde/{task}", seeds: [0]}
-    GMSDR: "gmsdr/{task}"
-    TESTAM: {config: "testam/{task}", seeds: [0]}
-    CauSTG: "caustg/{task}"
