@@ -1,10 +1,7 @@
 # MIP as in real_shifts_chicago, with a variance weight that suits readings in the thousands.
+extends: benchmarks/real_shifts_chicago
 title: MIP with a smaller variance weight
 seeds: [0]
-tasks:
-  chicago-l: shifts/chicago-l
-flags: {blend: true}
-costs: false
 methods:
   MIP: &mip
     config: budgets/chicago-l
@@ -21,5 +18,3 @@ methods:
     model.auxiliary_blocks: 2
     model.auxiliary_layers: 2
   MIP + shifts: {<<: *mip, trainer.callbacks+: SimulatedShifts}
-quick:
-  seeds: [0]
