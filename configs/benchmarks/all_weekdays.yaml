@@ -36,8 +36,8 @@ quick:
     data.horizon: 1
     data.require_last_input: true
     patience: 30
-  methods:  # one seed where a run takes over two minutes
+  methods:
     RDGCN: {config: rdgcn/metr_la_week, trainer.max_epochs: 500, data.nearest: 1}
     RDGCN on all links: {config: rdgcn/metr_la_week, trainer.max_epochs: 500}
-    STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band], seeds: [0]}
-    MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band], seeds: [0]}
+    STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band]}
+    MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band]}

@@ -41,4 +41,4 @@ quick:
     STGCN: {config: [stgcn/metr_la_week, budgets/weekday_band]}
     STGCN + MAML: {config: [stgcn/metr_la_week, budgets/weekday_band], trainer.callbacks+: MAML}
     MTGNN: {config: [mtgnn/metr_la_week, budgets/weekday_band]}
-    MTGNN + MAML: {config: [mtgnn/metr_la_week, budgets/weekday_band], trainer.callbacks+: MAML, seeds: [0]}
+    MTGNN + MAML: {config: [mtgnn/metr_la_week, budgets/weekday_band], trainer.callbacks+: MAML}
