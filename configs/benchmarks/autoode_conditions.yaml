@@ -1,6 +1,7 @@
 # AutoODE with hidden variables, with noise, and with the paper's optimiser, on simulated systems.
 title: AutoODE under harder conditions
 metric: rmse
+seeds: [0, 1, 2]
 domains: [extrapolation]
 naive: [Persistence]
 tasks:
@@ -12,6 +13,6 @@ tasks:
   LV, noisy: {config: autoode/lotka_volterra_k, data.dataset.noise: 0.02}
 methods:
   AutoODE: {}
-  with Adam: {model.method: adam, model.steps: 300}
+  with Adam: {model.method: adam, model.steps: 300, seeds: [0]}  # a run takes minutes
 quick:
   flags: {data.dataset.trajectories: 600}
