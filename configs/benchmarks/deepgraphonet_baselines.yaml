@@ -4,7 +4,7 @@ methods:
   DeepGraphONet: deepgraphonet/{task}
   DeepONet: deeponet/{task}
   MLP: mlp/{task}
-  ARIMA: {config: "arima/{task}", seeds: [0]}
+  ARIMA: arima/{task}
   20 plain layers: deepgraphonet/{task}_paper
 tasks: [ieee68, metr_la_week]
 seeds: [0, 1, 2]
