@@ -1,18 +1,18 @@
 # The AutoODE paper's Table 1: confirmed COVID-19 cases a week ahead, on its three weeks.
 title: Confirmed COVID-19 cases, 7 days ahead
 methods:
-  ST-SuEIR: {config: st_sueir/covid_us, seeds: [0]}
-  first guess alone: {config: st_sueir/covid_us, model.calibration: false, seeds: [0]}
-  without links: {config: st_sueir/covid_us, model.links: false, seeds: [0]}
-  random start: {config: st_sueir/covid_us_random_start, seeds: [0]}
-  SuEIR: {config: sueir/covid_us, seeds: [0]}
+  ST-SuEIR: st_sueir/covid_us
+  first guess alone: {config: st_sueir/covid_us, model.calibration: false}
+  without links: {config: st_sueir/covid_us, model.links: false}
+  random start: {config: st_sueir/covid_us_random_start, seeds: [0]}  # a run takes many minutes
+  SuEIR: sueir/covid_us
   FC: fc/covid_us
   Seq2Seq: seq2seq/covid_us
   Transformer: transformer/covid_us
   NeuralODE: neural_ode/covid_us
   GCN: gcn/covid_us
   GAT: gat/covid_us
-seeds: [0, 1, 2]  # a calibration has no seed but for the random start, which takes many minutes
+seeds: [0, 1, 2]
 channel: confirmed
 naive: [Drift, DampedGrowth]
 note: The reports were revised after the paper was written, so its figures rest on other data.
