@@ -1,5 +1,6 @@
 # What each part of ST-SuEIR gives, on a forecast from every Monday. Settings are chosen on the earlier period alone.
 title: ST-SuEIR's parts, confirmed cases
+seeds: [0, 1, 2]
 flags:
   data.split: DateRanges
   data.split.source: [["2020-04-12", "2020-05-03"]]
@@ -10,7 +11,7 @@ methods:
   first guess alone: {config: st_sueir/covid_us, model.calibration: false}
   without links: {config: st_sueir/covid_us, model.links: false}
   revisions fitted: {config: st_sueir/covid_us, model.revision: null}
-  random start: st_sueir/covid_us_random_start
+  random start: {config: st_sueir/covid_us_random_start, seeds: [0]}  # a run takes many minutes
   SuEIR: sueir/covid_us
 channel: confirmed
 naive: [Drift, DampedGrowth]
