@@ -10,7 +10,7 @@ tasks:
   SEIR beta: autoode/seir_beta
   SEIR I0: autoode/seir_i0
 methods:
-  AutoODE: {seeds: [0]}  # it does not depend on the seed
+  AutoODE: {}
   FC: fc/simulated
   Seq2Seq: seq2seq/simulated
   Transformer: transformer/simulated
@@ -28,7 +28,7 @@ quick:
     monitor: false
     data.dataset.trajectories: 3000
   note: >-
-    500 trajectories in each test set. Each network trains for about 10 CPU seconds on 1,750 trajectories.
+    500 trajectories in each test set. Each network trains briefly on 1,750 trajectories.
     The paper's figures are from its own simulations and units.
 paper:  # Tables 2 and 4
   AutoODE: {
