@@ -8,7 +8,8 @@ from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 
 from datamodules.errors import UserError
-from datamodules.storage import atomic, cache_folder, writable_folder, writing
+from datamodules.locks import Lock
+from datamodules.storage import atomic, cache_folder, writable_folder
 
 _ATTEMPTS, _MOST_WAITING = 6, 180  # for one file; seconds in all
 
@@ -35,13 +36,11 @@ class Published:
         """The file, downloaded first if need be: from $SHIFTCAST_MIRROR/<folder>/<name> where that is set."""
         if path := self.find(root, folder):
             return path
-        from filelock import FileLock
-
         mirror = os.environ.get("SHIFTCAST_MIRROR")
         url = f"{mirror.rstrip('/')}/{folder}/{self.name}" if mirror else self.url
         path = writable_folder(root, folder) / self.name
         by_hand = f"download {url} yourself and save it as {root / folder / self.name}"
-        with writing(path), FileLock(f"{path}.lock"):  # the other ranks wait here, and then find the file
+        with Lock(Path(f"{path}.lock")):  # the other ranks wait here, and then find the file
             if not path.is_file():
                 with atomic(path) as scratch:
                     self._download(url, scratch, by_hand)

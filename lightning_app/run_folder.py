@@ -1,6 +1,5 @@
 """The folder that holds one run."""
 
-import errno
 import itertools
 import json
 import re
@@ -13,13 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from datamodules.errors import UserError
+from datamodules.locks import Busy, Lock
 from datamodules.storage import atomic, is_writable, write_text, writing
 
 _CONFIG_HEADING = "# The resolved settings of a Shiftcast run.\n"
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @dataclass(frozen=True)
@@ -120,19 +118,15 @@ class RunFolder:
         if not is_writable(self.path):
             raise UserError("the run folder cannot be written", "choose another --run_dir", file=self.path)
         made, file = not self.path.exists(), self.path / ".running"
-        lock = FileLock(file, timeout=wait, fallback_to_soft=False)
         with writing(self.path):
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                lock.acquire()
-            except Timeout:
-                fix = "wait for it to end, stop it, or choose another --run_dir"
-                raise UserError("another run is using this folder", fix, file=self.path) from None
-            except OSError as error:
-                if error.errno not in _NO_LOCKS:
-                    raise
+            self.path.mkdir(parents=True, exist_ok=True)
         try:
-            yield lock.is_locked
+            held = (lock := Lock(file, wait)).acquire()
+        except Busy:
+            fix = "wait for it to end, stop it, or choose another --run_dir"
+            raise UserError("another run is using this folder", fix, file=self.path) from None
+        try:
+            yield held
         finally:
             with suppress(OSError):
                 file.unlink()

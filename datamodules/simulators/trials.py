@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from datamodules.locks import Lock
 from datamodules.storage import atomic, writable_folder, writing
 
 Trial = dict[str, np.ndarray]
@@ -31,11 +32,10 @@ def cached_trials(
     """
     found = {number: _read(root / name, number) for number in numbers}
     if not all(found.values()):
-        from filelock import FileLock
         from tqdm import tqdm
 
         folder = writable_folder(root, name)
-        with writing(folder), FileLock(folder / ".lock"):
+        with writing(folder), Lock(folder / ".lock"):
             found = {number: trial or _read(folder, number) for number, trial in found.items()}
             missing = [number for number, trial in found.items() if not trial]
             done, title = len(found) - len(missing), f"Simulating into {folder}"

@@ -4,9 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
-from filelock import FileLock
-
 from datamodules.errors import UserError
+from datamodules.locks import Lock
 from datamodules.storage import is_writable
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.publish import publish
@@ -45,7 +44,7 @@ def run(arguments: list[str]) -> None:
     if pending := unfinished(mine, root, options.overwrite):
         print(f"{len(mine) - len(pending)} of {len(mine)} cells are already finished.")
         run_cells(pending, root, options.jobs)
-    with FileLock(root / ".lock"):  # the last shard to end writes the whole comparison
+    with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         failures = publish(grid, path.stem, cells, root)
     for cell, cause in failures.items():
         print(f"Failed: {root / cell.path}: {cause}")

@@ -10,10 +10,10 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from tqdm import tqdm
 
 from datamodules.errors import UserError
+from datamodules.locks import Lock
 from datamodules.storage import write_text, writing
 from lightning_app.benchmark.grid import Cell
 from lightning_app.config_files import read_config, split_configs
@@ -58,7 +58,7 @@ def _copy(twin: RunFolder, run: RunFolder) -> None:
     """The scores go last, since they mark a run as finished."""
     with writing(run.path):
         run.path.mkdir(parents=True, exist_ok=True)
-        with FileLock(run.path / _LOCK):
+        with Lock(run.path / _LOCK):
             run.clear()
             (run.path / FAILURE).unlink(missing_ok=True)
             left_out = shutil.ignore_patterns(twin.metrics.name, _LOCK)
@@ -106,7 +106,7 @@ def _run_cell(cell: Cell, folder: Path, threads: int, environment: dict[str, str
     os.environ.pop("SLURM_NTASKS", None)  # the other tasks of a job are no ranks of this cell
     torch.set_num_threads(threads)
     run = RunFolder(folder)
-    with FileLock(folder / _LOCK), (folder / LOG).open("ab") as log:  # a killed benchmark's cell may still be running
+    with Lock(folder / _LOCK), (folder / LOG).open("ab") as log:  # a killed benchmark's cell may still be running
         if run.metrics.exists():
             return
         for stream in (1, 2):

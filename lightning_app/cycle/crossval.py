@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from datamodules.errors import UserError
+from datamodules.locks import Busy, Lock
 from datamodules.series import Series
 from datamodules.splits.fold import Fold
 from datamodules.storage import writing
@@ -105,17 +105,17 @@ def cross_validate(
             with writing(folder.path):
                 folder.path.mkdir(parents=True, exist_ok=True)
             try:
-                with FileLock(folder.path / ".lock", blocking=wait):
+                with Lock(folder.path / ".lock", wait=None if wait else 0):
                     if not folder.metrics.exists() and number not in failures:
                         voice.line(f"Fold {number} of {len(folds)}: forecasts from {series.times[fold.cut]}")
                         _fit_fold(recipe, fold, folder)
-            except Timeout:
+            except Busy:
                 continue
             except UserError as error:
                 failures[number] = error
     if len(failures) == len(folds):
         raise failures[1]
-    with FileLock(root / ".lock"):
+    with Lock(root / ".lock"):
         return publish_folds(root, series, folds, folders, failures, voice)
 
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import optuna
-from filelock import FileLock, Timeout
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend
 from optuna.trial import FrozenTrial, Trial, TrialState
 
 from datamodules.errors import UserError
+from datamodules.locks import Busy, Lock
 from datamodules.storage import write_text
 from lightning_app.cycle.recipe import require_same
 
@@ -42,7 +42,7 @@ class SharedStudy:
     def __init__(self, folder: Path, storage: str | None, name: str, identity: dict[str, Any], seed: int) -> None:
         self.locks, self.seed = folder / "trials" / ".locks", seed
         self.locks.mkdir(parents=True, exist_ok=True)
-        self.turn = FileLock(self.locks / "turn")
+        self.turn = Lock(self.locks / "turn")
         with self.turn:
             if not (marker := self.locks / "folder").exists():
                 write_text(marker, uuid.uuid4().hex)
@@ -86,9 +86,9 @@ class SharedStudy:
     def finish(self, trial: Trial, state: TrialState, value: float | None = None) -> None:
         self.study.tell(trial, value, state, skip_if_finished=True)
 
-    def _ask(self, space: dict[str, Any], first: dict[str, Any]) -> tuple[Trial, FileLock]:
+    def _ask(self, space: dict[str, Any], first: dict[str, Any]) -> tuple[Trial, Lock]:
         trial = self.study.ask()
-        (lock := FileLock(self.locks / str(trial.number))).acquire()
+        (lock := Lock(self.locks / str(trial.number))).acquire()
         # Its place among the trials that count, so that a search which was cut off draws as an unbroken one does.
         place = trial.user_attrs.get("place", sum(each.number < trial.number for each in self.trials))
         for key, value in {"folder": self.folder_id, "alive": time.time(), "place": place}.items():
@@ -120,9 +120,9 @@ class SharedStudy:
             began = trial.datetime_start.timestamp() if trial.datetime_start else 0
             return time.time() - trial.user_attrs.get("alive", began) > _SILENCE
         try:
-            with FileLock(self.locks / str(trial.number), blocking=False):
+            with Lock(self.locks / str(trial.number), wait=0):
                 return True
-        except Timeout:
+        except Busy:
             return False
 
 
@@ -141,7 +141,7 @@ def _open_storage(storage: str | None, folder: Path) -> BaseStorage:
         if storage:
             return JournalStorage(JournalFileBackend(storage))
         # Optuna's own lock is a file that a killed worker would leave behind.
-        return JournalStorage(JournalFileBackend(str(folder / JOURNAL), FileLock(folder / "trials/.locks/journal")))  # type: ignore[arg-type]
+        return JournalStorage(JournalFileBackend(str(folder / JOURNAL), Lock(folder / "trials/.locks/journal")))  # type: ignore[arg-type]
     except Exception as error:  # each database's driver has exceptions of its own, and they may quote a password
         raise UserError(
             f"the study's storage cannot be opened ({type(error).__name__})",

@@ -14,6 +14,7 @@ from datamodules.datasets.base import Dataset
 from datamodules.download import Published, on_github
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.locks import Lock
 from datamodules.readers.graph import read_coordinates, read_graph
 from datamodules.readers.series import read_series
 from datamodules.series import Series
@@ -72,10 +73,8 @@ class PreparedDataset(Dataset, ABC):
         for folder in (root / own, root / self.name, cache_folder() / own):
             if (folder / SERIES).is_file():
                 return folder
-        from filelock import FileLock
-
         folder = writable_folder(root, own)
-        with FileLock(folder / ".lock"):  # other runs wait here, and then find the tables
+        with Lock(folder / ".lock"):  # other runs wait here, and then find the tables
             if not (folder / SERIES).is_file():
                 self._prepare(root, folder)
         return folder
