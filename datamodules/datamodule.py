@@ -21,6 +21,7 @@ from datamodules.latest import Request, latest_windows
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.node_samples import NodeSamples
+from datamodules.offsets import as_float32
 from datamodules.origins import Plan, plan_windows, require_windows
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
@@ -150,13 +151,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def load(self, regular: bool = True, trained: TrainedWithCovariates | None = None) -> tuple[Series, Graph]:
         """The series and its graph, as a trained model needs them if there is one."""
         if (info := self._trained_on) is None:
-            return super().load(regular, trained)
+            series, graph = super().load(regular, trained)
+            return replace(series, values=as_float32(series.values)), graph
         self.days_off = info.days_off  # they hold unless the settings name others
         series, graph = respell(*super().load(regular, trained or info), info, self.title)
         unlinked = self.series is not None and self.edges is None and self.grid is None and not graph.num_edges
         if self._keeps_trained_graph or (unlinked and info.graph.weight.numel()):
             graph = trained_graph(series.nodes, info, self)
-        return conform_series(series, info, self), graph
+        return conform_series(replace(series, values=as_float32(series.values)), info, self), graph
 
     def train_windows(self) -> Windows:
         """The windows to learn from. They cannot read a target domain."""

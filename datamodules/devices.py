@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
 
-import psutil
 import torch
 from torch import Tensor
+
+from datamodules.memory import memory_limit
 
 PINNING = {"cuda", "xpu"}  # the kinds of device that copy from pinned memory in the background
 _ALIGNMENT = 16  # bytes: a multiple of every type's size
@@ -62,4 +63,4 @@ def total_memory(device: torch.device) -> int:
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
     describe = getattr(getattr(torch, device.type, None), "get_device_properties", None)
-    return describe(device).total_memory if describe else psutil.virtual_memory().total
+    return describe(device).total_memory if describe else memory_limit()

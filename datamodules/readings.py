@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from datamodules.locks import Lock
 from datamodules.storage import atomic, cache_folder, writable_folder
 
 _BLOCK_CELLS = 1 << 21
@@ -44,7 +45,7 @@ def blocks(values: np.ndarray) -> Iterator[slice]:
 def is_observed(values: np.ndarray, missing: float | None) -> np.ndarray:
     """Which values are readings."""
     observed = ~np.isnan(values)
-    return observed if missing is None else observed & (values != np.float32(missing))
+    return observed if missing is None else observed & (values != values.dtype.type(missing))
 
 
 def moments(values: np.ndarray, missing: float | None, steps: np.ndarray | None = None) -> Moments:
@@ -75,15 +76,13 @@ def fill_gaps(
     if not isinstance(values, np.memmap) or values.filename is None:
         return _fill(Readings(np.empty(values.shape, np.float32), np.empty(values.shape, bool)), *arguments)
 
-    from filelock import FileLock
-
     state = Path(values.filename).stat()
     key = hashlib.sha256(repr((values.filename, state.st_size, state.st_mtime_ns, values.shape, missing)).encode())
     for part in (run_start, withheld, default):
         key.update(part.tobytes())
     stem = writable_folder(cache_folder(), "filled") / key.hexdigest()[:24]
     filled, observed = stem.with_suffix(".values.npy"), stem.with_suffix(".observed.npy")
-    with FileLock(stem.with_suffix(".lock")):
+    with Lock(stem.with_suffix(".lock")):
         if not (filled.exists() and observed.exists()):
             with atomic(filled) as first, atomic(observed) as second:
                 create = np.lib.format.open_memmap

@@ -31,7 +31,8 @@ class Series:
     """Readings on a regular time grid.
 
     Attributes:
-        values: float32 `[time, node, channel]`, NaN where missing. It may be a read-only memory map.
+        values: float32 `[time, node, channel]`, NaN where missing. It may be a read-only memory map. A reader
+            gives float64 where float32 would round large values, which `datamodules.offsets` then mends.
         times: A `DatetimeIndex` (in local time, with or without a zone), or plain numbers such as seconds.
         frequency: A pandas frequency ("5min", "7D", "MS") or a timetable for dates, or the spacing of numeric times.
         nodes: The nodes' ids.

@@ -12,6 +12,7 @@ from datamodules.datasets.base import Dataset, dataset_class
 from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
+from datamodules.limits import require_within_limits
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import graph_from_series, read_graph
 from datamodules.readers.ids import listed
@@ -63,9 +64,7 @@ class DataSettings(GraphOptions, CovariateOptions):
     """The days of the weekend, such as Friday,Saturday. By default Saturday and Sunday."""
 
     def __post_init__(self) -> None:
-        for name in ("history", "horizon", "stride", "batch_size", "max_batch_size", "nearest"):
-            if (value := getattr(self, name)) is not None and value < 1:
-                raise UserError(f"--data.{name} is {value}", "give a whole number of at least 1")
+        require_within_limits(self)
         if isinstance(self.dataset, str):
             self.dataset = dataset_class(self.dataset)()
         if self.missing is None and self.dataset is not None:

@@ -58,7 +58,7 @@ def as_table(value: Table, name: str) -> Table:
     if hasattr(value, "detach") and hasattr(value, "numpy"):
         value = value.detach().cpu().numpy()
     if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.float32), np.nan)
+        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if isinstance(value, np.ndarray):
         return pd.DataFrame(value) if value.dtype.names else value
 

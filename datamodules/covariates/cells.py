@@ -24,7 +24,9 @@ def read_cells(
     categorical, failure = wanted.is_categorical(name), None
     if not categorical:
         try:
-            return _without_codes(table, name, read_numbers(table, columns, missing, np.float32)), None
+            return _without_codes(
+                table, name, read_numbers(table, columns, missing, np.float32).astype(np.float32)
+            ), None
         except UserError as error:
             failure = error
     parts = [table.labels(column) for column in columns]

@@ -15,7 +15,6 @@ from datamodules.readers.opening.temporal_json import is_temporal_dataset, tempo
 from datamodules.readers.options import SeriesOptions, Trained
 from datamodules.readers.reshape.arrays import array_readings
 from datamodules.readers.reshape.tables import table_readings
-from datamodules.readers.resolution import warn_of_rounding
 from datamodules.readers.roles.assign import assign_roles
 from datamodules.readers.roles.outages import remove_outages
 from datamodules.readers.roles.totals import without_totals
@@ -127,7 +126,6 @@ def read_series_file(
         series = replace(series, values=remove_outages(opened, series.values, options))
     if roles is not None and not options.events:
         series = without_totals(series, roles, trained)
-    warn_of_rounding(opened, series)
     series = replace(series, notes=tuple(opened.notes), warnings=tuple(opened.warnings))
     return SeriesFile(series, has_links, roles, cells)
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-import psutil
-
 from datamodules.errors import UserError, some
+from datamodules.memory import available_memory
 from datamodules.readers.options import FileOptions
 
 FREE_EXPANSION = 64_000_000  # bytes that any archive may unpack to
@@ -115,7 +114,7 @@ class Source:
             raise self.error(cause, "Raise --data.max_columns if it is meant to be so wide.")
 
     def check_memory(self, needed: int) -> None:
-        if needed > FREE_EXPANSION and needed > (free := psutil.virtual_memory().available):
+        if needed > FREE_EXPANSION and needed > (free := available_memory()):
             raise self.error(
                 f"Reading this needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free.",
                 "Use fewer rows or nodes, or save the readings as a float32 .npy file, which is read from disk.",

@@ -8,7 +8,7 @@ import torch
 
 from datamodules.errors import UserError
 
-FORMAT = 2  # of checkpoints and of stored configs
+FORMAT = 3  # of checkpoints and of stored configs
 
 
 def read_checkpoint_file(file: str | Path | IO[bytes]) -> dict[str, Any]:

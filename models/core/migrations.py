@@ -27,7 +27,16 @@ def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
         states["ShiftMonitor"]["windows"] = states.get("Intervals", {}).get("windows", 0)
 
 
-_STEPS = {1: (config_1_to_2, checkpoint_1_to_2)}
+def config_2_to_3(config: Config) -> None:
+    """A run of format 2 refitted only when it was told to."""
+    config.setdefault("refit", False)
+
+
+def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
+    """Its config has been migrated by then."""
+
+
+_STEPS = {1: (config_1_to_2, checkpoint_1_to_2), 2: (config_2_to_3, checkpoint_2_to_3)}
 
 
 def stored_format(config: Config) -> int | None:

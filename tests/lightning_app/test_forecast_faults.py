@@ -1,6 +1,5 @@
 """Situations in which a forecast went wrong without a word, or could not be made."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 
 import shiftcast as api
 from datamodules.errors import UserError
-from datamodules.readers.series import read_series
 from datamodules.trained_zone import in_trained_zone
 from tests.support import data_module, tiny_series
 
@@ -133,14 +131,3 @@ def test_a_model_that_transfers_forecasts_new_nodes_and_fewer_nodes_with_the_lin
     assert forecast.forecast.tolist() == rows.iloc[-1].tolist()
     assert "no links for the new nodes 'n3'" in forecast.attrs["warnings"][0]
     assert model.predict(rows[["n1", "n2"]]).node.tolist() == ["n1", "n2"]
-
-
-@pytest.mark.parametrize(
-    ("start", "rise", "warns"),
-    [(2e9, 20, True), (2e9, 0.1, True), (1e6, 0.03, True), (5e6, 3, False), (2e9, 1e6, False), (341, 3e-5, False)],
-)
-def test_values_that_float32_blurs_get_a_warning(start, rise, warns):
-    rises = rise * np.random.default_rng(0).integers(1, 4, (60, 2))
-    with warnings.catch_warnings(action="error"):
-        series = read_series(pd.DataFrame(start + rises.cumsum(0), table().index[:60], ["a", "b"]))
-    assert any("too large for float32" in warning for warning in series.warnings) == warns

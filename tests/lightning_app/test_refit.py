@@ -86,7 +86,7 @@ def test_a_resume_without_an_update_is_refused_and_its_fix_trains(shiftcast):
 
 def stored(model):
     return {
-        "shiftcast": {"format": 2, "config": {"model": {}}, "data": model.info.state()},
+        "shiftcast": {"format": 3, "config": {"model": {}}, "data": model.info.state()},
         "state_dict": model.state_dict(),
     }
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.errors import UserError
+from datamodules.offsets import needs_float64
 from datamodules.readers.ids import listed
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import flag
@@ -61,7 +62,10 @@ def read_numbers(
     dtype: type[np.floating] = np.float64,
     infinite: bool = False,
 ) -> np.ndarray:
-    """The columns as `[row, column]`, NaN where a cell is missing. Text is an error, as is infinity unless allowed."""
+    """The columns as `[row, column]`, NaN where a cell is missing. Text is an error, as is infinity unless allowed.
+
+    They are float64, whatever `dtype` says, where float32 would round large values.
+    """
     table.source.check_cells(len(table) * len(columns), np.dtype(dtype).itemsize)
     if not missing and len(table) < 10_000 and (values := _stored_numbers(table, columns, dtype)) is not None:
         return values
@@ -86,7 +90,9 @@ def read_numbers(
             mark = mark or _decimal_mark(table, columns, missing)
             parsed = _parse(table, column, cells, mark)
         with np.errstate(over="ignore"):
-            parsed = parsed.astype(dtype)
+            exact, parsed = parsed, parsed.astype(dtype)
+        if dtype is np.float32 and needs_float64(exact, parsed):
+            return read_numbers(table, columns, missing, np.float64, infinite)
         for marker in filter(re.compile(r"-?\d+(\.\d*)?").fullmatch, missing):
             parsed[parsed == dtype(marker)] = np.nan
         if not infinite and np.isinf(parsed).any():
@@ -107,8 +113,8 @@ def _stored_numbers(table: Table, columns: Sequence[int], dtype: type[np.floatin
         return None
     stacked = pa.chunked_array([chunk for column in columns for chunk in table.columns[column].chunks], kind)
     with np.errstate(over="ignore"):
-        values = stacked.to_numpy().reshape(len(columns), len(table)).T.astype(dtype, order="C")
-    return None if np.isinf(values).any() else values
+        values = (exact := stacked.to_numpy().reshape(len(columns), len(table)).T).astype(dtype, order="C")
+    return None if np.isinf(values).any() or needs_float64(exact, values) else values
 
 
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:

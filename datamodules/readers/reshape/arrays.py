@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
+from datamodules.offsets import needs_float64
 from datamodules.readers.cells.times import from_numbers, from_texts
 from datamodules.readers.ids import clean_id, listed, positions
 from datamodules.readers.opening.arrays import NODE_KEYS, as_floats, as_ids, pop_vector
@@ -43,12 +44,15 @@ def array_readings(source: Source, arrays: dict[str, Any], options: SeriesOption
     sizes = _sizes(array.shape, axes)
     source.note(f"Read the array of shape {array.shape} as [{', '.join(axes)}] (see --data.axes).")
     ordered = array.transpose(sorted(range(array.ndim), key=lambda axis: _AXES.index(axes[axis])))
-    values = as_floats(source, ordered, name, np.float32).reshape(-1, sizes["node"], sizes["channel"])
+    values = as_floats(source, ordered, name, np.float32)
+    if values is not ordered and needs_float64(ordered, values):
+        values = np.array(as_floats(source, ordered, name, np.float64))
+    values = values.reshape(-1, sizes["node"], sizes["channel"])
     markers = [
         float(marker) for marker in listed(options.na_values) if marker.lstrip("-").replace(".", "", 1).isdecimal()
     ]
     if markers:
-        values = np.where(np.isin(values, np.array(markers, np.float32)), np.float32("nan"), values)
+        values = np.where(np.isin(values, np.array(markers, values.dtype)), np.float32("nan"), values)
     ids = {
         axis: positions(sizes[axis]) if (found := labels[axis]) is None else as_ids(source, found, axis)
         for axis in ("trajectory", "node", "channel")

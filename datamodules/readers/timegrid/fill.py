@@ -85,11 +85,11 @@ def _fill(source: Source, readings: Readings, grid: TimeGrid, options: SeriesOpt
     if options.events:
         source.check_cells(count * rows.shape[1], 12)
         source.note(f"Counted {len(slots):,} events in steps of {grid.frequency}, with 0 where there are none.")
-        return np.stack([np.bincount(slots, np.nan_to_num(each), count) for each in rows.T], 1).astype(np.float32)
+        return np.stack([np.bincount(slots, np.nan_to_num(each), count) for each in rows.T], 1).astype(rows.dtype)
     if count == len(slots) and (np.diff(slots) == 1).all():
         return readings.values
     source.check_cells(count * rows.shape[1])
-    values = np.full((count, rows.shape[1]), np.nan, np.float32)
+    values = np.full((count, rows.shape[1]), np.nan, rows.dtype)
     values[slots] = rows
     repeated = np.flatnonzero(
         pd.Series(slots).duplicated(keep=False) if count > 4 * len(slots) else np.bincount(slots)[slots] > 1
