@@ -14,7 +14,7 @@ from callbacks.node_errors import NodeErrors
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows import Extra
-from models.analysis.bootstrap import mae_difference
+from models.analysis.difference import mae_difference, shortfall, windows_per_horizon
 from models.core.forecast import Forecast
 from models.core.metrics import Scores, Truth
 from models.core.stages import Phase
@@ -76,11 +76,12 @@ class Scoreboard(Reporter):
         for domain, errors in windows.items():
             rivals = ((each[domain]["mae"], key) for key, each in baselines.items() if domain in each and key != name)
             lowest, best = min(rivals, key=lambda rival: rival[0])
-            excess = (errors[MODEL] - errors[best]).to_numpy(float)
-            difference = mae_difference(excess, errors["count"].to_numpy(), self.model.info.horizon)
+            overlap = windows_per_horizon(errors.origin.to_numpy(), self.model.info.horizon)
+            ours, theirs, count = errors[[MODEL, best, "count"]].to_numpy(float).T
+            difference = mae_difference(ours, theirs, count, overlap)
             against[domain] = {"baseline": best, **asdict(difference), "verdict": difference.verdict}
             if lowest < (own := domains[domain]["mae"]) and name not in baselines:
-                warnings.append(f"{name} loses to the naive {best} on {domain}: MAE {own:.5g} against {lowest:.5g}.")
+                warnings.append(shortfall(name, f"{best} on {domain}", own, lowest, difference))
         metrics = {
             "format": 1,
             "model": name,

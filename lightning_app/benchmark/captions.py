@@ -11,6 +11,7 @@ _LEGEND = {  # a sentence, by the text in a table that calls for it
     "±": "A figure is the mean over seeds, ± their standard deviation.",
     "Skill": "Skill is 1 less the geometric mean of the ratios to each column's best naive baseline.",
     BEST_NAIVE: "The best naive baseline is chosen anew in each task and domain.",
+    "Lost to naive": "Lost to naive counts the mean errors above the best naive one, whether within noise or not.",
     "Coverage": "Coverage is the lowest and highest share of a column's values that fell inside the intervals.",
     " coverage": "Coverage is the share of the values that fell inside the intervals.",
     "(frozen)": "Frozen scores are those of the same runs before blending with the naive forecasts.",
@@ -23,7 +24,8 @@ def legend(tables: list[Table], paper: bool) -> str:
     """How to read these tables."""
     text = "\n".join(str(cell) for table in tables for cell in (*table.text.columns, *table.text.to_numpy().flat))
     sentences = [sentence for sign, sentence in _LEGEND.items() if sign in text]
-    return " ".join([*sentences, *["A figure in brackets is the paper's."] * paper])
+    sentences += ["A figure in brackets is the paper's."] * paper
+    return " ".join([*sentences, "The lowest mean is no verdict: differences.csv says which gaps exceed noise."])
 
 
 def of_errors(scores: Scores, *, details: bool) -> str:

@@ -1,55 +1,87 @@
-"""Whether the gaps between methods exceed the noise of the period that they were scored on."""
+"""Whether the gaps between methods exceed the noise of their seeds and of the period that they were scored on."""
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from datamodules.export import as_text
 from lightning_app.report.score_table import FROZEN
-from lightning_app.run_folder import RunFolder
-from models.analysis.bootstrap import mae_difference
+from lightning_app.report.window_errors import read_window_errors
+from models.analysis.difference import LEVEL, mae_difference, windows_per_horizon
 
-_WINDOWS = "errors_by_window.csv"
+COLUMNS = ("task", "domain", "method", "against", "difference", "low", "high", "verdict")
 _NOT_NAIVE = ("count", "model", FROZEN)
 
 
-def differences(results: pd.DataFrame, root: Path) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """A forecaster's errors `[seed, window]`. `one_draw`: it may be random, and has one seed."""
+
+    name: str
+    errors: np.ndarray
+    one_draw: bool = False
+
+    @property
+    def total(self) -> float:
+        return float(self.errors.mean(0).sum())
+
+
+def differences(results: pd.DataFrame, root: Path, fixed: Collection[str]) -> pd.DataFrame:
     """Each method's MAE over all steps against the best naive baseline's and the best method's.
 
-    A task's comparisons all use the windows that its methods share, and the same naive baseline.
+    A task's comparisons all use the windows that its runs share, and the same naive baseline. `fixed` names the
+    methods that are known to draw nothing at random.
     """
     rows = []
     results = results.dropna(subset="run").drop_duplicates(["run", "domain"])
-    results = results.loc[[(RunFolder(root / run).tables / _WINDOWS).exists() for run in results.run]]
     for (task, domain), group in results.groupby(["task", "domain"], sort=False):
-        means = {  # over seeds
-            str(method): pd.concat([_windows(root / run, domain) for run in each.run]).groupby(level=0).mean()
-            for method, each in group.groupby("method", sort=False)
-        }
-        horizon = int(group.horizon.max())
-        shared = reduce(pd.Index.intersection, (own.index for own in means.values()))
-        means = {method: own.loc[shared] for method, own in means.items() if own["count"][shared].sum() > 0}
-        if not means:
+        tables = [read_window_errors(root / run, domain) for run in group.run]
+        if not (runs := [(m, table) for m, table in zip(group.method, tables, strict=True) if table is not None]):
             continue
-        naive = [(name, method) for method, own in means.items() for name in own if name not in _NOT_NAIVE]
-        name, holder = min(naive, key=lambda pair: _mae(means[pair[1]], pair[0]))
-        leader = min(means, key=lambda method: _mae(means[method], "model"))
-        for method, own in means.items():
-            rivals = {name: means[holder][name]} | ({leader: means[leader].model} if method != leader else {})
-            for rival, errors in rivals.items():
-                found = mae_difference((own.model - errors).to_numpy(), own["count"].to_numpy(), horizon)
-                where = {"task": task, "domain": domain, "method": method, "against": rival}
-                rows.append(
-                    where | {"difference": found.value, "low": found.low, "high": found.high, "verdict": found.verdict}
-                )
-    return pd.DataFrame(rows)
+        count, by_method = _on_shared_windows(runs)
+        if count.empty:
+            continue
+        overlap = windows_per_horizon(count.index.to_numpy(), int(group.horizon.max()))
+        methods = [_Side(m, own["model"], len(own["model"]) == 1 and m not in fixed) for m, own in by_method.items()]
+        naive = [_Side(name, x) for own in by_method.values() for name, x in own.items() if name not in _NOT_NAIVE]
+        baseline, leader = (min(sides, key=lambda side: side.total) for sides in (naive, methods))
+        for side in methods:
+            # The leader is the luckiest of the methods. At this level, 5% of its equals are called worse.
+            rivals = [(baseline, LEVEL)] + [(leader, 2 * LEVEL / len(methods))] * (side is not leader)
+            for rival, level in rivals:
+                found = _compare(side, rival, count.to_numpy(), overlap, level, rival is baseline)
+                rows.append((task, domain, side.name, rival.name, *found))
+    return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
-def _mae(windows: pd.DataFrame, column: str) -> float:
-    return float(windows[column].sum() / windows["count"].sum())
+def _compare(
+    side: _Side, rival: _Side, count: np.ndarray, overlap: float, level: float, naive: bool
+) -> tuple[float, float | None, float | None, str]:
+    found = mae_difference(side.errors, rival.errors, count, overlap, level)
+    if (side.one_draw or rival.one_draw) and not naive:
+        return found.value, None, None, "one seed"
+    lone = side.one_draw and found.verdict in ("better", "worse")
+    return found.value, found.low, found.high, found.verdict + " with this seed" * lone
 
 
-def _windows(run: Path, domain: str) -> pd.DataFrame:
-    table = pd.read_csv(RunFolder(run).tables / _WINDOWS, dtype={"domain": str}, index_col="origin")
-    return table[table.domain == as_text(domain)].drop(columns="domain").dropna(axis=1)
+def _on_shared_windows(tables: list[tuple[str, pd.DataFrame]]) -> tuple[pd.Series, dict[str, dict[str, np.ndarray]]]:
+    """The values in each window that all runs scored, and each method's columns of errors as `[seed, window]`.
+
+    A run that scored more values in a window than another counts by its mean error there.
+    """
+    count = pd.concat([table["count"] for _, table in tables], axis=1, join="inner").min(axis=1).sort_index()
+    count = count[count > 0]
+    runs: dict[str, list[pd.DataFrame]] = {}
+    for method, table in tables:
+        shared = table.loc[count.index]
+        runs.setdefault(method, []).append(shared.mul(count / shared["count"], axis=0))
+    return count, {
+        method: {
+            name: np.stack([each[name] for each in own])
+            for name in reduce(pd.Index.intersection, (each.columns for each in own))
+        }
+        for method, own in runs.items()
+    }

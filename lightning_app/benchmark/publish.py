@@ -16,7 +16,7 @@ from lightning_app.benchmark.differences import differences
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.benchmark.markup import Table
 from lightning_app.benchmark.naive import with_reference
-from lightning_app.benchmark.ranks import draw_ranks, draw_skill
+from lightning_app.benchmark.ranks import draw_ranks, draw_skill, ranks_by_dataset
 from lightning_app.benchmark.runner import FAILURE
 from lightning_app.benchmark.scores import BEST_NAIVE, Scores, chosen
 from lightning_app.benchmark.tables import comparison
@@ -52,7 +52,7 @@ def publish(grid: Grid, name: str, cells: list[Cell], root: Path) -> dict[Cell, 
         write_text(root / "tables" / f"{key}.md", "\n".join(table.markdown() for table in own))
         tables += own
         if view is grid.main:
-            page = _about_main(scores, root)
+            page = _about_main(scores, _fixed(runs), root)
     if tables:
         page["legend"] = how = legend(tables, any(view.paper for view in views.values()))
         write_text(root / "results.md", "\n".join([*(table.markdown() for table in tables), how + "\n"]))
@@ -86,15 +86,24 @@ def _require_scores(view: View, rows: pd.DataFrame) -> None:
         )
 
 
-def _about_main(scores: Scores, root: Path) -> dict[str, object]:
+def _fixed(runs: Runs) -> set[str]:
+    """The methods that are naive baselines. Any other may depend on its seed, with trained weights or without."""
+    others = {cell.method for cell, metrics in runs.items() if metrics["model"] not in metrics["baselines"]}
+    return {cell.method for cell in runs} - others
+
+
+def _about_main(scores: Scores, fixed: set[str], root: Path) -> dict[str, object]:
     if scores.view.reference is not None:
         write_csv(scores.ratios().loc[[*scores.shown, BEST_NAIVE]].reset_index(names="method"), root / "ratios.csv")
-    write_csv(noise := differences(scores.runs[~scores.runs.detail], root), root / "differences.csv")
-    return {"noise": noise, "pictures": _pictures(scores)}
+    write_csv(noise := differences(scores.runs[~scores.runs.detail], root, fixed), root / "differences.csv")
+    return {"noise": noise, "pictures": _pictures(scores, fixed)}
 
 
-def _pictures(scores: Scores) -> dict[str, bytes]:
+def _pictures(scores: Scores, fixed: set[str]) -> dict[str, bytes]:
     pictures = {"Skill of each run": png(draw_skill(scores.rows))}
     if min((complete := scores.errors.loc[[*scores.shown, *scores.telling_baselines()]].dropna()).shape) > 1:
-        pictures["Average ranks"] = png(draw_ranks(complete))
+        trained = scores.runs[~scores.runs.is_naive & scores.runs.method.isin(complete.index)]
+        seeds = trained[~trained.owner.isin(fixed)].groupby(["owner", "task"]).seed.nunique()
+        datasets = scores.rows.groupby("column").data.first()
+        pictures["Average ranks"] = png(draw_ranks(ranks_by_dataset(complete, datasets), bool((seeds > 1).all())))
     return pictures

@@ -12,17 +12,28 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def critical_difference(methods: int, columns: int) -> float:
+def critical_difference(methods: int, datasets: int) -> float:
     """The gap in average rank beyond which Nemenyi's test tells two methods apart at the 5% level."""
-    return float(studentized_range.ppf(0.95, methods, np.inf) * np.sqrt(methods * (methods + 1) / (12 * columns)))
+    return float(studentized_range.ppf(0.95, methods, np.inf) * np.sqrt(methods * (methods + 1) / (12 * datasets)))
 
 
-def draw_ranks(means: pd.DataFrame) -> "Figure":
-    """Methods along an axis of average rank. A bar joins each group that the test cannot tell apart."""
-    ranks = means.rank().mean(axis=1).sort_values()
-    count, gap = len(ranks), critical_difference(*means.shape)
+def ranks_by_dataset(means: pd.DataFrame, datasets: pd.Series) -> pd.DataFrame:
+    """Each method's rank in each dataset, from its mean rank over that dataset's columns.
+
+    The test needs independent cases. The periods, horizons and metrics of one dataset share their runs or readings.
+    """
+    return means.rank().T.groupby(datasets, sort=False).mean().T.rank()
+
+
+def draw_ranks(by_dataset: pd.DataFrame, seeded: bool) -> "Figure":
+    """Methods along an axis of average rank. A bar joins each group that the test cannot tell apart.
+
+    The test is made over several datasets, and only if every trained method is `seeded` more than once.
+    """
+    ranks, datasets = by_dataset.mean(axis=1).sort_values(), by_dataset.shape[1]
+    count, gap, tested = len(ranks), critical_difference(*by_dataset.shape), seeded and datasets > 1
     reach = np.searchsorted(ranks, ranks + gap, side="right") - 1
-    groups = [(i, j) for i, j in enumerate(reach) if j > i and (i == 0 or j > reach[i - 1])]
+    groups = [(i, j) for i, j in enumerate(reach) if tested and j > i and (i == 0 or j > reach[i - 1])]
     top, half = 0.4 * len(groups) + 0.8, (count + 1) // 2
     figure, (panel,) = new_figure(height=1.1 + 0.27 * (top + half))
     for i, (name, rank) in enumerate(ranks.items()):
@@ -33,7 +44,8 @@ def draw_ranks(means: pd.DataFrame) -> "Figure":
         ends = [ranks.iloc[first] - 0.04, ranks.iloc[last] + 0.04]
         panel.plot(ends, [0.4 * (row + 1)] * 2, color=FORECAST, linewidth=3)
     panel.set(xlim=(0.7, count + 0.3), ylim=(top + half - 0.5, 0), xticks=range(1, count + 1), yticks=[])
-    panel.set_title(f"average rank over {means.shape[1]} columns; critical difference {gap:.2f}", fontsize=10)
+    test = f"critical difference {gap:.2f}" if tested else "no test" + " with one seed" * (not seeded)
+    panel.set_title(f"average rank over {datasets} dataset{'s' * (datasets > 1)}; {test}", fontsize=10)
     panel.xaxis.tick_top()
     panel.spines[["left", "bottom"]].set_visible(False)
     panel.spines["top"].set_visible(True)

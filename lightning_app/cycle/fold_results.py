@@ -1,6 +1,7 @@
 """The folds' scores as one table and one report."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,10 @@ from datamodules.splits.fold import TEST, Fold
 from lightning_app.benchmark.collect import SCORES
 from lightning_app.report.page import png, write_page
 from lightning_app.report.score_table import FROZEN, frozen_name, number, used_future
+from lightning_app.report.window_errors import read_window_errors
 from lightning_app.run_folder import RunFolder
 from lightning_app.voice import Voice
+from models.analysis.difference import Difference, mae_difference, shortfall, windows_per_horizon
 from models.analysis.plotting import new_figure
 
 if TYPE_CHECKING:
@@ -25,7 +28,7 @@ _HEADINGS = {"forecaster": "Forecaster", "mae": "MAE", "mae_std": "±", "mae_min
 _HEADINGS |= {"rmse": "RMSE", "wis": "WIS", "coverage": "Coverage", "skill": "Skill", "wins": "Wins"}
 _CAPTION = (
     "Means over the folds, and ± the standard deviation of their MAE. Skill is 1 less the ratio to each fold's best "
-    "naive baseline, and a win is a fold with a lower MAE than that."
+    "naive baseline, and a win is a fold with a lower MAE than that, by however little."
 )
 
 
@@ -70,11 +73,13 @@ def publish_folds(
     shown = summary[[name for name in _HEADINGS if name in summary]].rename(columns=_HEADINGS)
     failures = {count: error.cause for count, error in errors.items() if count not in metrics}
     warnings = [f"Fold {count} has no scores: {errors[count]}" for count in failures]
-    if (best := summary.loc[summary.mae.idxmin()]).forecaster in first["baselines"].keys() - {first["model"]}:
-        warnings.append(
-            f"{first['model']} loses to the naive {best.forecaster}: MAE {summary.mae[0]:.5g} against {best.mae:.5g}."
-        )
-    caption = _CAPTION + " The model was given the true values of its future covariates." * used_future(first)
+    naive = summary[summary.forecaster.isin(first["baselines"].keys() - {first["model"]})]
+    best = naive.loc[naive.mae.idxmin()]
+    gap = _against(best.forecaster, [folders[count - 1] for count in metrics], by_step.shape[1])
+    if best.mae < summary.mae[0]:
+        warnings.append(shortfall(first["model"], best.forecaster, summary.mae[0], best.mae, gap))
+    caption = f"{_CAPTION} Over all the folds' windows, these runs against {best.forecaster}: {gap.verdict}."
+    caption += " The model was given the true values of its future covariates." * used_future(first)
     write_page(
         root / "report.html",
         "crossval.html.jinja",
@@ -91,6 +96,16 @@ def publish_folds(
     voice.remarks([], warnings)
     voice.line(f"Report: {(root / 'report.html').absolute()}")
     return CrossValidation(summary, results, failures, (root / "report.html").absolute())
+
+
+def _against(baseline: str, folders: list[RunFolder], horizon: int) -> Difference:
+    """The model's MAE less a baseline's, over the folds' windows. The folds share one seed."""
+    tables = [read_window_errors(folder.path, TEST) for folder in folders]
+    if not (scored := [table for table in tables if table is not None and baseline in table]):
+        return Difference(math.nan)
+    windows = pd.concat(scored)
+    ours, theirs, count = windows[["model", baseline, "count"]].to_numpy(float).T
+    return mae_difference(ours, theirs, count, windows_per_horizon(windows.index.to_numpy(), horizon))
 
 
 def _rows(metrics: dict[str, Any]) -> list[dict[str, Any]]:

@@ -45,7 +45,10 @@ def covariate_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -
     worth = worth.loc[worth.mean(axis=1).sort_values(ascending=False, kind="stable").index]
     findings.tables["covariate_worth"] = table.sort_values("worth", ascending=False, kind="stable")
     shares = ", ".join(f"{name} {value:+.1f}%" for name, value in worth.mean(axis=1).dropna().head(_MOST_NAMED).items())
-    findings.notes.append(f"Covariates: with each one shuffled, the MAE changes by {shares}, on average over domains.")
+    findings.notes.append(
+        f"Covariates: with each one shuffled, the MAE changes by {shares}, on average over domains. That shows what "
+        "these weights lean on, and not what a model trained without it would lose."
+    )
     if not table.effect.any():
         findings.warnings.append(f"No covariate moves the forecasts of {type(model).__name__}.")
     if draw:

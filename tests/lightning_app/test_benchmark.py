@@ -15,7 +15,6 @@ from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.ranks import critical_difference
 from lightning_app.cli import ShiftcastCLI
 from lightning_app.main import main
-from models.analysis.bootstrap import mae_difference
 from tests.support import COMMAND, metrics_of, weights_of, write_files
 
 ODD = "<b>A&B</b> | 100%"
@@ -159,11 +158,3 @@ def test_every_method_and_task_of_a_benchmark_preset_parses(name, quick):
 
 def test_the_critical_difference_matches_the_published_table():
     assert critical_difference(4, 14) == pytest.approx(2.569 * (4 * 5 / (6 * 14)) ** 0.5, rel=1e-3)
-
-
-def test_the_bootstrap_is_rarely_fooled_by_related_errors_and_sees_a_real_gap():
-    rng, count = np.random.default_rng(0), np.ones(900)
-    noises = [np.convolve(rng.normal(size=904), np.ones(5) / 5, "valid") for _ in range(100)]
-    assert 85 <= sum(mae_difference(noise, count, 1).verdict == "within noise" for noise in noises) < 100
-    assert mae_difference(noises[0] - 0.2, count, 1).verdict == "better"
-    assert mae_difference(noises[0][:10], count[:10], 1).verdict == "too few windows"

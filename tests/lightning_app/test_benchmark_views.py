@@ -47,7 +47,7 @@ def metrics(method, task, seed):
 
 @pytest.fixture
 def benchmark_of(shiftcast, monkeypatch):
-    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda scores: {})
+    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
 
     def run(methods=2, tasks=1, metrics=metrics, status=0, **keys):
         grid = {"methods": {f"m{i}": {} for i in range(methods)} if isinstance(methods, int) else methods}
