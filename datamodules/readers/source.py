@@ -1,6 +1,7 @@
 """A file being read: its size limits, and what the user is told about it."""
 
 import io
+import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,12 +14,15 @@ from datamodules.memory import available_memory
 from datamodules.readers.options import FileOptions
 
 FREE_EXPANSION = 64_000_000  # bytes that any archive may unpack to
+_SMALLER = "Use fewer rows or nodes, or save the readings as a float32 .npy file, which is read from disk."
 
 
 def flag(name: str, value: str | Iterable[str]) -> str:
     """A flag with its value or values, as it is typed in a shell."""
-    values = [value] if isinstance(value, str) else list(value)
-    return f"--data.{name} {shlex.quote(','.join(values))}"
+    name, text = f"--data.{name}", value if isinstance(value, str) else ",".join(value)
+    if text.startswith("-") and not re.fullmatch(r"-[\d.]+", text):  # which would be taken for another flag
+        return shlex.quote(f"{name}={text}")
+    return shlex.join([name, text])
 
 
 @dataclass(eq=False)
@@ -27,7 +31,7 @@ class Source:
 
     Attributes:
         name: What messages call it.
-        kind: frame, text, json, xlsx, parquet, hdf, npy, npz, pickle or folder.
+        kind: frame, text, json, xlsx, parquet, netcdf, hdf, npy, npz, pickle or folder.
         content: A DataFrame, a path, the bytes unpacked from an archive, or a folder's members.
         notes: What was found, where the file leaves no doubt.
         warnings: What was decided in doubt, each with the flag that settles it.
@@ -66,7 +70,8 @@ class Source:
 
     @property
     def size(self) -> int:
-        return self.content.stat().st_size if isinstance(self.content, Path) else len(self.content)
+        parts = self.content.values() if isinstance(self.content, dict) else [self.content]
+        return sum(part.stat().st_size if isinstance(part, Path) else len(part) for part in parts)
 
     @contextmanager
     def parsing(self, what: str) -> Iterator[None]:
@@ -75,6 +80,8 @@ class Source:
             yield
         except UserError:
             raise
+        except MemoryError as error:
+            raise self.error(f"There is too little memory to read this {what}.", _SMALLER) from error
         except Exception as error:
             cause = f"This is not a whole {what}: it is truncated or damaged ({str(error)[:160] or 'it ends early'})."
             raise self.error(cause, "Copy or export the file again.") from error
@@ -89,7 +96,8 @@ class Source:
         if not names:
             raise self.error(f"The file holds no {what} with data.", "Export the data again.")
         if len(names) > 1:
-            raise self.error(f"More than one {what} holds data: {some(names, 12)}.", f"Choose with --data.{option}.")
+            cause = f"More than one {what} holds data: {some(names, 12)}."
+            raise self.error(cause, f"Choose one, such as {flag(option, names[0])}.")
         return names[0]
 
     def check_unpacked(self, unpacked: int, packed: int) -> None:
@@ -115,7 +123,5 @@ class Source:
 
     def check_memory(self, needed: int) -> None:
         if needed > FREE_EXPANSION and needed > (free := available_memory()):
-            raise self.error(
-                f"Reading this needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free.",
-                "Use fewer rows or nodes, or save the readings as a float32 .npy file, which is read from disk.",
-            )
+            cause = f"Reading this needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is available."
+            raise self.error(cause, _SMALLER)

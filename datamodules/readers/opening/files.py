@@ -11,6 +11,7 @@ from dataclasses import fields
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
 from typing import IO, Literal, TypeAlias, get_args, get_origin
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ from datamodules.readers.source import Source
 Given: TypeAlias = str | Path | pd.DataFrame | np.ndarray
 _CHUNK = 1 << 22
 _NO_DATA = re.compile(
-    r"(readme|licen[cs]e|changelog|citation|thumbs\.db|desktop\.ini|~\$).*|.*\.(md|pdf|html?|docx?|png|jpe?g|py|ipynb|ya?ml)",
+    r"(readme|licen[cs]e|changelog|citation|thumbs\.db|desktop\.ini|~\$).*|_[\w-]+"
+    r"|.*\.(md|pdf|html?|docx?|png|jpe?g|py|ipynb|ya?ml)",
     re.IGNORECASE,
 )
 # A LibCity dataset is a folder with a file for each purpose. The first suffix that is present is read.
@@ -49,6 +51,9 @@ def open_source(given: Given, options: FileOptions, key: str | None, option: str
     with _opening(source):
         if path.is_dir() or (not path.exists() and re.search(r"[*?\[]", str(path)) and "://" not in str(given)):
             source.kind, source.content = "folder", _list_files(source, path, option)
+            if _is_parquet_dataset(source):
+                source.kind = "parquet"
+                return source
             if len(source.content) > 1 or option == "key":
                 return source
             source.content = next(iter(source.content.values()))
@@ -70,6 +75,18 @@ def open_members(folder: Source, key: str | None, option: str) -> Iterator[tuple
         before = before[0] + member.unpacked, before[1] + packed
         folder.check_memory(before[0])
     folder.before = before
+
+
+def partitions(path: str) -> dict[str, str]:
+    """What the folders of a path such as `site=Elm/part-0.parquet` say about the file's rows."""
+    return {unquote(key): unquote(value) for key, value in re.findall(r"([^/=]+)=([^/]*)/", path)}
+
+
+def _is_parquet_dataset(folder: Source) -> bool:
+    """Whether the files are the parts of one table, as Spark, Dask and pandas write it, so their names mean nothing."""
+    parts = all(partitions(name) or re.match(r"part[-.]\d", name) for name in folder.content)
+    files = (Source(str(path), folder.options, content=path) for path in folder.content.values())
+    return parts and all(find_kind(file, file.name) == "parquet" for file in files)
 
 
 def has_libcity_links(source: Source) -> bool:
@@ -128,6 +145,8 @@ def _list_files(source: Source, path: Path, option: str) -> dict[str, Path]:
 
 
 def _data_files(source: Source, names: list[str], option: str) -> list[str]:
+    if any(name.startswith("_delta_log/") for name in names):  # its folder keeps rows that have been replaced
+        raise foreign(source, "a Delta Lake table")
     names = [name for name in names if not re.search(r"(^|/)(\.[^/.]|__MACOSX)", name)]
     for suffix in _LIBCITY[option]:
         if chosen := [name for name in names if name.endswith(suffix)]:

@@ -1,6 +1,7 @@
 """Read HDF5 files with h5py. pandas' own reader unpickles their attributes, which can run code."""
 
 import re
+from datetime import date, timedelta, timezone
 from typing import Any
 
 import h5py
@@ -9,11 +10,12 @@ import pandas as pd
 
 from datamodules.readers.source import Source
 
+_NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_FillValue", "scale_factor"}
 _CONVERT = "In a Python session, if you trust the file: pandas.read_hdf(path).to_parquet('series.parquet')."
 
 
 def read_hdf(source: Source) -> dict[str, Any]:
-    """The file's pandas frames if it has any, else its arrays."""
+    """The file's pandas frames if it has any, else its arrays. A NetCDF file is only checked, and marked as one."""
     with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)  # this follows no links to other files
@@ -26,6 +28,11 @@ def read_hdf(source: Source) -> dict[str, Any]:
             plist = item.id.get_create_plist()
             if not all(h5py.h5z.filter_avail(plist.get_filter(i)[0]) for i in range(plist.get_nfilters())):
                 raise source.error("The data are compressed with a plug-in, such as Blosc.", _CONVERT, f"key {name!r}")
+        if any(_NETCDF & set(item.attrs) for item in (file, *datasets.values())):
+            if file.visititems_links(lambda _, link: isinstance(link, h5py.ExternalLink) or None):
+                raise source.error("The data are stored in other files.", "Save them in one file.")
+            source.kind = "netcdf"
+            return {}
         frames = [name for name, item in items.items() if "pandas_type" in item.attrs]
         if frames:
             return {name: _frame(source, name, _text(items[name], "pandas_type"), datasets) for name in frames}
@@ -68,6 +75,8 @@ def _labels(source: Source, axis: Any) -> pd.Index:
 
 def _dates(source: Source, item: Any, numbers: np.ndarray, kind: str) -> Any:
     """The numbers as the dates or durations that they stand for, if they do."""
+    if kind == "date":
+        return (numbers - date(1970, 1, 1).toordinal()).astype("datetime64[D]")
     found = re.match(r"(datetime64|timedelta64)(?:\[(s|ms|us|ns))?", kind)
     if not found:
         return numbers
@@ -75,8 +84,18 @@ def _dates(source: Source, item: Any, numbers: np.ndarray, kind: str) -> Any:
     zone = _text(item, "tz")
     if zone in ("", "N."):  # the second is a pickled None
         return times
-    times = times.tz_localize("UTC")
-    if re.fullmatch(r"UTC|[A-Za-z_]+(/[\w+-]+)+", zone):
-        return times.tz_convert(zone.removeprefix("dateutil/"))
-    source.note("The file's time zone is a pickled object, which is not read.")
-    return times
+    return times.tz_localize("UTC").tz_convert(_zone(source, zone))
+
+
+def _zone(source: Source, stored: str) -> str | timezone:
+    """pandas stores a zone by its name, and pickles UTC and fixed offsets, whose numbers are read off the text."""
+    if "\n" not in stored:
+        return re.sub(r"^dateutil/(.*zoneinfo/)?", "", stored)
+    if found := re.search(r"timedelta\n(?:p\d+\n)?\(I(-?\d+)\nI(\d+)\n", stored):
+        return timezone(timedelta(int(found[1]), int(found[2])))
+    if found := re.search(r"FixedOffset\n(?:p\d+\n)?\(I(-?\d+)\n", stored):
+        return timezone(timedelta(minutes=int(found[1])))
+    if "utc" not in stored.lower() and getattr(source.options, "timezone", "") is None:
+        fix = "Name it, as in --data.timezone Europe/Paris."
+        raise source.error("The file's time zone is a pickled object, which is not read.", fix)
+    return "UTC"

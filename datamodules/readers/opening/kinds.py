@@ -12,7 +12,8 @@ from datamodules.readers.source import Source
 
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma} | {b"BZh%d1AY" % n: bz2 for n in range(1, 10)}
 _SIGNATURES = {b"PAR1": "parquet", b"\x89HDF": "hdf", b"\x93NUMPY": "npy", b"PK\x03\x04": "zip"}
-_PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(lp0")
+_SIGNATURES |= {b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
+_SIGNATURES |= dict.fromkeys((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(lp0"), "pickle")
 _SUFFIXES = {".pkl": "pickle", ".pickle": "pickle", ".h5": "hdf", ".hdf5": "hdf", ".parquet": "parquet", ".npy": "npy"}
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|("[^"\n]*"|-?[\d.]+)\s*,))')
 JSON_PREAMBLE = re.compile(rb"\A(\s*(```|//)[^\n]*\n)+")  # a code fence, or comments
@@ -20,7 +21,7 @@ _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"%PDF": "a PDF document",
     rb"MATLAB": "a MATLAB file",
-    rb"CDF[\x01\x02\x05]": "a NetCDF file",
+    rb"CDF\x05": "a NetCDF file in the CDF-5 format",
     rb"GRIB...[\x01\x02]": "a GRIB file",
     rb"ARROW1|FEA1\0": "a Feather file",
     rb"ORC[\0-\x1f]": "an ORC file",
@@ -76,8 +77,6 @@ def find_kind(source: Source, name: str) -> str:
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             return kind
-    if head.startswith(_PICKLES):
-        return "pickle"
     text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")  # near enough for UTF-16 and UTF-32 too
     source.kind, suffix = "text", Path(name).suffix.lower()
     for signature, what in _FOREIGN_TEXT.items():

@@ -13,6 +13,8 @@ from datamodules.readers.table import Table, from_frame
 from datamodules.readers.tables.delimited import read_delimited
 from datamodules.readers.tables.fixed_formats import is_ghcn, is_tntp, read_ghcn, read_tntp
 from datamodules.readers.tables.header import drop_blanks
+from datamodules.readers.tables.netcdf import read_netcdf
+from datamodules.readers.tables.parquet import read_parquet
 from datamodules.readers.tables.records import read_records
 from datamodules.readers.tables.workbook import read_workbook
 
@@ -22,6 +24,8 @@ def find_arrays(source: Source, key: str | None, option: str) -> dict[str, np.nd
     if source.kind not in ARRAY_KINDS:
         return None
     arrays = read_arrays(source)
+    if source.kind == "netcdf":  # which is HDF5 inside
+        return None
     if not any(isinstance(item, pd.DataFrame) for item in arrays.values()):
         return arrays
     source.kind, source.content = "frame", arrays[source.choose(list(arrays), key, "key", option)]
@@ -54,8 +58,10 @@ def read_table(source: Source, key: str | None, option: str, document: object = 
             raise source.error("This is GeoJSON, with shapes and no times.", "Give it as --data.edges.")
     elif source.kind == "xlsx":
         table = drop_blanks(read_workbook(source, key, option))
+    elif source.kind == "netcdf":
+        table = from_frame(source, read_netcdf(source, key, option))
     else:
-        table = from_frame(source, source.content if source.kind == "frame" else _read_parquet(source))
+        table = from_frame(source, source.content if source.kind == "frame" else read_parquet(source))
     if not len(table) or not table.width:
         raise source.error("The table is empty.", "Export the data again.")
     return table
@@ -66,15 +72,3 @@ def _read_text(source: Source, plain: bool) -> Table:
     if is_tntp(data):
         return read_tntp(source, data)
     return read_ghcn(source, data) if is_ghcn(data) and not plain else drop_blanks(read_delimited(source, data))
-
-
-def _read_parquet(source: Source) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    with source.parsing("Parquet file"), source.stream() as stream:
-        file = pyarrow.parquet.ParquetFile(stream)
-        about = file.metadata
-        source.check_unpacked(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)), source.size)
-        source.check_unpacked(about.num_rows * about.num_columns // 8, source.size)  # repeats take no room at all
-        source.check_cells(about.num_rows * about.num_columns, 16)
-        return file.read(use_threads=False).to_pandas()

@@ -17,7 +17,7 @@ from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import holds_dates
 from datamodules.readers.ids import listed, positions, word
 from datamodules.readers.names import FILE, FILE_DATE, FILE_LABEL, FOLDER, ID, NODE, TIME, is_status_name
-from datamodules.readers.opening.files import open_members
+from datamodules.readers.opening.files import open_members, partitions
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
@@ -161,6 +161,8 @@ def _from_names(files: list[str]) -> dict[str, list[str]]:
     labels = [_PERIOD.sub("", stem).strip("-_. ") for stem in stems]
     if labels != stems:
         found[FILE_LABEL] = labels
+    if keys := dict.fromkeys(key for file in files for key in partitions(file)):
+        return {key: [partitions(file).get(key, "") for file in files] for key in keys}
     if any(path.parent.name for path in paths):
         found[FOLDER] = [path.parent.as_posix() for path in paths]
     days = [re.search(_DAY, file) for file in files]

@@ -1,10 +1,11 @@
 """Find the table in a JSON document: a list of records, of rows, or of columns, however it is wrapped."""
 
-import sys
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import some
@@ -12,17 +13,14 @@ from datamodules.readers.cells.dates import looks_like_date
 from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table, text_columns
 
-Record = tuple[dict[str, Any], ...]  # the fields of the records around it, then its own
-_TOP = "(top)"
-_LONGEST_PATH = 300
+Found = Iterator[tuple[str, pd.DataFrame | list[list[Any]]]]  # paths, with their records or their rows
+_TOP, _BELOW, _LONGEST_KEY = "(top)", "\x1f", 300
 
 
 def read_records(source: Source, document: Any, key: str | None, option: str) -> Table:
     """The list named by `key`, or else the main one. A record inside another takes that one's fields too."""
-    found: dict[str, list[Any]] = defaultdict(list)
     with source.parsing("JSON table"):
-        _collect(document, "", (), found, None)
-    lists = {path or _TOP: rows for path, rows in found.items()}
+        lists = {_dotted(path) or _TOP: rows for path, rows in _lists(source, document, "")}
     if not lists:
         fix = 'Save the data as a list of records, such as [{"time": "2024-01-31", "node": "a", "value": 1}].'
         raise source.error("This JSON holds no list of records or rows.", fix)
@@ -30,25 +28,62 @@ def read_records(source: Source, document: Any, key: str | None, option: str) ->
     path = path or _main_list(source, lists, option)
     if len(lists) > 1:
         source.note(f"Read the JSON list {path!r} (see --data.{option}).")
-    rows = lists[path]
-    lines = np.arange(1, len(rows) + 1)
-    if any(isinstance(row, list) != isinstance(rows[0], list) for row in rows):
-        raise source.error("The list mixes records and rows.", "Write all its items in one way.", f"list {path!r}")
-    if isinstance(rows[0], list):  # the header is found as in a text file
+    rows, lines = lists[path], np.arange(1, len(lists[path]) + 1)
+    if isinstance(rows, list):  # the header is found as in a text file
         _check_size(source, len(rows), width := max(map(len, rows)))
         return Table(source, text_columns([[_text(cell) for cell in row] for row in rows], width), lines)
-    parts = {id(part): part for row in rows for part in row}
-    fields = list(dict.fromkeys(name for part in parts.values() for name in part))
-    _check_size(source, len(rows), len(fields))
-    sizes = {key: sum(len(cell) for cell in part.values() if isinstance(cell, str)) for key, part in parts.items()}
-    source.check_unpacked(sum(sizes[id(part)] for row in rows for part in row), source.size)  # outer fields repeat
-    cells: dict[str, list[str | None]] = {name: [None] * len(rows) for name in fields}
-    for index, row in enumerate(rows):
-        for part in row:
-            for name, value in part.items():
-                cells[name][index] = _text(value)
-    columns = [pa.chunked_array([column], pa.string()) for column in cells.values()]
-    return Table(source, columns, lines, _short_names(fields), unit="record")
+    columns = [pa.array(cells, pa.string(), from_pandas=True) for cells in rows.to_numpy(object).T]
+    return Table(source, [pa.chunked_array([each]) for each in columns], lines, _short_names(list(rows)), unit="record")
+
+
+def _lists(source: Source, value: Any, path: str) -> Found:
+    """The lists in a value that is in no record."""
+    value = (isinstance(value, dict) and _as_records(value, False)) or value
+    if _is_scalar(value) or not value:
+        return
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        yield from _with_inner_lists(source, _flatten(source, pd.Series(value), path), path)
+    elif _are_rows(value):
+        yield path, value
+    else:  # such as [metadata, records]
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _lists(source, item, f"{path}{_BELOW}{key}"[-_LONGEST_KEY:])
+
+
+def _flatten(source: Source, records: pd.Series, path: str) -> pd.DataFrame:
+    """A column for each field, named by its path. A table within a record becomes a cell with a list of records."""
+    fields: set[tuple[str, ...]] = set()
+
+    def tidy(value: Any, keys: tuple[str, ...]) -> Any:
+        value = (keys and isinstance(value, dict) and _as_records(value, True)) or value
+        if isinstance(value, dict):
+            return {_text(key[-_LONGEST_KEY:]) or " ": tidy(item, (*keys, key)) for key, item in value.items()}
+        fields.add(keys)
+        if _are_rows(value) and keys[-1] != "coordinates":
+            return [{str(place): cell for place, cell in enumerate(row, 1)} for row in value]
+        return _text(value) if _is_scalar(value) else [item for item in value if isinstance(item, dict)]
+
+    tidied = [tidy(record, ()) for record in records]
+    _check_size(source, len(tidied), len(fields))
+    return pd.json_normalize(tidied, sep=_BELOW).add_prefix(path + _BELOW).set_axis(records.index)
+
+
+def _with_inner_lists(source: Source, frame: pd.DataFrame, path: str) -> Found:
+    """Some records, and the lists in them. A list of one record only wraps more fields."""
+    inner = {}
+    while nested := [name for name in frame.columns[frame.dtypes == "O"] if list in map(type, frame[name])]:
+        cells = frame[nested].to_numpy().T
+        lists = {name: pd.Series(each, frame.index).explode() for name, each in zip(nested, cells, strict=True)}
+        lists = {name: items[items.map(type) == dict] for name, items in lists.items()}  # noqa: E721
+        inner |= {name: items for name, items in lists.items() if items.index.has_duplicates}
+        lone = [_flatten(source, items, name) for name, items in lists.items() if len(items) and name not in inner]
+        frame = pd.concat([frame.drop(columns=nested), *lone], axis=1)
+    yield path, frame
+    sizes = frame.map(len, na_action="ignore").sum(axis=1) + 8 * frame.shape[1] if inner else None
+    for name, items in inner.items():
+        source.check_unpacked(source.unpacked + int(sizes[items.index].sum()), source.size)  # type: ignore[index]
+        parts = frame.loc[items.index], _flatten(source, items, name)
+        yield from _with_inner_lists(source, pd.concat([part.reset_index(drop=True) for part in parts], axis=1), name)
 
 
 def _check_size(source: Source, rows: int, columns: int) -> None:
@@ -65,58 +100,24 @@ def _text(value: Any) -> str | None:
 
 def _short_names(fields: list[str]) -> list[str]:
     """The last part of each field's path, where that tells it from the others."""
-    last = [name.rpartition("\0")[2] for name in fields]
-    counts = Counter(last)
-    names = [
-        a if counts[a] == 1 else ".".join(b.split("\0")[-2:]).lstrip(".") for a, b in zip(last, fields, strict=True)
-    ]
-    return [_text(name) or "" for name in names]
+    paths = [name.split(_BELOW) for name in fields]
+    counts = Counter(path[-1] for path in paths)
+    return [(path[-1] if counts[path[-1]] == 1 else ".".join(path[-2:]).lstrip(".")).strip() for path in paths]
 
 
-def _below(path: str, key: object) -> str:
-    """A field's path. Every record repeats it, so only its end is kept if it is very long."""
-    return sys.intern(f"{path}\0{key}"[-_LONGEST_PATH:])
+def _dotted(path: str) -> str:
+    return path.replace(_BELOW, ".").strip(".")
 
 
 def _is_scalar(value: Any) -> bool:
     return not isinstance(value, dict | list)
 
 
-def _collect(value: Any, path: str, around: Record, found: dict[str, list[Any]], fields: dict[str, Any] | None) -> None:
-    """Add the lists in `value` to `found`, and its plain values to `fields`, which are those of the record it is in."""
-    if isinstance(value, dict):
-        value = _as_records(value, around if fields is not None else None) or value
-    name = path.replace("\0", ".").strip(".")
-    if isinstance(value, dict):
-        for key, item in value.items():
-            if not _is_scalar(item):
-                _collect(item, _below(path, key), around, found, fields)
-            elif fields is not None:
-                fields[_below(path, key)] = item
-    elif isinstance(value, list) and value:
-        if all(isinstance(item, dict) for item in value):
-            for item in value:
-                own: dict[str, Any] = {}
-                found[name].append((*around, own))
-                for key, part in item.items():
-                    if _is_scalar(part):
-                        own[_below(path, key)] = part
-                    else:
-                        _collect(part, _below(path, key), (*around, own), found, own)
-            if len(value) == 1 and fields is not None:
-                fields |= own
-        elif all(isinstance(row, list) and all(map(_is_scalar, row)) for row in value):
-            if fields is None:
-                found[name] += value
-            elif not name.endswith("coordinates"):
-                found[name] += [(*around, {_below(path, i + 1): cell for i, cell in enumerate(row)}) for row in value]
-        elif fields is None:  # such as [metadata, records]
-            for index, item in enumerate(value):
-                if not _is_scalar(item):
-                    _collect(item, _below(path, index), around, found, None)
+def _are_rows(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(row, list) and all(map(_is_scalar, row)) for row in value)
 
 
-def _as_records(value: dict[str, Any], around: Record | None) -> list[dict[str, Any]] | None:
+def _as_records(value: dict[str, Any], in_record: bool) -> list[dict[str, Any]] | None:
     """The records of an object that holds a table by its columns, or by keys such as times or node ids."""
     names, rows = value.get("columns"), value.get("data")
     if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
@@ -127,7 +128,7 @@ def _as_records(value: dict[str, Any], around: Record | None) -> list[dict[str, 
         return [start | dict(zip(map(str, names), row, strict=True)) for start, row in zip(starts, rows, strict=True)]
     columns = {key: item for key, item in value.items() if isinstance(item, list) and all(map(_is_scalar, item))}
     if len(columns) > 1 and len(lengths := set(map(len, columns.values()))) == 1 and min(lengths) > 1:
-        rest = {key: item for key, item in value.items() if _is_scalar(item) and around is not None}
+        rest = {key: item for key, item in value.items() if _is_scalar(item) and in_record}
         return [rest | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     items = list(value.values())
     if len(items) > 1 and all(map(looks_like_date, value)):
@@ -146,26 +147,19 @@ def _as_records(value: dict[str, Any], around: Record | None) -> list[dict[str, 
     return None
 
 
-def _main_list(source: Source, lists: dict[str, list[Any]], option: str) -> str:
+def _main_list(source: Source, lists: dict[str, Any], option: str) -> str:
     """The longest list of those that could be meant, unless another is nearly as long."""
 
     def dated(path: str) -> bool:
-        row = lists[path][-1]
-        return any(
-            isinstance(cell, str) and looks_like_date(cell)
-            for cell in (row if isinstance(row, list) else row[-1].values())
-        )
+        if not isinstance(rows := lists[path], list):  # its own fields, not those of the records around it
+            rows = [rows.iloc[-1][[path == _TOP or _dotted(name).startswith(path) for name in rows]]]
+        return any(isinstance(cell, str) and looks_like_date(cell) for cell in rows[-1])
 
     linked = [path for path in lists if path.rpartition(".")[2] in ("links", "edges") and option == "edge_key"]
     paths = linked or [path for path in lists if dated(path) and len(lists[path]) > 1] or list(lists)
     main = max(paths, key=lambda path: len(lists[path]))
-    rivals = [path for path in paths if 4 * len(lists[path]) > len(lists[main]) and path != main]
-    rivals = [
-        path
-        for path in rivals
-        if _TOP not in (path, main) and not (main.startswith(f"{path}.") or path.startswith(f"{main}."))
-    ]
-    if rivals:
+    apart = [path for path in paths if not (f"{main}.".startswith(f"{path}.") or path.startswith(f"{main}."))]
+    if rivals := [path for path in apart if 4 * len(lists[path]) > len(lists[main]) and _TOP not in (path, main)]:
         cause = f"More than one list holds data: {some([main, *rivals], 12)}."
         raise source.error(cause, f"Choose one, such as {flag(option, main)}.")
     return main

@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+import zipfile
 from itertools import islice
 from typing import Any
 
@@ -12,6 +13,8 @@ from datamodules.readers.ids import GROUPED
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
+
 
 def read_workbook(source: Source, key: str | None, flag: str) -> Table:
     """Every row of the sheet named `key`, or of the only one that holds a table."""
@@ -19,6 +22,9 @@ def read_workbook(source: Source, key: str | None, flag: str) -> Table:
 
     with source.parsing("xlsx workbook"), source.stream() as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no data
+        if b"purl.oclc.org/ooxml" in zipfile.ZipFile(stream).read("xl/workbook.xml"):
+            fix = "Save it as an ordinary Excel Workbook (.xlsx), or as CSV."
+            raise source.error("The workbook is saved as Strict Open XML, which cannot be read.", fix)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers declare a wrong size
@@ -59,10 +65,13 @@ def _size(sheet: Any) -> tuple[int, int]:
 
 
 def _text(value: object) -> str | None:
+    if isinstance(value, datetime.datetime) and _DAY_ZERO <= value <= _DAY_ZERO + datetime.timedelta(1):
+        value -= _DAY_ZERO  # a cell of hours and minutes that holds 24:00
     if isinstance(value, datetime.datetime):  # a workbook stores fractions of days, which are inexact
         return (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
     if isinstance(value, datetime.timedelta):
-        return str(value.total_seconds())
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 3), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
     return None if value is None else str(value)
 
 

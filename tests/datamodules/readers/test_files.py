@@ -1,5 +1,6 @@
 """Binary formats, DataFrames, damaged files and size limits."""
 
+import datetime
 import gzip
 import os
 import pickle
@@ -191,3 +192,43 @@ def test_readers_import_nothing_heavy():
         "print(*{'torch', 'lightning', 'h5py', 'openpyxl', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+
+
+@pytest.mark.parametrize(
+    ("stored", "zone"),
+    [
+        (b"CET", "CET"),
+        (b"Japan", "Japan"),
+        (b"dateutil//usr/share/zoneinfo/Europe/Paris", "Europe/Paris"),
+        (pickle.dumps(datetime.UTC, 0), "UTC"),
+        (pickle.dumps(datetime.timezone(datetime.timedelta(hours=-5)), 0), "Etc/GMT+5"),
+    ],
+)
+def test_hdf_zones(read, tmp_path, stored, zone):
+    write_hdf(path := tmp_path / "speed.h5")
+    with h5py.File(path, "a") as file:
+        file["df/axis1"].attrs["tz"] = np.bytes_(stored)
+    assert list(read(path).times.tz_localize(None)) == list(TIMES.tz_localize("UTC").tz_convert(zone).tz_localize(None))
+
+
+def test_hdf_index_of_dates(read, tmp_path):
+    days = pd.date_range("2024-02-27", periods=6)
+    write_hdf(path := tmp_path / "days.h5")
+    with h5py.File(path, "a") as file:
+        file["df/axis1"][:] = [day.toordinal() for day in days]
+        file["df/axis1"].attrs["kind"] = np.bytes_("date")
+    assert list(read(path).times) == list(days)
+
+
+def test_strict_workbook_is_named(read, tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "strict.xlsx", "w") as archive:
+        archive.writestr("xl/workbook.xml", '<workbook xmlns="http://purl.oclc.org/ooxml/spreadsheetml/main"/>')
+    with pytest.raises(UserError, match="Strict Open XML"):
+        read(path)
+
+
+def test_parquet_too_large_for_memory_is_refused_from_its_metadata(read, tmp_path, monkeypatch):
+    pd.DataFrame({"a": np.zeros(3_000_000)}).to_parquet(path := tmp_path / "large.parquet")
+    monkeypatch.setattr("datamodules.readers.source.available_memory", lambda: 50_000_000)
+    with pytest.raises(UserError, match=r"needs 0\.1 GB of memory"):
+        read(path)

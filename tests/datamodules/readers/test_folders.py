@@ -118,3 +118,22 @@ def test_libcity(folder, wide, long):
         path / "x.grid"
     )
     assert DataSettings(series=str(path / "x.grid")).load()[0].nodes == ("0/0", "0/1", "1/0")
+
+
+@pytest.mark.parametrize("keys", [["station"], ["date", "station"], ["year"]])
+def test_partitioned_parquet(read, same, wide, long, tmp_path, keys):
+    ids = {"Ash": "007", "Elm": "Old Town", "Oak": "a/b"}
+    long = long.assign(station=long.station.map(ids), date=long.time.dt.strftime("%Y-%m-%d"), year=2024)
+    long.drop(columns=list({"date", "year"} - set(keys))).to_parquet(path := tmp_path / "set", partition_cols=keys)
+    (path / "_SUCCESS").touch()
+    same(read(path), wide.rename(columns=ids))
+
+
+def test_parts_of_a_parquet_table_keep_all_their_columns(read, same, wide, tmp_path):
+    wide[:30].drop(columns="Oak").to_parquet(tmp_path / "part-00000.parquet")
+    wide[30:].astype(float).to_parquet(tmp_path / "part-00001.parquet")
+    same(read(tmp_path), wide.assign(Oak=wide.Oak[30:]))
+
+
+def test_partitions_of_text_files(read, same, folder, wide):
+    same(read(folder({f"site={node}/part-0.csv": wide[node].rename("n") for node in wide} | {"_SUCCESS": ""})), wide)

@@ -158,7 +158,7 @@ FOREIGN = {
     "JSON-stat": b'{"dimension": {}, "value": []}',
     "shapefile": b"\0\0\x27\x0a" + bytes(30),
     "GRIB": b"GRIB\0\0\0\x02",
-    "NetCDF": b"CDF\x01\0\0",
+    "NetCDF": b"CDF\x05\0\0",
     "trips between zones": b"<NUMBER OF ZONES> 2\n<TOTAL OD FLOW> 1\n",
     "tsf": b"# Monash\n@relation Traffic\n",
 }

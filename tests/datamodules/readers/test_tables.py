@@ -109,7 +109,6 @@ REFUSED = {
     "one name twice": (CLEAN.replace("007", "b"), "header", "both named"),
     "nameless column": (CLEAN.replace("007", ""), "header", "no name"),
     "two header rows": ("x,p,p,q,q\ny,a,b,a,b\n2024-01-01,1,2,3,4\n2024-01-02,1,2,3,4\n", "lines 1 to 2", "header_row"),
-    "unknown code page": (CLEAN.replace("b", "東京").encode("cp932"), "line 1", "--data.encoding"),
     "web page": ("<!DOCTYPE html>\n<p>Not found</p>", "line 1", "HTML"),
 }
 
@@ -135,6 +134,10 @@ def test_empty_file(read, content):
     [
         ("Zürich Straße", "cp1252", None),
         ("Новосибирская область и Санкт-Петербург", "cp1251", None),
+        ("São Paulo", "cp1252", None),
+        ("Łódź", "utf-8", None),
+        ("Łódź", "utf-8", "cp1252"),
+        ("Città", "cp1252", "latin1"),
         ("東京", "cp932", "cp932"),
         ("Łódź", "cp1250", "cp1250"),
     ],
