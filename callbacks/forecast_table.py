@@ -12,6 +12,8 @@ from datamodules.latest import LatestWindows
 from datamodules.windows import Windows
 from models.core.forecast import Forecast
 
+COLUMNS = ("origin", "time", "node", "channel", "step", "forecast")  # any others follow these
+
 
 class ForecastSink(Callback):
     """Takes `predict`'s forecasts in time order, on rank 0: from a Trainer, or through `begin`, `add` and `finish`."""

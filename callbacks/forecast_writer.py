@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from callbacks.forecast_table import ForecastSink, forecast_table, steps_wanted
+from callbacks.forecast_table import COLUMNS, ForecastSink, forecast_table, steps_wanted
 from callbacks.plots import bands, draw_window, telling_nodes
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.export import as_text
+from datamodules.outputs import begins_with, require_kind
 from datamodules.storage import atomic, writing
 from datamodules.windows import Windows
 from models.core.forecast import Forecast
+
+_SIGNED = "Shiftcast forecast plot"  # in the metadata, by which a later command knows the file
 
 
 class ForecastWriter(ForecastSink):
@@ -25,14 +28,21 @@ class ForecastWriter(ForecastSink):
     Args:
         path: A .csv or .parquet file; None for the picture alone.
         plot: A .png, .svg or .pdf file for a picture of the latest forecast.
+        overwrite: Also replace files that hold no earlier forecast or picture of one.
     """
 
-    def __init__(self, path: str | Path | None, plot: str | Path | None = None) -> None:
+    def __init__(self, path: str | Path | None, plot: str | Path | None = None, overwrite: bool = False) -> None:
         self.path, self.plot = (Path(file) if file else None for file in (path, plot))
         if self.path is not None and self.path.suffix.lower() not in (".csv", ".parquet"):
             raise UserError("forecasts are written as CSV or Parquet", "end --output in .csv or .parquet", file=path)
         if self.plot is not None and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise UserError("this is no picture format", "end --plot in .png, .svg or .pdf", file=plot)
+        if self.path is not None and not overwrite:
+            require_kind(self.path, "forecast", begins_with(*COLUMNS), "--output")
+        if self.plot is not None and not overwrite:
+            require_kind(
+                self.plot, "picture of a forecast", lambda file: _SIGNED.encode() in file.read_bytes(), "--plot"
+            )
         self.rows = 0
         self._open = ExitStack()
 
@@ -54,8 +64,9 @@ class ForecastWriter(ForecastSink):
         self._open.close()
         if self._latest is not None and self.plot is not None:
             window, forecast = self._latest
+            figure = draw_window(window, forecast, telling_nodes(window.history, 4), self.windows.channels)
             with atomic(self.plot) as scratch:
-                draw_window(window, forecast, telling_nodes(window.history, 4), self.windows.channels).savefig(scratch)
+                figure.savefig(scratch, metadata={"Creator": _SIGNED})
 
     def abandon(self, error: BaseException) -> None:
         self._open.__exit__(type(error), error, error.__traceback__)

@@ -46,15 +46,17 @@ class ForecastPlots(Reporter):
         for name in self.shown[:_MOST_DOMAINS]:
             if name not in batch.domains or not (member := batch.domains[name]).any():
                 continue
+            forecast = batch.plus_offset(bands(outputs))
             if name not in self.traces:
                 first, nodes = int(member.nonzero()[0]), telling_nodes(batch.history[member])
-                self.traces[name] = _Trace(_cut(batch, first, nodes), bands(outputs)[first, :, nodes].cpu(), nodes)
+                self.traces[name] = _Trace(_cut(batch, first, nodes), forecast[first, :, nodes].cpu(), nodes)
             trace = self.traces[name]
             if len(trace.origins) < _MOST_WINDOWS:
-                target, mask, forecast = (each[:, -1, trace.nodes, 0] for each in (*batch.truth(), bands(outputs)))
+                whole = (batch.plus_offset(batch.truth()[0]), batch.truth()[1], forecast)
+                target, mask, forecast = (each[:, -1, trace.nodes, 0].cpu() for each in whole)
                 trace.origins += batch.origin[member].tolist()
                 lines = torch.cat([target.where(mask, torch.nan)[..., None], forecast], dim=-1)
-                trace.last_steps.append(lines[member].cpu())
+                trace.last_steps.append(lines[member.cpu()])
 
     def findings(self) -> Findings:
         return Findings(figures={f"Forecast and truth: {name}": self._draw(each) for name, each in self.traces.items()})
@@ -83,7 +85,8 @@ def _cut(batch: Batch, window: int, nodes: list[int]) -> Batch:
         name: getattr(batch, name)[:, :, nodes] for name in ("history", "history_mask", "target", "target_mask")
     }
     names = tuple(batch.nodes[node] for node in nodes)
-    few = replace(batch, **readings, nodes=names, extras={}, covariates={}, lagged={})
+    offset = None if batch.offset is None else batch.offset[nodes]
+    few = replace(batch, **readings, nodes=names, offset=offset, extras={}, covariates={}, lagged={})
     return few.select(slice(window, window + 1)).to(torch.device("cpu"))
 
 
@@ -110,7 +113,8 @@ def draw_window(window: Batch, forecast: Tensor, nodes: list[int], channels: tup
         past = times[origin + 1 - len(past) : origin + 1] if (window.history_times.diff() == 1).all() else past
     channels = channels[:3]
     figure, axes = new_figure(len(nodes), len(channels), height=2.2, sharex=True)
-    history, (target, mask) = window.history.where(window.history_mask, torch.nan)[0], window.truth()
+    history = window.plus_offset(window.history).where(window.history_mask, torch.nan)[0]
+    target, mask = window.plus_offset(window.truth()[0]), window.truth()[1]
     for panel, (node, channel) in zip(axes, [(n, c) for n in nodes for c in range(len(channels))], strict=True):
         panel.plot(past, history[:, node, channel], ".-", color=TRUTH, linewidth=1, markersize=3, label="readings")
         if mask.any():

@@ -54,7 +54,7 @@ class Scoreboard(Reporter):
         naive = [name for name in forecasts if name != MODEL]
         if outputs.frozen is not None:
             forecasts[FROZEN] = outputs.frozen
-        truth, errors = Truth(target, mask), {}
+        truth, errors = Truth(target, mask, batch.offset), {}
         for name, forecast in forecasts.items():
             self.scores[name].update(forecast, target, mask, batch.domains, truth)
             errors[name] = (forecast.point - target).abs_().mul_(mask)

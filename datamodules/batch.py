@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -117,6 +118,7 @@ class Batch:
         target_mask: True where `target` is to be scored. A model's `forward` gets None.
         domains: bool `[batch]` for each domain that is scored on these nodes.
         covariates: By name. They include "holiday" and "population" where the data has those.
+        offset: float64 `[node, channel]`. Readings too large for float32 come less this; see `datamodules.offsets`.
     """
 
     history: Tensor
@@ -135,6 +137,7 @@ class Batch:
     domains: dict[str, Tensor] = field(default_factory=dict)
     covariates: dict[str, CovariateValues] = field(default_factory=dict)
     lagged: dict[str, Lagged] = field(default_factory=dict)
+    offset: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.history)
@@ -148,6 +151,12 @@ class Batch:
         if self.target is None or self.target_mask is None:
             raise RuntimeError("the target is hidden from forward(); read it in losses()")
         return self.target, self.target_mask
+
+    def plus_offset(self, values: Tensor) -> Tensor:
+        """Values `[batch, time, node, channel, ...]` as readings: in float64 on the CPU, where there is an offset."""
+        if self.offset is None:
+            return values
+        return values.cpu().double() + torch.from_numpy(self.offset).view(*self.offset.shape, *[1] * (values.ndim - 4))
 
     def extra(self, name: str, fix: str) -> Tensor:
         """An extra that a model cannot do without. `fix` tells the user how to supply it."""

@@ -21,7 +21,7 @@ from datamodules.latest import Request, latest_windows
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.node_samples import NodeSamples
-from datamodules.offsets import as_float32
+from datamodules.offsets import blur_of, with_offsets
 from datamodules.origins import Plan, plan_windows, require_windows
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
@@ -31,7 +31,7 @@ from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
-from datamodules.tables import TABLES, Table, as_table, in_memory, map_tables
+from datamodules.tables import TABLES, Table, as_table, each_table, in_memory, map_tables
 from datamodules.windows import Extra, Windows
 
 
@@ -108,6 +108,11 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         absolute = {name: map_tables(settings[name] or None, lambda path: Path(path).absolute()) for name in paths}
         return plain_items(settings | absolute)[0]
 
+    def input_files(self) -> list[str]:
+        """The files, folders and patterns that the data is read from."""
+        named = [each for name in (*TABLES, "holidays") for each in each_table(getattr(self, name))]
+        return [each for each in named if isinstance(each, str)]
+
     @property
     def title(self) -> str:
         return super().title if isinstance(self.series, str | None) else "table"
@@ -152,13 +157,13 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         """The series and its graph, as a trained model needs them if there is one."""
         if (info := self._trained_on) is None:
             series, graph = super().load(regular, trained)
-            return replace(series, values=as_float32(series.values)), graph
+            return with_offsets(series, self.missing), graph
         self.days_off = info.days_off  # they hold unless the settings name others
         series, graph = respell(*super().load(regular, trained or info), info, self.title)
         unlinked = self.series is not None and self.edges is None and self.grid is None and not graph.num_edges
         if self._keeps_trained_graph or (unlinked and info.graph.weight.numel()):
             graph = trained_graph(series.nodes, info, self)
-        return conform_series(replace(series, values=as_float32(series.values)), info, self), graph
+        return with_offsets(conform_series(series, info, self), self.missing, info.offsets_for(series.nodes)), graph
 
     def train_windows(self) -> Windows:
         """The windows to learn from. They cannot read a target domain."""
@@ -269,6 +274,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
     def _prepare(self) -> Prepared:
         series, graph = self.load()
+        if series.blurred:
+            raise UserError(*blur_of(series), file=self.title)
         if self._trained_on is not None and self.split is not None:
             self.split = self.split.for_trained(self._trained_on.nodes, series)
         plan = plan_windows(series, graph, self)
@@ -297,4 +304,5 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
         inputs = {"days_off": self.days_off, "covariates": describe_covariates(series, plan.partition.train)}
         info = DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
+        info = replace(info, offset=None if series.offset is None else torch.from_numpy(series.offset))
         return with_period(info, series, plan.partition)

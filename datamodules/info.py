@@ -35,6 +35,7 @@ class DataInfo:
         statistics: What the model's own `summarise` returned.
         days_off: The weekend and the holidays.
         zone: The time zone whose clock the calendar follows, "" for times without one, or None where it is not known.
+        offset: float64 `[node, channel]`, what is subtracted from the readings; see `datamodules.offsets`.
         learnt_until: The time of the last training step, where it is known.
         every_row: Whether training took every row up to that time, so that none of them shows the model's errors.
     """
@@ -56,6 +57,7 @@ class DataInfo:
     zone: str | None = None
     learnt_until: str | float | None = None
     every_row: bool = False
+    offset: Tensor | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -78,6 +80,11 @@ class DataInfo:
     def fallback_values(self, nodes: tuple[str, ...]) -> np.ndarray:
         """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""
         return self.for_nodes(self.node_mean, self.mean, nodes).numpy()
+
+    def offsets_for(self, nodes: tuple[str, ...]) -> np.ndarray:
+        """`[node, channel]`: the offsets of training, and NaN for a new node."""
+        known = torch.zeros_like(self.node_mean, dtype=torch.float64) if self.offset is None else self.offset
+        return self.for_nodes(known, known.new_full((self.num_channels,), torch.nan), nodes).numpy()
 
     def is_learnt(self, times: pd.Index) -> np.ndarray:
         """Which times are not after the last training step. Where one side has no zone, the clocks are compared."""

@@ -14,6 +14,7 @@ from datamodules.freshness import closed_times, old_readings
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.needs import Needs
+from datamodules.offsets import blur_of
 from datamodules.origins import with_history
 from datamodules.readings import fill_gaps, moments
 from datamodules.series import Series
@@ -101,6 +102,7 @@ def latest_windows(
             file=settings.title,
         )
     warnings = [*series.warnings, *graph.warnings]
+    warnings += ["{}. {}.".format(*blur_of(series))] if series.blurred else []
     silent = moments(series.values, settings.missing).count.sum(1) == 0
     if silent.all():
         raise UserError("holds no reading", "check the file and --data.missing", file=settings.title)

@@ -42,6 +42,8 @@ class Series:
         notes: How the file was interpreted, in sentences for the user.
         warnings: Doubts about that interpretation, each with the flag that settles it.
         covariates: Inputs that are never forecast, each with its own times and nodes.
+        offset: float64 `[node, channel]`, what was subtracted from the readings to give `values`, if anything.
+        blurred: The nodes whose changes float32 cannot resolve, even with an offset.
     """
 
     values: np.ndarray
@@ -54,6 +56,8 @@ class Series:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     covariates: tuple[Covariate, ...] = ()
+    offset: np.ndarray | None = None
+    blurred: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)
@@ -79,6 +83,7 @@ class Series:
             self,
             values=self.values.take(index, axis=1),
             nodes=tuple(self.nodes[i] for i in index),
+            offset=None if self.offset is None else self.offset[index],
             attributes={name: values[index] for name, values in self.attributes.items()},
         )
 
@@ -86,7 +91,11 @@ class Series:
         """The series of these channels, in this order."""
         if np.array_equal(index, np.arange(len(self.channels))):
             return self
-        return replace(self, values=self.values.take(index, axis=2), channels=tuple(self.channels[i] for i in index))
+        channels, offset = (
+            tuple(self.channels[i] for i in index),
+            None if self.offset is None else self.offset[:, index],
+        )
+        return replace(self, values=self.values.take(index, axis=2), channels=channels, offset=offset)
 
 
 def natural_order(ids: Sequence[str]) -> np.ndarray:

@@ -84,7 +84,7 @@ class Windows:
             for name, values in series.attributes.items()
         }
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
-        self._require_last_input = require_last_input
+        self._require_last_input, self._offset = require_last_input, series.offset
         self.domains = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
         self._of_times: dict[Hashable, Any] = {}
         self._asked, self._extras = extras, [extra.bind(self) for extra in extras]
@@ -177,6 +177,7 @@ class Windows:
             nodes=self.nodes,
             times=self.times,
             extras=extras,
+            offset=self._offset if self._offset is None or self._nodes is None else self._offset[self._nodes],
             covariates=self.covariates.batch(origins, offsets, ahead),
             lagged={name: each for name, each in gathered.items() if isinstance(each, Lagged)},
             target=target,

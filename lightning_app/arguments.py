@@ -12,6 +12,7 @@ from jsonargparse import get_loader
 from datamodules.errors import UserError
 from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import check_classes, is_absent
+from datamodules.stored.own_tables import with_own_tables
 from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app import catalog
 from lightning_app.config_files import as_json, flag_value, read_config, split_configs, suggestion, with_dataset_class
@@ -56,7 +57,9 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
         arguments = [re.sub(r"^(--[^=]+)=None$", r"\1=null", word) for word in arguments]
     files, flags = split_configs(arguments)
     written = [read_config(file) for file in files]
-    contents = [migrate_config(content, file) for file, content in zip(files, written, strict=True)]
+    contents = [
+        with_own_tables(migrate_config(content, file), file) for file, content in zip(files, written, strict=True)
+    ]
     if command != "fit":
         for file, content in zip(files, contents, strict=True):
             check_classes(content, file)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.export import write_csv
+from datamodules.outputs import begins_with, require_kind, require_no_input
 from lightning_app.config_files import suggestion
 
 
@@ -26,6 +27,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--windows", type=int, default=16, help="how many of each domain's windows to use")
     parser.add_argument("--steps", type=int, default=60, help="GNNExplainer's steps; 0 takes each node away in turn")
     parser.add_argument("--output", type=Path, help="also write the table to this CSV file")
+    parser.add_argument("--overwrite", action="store_true", help="also replace a file that is no earlier explanation")
     parser.add_argument("--json", action="store_true", help="print JSON")
     options, rest = parser.parse_known_args(arguments)
     if min(options.top, options.windows) < 1:
@@ -53,6 +55,10 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame
 
     built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest], execute=False)
     model, data = built.model, built.datamodule
+    if options.output is not None:
+        require_no_input(options.output, [*data.input_files(), str(built.run.ckpt_path)], "--output")
+        if not options.overwrite:
+            require_kind(options.output, "explanation", begins_with("domain", "node", "hops", "effect"), "--output")
     model.attach(data)
     if options.node not in (nodes := data.prepared.series.nodes):
         fix = f"{suggestion(options.node, nodes)}`shiftcast inspect` shows the ids"

@@ -10,7 +10,7 @@ class RunOptions:
     run_dir: str | None = None
     """The run's folder. By default runs/<name>/<time>."""
     overwrite: bool = False
-    """Replace the results that the folder already holds."""
+    """Replace the results that the folder holds, or a file at --output that is no earlier forecast."""
     patience: int | None = 20
     """Stop after this many validations without a lower loss; null never stops early."""
     test_after_fit: bool = True

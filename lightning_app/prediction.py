@@ -8,9 +8,8 @@ from lightning.pytorch import Callback
 from callbacks.findings import gather_findings
 from callbacks.forecast_writer import ForecastWriter
 from datamodules.datamodule import NetworkDataModule
-from datamodules.errors import UserError
 from datamodules.loaders import InOrder
-from datamodules.tables import TABLES, each_table
+from datamodules.outputs import require_no_input
 from datamodules.windows import Windows
 from lightning_app.options import PredictOptions
 from models.forecaster import Forecaster
@@ -18,13 +17,11 @@ from models.forecaster import Forecaster
 
 def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool) -> ForecastWriter | None:
     """What writes `--output` and `--plot`. The file has a default name where one is `required`."""
-    if not (required or options.output):
-        return ForecastWriter(None, options.plot) if options.plot else None
-    output = Path(options.output or Path(options.run_dir or "", "forecast.csv"))
-    files = (file for name in TABLES for file in each_table(getattr(data, name)) if isinstance(file, str))
-    if any(Path(file).resolve() == output.resolve() for file in files):
-        raise UserError("the forecast would replace an input file", "choose another --output", file=output)
-    return ForecastWriter(output, options.plot)
+    output = options.output or (Path(options.run_dir or "", "forecast.csv") if required else None)
+    for flag, file in {"--output": output, "--plot": options.plot}.items():
+        if file:
+            require_no_input(Path(file), data.input_files(), flag)
+    return ForecastWriter(output, options.plot, options.overwrite) if output or options.plot else None
 
 
 def prediction_loader(

@@ -260,6 +260,8 @@ class Run:
         def decide() -> Plan:
             if self.options.wandb:
                 dashboard.require_wandb_key()
+            if self.options.run_dir is not None:
+                RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files())
             plan = (plan_fit if fits else plan_evaluation)(self, self.held)
             if plan.note:  # from Python, a result that is not trained anew is worth a warning
                 self.voice.remarks(*(([plan.note], []) if self.voice.verbose else ([], [plan.note])))

@@ -15,6 +15,7 @@ import yaml
 
 from datamodules.errors import UserError
 from datamodules.locks import Busy, Lock
+from datamodules.outputs import require_no_input
 from datamodules.storage import atomic, is_writable, write_text, writing
 
 _CONFIG_HEADING = "# The resolved settings of a Shiftcast run.\n"
@@ -146,10 +147,14 @@ class RunFolder:
                 f"resume with `shiftcast fit --ckpt_path {self.last}`, choose another --run_dir, or add --overwrite",
                 file=self.path,
             )
-        if not (overwrite or self._has_our_config()) and (
-            theirs := [file for file in (self.config, self.report) if file.exists()]
-        ):
-            raise UserError("a run would replace this file", "choose another --run_dir", file=theirs[0])
+        files = (self.config, self.report, self.last, self.final, *self.tables.glob("*"))
+        if not (overwrite or self._has_our_config()) and (theirs := [file for file in files if file.exists()]):
+            raise UserError("a run may replace this file", "choose another --run_dir", file=theirs[0])
+
+    def require_apart_from(self, inputs: Sequence[str]) -> None:
+        """Refuse a folder in which a run would replace one of its inputs, whatever --overwrite says."""
+        for file in (self.config, self.report, self.metrics, *self.tables.glob("*")):
+            require_no_input(file, inputs, "--run_dir")
 
     def write_config(self, config: dict[str, Any]) -> None:
         write_text(self.config, _CONFIG_HEADING + yaml.safe_dump(config, sort_keys=False))

@@ -192,7 +192,7 @@ def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: Sequenc
     try:
         for batch in loader:
             batch = batch.to(model.device)
-            forecast = pipeline(model.forecast(batch), batch)
+            forecast = pipeline(model.forecast(batch), batch).as_readings(batch)
             for sink in sinks:
                 sink.add(forecast, batch)
     except BaseException as error:

@@ -47,6 +47,9 @@ class Partition:
     source_nodes: np.ndarray | None = None
     keep_history: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "targets", {str(name): each for name, each in self.targets.items()})  # such as years
+
     @property
     def domains(self) -> dict[str, Domain]:
         """Everything that is scored, the source first."""

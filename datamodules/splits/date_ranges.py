@@ -12,7 +12,8 @@ from datamodules.splits.base import SOURCE, Domain, Partition, Split, hold_out_t
 class DateRanges(Split):
     """Score periods that you name, such as a storm or a lockdown.
 
-    A range is [first, last] in local time. Both ends count in full: "2020-03-31" includes that whole day.
+    A range is [first, last] in local time. Both ends count in full: "2020-03-31" includes that whole day, and 2020
+    that whole year.
 
     Args:
         targets: A range for each target's name.
@@ -23,8 +24,8 @@ class DateRanges(Split):
 
     def __init__(
         self,
-        targets: dict[str, tuple[str, str]],
-        source: list[tuple[str, str]] | None = None,
+        targets: dict[str, tuple[str | int, str | int]],
+        source: list[tuple[str | int, str | int]] | None = None,
         validation: float = 0.25,
         keep_history: bool = False,
     ) -> None:
@@ -37,10 +38,10 @@ class DateRanges(Split):
 
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         times = self.local_times(series)
-        targets = {name: Domain(_within(times, *ends)) for name, ends in self.targets.items()}
+        targets = {name: Domain(_within(times, *map(str, ends))) for name, ends in self.targets.items()}
         source = ~np.any([domain.steps for domain in targets.values()], axis=0)
         if self.source is not None:
-            source &= np.any([_within(times, *ends) for ends in self.source], axis=0)
+            source &= np.any([_within(times, *map(str, ends)) for ends in self.source], axis=0)
         return Partition(*hold_out_tail(source, self.validation, horizon), targets, keep_history=self.keep_history)
 
 

@@ -7,6 +7,7 @@ from typing import IO, Any
 import torch
 
 from datamodules.errors import UserError
+from datamodules.stored.own_tables import with_own_tables
 
 FORMAT = 3  # of checkpoints and of stored configs
 
@@ -33,6 +34,8 @@ def read_checkpoint_file(file: str | Path | IO[bytes]) -> dict[str, Any]:
     if not isinstance(ours, dict) or not isinstance(ours.get("format"), int):
         raise UserError("this is no Shiftcast checkpoint", "give one that was saved from a Shiftcast model", file=path)
     require_known_format(ours["format"], "checkpoint", path)
+    if path is not None and isinstance(config := ours.get("config"), dict):
+        ours["config"] = with_own_tables(config, path)
     return checkpoint
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from datamodules.batch import Batch
+
 
 @dataclass(eq=False)
 class Forecast:
@@ -25,6 +27,15 @@ class Forecast:
         """Some of the windows."""
         quantiles = None if self.quantiles is None else self.quantiles[windows]
         return Forecast(self.point[windows], quantiles, self.levels, self.frozen and self.frozen.select(windows))
+
+    def as_readings(self, batch: Batch) -> "Forecast":
+        """The forecast of this batch with its nodes' offsets added back, where they have any."""
+        if batch.offset is None:
+            return self
+        quantiles = None if self.quantiles is None else batch.plus_offset(self.quantiles)
+        return Forecast(
+            batch.plus_offset(self.point), quantiles, self.levels, self.frozen and self.frozen.as_readings(batch)
+        )
 
     def first_steps(self, steps: int | None) -> "Forecast":
         """The start of each forecast."""

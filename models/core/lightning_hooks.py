@@ -20,7 +20,7 @@ from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
 from models.core.loss_log import LossLog, not_finite_fix
 from models.core.loss_scale import LossScale, skip_warnings
-from models.core.metrics import MaskedMean, Scores
+from models.core.metrics import MaskedMean, Scores, Truth
 from models.core.migrations import migrate_checkpoint
 from models.core.stages import Phase, Pipeline, Stage
 from models.training.transform import BatchTransform
@@ -183,7 +183,7 @@ class ForecasterHooks(LightningModule):
         forecast, info = self._staged(self._own_forecast(batch), batch), self._model.info
         if (key := repr(list(batch.domains))) not in self._test:
             self._test[key] = Scores(list(batch.domains), forecast.point.shape[1], info.channels)
-        self._test[key].update(forecast, *batch.truth(), batch.domains)
+        self._test[key].update(forecast, *batch.truth(), batch.domains, Truth(*batch.truth(), batch.offset))
         return forecast
 
     def on_test_epoch_end(self) -> None:
@@ -193,7 +193,7 @@ class ForecasterHooks(LightningModule):
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
         if batch_idx == 0:
             self._begin("predict", self.trainer.predict_dataloaders, dataloader_idx)
-        return self._staged(self._model.forecast(batch), batch)
+        return self._staged(self._model.forecast(batch), batch).as_readings(batch)
 
     def _begin(self, phase: Phase, loaders: Any, index: int = 0) -> None:
         loader = loaders[index] if isinstance(loaders, list | tuple) else loaders

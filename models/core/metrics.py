@@ -6,6 +6,7 @@ Every rank sees every evaluation batch whole (see `Forecaster.forecast`), so no 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -41,10 +42,13 @@ class MaskedMean(Metric):
 class Truth:
     """What scoring needs of a batch's target, whatever the forecast. Its `sums` are over the nodes."""
 
-    def __init__(self, target: Tensor, mask: Tensor) -> None:
+    def __init__(self, target: Tensor, mask: Tensor, offset: np.ndarray | None = None) -> None:
         self.values, self.weight = _precise(target), _precise(mask)
         kept = self.values * self.weight
         size = kept.abs()
+        if offset is not None:  # R² is the same about any centre, and a near one spares its sums the large squares
+            level = torch.from_numpy(offset).to(kept.device)
+            size, kept = (kept + level).abs() * self.weight, (kept + level - level.mean()) * self.weight
         self.divisor = size.where(size > 0, torch.inf)  # a relative error is 0 where the truth is
         terms = {"count": self.weight, "nonzero": size.sign(), "size": size, "total": kept, "squares": kept**2}
         self.sums = {name: term.sum(2) for name, term in terms.items()}

@@ -38,7 +38,9 @@ def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataMod
     old = info_of(checkpoint)
     data.meet(Needs(trained_on=old))
     new = data.prepared.info
-    info = replace(old, graph=new.graph, attributes=new.attributes, days_off=new.days_off, zone=new.zone)
+    info = replace(
+        old, graph=new.graph, attributes=new.attributes, days_off=new.days_off, zone=new.zone, offset=new.offset
+    )
     info = replace(info, covariates=new.covariates)  # the old scaling, with the new nodes' static values
     if not old.is_learnt(data.prepared.series.times[data.prepared.plan.partition.train]).all() or new.every_row:
         info = replace(info, learnt_until=new.learnt_until, every_row=new.every_row)

@@ -178,3 +178,11 @@ def test_rdgcn_beats_persistence_on_the_simulated_weekend(shiftcast):
     assert "simulated-roads" in printed
     metrics = metrics_of("run")
     assert metrics["domains"]["weekend"]["mae"] < 0.95 * metrics["baselines"]["Persistence"]["weekend"]["mae"]
+
+
+def test_targets_may_be_named_and_bounded_by_years(shiftcast, tmp_path):
+    flags = write_files(tmp_path, tiny_series(48, frequency="MS", start="2014-01-01"))
+    split = ["--data.split=DateRanges", "--data.split.targets={2016: [2016-01-01, 2016-12-31], 2017: [2017, 2017]}"]
+    printed = shiftcast("fit", *flags, *split, "--model=Persistence", "--pictures=false", "--run_dir=a")
+    assert [metrics_of("a")["domains"][year]["count"] for year in ("2016", "2017")] == [60, 60]
+    assert " 2017 " in printed
