@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from datamodules.clock import extend, step_seconds
 from datamodules.covariates.covariate import NO_EVENT, Covariate, Mark
 from datamodules.errors import UserError
 from datamodules.readers.ids import match_ids
+from datamodules.readers.source import flag
 from datamodules.series import Series, Trajectories
 
 _DAY = 86_400e6
@@ -70,18 +72,53 @@ class Aligned:
     columns: np.ndarray | None
     blank: float = np.nan
 
-    def select_nodes(self, index: np.ndarray) -> "Aligned":
+    def select_nodes(self, index: np.ndarray) -> Self:
         """A covariate that has a column for each node, for some of the nodes."""
         return replace(self, columns=index if self.columns is None else self.columns[index])
 
-    def at(self, places: np.ndarray) -> np.ndarray:
-        """A new array `[*places.shape, node or 1]`, NaN where missing."""
-        rows = np.zeros_like(places) if self.rows is None else self.rows[places]
+    def at(self, places: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """A new array `[*places.shape, node or 1]`, NaN where missing, as it is known at the places `origins`."""
+        found = self._find(places, origins)
+        return found if np.isnan(self.blank) else np.nan_to_num(found, copy=False, nan=self.blank)
+
+    def _find(self, places: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        return self._take(np.zeros_like(places) if self.rows is None else self.rows[places])
+
+    def _take(self, rows: np.ndarray) -> np.ndarray:
         found = self.values[rows] if self.columns is None else self.values[rows[..., None], self.columns]
         found[rows < 0] = np.nan
         if self.columns is not None:
             found[..., self.columns < 0] = np.nan
-        return found if np.isnan(self.blank) else np.nan_to_num(found, copy=False, nan=self.blank)
+        return found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AlignedIssues(Aligned):
+    """The same for a covariate with issue times, whose rows are sorted by valid time and then by issue.
+
+    Attributes:
+        keys: For each row, the rank of its valid time times `issues`, plus the rank of its issue.
+        issues: How many issues there are.
+        spans: `[2, place]`: the rank of the first valid time that makes each step, and the one after the last.
+        known: `[place]`: how many issues are known there.
+        combine: How several valid times make one step.
+    """
+
+    keys: np.ndarray
+    issues: int
+    spans: np.ndarray
+    known: np.ndarray
+    combine: Literal["last", "sum", "mean"]
+
+    def _find(self, places: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        first, end = self.spans[:, places]
+        total, count = np.float32(0), np.float32(0)
+        for valid in (first + each for each in range((end - first).max(initial=1))):
+            rows = np.searchsorted(self.keys, valid * self.issues + self.known[origins]) - 1
+            values = self._take(np.where((valid < end) & (self.keys[rows] // self.issues == valid), rows, -1))
+            there = ~np.isnan(values)
+            total, count = np.where(there, values + total * (self.combine != "last"), total), count + there
+        return np.where(count > 0, total / (count.clip(1) if self.combine == "mean" else 1), np.nan)
 
 
 def align(covariate: Covariate, timeline: Timeline, nodes: Sequence[str]) -> Aligned:
@@ -90,6 +127,16 @@ def align(covariate: Covariate, timeline: Timeline, nodes: Sequence[str]) -> Ali
     blank = np.nan if covariate.fill != "zero" else (covariate.categories or (NO_EVENT,)).index(NO_EVENT)
     if (own := covariate.times) is None:
         return Aligned(covariate.values, None, columns, blank)
+    if covariate.issued is not None:
+        (ranks, valid), (issue, issued) = (pd.factorize(each, sort=True) for each in (own, covariate.issued))
+        return AlignedIssues(
+            *(covariate.values, None, columns, blank),
+            keys=ranks * len(issued) + issue,
+            issues=len(issued),
+            spans=np.hstack([_ranges(covariate, valid, times, timeline.frequency) for times in timeline.runs.values()]),
+            known=np.hstack([_count_known(covariate, issued, times, timeline) for times in timeline.runs.values()]),
+            combine="last" if covariate.categories is not None else "sum" if covariate.fill == "zero" else "mean",
+        )
     runs = covariate.trajectories or Trajectories(("",), np.zeros(1, int))
     limits = dict(zip(runs.names, zip(runs.starts, [*runs.starts[1:], len(own)], strict=True), strict=True))
     ranges = []
@@ -144,6 +191,22 @@ def _ranges(covariate: Covariate, own: pd.Index, times: pd.Index, frequency: str
     return np.stack([np.minimum(first, (last - 1).clip(0)) if covariate.fill == "hold" else first, last])
 
 
+def _count_known(covariate: Covariate, issued: pd.Index, times: pd.Index, timeline: Timeline) -> np.ndarray:
+    """How many of the ascending issues are known at each step. Over the horizon, no more than at the last reading."""
+    dated = isinstance(times, pd.DatetimeIndex)
+    if dated and (issued.tz is not None or times.tz is not None):
+        if times.tz is None:
+            raise _no_zone(covariate.name, issued)
+        if issued.tz is None or times.is_normalized:
+            local = issued if issued.tz is None else issued.tz_convert(times.tz).tz_localize(None)
+            issued, times = local, times.tz_localize(None)
+    step = float(np.median(np.diff(_ticks(times)))) if len(times) > 2 else _size(timeline.frequency)
+    moment = 1.0 if dated else 1e-6 * step
+    unit = _DAY if dated and times.tz is None and times.is_normalized else moment
+    end = _spans(times, timeline.frequency, step, covariate.mark or "end", unit, moment)[1]
+    return np.searchsorted(np.maximum.accumulate(_ticks(issued)), np.minimum(end, end[-1 - timeline.horizon]))
+
+
 def _spans(
     times: pd.Index, frequency: str | float | None, step: float, mark: Mark, unit: float, moment: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -173,13 +236,17 @@ def _on_one_clock(name: str, own: pd.Index, times: pd.Index) -> tuple[pd.Index, 
     if own.tz is None or (own.is_normalized and len(own) > 1):
         return own.tz_localize(None), times.tz_localize(None)
     if times.tz is None:
-        raise UserError(
-            f"the times of the covariate {name!r} are in the zone {own.tz}, and those of the series are in none",
-            f"give the zone of the series' clock, such as --data.timezone {own.tz}",
-        )
+        raise _no_zone(name, own)
     if times.is_normalized:
         return own.tz_convert(times.tz).tz_localize(None), times.tz_localize(None)
     return own, times
+
+
+def _no_zone(name: str, own: pd.Index) -> UserError:
+    return UserError(
+        f"the times of the covariate {name!r} are in the zone {own.tz}, and those of the series are in none",
+        f"give the zone of the series' clock, such as {flag('timezone', str(own.tz))}",
+    )
 
 
 def _ticks(times: pd.Index) -> np.ndarray:

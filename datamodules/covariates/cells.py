@@ -1,6 +1,7 @@
 """A covariate's cells as numbers or as categories."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from datamodules.covariates.covariate import NO_EVENT
 from datamodules.covariates.options import Wanted
 from datamodules.errors import UserError
+from datamodules.readers.cells.dates import looks_like_date
 from datamodules.readers.cells.numbers import is_missing, looks_like_number, read_numbers
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table
@@ -31,6 +33,13 @@ def read_cells(
             failure = error
     parts = [table.labels(column) for column in columns]
     labels = sorted({label for _, own in parts for label in own if not _is_gap(label, missing)})
+    if categorical is None and len(columns) > 1 and 2 * sum(map(_is_day, labels)) > len(labels):
+        given = Path(table.source.name).is_file()
+        fix = (
+            f"If they are days off, set {flag('holidays', table.source.name) if given else '--data.holidays'} instead."
+        )
+        fix += " For other events, give a row for each, with its date in one column and its name in another."
+        raise table.error("The cells hold dates, which are no values of a covariate.", fix, 0, columns[0])
     meaning: dict[str, float] = {label: code for code, label in enumerate(labels)}
     categories: tuple[str, ...] | None = tuple(labels)
     if failure is not None and all(label.casefold() in _TRUTH for label in labels):
@@ -60,6 +69,11 @@ def as_categories(values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     codes, numbers = pd.factorize(values.ravel(), sort=True)
     labels = tuple(np.format_float_positional(number, trim="-") for number in numbers)
     return np.where(codes < 0, np.nan, codes).astype(np.float32).reshape(values.shape), labels
+
+
+def _is_day(label: str) -> bool:
+    """Whether it is a date, with or without its year."""
+    return any(map(str.isdigit, label)) and (looks_like_date(label) or looks_like_date(f"{label} 2000"))
 
 
 def _is_gap(label: str, missing: Sequence[str]) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from datamodules.covariates.align import Timeline, align, columns_of
 from datamodules.covariates.covariate import NO_EVENT, Covariate
+from datamodules.covariates.options import fill_flag
 from datamodules.covariates.statistics import inputs_of, value_blocks
 from datamodules.errors import some
 from datamodules.readers.ids import match_ids
@@ -35,6 +36,7 @@ def summary(covariate: Covariate, series: Series) -> dict[str, Any]:
         "start": start,
         "end": end,
         "frequency": covariate.frequency,
+        "issues": None if covariate.issued is None else covariate.issued.nunique(),
         "missing": int(missing.sum()),
         "missing_share": float(missing.sum() / cells),
         "first_gap": gap,
@@ -49,6 +51,8 @@ def in_words(facts: dict[str, Any]) -> str:
     if facts["start"] is not None:
         step = f"every {facts['frequency']}" if facts["frequency"] else "at uneven times"
         parts.append(f"{step} from {facts['start']} to {facts['end']}")
+    if facts["issues"]:
+        parts.append(f"{facts['issues']:,} issues")
     first = "" if facts["first_gap"] is None else f", first at {facts['first_gap']}"
     gaps = f"{facts['missing']:,} missing ({facts['missing_share']:.1%}){first}"
     return f"Covariate {facts['name']!r}: {'; '.join([*parts, gaps if facts['missing'] else 'no gaps'])}."
@@ -62,10 +66,10 @@ def with_remarks(series: Series, missing: float | None) -> Series:
         notes.append(in_words(facts))
         doubts += [*_about_nodes(covariate, series), *_about_step(covariate), *_about_copy(covariate, series, missing)]
         if facts["missing_share"] > 0.5 and covariate.times is not None and not (covariate.fill or covariate.info):
-            flag = f"--data.covariate_fill.{covariate.name}"
+            zero, hold, mask = (fill_flag(covariate.name, fill) for fill in ("zero", "hold", "mask"))
             doubts.append(
                 f"The covariate {covariate.name!r} is missing for {facts['missing_share']:.0%} of the series. If only "
-                f"events are listed, set {flag} zero; if only changes are, {flag} hold; if it is unknown, {flag} mask."
+                f"events are listed, set {zero}; if only changes are, {hold}; if it is unknown, {mask}."
             )
     return replace(series, notes=(*series.notes, *notes), warnings=(*series.warnings, *dict.fromkeys(doubts)))
 
@@ -80,7 +84,7 @@ def _about_nodes(covariate: Covariate, series: Series) -> list[str]:
     if names and covariate.fill not in ("zero", "mask"):
         doubts.append(
             f"The covariate {covariate.name!r} has no value for the nodes {some(names)}, so it is masked there. Add "
-            f"their values, or confirm with --data.covariate_fill.{covariate.name} mask."
+            f"their values, or confirm with {fill_flag(covariate.name, 'mask')}."
         )
     if covariate.info is None and len(unknown := np.flatnonzero(match_ids(covariate.nodes, series.nodes) < 0)):
         doubts.append(
@@ -105,7 +109,7 @@ def _about_copy(covariate: Covariate, series: Series, missing: float | None) -> 
     if covariate.kind != "future" or covariate.categories is not None or len(series) < _LEAST_STEPS:
         return []
     steps = np.arange(max(0, len(series) - max(_LEAST_STEPS, _MOST_VALUES // series.values[0].size)), len(series))
-    inputs = align(covariate, Timeline.of(series), series.nodes).at(steps).astype(np.float64)
+    inputs = align(covariate, Timeline.of(series), series.nodes).at(steps, (steps - 1).clip(0)).astype(np.float64)
     doubts = []
     for channel, name in enumerate(series.channels):
         target = series.values[steps[0] :, :, channel]

@@ -33,6 +33,8 @@ class CovariateInfo:
         gaps: Whether any value was missing.
         absent: The nodes that had no value at all.
         node_values: A static covariate's number, or category's position, for each training node.
+        issue_column: The column of its issue times, if it had any.
+        issue_delay: How long after its time an issue is known, in seconds or in the unit of numeric times.
     """
 
     name: str
@@ -46,6 +48,8 @@ class CovariateInfo:
     gaps: bool = False
     absent: tuple[str, ...] = ()
     node_values: tuple[float | None, ...] = ()
+    issue_column: str | None = None
+    issue_delay: float = 0.0
 
     @property
     def width(self) -> int:
@@ -70,6 +74,9 @@ class Covariate:
         mark: Whether the times mark the starts or the ends of their steps, if the user has said so.
         implied: Whether it only comes with the holidays or the nodes' attributes, which models read elsewhere.
         info: What the model knows about it, once that is settled.
+        issued: When each row became known, if it is a forecast or may be revised. A time then has a row for each issue.
+        issue_column: As in `CovariateInfo`.
+        issue_delay: As in `CovariateInfo`. `issued` includes it.
     """
 
     name: str
@@ -84,3 +91,6 @@ class Covariate:
     mark: Mark | None = None
     implied: bool = False
     info: CovariateInfo | None = None
+    issued: pd.Index | None = None
+    issue_column: str | None = None
+    issue_delay: float = 0.0

@@ -13,7 +13,8 @@ import pyarrow as pa
 from datamodules.clock import step_seconds
 from datamodules.covariates.cells import read_cells
 from datamodules.covariates.covariate import Covariate
-from datamodules.covariates.options import CovariateOptions, Wanted
+from datamodules.covariates.issues import Issues, split_issues
+from datamodules.covariates.options import CovariateFileOptions, CovariateOptions, Wanted
 from datamodules.errors import UserError, some
 from datamodules.readers import names as patterns
 from datamodules.readers.cells.times import holds_dates
@@ -25,7 +26,8 @@ from datamodules.readers.reshape.readings import Readings
 from datamodules.readers.reshape.tables import node_ids, table_readings
 from datamodules.readers.roles.assign import assign_roles, find_keys
 from datamodules.readers.roles.verdicts import Role, Roles, Verdict
-from datamodules.readers.source import Source
+from datamodules.readers.source import Source, flag
+from datamodules.readers.table import Table
 from datamodules.readers.tables.find import find_arrays, read_table
 from datamodules.readers.tables.folder import read_folder
 from datamodules.readers.tables.selection import choose_rows
@@ -33,7 +35,7 @@ from datamodules.readers.tables.series_header import find_header
 from datamodules.readers.timegrid.fill import to_series
 from datamodules.series import Series
 
-_FLAG = re.compile(rf"--data\.({'|'.join(each.name for each in fields(SeriesOptions))})\b")
+_FLAG = re.compile(rf"--data\.({'|'.join(each.name for each in fields(CovariateFileOptions))})\b")
 _CALENDAR = re.compile(r"year|quarter|month|week|day|hour|minute")
 Categories = dict[str, tuple[str, ...] | None]
 
@@ -87,15 +89,20 @@ def _read(
 ) -> tuple[list[Covariate], bool]:
     options: Any = source.options
     categories: Categories = {}
+    issues = None
     if (arrays := find_arrays(source, options.key, "key")) is not None:
         readings, by_node = _named_arrays(array_readings(source, arrays, options), stem, series)
     else:
-        readings, categories, by_node = _table_readings(source, stem, series, settings, wanted)
-    table = _on_own_times(source, readings, series, settings, wanted)
+        whole = read_folder(source, options) if source.kind == "folder" else read_table(source, options.key, "key")
+        cells = choose_rows(whole if source.kind == "folder" else find_header(whole, options), options)
+        cells, issues = split_issues(cells, options, series.nodes, wanted)
+        options.trajectory_column = issues.column if issues else options.trajectory_column
+        readings, categories, by_node = _table_readings(cells, stem, series, settings, wanted)
+    given = source, readings, series, settings, wanted
+    table, own = _by_issue(*given, issues) if issues else _by_time(*given)
     values = (
         table.values if options.missing is None else np.where(table.values == options.missing, np.nan, table.values)
     )
-    frequency = table.frequency if options.frequency is not None or _is_even(table) else None
     nameless = by_node and table.channels == ("value",)
     if by_node:
         columns = {stem if nameless else name: values[..., i] for i, name in enumerate(table.channels)}
@@ -108,8 +115,9 @@ def _read(
             for j, channel in enumerate(table.channels)
         }
     ignored, nodes = listed(options.ignore, columns), table.nodes if by_node else None
+    shared = None if by_node else categories.get(stem)  # where each row is a covariate
     return [
-        Covariate(name, "past", each, table.times, frequency, nodes, categories.get(title), table.trajectories)
+        Covariate(name, "past", each, table.times, nodes=nodes, categories=categories.get(title, shared), **own)
         for name, (title, each) in zip(wanted.spell(list(columns)), columns.items(), strict=True)
         if title not in ignored
     ], nameless
@@ -127,12 +135,10 @@ def _named_arrays(readings: Readings, stem: str, series: Series) -> tuple[Readin
 
 
 def _table_readings(
-    source: Source, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted
+    table: Table, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted
 ) -> tuple[Readings, Categories, bool]:
     """The rows with their categories as numbers, those categories, and whether the nodes are the series'."""
-    options: Any = source.options
-    whole = read_folder(source, options) if source.kind == "folder" else read_table(source, options.key, "key")
-    table = choose_rows(whole if source.kind == "folder" else find_header(whole, options), options)
+    options: Any = table.source.options
     for name in ("time_column", "node_column", "trajectory_column"):  # the series' own, if this file has them too
         if getattr(options, name) is None and set(listed(getattr(settings, name)) or [""]) <= set(table.names or ()):
             setattr(options, name, getattr(settings, name))
@@ -182,7 +188,7 @@ def _settle_nodes(roles: Roles, series: Series) -> bool:
             f"None of the ids in column {table.name(keys[0])} ({some(ids, 3)}) is a node of the series "
             f"({some(series.nodes, 3)}).",
             f"Use the series' ids, or name their column with --data.node_column. To give one id's rows to the whole "
-            f"network, set --data.where {table.title(keys[0])}={ids[0]}.",
+            f"network, set {flag('where', f'{table.title(keys[0])}={ids[0]}')}.",
         )
     if len(ids) == 1 and not blank:
         table.source.note(f"{ids[0]!r} is no node of the series, so its values count for the whole network.")
@@ -216,6 +222,46 @@ def _covariate_columns(roles: Roles, wanted: Wanted, by_node: bool) -> list[int]
     return columns
 
 
+def _by_time(
+    source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted
+) -> tuple[Series, dict[str, Any]]:
+    """The rows, and what else a `Covariate` says about their times."""
+    options: Any = source.options
+    table = _on_own_times(source, readings, series, settings, wanted)
+    if table.trajectories is not None and series.trajectories is None:
+        if len(runs := table.trajectories.names) > 1:
+            fix = f"Choose the rows of one: set --data.where to their column and {runs[0]!r}, joined by =."
+            raise source.error(f"It holds several trajectories or scenarios ({some(runs)}), and the series one.", fix)
+        table = replace(table, trajectories=None)
+    frequency = table.frequency if options.frequency is not None or _is_even(table) else None
+    table = replace(table, times=_on_series_clock(table.times, series, settings))
+    return table, {"frequency": frequency, "trajectories": table.trajectories}
+
+
+def _by_issue(
+    source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted, issues: Issues
+) -> tuple[Series, dict[str, Any]]:
+    """As `_by_time`, for rows whose runs are issues. The step is that of all their valid times together."""
+    options: Any = source.options
+    together = Source(source.name, SeriesOptions.like(options, duplicates="first"))
+    valid, own = _by_time(together, replace(readings, run_of=None, runs=()), series, settings, wanted)
+    options.frequency = valid.frequency
+    table = _on_own_times(source, readings, series, settings, wanted)
+    assert table.trajectories is not None
+    numbers = np.repeat(np.array(table.trajectories.names, int), np.diff(table.trajectories.starts, append=len(table)))
+    issued = _on_series_clock(issues.known(numbers, getattr(table.times, "tz", None)), series, settings)
+    if isinstance(issued, pd.DatetimeIndex) != table.dated:
+        raise source.error("Only one of the issue times and the valid times are dates.", "Write both in one way.")
+    own |= {"issued": issued, "issue_column": issues.column, "issue_delay": issues.delay}
+    return replace(table, times=_on_series_clock(table.times, series, settings)), own
+
+
+def _on_series_clock(times: pd.Index, series: Series, settings: CovariateOptions) -> pd.Index:
+    if getattr(times, "tz", None) is not None and series.times.tz is None and settings.timezone is not None:
+        return times.tz_convert(settings.timezone).tz_localize(None)
+    return times
+
+
 def _on_own_times(
     source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted
 ) -> Series:
@@ -237,13 +283,6 @@ def _on_own_times(
         ours, theirs = ("dates" if each.dated else "plain numbers" for each in (table, series))
         fix = "Give both files times of one kind, or name the column of times with --data.time_column."
         raise source.error(f"Its times are {ours}, and those of the series are {theirs}.", fix)
-    if table.trajectories is not None and series.trajectories is None:
-        if len(runs := table.trajectories.names) > 1:
-            fix = f"Choose the rows of one, as in --data.where scenario={runs[0]}."
-            raise source.error(f"It holds several trajectories or scenarios ({some(runs)}), and the series one.", fix)
-        table = replace(table, trajectories=None)
-    if table.dated and table.times.tz is not None and series.times.tz is None and settings.timezone is not None:
-        table = replace(table, times=table.times.tz_convert(settings.timezone).tz_localize(None))
     return table
 
 

@@ -47,9 +47,10 @@ class CovariateWindows:
     def read(self, name: str, origins: np.ndarray, offsets: np.ndarray, recoded: bool = True) -> np.ndarray:
         """`[origin, offset, node or 1]` with NaN where missing, and with categories as the model numbers them.
 
-        It does not check that the covariate is known at these steps.
+        Of several issues, each origin reads the newest that it knows. A past covariate is not stopped at the origin.
         """
-        covariate, values = self.covariates[name], self._aligned[name].at(self.timeline.places(origins, offsets))
+        covariate, own = self.covariates[name], self.timeline.places(origins, np.zeros(1, int))
+        values = self._aligned[name].at(own + offsets, own)
         if recoded and covariate.categories is not None and covariate.info is not None:
             return recode(values, covariate.categories, covariate.info.categories or ())
         return values

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import step_seconds
-from datamodules.covariates.cells import as_categories, read_cells, recode
+from datamodules.covariates.cells import as_categories, read_cells
 from datamodules.covariates.covariate import NO_EVENT, Covariate
 from datamodules.covariates.files import CovariateFile, read_covariates
+from datamodules.covariates.merge import by_valid_time, merged
 from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
 from datamodules.covariates.static import as_static, read_static, remembered
 from datamodules.days_off import DaysOff
@@ -63,7 +64,7 @@ def with_covariates(
         if each.name in wanted.kinds or (wanted.trained is None and not np.isnan(each.values).all()):
             remarks = warnings if each.name in [column.name for column in given] else notes
             each = _typed(each, wanted)
-            found[each.name] = _merged(found[each.name], each, remarks) if each.name in found else each
+            found[each.name] = merged(found[each.name], each, series, remarks) if each.name in found else each
     if both := [name for name in found if name in (*series.channels, *series.nodes)]:
         warnings.append(
             f"{some(both)} is a covariate, and the series has readings of that name too, which are forecast and "
@@ -74,7 +75,7 @@ def with_covariates(
     for name, info in (wanted.trained or {}).items():
         if info.kind == "static" and trained is not None:
             stored = remembered(info, trained.nodes)
-            found[name] = _merged(stored, found[name], []) if name in found else stored
+            found[name] = merged(stored, found[name], series, []) if name in found else stored
     wanted.require_found(list(found), [] if trained else list(options.covariate_fill or ()))
     covariates = tuple(_settled(found[name], options, wanted) for name in sorted(found))
     return replace(series, covariates=covariates, notes=(*series.notes, *notes), warnings=(*series.warnings, *warnings))
@@ -161,6 +162,16 @@ def _typed(covariate: Covariate, wanted: Wanted) -> Covariate:
 
 def _settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) -> Covariate:
     fill = (options.covariate_fill or {}).get(covariate.name)
+    if covariate.issued is not None:
+        if fill == "hold":
+            fix = "list a value for each valid time, and leave out --data.covariate_fill"
+            raise UserError(f"the covariate {covariate.name!r} has issue times, so its values cannot be held", fix)
+        covariate = by_valid_time(covariate)
+    elif (info := wanted.info(covariate.name)) and info.issue_column:
+        raise UserError(
+            f"the model was fitted on issues of {covariate.name!r}, and these values have no issue times",
+            f"add the column {info.issue_column!r}, with the time at which each row became known",
+        )
     if fill == "hold":
         table, runs = pd.DataFrame(covariate.values), covariate.trajectories
         run = np.searchsorted(runs.starts if runs else [0], table.index, "right")
@@ -169,37 +180,3 @@ def _settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) ->
         covariate = replace(covariate, categories=(*covariate.categories, NO_EVENT))
     kind = wanted.kinds.get(covariate.name, covariate.kind)
     return replace(covariate, kind=kind, fill=fill, mark=options.time_marks, info=wanted.info(covariate.name))
-
-
-def _merged(first: Covariate, second: Covariate, remarks: list[str]) -> Covariate:
-    """One covariate from two places, such as its history and its forecast. Where both have a value, the second's."""
-    steps = {step_seconds(each) or each for each in (first.frequency, second.frequency) if each is not None}
-    zoned = {getattr(each.times, "tz", None) is None for each in (first, second)}
-    forms = {(each.categories is None, each.times is None) for each in (first, second)}
-    if max(len(steps), len(zoned), len(forms)) > 1 or first.trajectories or second.trajectories:
-        raise UserError(
-            f"the covariate {first.name!r} is given twice, with other steps, time zones or kinds of value",
-            "put its values in one file, or rename one of the two",
-        )
-    categories, values = first.categories, second.values
-    if categories is not None and second.categories is not None:
-        categories = tuple(dict.fromkeys((*categories, *second.categories)))
-        values = recode(values, second.categories, categories)
-    nodes = tuple(dict.fromkeys((*(first.nodes or ()), *(second.nodes or ())))) or None
-    earlier, later = (_frame(each, first.times, nodes) for each in (first, replace(second, values=values)))
-    table = later.combine_first(earlier).reindex(columns=nodes or [0])
-    if differing := int(((table - earlier).abs() > 0).to_numpy().sum()):
-        remarks.append(
-            f"The covariate {first.name!r} is given twice, and {differing:,} values differ. Those of the last file "
-            "of --data.covariates are used."
-        )
-    times, frequency = None if first.times is None else table.index, first.frequency or second.frequency
-    return Covariate(first.name, first.kind, table.to_numpy(np.float32), times, frequency, nodes, categories)
-
-
-def _frame(covariate: Covariate, like: pd.Index | None, nodes: tuple[str, ...] | None) -> pd.DataFrame:
-    times = covariate.times
-    if isinstance(times, pd.DatetimeIndex) and isinstance(like, pd.DatetimeIndex) and like.tz is not None:
-        times = times.tz_convert(like.tz)
-    columns = covariate.nodes or nodes or (0,)
-    return pd.DataFrame(np.broadcast_to(covariate.values, (len(covariate.values), len(columns))), times, list(columns))

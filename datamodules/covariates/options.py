@@ -1,5 +1,6 @@
 """The `--data.*` flags of covariates, and what they and a trained model ask the readers for."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, get_args
@@ -8,8 +9,18 @@ from datamodules.covariates.covariate import CovariateInfo, Fill, Kind, Mark
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, word
 from datamodules.readers.options import FileOptions, SeriesOptions, Trained
+from datamodules.readers.source import flag
 
 _NAMING_FLAGS: dict[str, Kind] = {"past": "past", "future": "future", "static_columns": "static"}
+
+
+def fill_flag(name: str, fill: str) -> str:
+    """The flag that gives a covariate this fill. The parser would take a point in its name for another level."""
+    return (
+        flag("covariate_fill", json.dumps({name: fill}))
+        if "." in name or "=" in name
+        else flag(f"covariate_fill.{name}", fill)
+    )
 
 
 class TrainedWithCovariates(Trained, Protocol):
@@ -20,6 +31,16 @@ class TrainedWithCovariates(Trained, Protocol):
 
     @property
     def attributes(self) -> dict[str, Any]: ...
+
+
+@dataclass(kw_only=True, eq=False)
+class CovariateFileOptions(SeriesOptions):
+    """How to read a file of covariates. Each field is a `--data.covariate_options.<name>` flag."""
+
+    issue_column: str | None = None
+    """The column that says when each row became known, where it is not evident."""
+    issue_delay: str | float | None = None
+    """How long after its time an issue is known, such as 6h. By default at once, or at the end of a bare date."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -45,9 +66,9 @@ class CovariateOptions(SeriesOptions):
     time_marks: Mark | None = None
     """Whether times mark the start or the end of their steps. It matters for covariates at another step."""
 
-    def reading_options(self) -> SeriesOptions:
+    def reading_options(self) -> CovariateFileOptions:
         """The flags that a file of covariates is read with."""
-        types = {each.name: each.type for each in fields(SeriesOptions)}
+        types = {each.name: each.type for each in fields(CovariateFileOptions)}
         shared = [*(each.name for each in fields(FileOptions)), "day_first", "na_values"]
         flags: dict[str, Any] = {name: getattr(self, name) for name in shared}
         flags["events"] = False
@@ -61,7 +82,7 @@ class CovariateOptions(SeriesOptions):
                 wanted = "true or false" if bool in allowed else "a whole number"
                 raise UserError(f"--data.covariate_options.{name} is {value!r}", f"give {wanted}")
             flags[name] = value
-        return SeriesOptions(**flags)
+        return CovariateFileOptions(**flags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +103,8 @@ class Wanted:
     def of(cls, options: CovariateOptions, trained: TrainedWithCovariates | None) -> "Wanted":
         kinds: dict[str, Kind] = {}
         known = None if trained is None else {each.name: each for each in trained.covariates}
-        for flag, kind in _NAMING_FLAGS.items():
-            for name in listed(getattr(options, flag)):
+        for option, kind in _NAMING_FLAGS.items():
+            for name in listed(getattr(options, option)):
                 if kinds.setdefault(name, kind) != kind:
                     raise UserError(f"{name!r} is named as {kinds[name]} and as {kind}", "name it in one flag alone")
         if known is None:

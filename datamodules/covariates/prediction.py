@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.covariates.covariate import Covariate
+from datamodules.covariates.options import fill_flag
 from datamodules.errors import UserError, some
 from datamodules.readings import blocks
 from datamodules.series import Series
@@ -95,7 +96,7 @@ def _require_history(windows: Windows, covariate: Covariate, origins: np.ndarray
             f"the covariate {covariate.name!r} has no value for the model's history: "
             f"{_times(windows, origins, offsets, blank & empty[:, None])}",
             "give its values for those times with --data.covariates, which takes a list of files; to forecast "
-            f"without them, set --data.covariate_fill.{covariate.name} mask",
+            f"without them, set {fill_flag(covariate.name, 'mask')}",
         )
     if (stale := blank[:, ::-1].cumprod(1)[:, ::-1] > 0).any():
         warning = f"The covariate {covariate.name!r} has no value for {_times(windows, origins, offsets, stale)}"
@@ -107,11 +108,13 @@ def _require_future(windows: Windows, covariate: Covariate, origins: np.ndarray,
     if (missing := _missing(windows, covariate, origins, offsets)).any():
         lacking = missing.any((0, 1))
         where = "" if lacking.all() else f" at the nodes {some(np.array(windows.nodes)[lacking])}"
+        if covariate.issued is not None:
+            where += f", in the issues known at {windows.times[origins[-1]]},"
         raise UserError(
             f"the future covariate {covariate.name!r} has no value{where} for "
             f"{_times(windows, origins, offsets, missing.sum(2) > 0)}",
             "add those times to the file of --data.covariates, or to the series as rows whose readings are blank; "
-            f"to forecast without them, set --data.covariate_fill.{covariate.name} mask",
+            f"to forecast without them, set {fill_flag(covariate.name, 'mask')}",
         )
 
 

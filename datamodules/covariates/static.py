@@ -17,6 +17,7 @@ from datamodules.readers.graphs.edge_tables import find_id_header, id_column
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.names import ID, ROW_NUMBER
 from datamodules.readers.opening.files import Given, open_source
+from datamodules.readers.source import flag
 from datamodules.readers.table import Table
 from datamodules.readers.tables.find import read_table
 from datamodules.readers.tables.header import drop_margins
@@ -28,7 +29,7 @@ _FEW_NODES = 6  # so few may each have a category of their own by chance
 def read_static(given: Given, nodes: tuple[str, ...], settings: CovariateOptions, wanted: Wanted) -> CovariateFile:
     """The columns of a table of nodes. Those that only name the nodes are left out."""
     if isinstance(given, str) and not Path(given).suffix and not Path(given).expanduser().exists():
-        fix = f"give a file with a row for each node; to name columns, use --data.static_columns {given}"
+        fix = f"give a file with a row for each node; to name columns, use {flag('static_columns', given)}"
         raise UserError(f"--data.static {given} is no file", fix)
     source = open_source(given, settings, None, "key")
     table = read_table(source, None, "key")
@@ -72,7 +73,9 @@ def as_static(covariate: Covariate) -> Covariate:
             f"{covariate.name!r} is named as static, and changes over time{where}",
             "name it in --data.past or --data.future, not in --data.static_columns",
         )
-    return replace(covariate, kind="static", values=low[None], times=None, frequency=None, trajectories=None)
+    return replace(
+        covariate, kind="static", values=low[None], times=None, frequency=None, trajectories=None, issued=None
+    )
 
 
 def remembered(info: CovariateInfo, nodes: tuple[str, ...]) -> Covariate:

@@ -9,6 +9,7 @@ from datamodules.covariates.align import Timeline, align
 from datamodules.covariates.cells import recode
 from datamodules.covariates.covariate import Covariate, CovariateInfo
 from datamodules.errors import UserError
+from datamodules.readers.source import flag
 from datamodules.series import Series
 
 MOST_CATEGORIES = 40  # the commonest are kept
@@ -21,10 +22,13 @@ def inputs_of(series: Series) -> list[Covariate]:
 
 
 def value_blocks(covariate: Covariate, series: Series, steps: np.ndarray) -> Iterator[np.ndarray]:
-    """A covariate's values `[step, node or 1]` at some steps, a part at a time. A static one has one step."""
+    """A covariate's values `[step, node or 1]` at some steps, a part at a time, as they are known at the last.
+
+    A static one has one step.
+    """
     aligned = align(covariate, Timeline.of(series), series.nodes)
     steps, size = steps[:1] if covariate.times is None else steps, max(1, _BLOCK_CELLS // len(series.nodes))
-    return (aligned.at(steps[first : first + size]) for first in range(0, len(steps), size))
+    return (aligned.at(steps[first : first + size], steps[-1:]) for first in range(0, len(steps), size))
 
 
 def describe_covariates(series: Series, train: np.ndarray) -> tuple[CovariateInfo, ...]:
@@ -68,13 +72,13 @@ def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> Covari
         span = f" from {series.times[steps[0]]} to {series.times[steps[-1]]}" if len(steps) else ""
         raise UserError(
             f"the covariate {covariate.name!r} has no value for the training steps{span}{own}",
-            f"give its values for those times, or leave it out with --data.covariate_options.ignore {covariate.name}",
+            f"give its values for those times, or leave it out with {flag('covariate_options.ignore', covariate.name)}",
         )
     per_node, mean = covariate.nodes is not None, float(sums[0] / count)
     absent = tuple(np.array(series.nodes)[counts == 0].tolist()) if per_node else ()
-    info = CovariateInfo(
-        covariate.name, covariate.kind, per_node, covariate.frequency, gaps=count < cells, absent=absent
-    )
+    gaps = count < cells or covariate.issued is not None  # what is known in the end may be lacking at an origin
+    info = CovariateInfo(covariate.name, covariate.kind, per_node, covariate.frequency, gaps=gaps, absent=absent)
+    info = replace(info, issue_column=covariate.issue_column, issue_delay=covariate.issue_delay)
     if labels is None:
         info = replace(info, mean=mean, std=float(np.sqrt(max(sums[1] / count - mean**2, 0))) if high > low else 0.0)
     else:

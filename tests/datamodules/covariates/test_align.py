@@ -18,7 +18,7 @@ def aligned(times, own, values=None, kind="past", horizon=0, **flags):
     found = DataSettings(series=series, covariates=table, **{kind: "x"}, **flags).load()[0]
     steps = extend(found.times, found.frequency, horizon)
     (covariate,) = found.covariates
-    return align(covariate, Timeline.of(found, steps), found.nodes).at(np.arange(len(steps)))[:, 0]
+    return align(covariate, Timeline.of(found, steps), found.nodes).at(steps := np.arange(len(steps)), steps)[:, 0]
 
 
 def dates(start, periods, step, **zone):

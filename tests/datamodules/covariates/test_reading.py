@@ -222,3 +222,12 @@ def test_memory_grows_with_a_covariates_own_size():
     (without, _), (size, batch) = held(), held(hourly, daily)
     assert size - without < 0.05 * series.values.nbytes  # a copy for each node or step would add 1
     assert batch.covariates["wind"].values.shape == (4, 13, 1)
+
+
+def test_rows_of_covariates_keep_their_categories_and_dates_are_no_values():
+    rows = SKY.assign(sea=SKY.sky.replace("sun", "calm")).T.rename_axis(index="what", columns=None)
+    assert all("fog" in each.categories for each in module(covariates=rows).load()[0].covariates)
+    days = pd.DataFrame({year: ["Monday, March 27", f"Friday, July {year % 7 + 20}"] for year in (2022, 2023, 2024)})
+    days.index = ["Fair", "Regatta"]
+    with pytest.raises(UserError, match=r"(?s)cells hold dates.*--data\.holidays covariates\.csv"):
+        module(covariates=days).load()

@@ -1,0 +1,143 @@
+"""The issue times of a table of forecasts or revised figures: when each row became known, beside when it is valid."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from datamodules.covariates.options import CovariateFileOptions, Wanted
+from datamodules.errors import UserError
+from datamodules.readers.cells.dates import parse_dates
+from datamodules.readers.cells.numbers import holds_numbers, read_numbers
+from datamodules.readers.cells.times import holds_dates, is_utc
+from datamodules.readers.ids import listed, match_ids
+from datamodules.readers.source import flag
+from datamodules.readers.table import Table
+
+_ISSUE = re.compile(
+    r"(forecast_|model_)?(issued?|as_?of|vintage|run|init|initiali[sz]ed|initiali[sz]ation|ref|reference|base|origin"
+    r"|cutoff|published|publication|released?|announced)_?(at|on|date|time|datetime|timestamp)?(_utc)?"
+)
+_LEAD = re.compile(r"(forecast_)?(lead|horizon|step)(_?(time|h|hours?|days?))*|forecast_(hour|period)|fxx")
+_WHOLE_DAY = 86_400 - 1e-6  # seconds from a date's midnight to its last moment
+
+
+@dataclass(frozen=True, eq=False)
+class Issues:
+    """A table's issues, numbered as its column of them is once `split_issues` has replaced it.
+
+    Attributes:
+        column: That column's name.
+        times: The time of each issue, as written.
+        delay: How long after that it is known, in seconds or in the unit of numeric times.
+    """
+
+    column: str
+    times: pd.Index
+    delay: float
+
+    def known(self, numbers: np.ndarray, zone: object) -> pd.Index:
+        """When some issues are known. Those without a zone are in that of the valid times."""
+        times = self.times[numbers]
+        if not isinstance(times, pd.DatetimeIndex):
+            return times + self.delay
+        times = times.as_unit("us") + pd.Timedelta(microseconds=round(self.delay * 1e6))
+        if times.tz is None and zone is not None:  # of a repeated hour, the later
+            return times.tz_localize(zone, ambiguous=np.zeros(len(times), bool), nonexistent="shift_forward")
+        return times
+
+
+def split_issues(
+    table: Table, options: CovariateFileOptions, nodes: Sequence[str], wanted: Wanted
+) -> tuple[Table, Issues | None]:
+    """The table with the issues' numbers in place of their times, if it has any. Each issue is then read as a run."""
+    stored = [each for each in (wanted.trained or {}).values() if each.issue_column in (table.names or ())]
+    name = options.issue_column or next((each.issue_column for each in stored), None)
+    column = table.find(name, "issue_column") if name else _find_column(table, options, nodes)
+    if column is None:
+        return table, None
+    if options.trajectory_column is not None:
+        fix = "Choose the rows of one trajectory with --data.where."
+        raise table.source.error("A table cannot have both issue times and trajectories.", fix)
+    codes, times = pd.factorize(_times(table, column, options), sort=True)
+    cells = [pa.chunked_array([codes]) if i == column else each for i, each in enumerate(table.columns)]
+    delay = stored[0].issue_delay if stored and options.issue_delay is None else _delay(times, options.issue_delay)
+    table.source.note(f"Column {table.name(column)} holds issue times: each origin reads the newest known by then.")
+    return replace(table, columns=cells), Issues(table.title(column), times, delay)
+
+
+def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[str]) -> int | None:
+    """Of two columns of dates, the one that is named for issues, unless it only says when the file was made."""
+    ignored = [column for name in listed(options.ignore) for column in table.matching(name)]
+    dated = [column for column in range(table.width) if column not in ignored and holds_dates(table, column)]
+    valid = [column for name in listed(options.time_column) for column in table.matching(name)]
+    named = [column for column in table.named(_ISSUE) if column in dated and column not in valid]
+    if options.events or not (others := [column for column in dated if column not in named]):
+        if named and not options.events and (lead := table.named(_LEAD)):
+            cause = f"The rows have an issue time, {table.name(named[0])}, and a lead, {table.name(lead[0])}."
+            raise table.source.error(cause, "Replace the lead with the time that each row is valid for.", "header")
+        return None
+    if len(dated) < 2:
+        return None
+    keys = {
+        column: table.labels(column)[0]
+        for column in range(table.width)
+        if column in dated or not holds_numbers(table, column) or _names_nodes(table, column, nodes)
+    }
+    rows = pd.DataFrame(keys).drop_duplicates()
+    needed = [column for column in dated if rows.drop(columns=column).duplicated().any()]
+    if len(named) == 1:
+        if named[0] in needed:
+            return named[0]
+        issued, due = (_times(table, column, options).tz_localize(None) for column in (named[0], others[0]))
+        return named[0] if (issued < due).mean() > 0.5 or issued.nunique() > due.nunique() / 2 else None
+    if len(needed) != 2 or options.duplicates != "error":
+        return None
+    if len(rest := [column for column in needed if column not in valid]) == 1:
+        return rest[0]
+    first, second = (flag("issue_column", table.title(column)) for column in needed)
+    cause = f"It takes two times to tell the rows apart, {table.name(needed[0])} and {table.name(needed[1])}."
+    raise table.source.error(cause, f"Name the one that says when a row became known: {first} or {second}.", "header")
+
+
+def _names_nodes(table: Table, column: int, nodes: Sequence[str]) -> bool:
+    labels = table.labels(column)[1]
+    return len(labels) <= 2 * len(nodes) and (match_ids(labels, nodes) >= 0).mean() > 0.5
+
+
+def _times(table: Table, column: int, options: CovariateFileOptions) -> pd.Index:
+    if not holds_dates(table, column):
+        table.labels(column, "issue time")
+        return pd.Index(read_numbers(table, [column])[:, 0])
+    codes, texts = table.labels(column, "time")
+    both = [table.labels(other)[1] for other in range(table.width) if other != column and holds_dates(table, other)]
+
+    def complain(cause: str, fix: str, index: int) -> UserError:
+        return table.error(cause, fix, int(np.argmax(codes == index)), column)
+
+    try:
+        wall, offsets = parse_dates(texts, options.day_first, complain, table.source.note)
+    except UserError:  # the valid times may show the order of day and month
+        wall, offsets = parse_dates([*texts, *next(iter(both), [])], options.day_first, complain, table.source.note)
+    wall, offsets = pd.DatetimeIndex(wall)[codes], offsets[codes]
+    if np.isnan(offsets).all() and not is_utc(table, column):
+        return wall
+    return (wall - pd.to_timedelta(np.nan_to_num(offsets), "s")).tz_localize("UTC")
+
+
+def _delay(times: pd.Index, given: str | float | None) -> float:
+    """An issue that has only a date may have come at any time of that day."""
+    dated = isinstance(times, pd.DatetimeIndex)
+    if given is None:
+        return _WHOLE_DAY if dated and times.tz is None and times.is_normalized else 0.0
+    try:
+        unitless = re.fullmatch(r"[\d.]+", str(given)) and float(given) > 0
+        delay = np.nan if dated and unitless else pd.Timedelta(given).total_seconds() if dated else float(given)
+    except ValueError:
+        delay = np.nan
+    if not delay >= 0:
+        raise UserError(f"--data.issue_delay is {given!r}", "give a duration such as 6h, or a number for numeric times")
+    return delay
