@@ -1,17 +1,15 @@
 """Published files, found on disk or downloaded and checked."""
 
 import os
-import sys
-import time
 from dataclasses import dataclass
-from email.utils import mktime_tz, parsedate_tz
+from importlib.metadata import version
 from pathlib import Path
 
 from datamodules.errors import UserError
 from datamodules.locks import Lock
-from datamodules.storage import atomic, cache_folder, writable_folder
+from datamodules.storage import cache_folder, writable_folder, writing
 
-_ATTEMPTS, _MOST_WAITING = 6, 180  # for one file; seconds in all
+_BUSY = (429, 500, 502, 503, 504)
 
 
 @dataclass(frozen=True)
@@ -36,47 +34,57 @@ class Published:
         """The file, downloaded first if need be: from $SHIFTCAST_MIRROR/<folder>/<name> where that is set."""
         if path := self.find(root, folder):
             return path
+        import pooch
+        from requests import RequestException
+
         mirror = os.environ.get("SHIFTCAST_MIRROR")
         url = f"{mirror.rstrip('/')}/{folder}/{self.name}" if mirror else self.url
-        path = writable_folder(root, folder) / self.name
+        base = writable_folder(root, folder)
         by_hand = f"download {url} yourself and save it as {root / folder / self.name}"
-        with Lock(Path(f"{path}.lock")):  # the other ranks wait here, and then find the file
-            if not path.is_file():
-                with atomic(path) as scratch:
-                    self._download(url, scratch, by_hand)
-        return path
-
-    def _download(self, url: str, scratch: Path, by_hand: str) -> None:
-        import pooch
-
-        waited = 0.0
-        for attempt in range(1, _ATTEMPTS + 1):
+        # urllib3 repeats a request that gets no answer or a busy one, and pooch a file that arrives cut or damaged.
+        files = pooch.Pooch(base, "", {self.name: self.checksum}, {self.name: url}, retry_if_failed=2)
+        with Lock(Path(f"{base / self.name}.lock")), writing(base / self.name):  # other ranks wait, and then find it
             try:
-                pooch.HTTPDownloader(progressbar=True, timeout=30)(url, scratch, None)
-                break
-            except OSError as error:
-                response = getattr(error, "response", None)
-                reason = type(error).__name__ if response is None else f"HTTP {response.status_code}"
+                files.fetch(self.name, downloader=_download)
+            except (_Unanswered, RequestException) as error:
+                reason = error if isinstance(error, _Unanswered) else type(error).__name__
                 cause = f"is not on this machine, and the download failed ({reason})"
-                if response is None or not (response.status_code == 429 or response.status_code >= 500):
-                    raise UserError(cause, by_hand, file=self.name) from error
-                wait = max(_seconds(response.headers.get("Retry-After", "")), 2 ** (attempt - 1))
-                if attempt == _ATTEMPTS or (waited := waited + wait) > _MOST_WAITING:
-                    raise UserError(cause, f"try again in {wait:.0f} s, or {by_hand}", file=self.name) from error
-                print(f"{self.name}: the server is busy ({reason}). Trying again in {wait:.0f} s.", file=sys.stderr)
-                time.sleep(wait)
-        algorithm, _, expected = (self.checksum or "").rpartition(":")
-        if expected and pooch.file_hash(str(scratch), algorithm or "sha256") != expected.lower():
-            cause = "the download does not match its checksum, so it was discarded"
-            raise UserError(cause, f"try again, or {by_hand}", file=url)
+                raise UserError(cause, f"try again later, or {by_hand}", file=self.name) from error
+            except ValueError:
+                cause = "the download does not match its checksum, so it was discarded"
+                raise UserError(cause, f"try again, or {by_hand}", file=url) from None
+        return base / self.name
 
 
-def _seconds(retry_after: str) -> float:
-    """The wait that a Retry-After header asks for, in seconds or as a date. 0 where it is absent or malformed."""
-    if retry_after.strip().isdecimal():
-        return float(retry_after)
-    date = parsedate_tz(retry_after)
-    return 0.0 if date is None else mktime_tz(date) - time.time()
+class _Unanswered(Exception):
+    """A request on which urllib3 has given up, and which pooch is not to repeat."""
+
+
+def _download(url: str, scratch: str, _: object) -> None:
+    """A downloader for pooch, whose own takes no session and so no `Retry`."""
+    import requests
+    from tqdm import tqdm
+    from urllib3 import Retry
+
+    # Only two more tries to connect, so that a machine without a network gets its error soon.
+    retry = Retry(5, connect=2, status_forcelist=_BUSY, backoff_factor=1, retry_after_max=60, raise_on_status=False)
+    with requests.Session() as session:
+        session.headers["User-Agent"] = f"shiftcast/{version('shiftcast')}"  # Zenodo has throttled that of requests
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=retry))
+        try:
+            response = session.get(url, stream=True, timeout=30)
+        except requests.RequestException as error:
+            raise _Unanswered(type(error).__name__) from error
+        with response:
+            if not response.ok:
+                raise _Unanswered(f"HTTP {response.status_code}")
+            os.unlink(scratch)  # pooch makes it private, and a dataset's folder may be shared
+            size = response.raw.length_remaining
+            with open(scratch, "wb") as file, tqdm(total=size, unit="B", unit_scale=True, ncols=79) as progress:
+                for chunk in response.iter_content(1 << 16):
+                    file.write(chunk)
+                    progress.update(response.raw.tell() - progress.n if size else len(chunk))  # as sent, if compressed
 
 
 def on_github(repository: str, commit: str, path: str, checksum: str | None) -> Published:

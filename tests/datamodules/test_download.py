@@ -42,7 +42,7 @@ def test_a_read_only_root_sends_the_download_to_the_cache(server, tmp_path):
 @pytest.mark.parametrize("fault", ["wrong", "cut", "absent"])
 def test_a_failed_download_leaves_nothing_and_says_where_the_file_goes(server, tmp_path, fault):
     server.files = {"wrong": {"/roads/speed.csv": b"other"}, "cut": server.files, "absent": {}}[fault]
-    server.cut = 100
+    server.refusals = ["cut"] * 3 * (fault == "cut")
     with pytest.raises(UserError, match="checksum" if fault == "wrong" else "download failed") as refusal:
         FILE.get(tmp_path, "roads")
     assert str(tmp_path / "roads" / "speed.csv") in refusal.value.fix
@@ -58,24 +58,25 @@ def test_a_download_and_its_lock_follow_the_umask(server, tmp_path):
     assert {each.stat().st_mode & 0o777 for each in path.parent.iterdir()} == {0o664}
 
 
-@pytest.fixture
-def waits(monkeypatch):
-    monkeypatch.setattr(time, "sleep", (found := []).append)
-    return found
-
-
 def test_a_busy_server_is_asked_again_when_it_says(server, tmp_path, waits):
-    server.refusals = [(429, "7"), (503, None), (429, formatdate(time.time() + 100, usegmt=True)), (502, "soon")]
+    server.refusals = [(429, "7"), (503, None), (429, formatdate(time.time() + 50, usegmt=True)), (429, "86400")]
     assert FILE.get(tmp_path, "roads").read_bytes() == CONTENT
-    assert waits == [7, 2, pytest.approx(90, abs=10), 8]
+    assert waits == [7, 2, pytest.approx(40, abs=10), 60]
 
 
-@pytest.mark.parametrize(("refusal", "requests"), [((500, None), 6), ((429, "100"), 2), ((429, "86400"), 1)])
-def test_retries_are_bounded_in_number_and_in_time(server, tmp_path, waits, refusal, requests):
+@pytest.mark.parametrize("faults", [["dropped"], ["cut"], ["dropped", "cut", (502, None), "cut", "dropped"]])
+def test_a_lost_connection_is_tried_again_under_our_own_name(server, tmp_path, faults):
+    server.refusals = list(faults)
+    assert FILE.get(tmp_path, "roads").read_bytes() == CONTENT
+    assert (len(server.requests), server.agent.partition("/")[0]) == (len(faults) + 1, "shiftcast")
+
+
+@pytest.mark.parametrize(("refusal", "requests"), [((500, None), 6), ("dropped", 6), ("cut", 3), ((403, None), 1)])
+def test_retries_are_bounded(server, tmp_path, refusal, requests):
     server.refusals = [refusal] * 10
-    with pytest.raises(UserError, match=f"(?s)HTTP {refusal[0]}.*try again in"):
+    with pytest.raises(UserError, match="download failed"):
         FILE.get(tmp_path, "roads")
-    assert (len(server.requests), len(waits)) == (requests, requests - 1)
+    assert len(server.requests) == requests
 
 
 @pytest.mark.parametrize("dataset", [MetrLa, PemsBay])
