@@ -1,6 +1,7 @@
 """The SLURM or torchrun job that this process is part of, as its variables describe it."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -8,10 +9,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+import psutil
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.utilities import rank_zero_only
 
+from datamodules.errors import UserError
 from lightning_app.signals import handling
+
+_STEPS_OF_SRUN = range(0xFFFFFFF0)  # the higher numbers stand for the batch script, the shell of salloc and ssh
 
 
 def job_id() -> str | None:
@@ -31,23 +41,55 @@ def job_shape() -> dict[str, int]:
     if TorchElasticEnvironment.detect():
         ranks = int(variables.get("WORLD_SIZE", 1))
         nodes = ranks // int(variables.get("LOCAL_WORLD_SIZE", ranks))
-    elif SLURMEnvironment.detect() and not _in_batch_script():
+    elif _is_task_of_srun():
         ranks, nodes = int(variables["SLURM_NTASKS"]), int(variables.get("SLURM_NNODES", 1))
     else:
         return {}
     return {"num_nodes": nodes, "devices": max(1, ranks // nodes)} if ranks > 1 else {}
 
 
-def is_lone_task() -> bool:
-    """Whether this is the only process that SLURM has started. Lightning would wait for it to start the others."""
-    return SLURMEnvironment.detect() and not TorchElasticEnvironment.detect() and not job_shape()
+def job_environment() -> list[ClusterEnvironment]:
+    """The Trainer's plugin under SLURM. Lightning would choose by the job's name, and not by who started the tasks."""
+    if "SLURM_NTASKS" not in os.environ or TorchElasticEnvironment.detect():
+        return []
+    return [_Tasks() if job_shape() else LightningEnvironment()]  # the latter starts any other ranks itself
 
 
-def _in_batch_script() -> bool:
-    """The script's own shell has the variables of all the job's tasks, though only srun starts them."""
-    return "SLURM_PROCID" not in os.environ or (
-        os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
-    )
+class _Tasks(SLURMEnvironment):
+    """The tasks of srun as ranks, whether or not --ntasks-per-node has placed them."""
+
+    def __init__(self) -> None:  # Lightning's refuses --ntasks
+        self.auto_requeue, self.requeue_signal = False, None  # `requeue_on_signal` does that
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        shape, tasks = job_shape(), self.world_size()
+        placed = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")  # as in 4(x2), or 3,1
+        if len(set(re.findall(r"(?:^|,)(\d+)", placed))) > 1 or tasks % shape["num_nodes"]:
+            raise UserError(
+                f"srun has spread {tasks} tasks unevenly over {shape['num_nodes']} nodes",
+                "give srun --nodes and --ntasks-per-node in place of --ntasks",
+            )
+        if shape != {"num_nodes": num_nodes, "devices": num_devices}:
+            raise ValueError(
+                f"the run asks for {num_nodes} nodes of {num_devices} devices, and srun has started "
+                f"{shape['num_nodes']} of {shape['devices']} tasks"
+            )
+
+
+def _is_task_of_srun() -> bool:
+    """The shell of a job, interactive or not, has the variables of all its tasks, though only srun starts them."""
+    variables = os.environ
+    if not {"SLURM_NTASKS", "SLURM_PROCID"} <= variables.keys():
+        return False
+    if variables.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in variables:
+        return False
+    if int(variables.get("SLURM_STEP_ID", 0)) not in _STEPS_OF_SRUN:
+        return False
+    if "NODE_RANK" in variables and not SLURMEnvironment.detect():  # Lightning's way to join the machines by hand
+        return False
+    # What the shell of `srun --pty` starts has its terminal. The tasks of a further srun inherit only the variable.
+    in_shell = "SLURM_PTY_PORT" in variables and variables.get("SLURM_TASK_PID") != str(os.getpid())
+    return not (in_shell and psutil.Process().terminal())
 
 
 @contextmanager

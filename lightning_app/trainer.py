@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities import rank_zero_only
@@ -21,7 +21,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from datamodules.errors import UserError
 from lightning_app.checkpoint import SafeCheckpointIO
-from lightning_app.job import is_lone_task
+from lightning_app.job import job_environment
 from lightning_app.signals import INTERRUPTED, Stopped, handling, signal_launched
 from models.core.distributed import rank_count
 
@@ -62,8 +62,8 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bo
         raise UserError("a limit of 0 batches leaves nothing to do", "to skip the test, use --test_after_fit false")
     plugins = [*listed(settings.get("plugins")), SafeCheckpointIO()]
     given = [*plugins, getattr(settings.get("strategy"), "cluster_environment", None)]
-    if is_lone_task() and not any(isinstance(each, ClusterEnvironment) for each in given):
-        plugins.append(LightningEnvironment())  # which starts the other ranks itself
+    if not any(isinstance(each, ClusterEnvironment) for each in given):
+        plugins += job_environment()
     settings = settings | {"callbacks": callbacks, "plugins": plugins}
     if not trains:
         settings["enable_checkpointing"] = False

@@ -7,11 +7,16 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 import torch
 import yaml
+from lightning.pytorch.utilities import rank_zero_only
 
 import lightning_app
+from datamodules.errors import UserError
+from lightning_app.job import job_shape
+from lightning_app.ranks import Ranks
 from tests.job_probes import assert_same_checkpoints, slurm_variables, stand_in_scontrol
 from tests.support import QUIET, free_port, metrics_of
 
@@ -30,6 +35,41 @@ def test_the_nodes_and_devices_follow_the_job(shiftcast, monkeypatch, capsys, va
         shiftcast("test", "--model=Drift", "--print_config")
     trainer = yaml.safe_load(capsys.readouterr().out)["trainer"]
     assert (trainer["num_nodes"], trainer["devices"]) == shape
+
+
+NTASKS = {name: value for name, value in slurm_variables().items() if "PER_NODE" not in name}
+NTASKS |= {"SLURM_NTASKS": "2", "SLURM_PROCID": "1", "SLURM_LOCALID": "1", "SLURM_STEP_TASKS_PER_NODE": "2"}
+PTY = {"SLURM_JOB_NAME": "bash", "SLURM_PTY_PORT": "1", "SLURM_TASK_PID": "1"}
+
+
+def ranks_in(monkeypatch, variables, terminal=None):
+    monkeypatch.setattr(psutil.Process, "terminal", lambda process: terminal)
+    monkeypatch.setattr(rank_zero_only, "rank", 0)  # to have it put back
+    for name, value in (NTASKS | variables).items():
+        monkeypatch.setenv(name, value)
+    ranks = Ranks({"accelerator": "cpu"} | job_shape())
+    return ranks.rank, ranks.count
+
+
+@pytest.mark.parametrize(
+    ("variables", "terminal", "joined"),
+    [
+        ({}, None, True),
+        ({"SLURM_NTASKS_PER_NODE": "4"}, None, True),  # the allocation's, of which this step takes two
+        ({"SLURM_JOB_NAME": "bash"}, None, True),
+        (PTY, None, True),  # srun, from an interactive shell
+        (PTY, "/dev/pts/0", False),  # that shell itself
+        (PTY | {"SLURM_JOB_NAME": "zsh"}, "/dev/pts/0", False),
+        ({"SLURM_JOB_NAME": "interactive", "SLURM_STEP_ID": "4294967290"}, None, False),  # the shell of salloc
+    ],
+)
+def test_the_tasks_of_srun_are_joined_whatever_the_jobs_name_and_flags(monkeypatch, variables, terminal, joined):
+    assert ranks_in(monkeypatch, variables, terminal) == ((1, 2) if joined else (0, 1))
+
+
+def test_tasks_that_are_spread_unevenly_are_refused(monkeypatch):
+    with pytest.raises(UserError, match=r"(?s)unevenly.*--ntasks-per-node"):
+        ranks_in(monkeypatch, {"SLURM_NTASKS": "4", "SLURM_NNODES": "2", "SLURM_STEP_TASKS_PER_NODE": "3,1"})
 
 
 def test_devices_that_do_not_match_the_job_are_refused_in_words(shiftcast, fit, slurm):
