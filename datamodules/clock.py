@@ -62,7 +62,7 @@ def full_calendar(times: pd.Index, frequency: str | float, days_off: DaysOff) ->
     if isinstance(times, pd.DatetimeIndex) and (seconds := step_seconds(frequency)) is not None:
         days = times.tz_localize(None).normalize()
         if seconds <= DAY:
-            marks[:, 0], marks[:, 1] = days.day_of_week.isin(days_off.weekend), days_off.is_holiday(days)
+            marks[:, 0], marks[:, 1] = days_off.is_weekend(days), days_off.is_holiday(days)
         elif days_off.holidays is not None:
             marks[:, 1] = _holiday_share(days, str(frequency), days_off)
     return np.concatenate([calendar_features(times), marks], axis=1)

@@ -1,70 +1,103 @@
 """Which days are weekend days and which are holidays."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError, some
+from datamodules.errors import UserError
+from datamodules.public_holidays import Year, kept_by_most_regions, year_of
 from datamodules.readers.date_list import read_dates
 from datamodules.readers.options import SeriesOptions
 
 DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_PLACE = re.compile(r"([A-Za-z]{2,3})(?:[-_]([^./\\]+))?")
-_FIX = "give --data.holidays a country code such as US, a country and region such as US-IL, or a file of dates"
 
 
 @dataclass(frozen=True)
 class DaysOff:
     """A network's weekend and holidays, as plain values that a checkpoint can hold.
 
+    A checkpoint of format 1 or 2 lacks the last two, and their defaults give the calendar that its weights learnt.
+
     Attributes:
         weekend: Days of the week, with Monday as 0.
         holidays: A country, a country and region, or the file that `dates` came from. None for no holidays.
         dates: The ISO dates that the file listed. None where `holidays` is no file.
+        complete: Count the holidays of most regions and the weekend days that are worked, and refuse unknown years.
+        local_weekend: Take the place's weekend in place of `weekend`, in the years when it has one of its own.
     """
 
     weekend: tuple[int, ...] = (5, 6)
     holidays: str | None = None
     dates: tuple[str, ...] | None = None
+    complete: bool = False
+    local_weekend: bool = False
 
     def with_weekend(self, names: list[str] | str | None) -> "DaysOff":
         """The same with another weekend, given as day names. None changes nothing."""
-        return self if names is None else replace(self, weekend=parse_weekend(names))
+        return self if names is None else replace(self, weekend=parse_weekend(names), local_weekend=False)
 
     def with_holidays(self, name: str | None, options: SeriesOptions) -> "DaysOff":
         """The same with the holidays of a place or file. None changes nothing, nor does its own file, once gone."""
         if name is None:
             return self
-        if (path := Path(name).expanduser()).is_file():
-            return replace(self, holidays=name, dates=tuple(read_dates(path, options).strftime("%Y-%m-%d")))
-        if self.dates is not None and path.name == Path(str(self.holidays)).name:
+        path = Path(name).expanduser()
+        same = self.holidays is not None and path.name.casefold() == Path(self.holidays).name.casefold()
+        if path.is_file():
+            dates = tuple(read_dates(path, options).strftime("%Y-%m-%d"))
+            return replace(self, holidays=name, dates=dates, complete=self.complete or not same)
+        if same:
             return self
-        _public_holidays(name, 2000)  # refuses an unknown place
-        return replace(self, holidays=name, dates=None)
+        year_of(name, 2024)  # refuses an unknown place
+        return DaysOff(self.weekend, name, complete=True, local_weekend=self.weekend == DaysOff.weekend)
 
     def is_holiday(self, days: pd.DatetimeIndex) -> np.ndarray:
         """Which of some midnights, without a time zone, begin a holiday."""
         dates: list[object] = list(self.dates or ())
-        if self.holidays is not None and self.dates is None:
-            dates = [date for year in days.year.unique() for date in _public_holidays(self.holidays, int(year))]
-        return np.isin(days.to_numpy().astype("datetime64[D]"), np.array(dates, "datetime64[D]"))
+        for number, year in self._years(days).items():
+            dates += [*year.holidays, *(kept_by_most_regions(str(self.holidays), number) if self.complete else ())]
+        return _among(days, dates)
 
-    def remarks(self, times: pd.DatetimeIndex) -> tuple[str, ...]:
-        """A sentence for the user where a file of dates does not span the series."""
-        if not self.dates:
+    def is_weekend(self, days: pd.DatetimeIndex) -> np.ndarray:
+        """Which of some midnights, without a time zone, begin a weekend day that is not worked."""
+        found = np.array(days.day_of_week.isin(self.weekend))
+        for number, year in self._years(days).items() if self.complete else ():
+            if self.local_weekend and year.weekend:
+                found = np.where(days.year == number, _among(days, year.weekend), found)
+            found &= ~_among(days, year.workdays)
+        return found
+
+    def check(self, times: pd.DatetimeIndex) -> tuple[str, ...]:
+        """Refuse times whose holidays are unknown. A calendar that is not `complete` gets a sentence instead."""
+        times = times.tz_localize(None)
+        if self.dates:
+            first, last = (pd.Timestamp(date) for date in (self.dates[0], self.dates[-1]))
+            outside = (times.year > last.year) | (times <= first - pd.Timedelta(days=366))
+            unknown = sorted(times.year[outside].unique())
+            source = f"{Path(str(self.holidays)).name}, which runs from {first.date()} to {last.date()},"
+            fix = "add those to the file"
+        else:
+            unknown = sorted(number for number, year in self._years(times).items() if not year.covered)
+            source, fix = "the package holidays", "give --data.holidays a file of dates, upgrade the package"
+        if not unknown:
             return ()
-        first, last = (pd.Timestamp(date) for date in (self.dates[0], self.dates[-1]))
-        start, end = times[[0, -1]].tz_localize(None)
-        if max(first - start, end - last) < pd.Timedelta(days=366) and first <= end and start.normalize() <= last:
-            return ()
-        return (
-            f"The holidays in {Path(str(self.holidays)).name} run from {first.date()} to {last.date()}, and the series "
-            f"from {start.date()} to {end.date()}. No other day counts as a holiday.",
-        )
+        years = f"{unknown[0]} and {len(unknown) - 1} more of these years" if len(unknown) > 1 else str(unknown[0])
+        cause = f"{source} lacks the holidays of {f'{self.holidays} in ' * (not self.dates)}{years}"
+        if self.complete:
+            raise UserError(cause, f"{fix}, leave out those years, or train without --data.holidays")
+        return (f"This checkpoint keeps its calendar, though {cause}.",)
+
+    def _years(self, days: pd.DatetimeIndex) -> dict[int, Year]:
+        if self.holidays is None or self.dates is not None:
+            return {}
+        return {int(number): year_of(self.holidays, int(number)) for number in days.year.unique()}
+
+
+def _among(days: pd.DatetimeIndex, dates: Iterable[object]) -> np.ndarray:
+    return np.isin(days.to_numpy().astype("datetime64[D]"), np.array(list(dates), "datetime64[D]"))
 
 
 def parse_weekend(names: list[str] | str) -> tuple[int, ...]:
@@ -79,21 +112,3 @@ def parse_weekend(names: list[str] | str) -> tuple[int, ...]:
     if len(days) == len(DAY_NAMES):
         raise UserError("--data.weekend names every day of the week", "name the days off alone, as in Friday,Saturday")
     return tuple(sorted(days))
-
-
-@lru_cache(maxsize=1024)
-def _public_holidays(place: str, year: int) -> tuple[object, ...]:
-    if not (found := _PLACE.fullmatch(place.strip())):
-        raise UserError(f"--data.holidays {place!r} is neither a file nor a country code", _FIX)
-    import holidays
-
-    try:
-        country = holidays.country_holidays(found[1].upper())
-    except NotImplementedError:
-        raise UserError(f"there is no country {found[1]!r}, and no file {place!r}", _FIX) from None
-    regions = {name.casefold(): name for name in (*country.subdivisions, *country.subdivisions_aliases)}
-    if found[2] and found[2].casefold() not in regions:
-        choice = f"give one of {some(country.subdivisions, 60)}, or " if country.subdivisions else "give "
-        raise UserError(f"{found[1].upper()} has no region {found[2]!r}", f"{choice}the country alone")
-    region = regions[found[2].casefold()] if found[2] else None
-    return tuple(holidays.country_holidays(found[1].upper(), subdiv=region, years=year))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
 from datamodules.batch import Batch
+from datamodules.clock import extend
 from datamodules.covariates.prediction import require_covariates, without_blank_end
 from datamodules.errors import UserError, some
 from datamodules.freshness import closed_times, old_readings
@@ -123,6 +124,8 @@ def latest_windows(
             f"The model learnt from every row up to {info.learnt_until}, so its forecasts of those rows look better "
             "than real ones. For an honest backtest, use `shiftcast crossval`."
         )
+    if series.dated:
+        warnings += settings.days_off.check(extend(series.times[-1:], series.frequency, settings.horizon))
     windows = LatestWindows(
         *(series, readings, graph, origins, history, info.horizon),
         domains={"wanted": wanted},  # an extra warns of these windows alone

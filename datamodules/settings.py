@@ -136,11 +136,11 @@ class DataSettings(GraphOptions, CovariateOptions):
         return series, graph.undirected() if self.undirected else graph
 
     def _apply_days_off(self, series: Series) -> Series:
-        self.days_off = self.days_off.with_weekend(self.weekend).with_holidays(self.holidays, self)
+        self.days_off = self.days_off.with_holidays(self.holidays, self).with_weekend(self.weekend)
         if self.split is not None:
-            self.split = self.split.with_weekend(self.days_off.weekend)
+            self.split = self.split.with_weekend(self.days_off)
         if series.dated:
-            return replace(series, notes=(*series.notes, *self.days_off.remarks(series.times)))
+            return replace(series, notes=(*series.notes, *self.days_off.check(series.times)))
         if self.days_off != DaysOff():
             raise UserError(
                 "holidays and weekends need dates, and this series has none",

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
@@ -90,8 +91,8 @@ class Split(Recorded, ABC):
         """The split to test a model with that was trained on these nodes."""
         return self
 
-    def with_weekend(self, days: tuple[int, ...]) -> "Split":
-        """The split for data whose weekend is these days, with Monday as 0."""
+    def with_weekend(self, days_off: DaysOff) -> "Split":
+        """The split for data with this weekend."""
         return self
 
     def local_times(self, series: Series) -> pd.DatetimeIndex:

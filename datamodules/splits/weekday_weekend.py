@@ -26,7 +26,7 @@ class WeekdayWeekend(Split):
         keep_history: Keep training windows whose history reaches back into a weekend.
     """
 
-    weekend = DaysOff().weekend
+    days_off = DaysOff()
 
     def __init__(
         self,
@@ -44,17 +44,17 @@ class WeekdayWeekend(Split):
         self.hours, self.days, self.first_day, self.by_hour = hours, days, first_day, by_hour
         self.validation, self.keep_history = validation, keep_history
 
-    def with_weekend(self, days: tuple[int, ...]) -> "WeekdayWeekend":
-        if not days:
+    def with_weekend(self, days_off: DaysOff) -> "WeekdayWeekend":
+        if not days_off.weekend:
             raise UserError("the weekend has no days", "name some with --data.weekend, or choose another --data.split")
         split = copy(self)
-        split.weekend = days
+        split.days_off = days_off
         return split
 
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         times = self.local_times(series)
         hour, date = times.hour.to_numpy(), times.normalize()
-        weekend = times.day_of_week.isin(self.weekend)
+        weekend = self.days_off.is_weekend(date)
         weekdays = date[~weekend].unique()
         start = _drawn(len(weekdays) - (self.days or 0) + 1) if self.first_day == "random" else self.first_day
         end = len(weekdays) if self.days is None else start + self.days

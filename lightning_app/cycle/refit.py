@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from datamodules.datamodule import NetworkDataModule
+from datamodules.days_off import DaysOff
 from datamodules.graph import Graph
 from datamodules.seeds import derive_seed
 from datamodules.series import Series
@@ -45,8 +46,8 @@ class _EveryRow(Split):
     def __init__(self, split: Split, start: Start | None) -> None:
         self.split, self.start = split, start
 
-    def with_weekend(self, days: tuple[int, ...]) -> Split:
-        return _EveryRow(self.split.with_weekend(days), self.start)
+    def with_weekend(self, days_off: DaysOff) -> Split:
+        return _EveryRow(self.split.with_weekend(days_off), self.start)
 
     def for_windows(self, series: Series, history: int, horizon: int) -> tuple[Split, list[str]]:
         return _EveryRow(self.split.for_windows(series, history, horizon)[0], self.start), []

@@ -33,6 +33,68 @@ def test_a_region_adds_its_holidays_to_the_countrys():
     assert marked(HOLIDAY, times, "1D", days_off("us-il")).day.tolist() == [12, 15]  # Lincoln's Birthday
 
 
+def test_a_country_has_the_holidays_of_most_of_its_regions():
+    times = pd.date_range("2024-01-01", "2024-12-31")
+    england = ["01-01", "03-29", "04-01", "05-06", "05-27", "08-26", "12-25", "12-26"]
+    assert marked(HOLIDAY, times, "1D", days_off("GB")).strftime("%m-%d").tolist() == england
+    assert "2024-04-01" not in marked(HOLIDAY, times, "1D", days_off("GB-SCT"))
+    assert "2024-03-29" in marked(HOLIDAY, times, "1D", days_off("CH"))  # Good Friday
+
+
+def test_codes_of_three_letters_and_swedens_sundays():
+    times = pd.date_range("2024-07-01", "2024-07-31")
+    assert "2024-07-30" in marked(HOLIDAY, times, "1D", days_off("MAR"))  # Throne Day
+    assert marked(HOLIDAY, times, "1D", days_off("SWE")).empty
+
+
+@pytest.mark.parametrize(
+    ("settings", "start", "weekend"),
+    [
+        ({"holidays": "CN"}, "2024-02-01", [3, 10, 11]),  # Sunday the 4th was worked
+        ({"holidays": "EG"}, "2024-02-01", [2, 3, 9, 10]),
+        ({"holidays": "EG", "weekend": "Sat,Sun"}, "2024-02-01", [3, 4, 10, 11]),
+        ({"holidays": "AE"}, "2021-12-23", [24, 25, 31, 1, 2]),  # it moved at the turn of the year
+        ({"holidays": "HK"}, "2024-02-01", [3, 4, 10, 11]),
+    ],
+)
+def test_the_weekend_is_the_places_own_for_the_models_and_the_split(settings, start, weekend):
+    data = data_module(tiny_series(14 * 24, start=start), split=WeekdayWeekend(), history=2, **settings)
+    times = data.prepared.series.times
+    assert marked(WEEKEND, times, "1h", data.days_off).day.unique().tolist() == weekend
+    assert times[data.prepared.plan.partition.targets["weekend"].steps].day.unique().tolist() == weekend
+
+
+@pytest.mark.parametrize(
+    ("place", "start", "year"),
+    [("ES", "1999-01-01", 1999), ("LK", "2090-01-01", 2090), ("IN", "1999-01-01", 1999), ("a.csv", "2024-12-01", 2025)],
+)
+def test_years_whose_holidays_are_unknown_are_refused(tmp_path, place, start, year):
+    (tmp_path / "a.csv").write_text("2024-01-01\n2024-12-25\n")
+    with pytest.raises(UserError, match=f"lacks the holidays of .*{year}"):
+        data_module(tiny_series(60, frequency="1D", start=start), holidays=place).load()
+    data_module(tiny_series(60, frequency="1D", start="2008-01-01"), holidays="ES").load()  # its first year
+
+
+def test_a_forecast_past_the_known_holidays_is_refused_but_for_a_checkpoint_that_learnt_so(shiftcast, tmp_path):
+    flags = write_files(tmp_path, tiny_series(steps=120, frequency="1D", start="2024-09-03"))  # to 31 December
+    (tmp_path / "days.csv").write_text("2024-01-01\n2024-12-25\n")
+    flags += ["--data.holidays=days.csv", "--test_after_fit=false", "--refit=false", "--run_dir=run"]
+    shiftcast("fit", f"--model={__name__}.ForecastsItsCalendar", *flags)
+    assert "holidays of 2025" in shiftcast("predict", "--ckpt_path=run/checkpoints/best.ckpt", status=2)
+    saved = torch.load("run/checkpoints/best.ckpt")
+    del saved["shiftcast"]["data"]["days_off"]["complete"], saved["shiftcast"]["data"]["days_off"]["local_weekend"]
+    torch.save(saved, "released.ckpt")
+    assert "keeps its calendar" in shiftcast("predict", "--ckpt_path=released.ckpt")
+
+
+@pytest.mark.parametrize(("place", "holidays"), [("GB", [29]), ("EG", []), ("CN", [4, 5])])
+def test_the_calendar_of_a_released_checkpoint_stays(place, holidays):
+    stored = DaysOff((5, 6), place, None).with_holidays(place, SeriesOptions())
+    times = pd.date_range("2024-03-28", "2024-04-07")
+    assert marked(HOLIDAY, times, "1D", stored).day.tolist() == holidays
+    assert marked(WEEKEND, times, "1D", stored).day.tolist() == [30, 31, 6, 7]
+
+
 def test_days_off_follow_the_local_clock():
     times = pd.date_range("2023-12-22", "2023-12-29", freq="1h", tz="Pacific/Auckland")
     for column, days in ((HOLIDAY, [25, 26]), (WEEKEND, [23, 24])):
