@@ -2,11 +2,14 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 from jsonargparse import get_loader
 from lightning.pytorch import Trainer
@@ -14,6 +17,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 
 from datamodules.errors import UserError
 from datamodules.readers.options import GraphOptions
+from datamodules.splits.base import SOURCE
 from lightning_app.config_files import read_config, suggestion
 from lightning_app.run import Run
 from models.forecaster import Forecaster
@@ -21,6 +25,7 @@ from models.forecaster import Forecaster
 _EXAMPLE = "write it as {model.learning_rate: {low: 0.0001, high: 0.01, log: true}, data.history: [12, 24]}"
 # These leave the validation values as they are, so the trials' losses can be compared.
 _DATA = {"history", "batch_size", "nearest", "undirected", "holidays", *(each.name for each in fields(GraphOptions))}
+_MOVE_WINDOWS = {"data.history", "data.holidays"}  # under a split that has gaps, or that follows the weekend
 _NOT_TRAINER = {"devices", "num_nodes", "strategy", "limit_val_batches", "fast_dev_run", "overfit_batches"}
 _FINE_TUNING = ("model.learning_rate", "model.weight_decay")
 
@@ -68,6 +73,24 @@ class Space:
                 inside = isinstance(value, int | float) and low <= value <= high and not (step and (value - low) % step)
             found |= {name: value} if inside and name in own else {}
         return found
+
+    def shared_origins(self, run_with: Callable[[dict[str, Any]], Run]) -> np.ndarray | None:
+        """The validation windows that every trial has, or None where no searched flag has a say in them."""
+        changes: list[dict[str, Any]] = [{}]
+        for name in self.ranges.keys() & _MOVE_WINDOWS:
+            given = self.ranges[name]
+            changes += [
+                {name: value} for value in (given if isinstance(given, list) else (given["low"], given["high"]))
+            ]
+        if len(changes) == 1:
+            return None
+        found = []
+        for change in changes:
+            with suppress(UserError):  # its trial will fail, and say why
+                found.append(run_with(change).data.prepared.plan.domains[SOURCE])
+        if not len(shared := reduce(np.intersect1d, found)):
+            raise UserError("the trials would have no validation window in common", "search fewer values of the data")
+        return shared
 
     def _is_encoded(self, name: str) -> bool:
         return _holds_structures(self.ranges[name])

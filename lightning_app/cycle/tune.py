@@ -2,17 +2,20 @@
 
 import math
 import shlex
+import traceback
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import yaml
 from lightning.pytorch import Callback, Trainer
 
 from datamodules.errors import UserError
 from datamodules.export import write_csv
+from datamodules.splits.base import SOURCE
 from datamodules.storage import write_text
 from lightning_app.cycle.recipe import Recipe, claim_folder, identity
 from lightning_app.voice import Voice
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
     from lightning_app.cycle.study import SharedStudy
 
 _OUTPUTS = ("trials", "study.log", "trials.csv", "best.yaml")
-_STATES = {"COMPLETE": "complete", "PRUNED": "pruned", "FAIL": "failed", "RUNNING": "running", "WAITING": "waiting"}
+_STATES = {"COMPLETE": "complete", "PRUNED": "pruned", "FAIL": "failed", "RUNNING": "running"}
 _SPARED_SHARE, _SPARED_VALIDATIONS = 0.25, 10  # a trial is pruned only after this share of its updates, or so long
 
 
@@ -64,12 +67,20 @@ class Tuning:
 
 
 class _Judge(Callback):
-    """Keeps the validation score of the best checkpoint so far, and stops a trial that lags behind."""
+    """Keeps the validation score of the best checkpoint so far, and stops a trial that lags behind.
 
-    def __init__(self, trial: "Trial", metric: str, prune: bool) -> None:
-        self.trial, self.metric, self.prune = trial, metric, prune
+    It validates on the windows of `origins` alone, where those are given.
+    """
+
+    def __init__(self, trial: "Trial", metric: str, prune: bool, origins: np.ndarray | None) -> None:
+        self.trial, self.metric, self.prune, self.origins = trial, metric, prune, origins
         self.lowest = self.value = math.inf
         self.validations, self.pruned = 0, False
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if self.origins is not None:
+            domains = trainer.datamodule.prepared.plan.domains
+            domains[SOURCE] = np.intersect1d(domains[SOURCE], self.origins)
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.sanity_checking:
@@ -93,26 +104,34 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
         )
     from lightning_app.cycle.space import Space
     from lightning_app.cycle.study import SharedStudy, quiet_optuna
+    from lightning_app.cycle.study_storage import open_storage, storage_faults_explained
 
     base, series, graph = recipe.checked("tune", voice)
     space = Space.of(base, wanted.space, recipe.named_flags)
     work = identity(base, series, graph, space=space.ranges)
     base.data.train_dataloader()  # a split that does not work is no failure of one trial
+    origins = space.shared_origins(recipe.run)
+    with quiet_optuna(), storage_faults_explained():
+        storage = open_storage(wanted.storage) if wanted.storage else None
+        if storage and overwrite and wanted.study in [each.study_name for each in storage.get_all_studies()]:
+            raise UserError(
+                f"--overwrite cannot begin the study {wanted.study!r} anew, since others may share its --storage",
+                "choose another --study, or leave out --overwrite to go on",
+            )
     root = claim_folder("tune", run_dir, base, work, overwrite, _OUTPUTS)
     recipe.keep_tables(base, root)
     # Two losses cannot be compared with each other.
     metric = "val/mae" if any(name.startswith("model.loss") for name in space.ranges) else "val/loss"
-    with quiet_optuna():
-        study = SharedStudy(root, wanted.storage, wanted.study, work, base.config["seed_everything"] or 0)
+    with quiet_optuna(), storage_faults_explained():
+        study = SharedStudy(root, storage, wanted.study, work, base.config["seed_everything"] or 0)
         if finished := sum(each.state.is_finished() for each in study.trials):
             voice.line(f"{finished} of {wanted.trials} trials are already finished.")
         while True:
             with study.next_trial(wanted.trials, space.distributions, space.present(base)) as trial:
                 if trial is None:
                     return _conclude(recipe, study, space, root, metric, voice)
-                _run_trial(
-                    recipe, study, _Judge(trial, metric, wanted.prune), space.settings(trial.params), root, voice
-                )
+                judge = _Judge(trial, metric, wanted.prune, origins)
+                _run_trial(recipe, study, judge, space.settings(trial.params), root, voice)
             _write_record(recipe, study, space, root, metric)
 
 
@@ -121,17 +140,27 @@ def _run_trial(
 ) -> None:
     from optuna.trial import TrialState
 
-    trial = judge.trial
-    own = {"run_dir": root / "trials" / str(trial.number), "overwrite": True, "test_after_fit": False, "refit": False}
+    from lightning_app.cycle.study_storage import is_storage_fault
+
+    trial, folder = judge.trial, root / "trials" / str(judge.trial.number)
+    own = {"run_dir": folder, "overwrite": True, "test_after_fit": False, "refit": False}
     try:
         run = recipe.run(settings | own, [judge])
         run.fit()
         if not math.isfinite(judge.value):
             raise UserError("it has no validation score", "leave out the --trainer flags that skip validation")
-    except UserError as error:
-        trial.set_user_attr("error", [error.cause, error.fix])
+    except Exception as error:
+        if is_storage_fault(error):  # the next trial would fare no better, and this one is to be run again
+            raise
+        if isinstance(error, UserError):
+            cause, fix = error.cause, error.fix
+        else:
+            write_text(folder / "error.txt", traceback.format_exc())
+            cause = f"it raised {type(error).__name__}: {error}".splitlines()[0][:300]
+            fix = f"see the traceback in {folder / 'error.txt'}"
+        trial.set_user_attr("error", [cause, fix])
         study.finish(trial, TrialState.FAIL)
-        outcome = f"failed ({error.cause})"
+        outcome = f"failed ({cause})"
     else:
         trial.set_user_attr("epochs", run.trainer.current_epoch)
         study.finish(trial, *((TrialState.PRUNED,) if judge.pruned else (TrialState.COMPLETE, judge.value)))
@@ -142,7 +171,7 @@ def _run_trial(
 def _write_record(recipe: Recipe, study: "SharedStudy", space: "Space", root: Path, metric: str) -> Tuning | None:
     """Write trials.csv and, once a trial is complete, best.yaml."""
     with study.turn:
-        trials = study.study.get_trials(deepcopy=False)
+        trials = study.attempts
         table = pd.DataFrame(
             {
                 "trial": each.number,
@@ -162,7 +191,10 @@ def _write_record(recipe: Recipe, study: "SharedStudy", space: "Space", root: Pa
         heading = f"# Trial {best.number}, which had the lowest {metric} on the source: {best.value:.6g}.\n"
         path, settings = root / "best.yaml", space.settings(best.params)
         if not (path.exists() and path.read_text(encoding="utf-8").startswith(heading)):
-            write_text(path, heading + yaml.safe_dump(recipe.config(settings), sort_keys=False))
+            config = recipe.config(settings)
+            if "refit" not in recipe.named_flags and not config.get("refit"):
+                config.pop("refit", None)  # `fit` is to decide, as it does for any run
+            write_text(path, heading + yaml.safe_dump(config, sort_keys=False))
         return Tuning(settings, path.absolute(), table)
 
 

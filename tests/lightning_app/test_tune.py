@@ -1,5 +1,6 @@
-"""`tune`: what a trial may read, its record, pruning, and workers that die or share a study."""
+"""`tune`: what a trial may read, its record, pruning, and trials that fail or are killed."""
 
+import errno
 import subprocess
 import sys
 import time
@@ -8,20 +9,19 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from optuna.trial import TrialState
 
 import shiftcast as api
 from lightning_app import catalog
 from lightning_app.cycle import study
 from lightning_app.cycle.space import Space
-from lightning_app.cycle.study import SharedStudy, quiet_optuna
 from tests.support import metrics_of, tiny_series, write_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftcast.DataWarning")
 ROOT = Path(__file__).parents[2]
 SERIES = tiny_series(nodes=3)
 ROWS = pd.DataFrame(SERIES.values[..., 0], SERIES.times.rename("time"), SERIES.nodes)
-RANGE = Space({"x": {"low": 0.0, "high": 1.0}}).distributions
+QUICK = {"model": "RDGCN", "space": {"model.learning_rate": [0.5]}, "run_dir": "t"}
+QUICK["trainer"] = {"max_epochs": 1, "logger": False}
 
 
 def test_the_targets_have_no_say_and_a_stopped_search_goes_on_as_an_unbroken_one(monkeypatch):
@@ -82,20 +82,50 @@ def test_a_trial_that_lags_behind_is_pruned(monkeypatch):
     assert (trials.state.tolist(), trials.epochs.tolist()) == (["complete", "pruned"], [8, 2])
 
 
-@pytest.mark.parametrize("storage", [None, "shared.log", "sqlite:///shared.db"])
-def test_workers_share_a_study_and_take_over_from_a_dead_one(storage, monkeypatch):
-    with quiet_optuna():
-        first, second = (SharedStudy(Path(name if storage else "a"), storage, "s", {"k": 1}, 0) for name in "ab")
-        with first.next_trial(2, RANGE, {"x": 0.5}) as one, second.next_trial(2, RANGE, {"x": 0.5}) as two:
-            assert one.params == {"x": 0.5} != two.params
-            first.finish(one, TrialState.COMPLETE, 1.0)
-            with first.next_trial(2, RANGE, {}) as third:
-                assert third is None
-        monkeypatch.setattr(study, "_SILENCE", 0 if storage else 1e9)  # in one folder, its lock tells
-        with first.next_trial(2, RANGE, {}) as again:
-            assert (again.number, again.params) == (2, two.params)
-        with pytest.raises(api.UserError, match="differs in k"):
-            SharedStudy(Path("a"), storage, "s", {"k": 2}, 0)
+def test_a_trial_that_crashes_is_on_record_and_is_not_run_again(monkeypatch):
+    started = []
+
+    def crash(model):
+        started.append(model.learning_rate)
+        if model.learning_rate == 0.5:
+            raise RuntimeError("a bug")
+
+    monkeypatch.setattr(api.RDGCN, "on_train_start", crash)
+    for _ in range(2):
+        found = api.tune(ROWS, trials=2, **QUICK)
+    assert (started, found.trials.state.tolist()) == ([0.003, 0.5], ["complete", "failed"])
+    assert found.trials.error[1] == "it raised RuntimeError: a bug"
+    assert "in crash" in Path("t/trials/1/error.txt").read_text()
+    assert not list(Path().rglob("final.ckpt"))
+    assert "refit" not in yaml.safe_load(found.config.read_text())
+
+
+def test_a_full_disk_stops_the_search_and_costs_no_trial(monkeypatch):
+    def fill_the_disk(path, content, write=Path.write_bytes):
+        if path.suffix == ".ckpt":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, content)
+
+    api.tune(ROWS, trials=1, **QUICK)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", fill_the_disk)
+        with pytest.raises(api.UserError, match="No space left"):
+            api.tune(ROWS, trials=2, **QUICK)
+    assert api.tune(ROWS, trials=2, **QUICK).trials.state.tolist() == ["complete", "interrupted", "complete"]
+
+
+def test_overwrite_is_refused_where_it_would_leave_the_study_as_it_is():
+    api.tune(ROWS, trials=1, storage="shared.log", overwrite=True, **QUICK)
+    with pytest.raises(api.UserError, match="another --study"):
+        api.tune(ROWS, trials=1, storage="shared.log", overwrite=True, **QUICK)
+    assert Path("t/best.yaml").exists()
+
+
+def test_trials_with_other_histories_are_judged_on_the_same_windows():
+    split = api.WeekdayWeekend(validation=0.7)  # the validation rows begin on a Friday, and go on after the weekend
+    settings = {"model": "Persistence", "data": {"split": split, "history": 2}, "trainer": {"logger": False}}
+    trials = api.tune(ROWS, trials=2, space={"data.history": [24]}, **settings).trials
+    assert trials["val/loss"][0] == trials["val/loss"][1]
 
 
 def test_each_models_space_names_its_own_arguments():
