@@ -1,14 +1,17 @@
 """From a command line to the parser's arguments: a checkpoint's config or a model's defaults, config files, flags."""
 
+import ast
 import importlib
 import json
 import re
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import get_loader
 
+from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import check_classes, is_absent
@@ -53,9 +56,7 @@ class Arguments:
 
 def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     """Find presets and defaults, restore a checkpoint's config, and import the classes that they name."""
-    if in_sweep():  # its agent spells values as Python does
-        arguments = [re.sub(r"^(--[^=]+)=None$", r"\1=null", word) for word in arguments]
-    files, flags = split_configs(arguments)
+    files, flags = split_configs(_with_null(arguments))
     written = [read_config(file) for file in files]
     contents = [
         with_own_tables(migrate_config(content, file), file) for file, content in zip(files, written, strict=True)
@@ -86,6 +87,23 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
         for file, old, new in zip(files, written, contents, strict=True)
     )
     found.configs = [as_json(first), *([as_json(defaults)] if defaults else []), *as_files]
+    return found
+
+
+def _with_null(arguments: list[str]) -> list[str]:
+    """Read Python's None as null, in a list or a mapping too: a sweep spells it so, and its commands get copied.
+
+    Outside a sweep, a flag of the data that takes text keeps the word. It may be a column's name, or mark a gap.
+    """
+    texts = {f"--data.{each.name}" for each in fields(NetworkDataModule) if re.search(r"\bstr\b", str(each.type))}
+    found = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        flag, equals, value = word.partition("=") if word.startswith("--") else (before, "", word)
+        if "None" in value and flag.startswith("--") and (in_sweep() or flag not in texts):
+            with suppress(ValueError, SyntaxError, TypeError):
+                if isinstance(meant := ast.literal_eval(value), list | dict | None):
+                    word = f"{flag}=" * bool(equals) + json.dumps(meant, ensure_ascii=False)
+        found.append(word)
     return found
 
 

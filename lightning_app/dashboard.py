@@ -27,9 +27,10 @@ def make_loggers(folder: Path, configured: Any, wandb: bool, wandb_id: str | Non
             [configured] if isinstance(configured, Logger) else configured if isinstance(configured, list) else []
         )
     if wandb:
-        setting = os.environ.get
+        setting = os.environ.get  # wandb reads its variables once, and a program may change them between runs
         name = setting("WANDB_NAME", f"{folder.absolute().parent.name}/{folder.name}")
-        project, run_id = setting("WANDB_PROJECT", "shiftcast"), setting("WANDB_RUN_ID", wandb_id)
+        project = setting("WANDB_PROJECT") or _settings().project or "shiftcast"
+        run_id = setting("WANDB_RUN_ID", wandb_id)
         loggers.append(WandbLogger(name=name, save_dir=folder, project=project, id=run_id, experiment=_open_run()))
     return loggers
 
@@ -43,17 +44,37 @@ def _open_run() -> Any:
     return getattr(sys.modules.get("wandb"), "run", None)
 
 
+def _settings() -> Any:
+    """wandb's settings, from its variables and from the files that `wandb login`, `init` and `offline` write."""
+    import wandb
+
+    return wandb.setup().settings
+
+
 def require_wandb_key() -> None:
     """Refuse to start an online run that would wait at wandb's login prompt."""
-    from requests.utils import get_netrc_auth
+    import wandb
 
-    setting = os.environ.get
-    key = setting("WANDB_API_KEY") or setting("WANDB_IDENTITY_TOKEN_FILE")
-    saved = get_netrc_auth(setting("WANDB_BASE_URL", "https://api.wandb.ai"))  # where `wandb login` keeps it
-    if setting("WANDB_MODE") not in ("offline", "disabled", "dryrun") and not (key or saved or _open_run()):
+    with _wandb_errors_explained():
+        if _open_run() or _settings().mode in ("offline", "disabled", "dryrun"):
+            return
+        if not wandb.login(prompt=False, verify=False):
+            raise wandb.UsageError("it has no API key")
+
+
+@contextmanager
+def _wandb_errors_explained() -> Iterator[None]:
+    import wandb
+
+    try:
+        yield
+    except (wandb.Error, ValueError) as error:  # the latter for a wrong setting
+        if not _open_run():
+            wandb.teardown()  # so that the next try of this program reads the mended settings
         raise UserError(
-            "wandb has no API key", "run `wandb login`, set WANDB_API_KEY, or log locally with WANDB_MODE=offline"
-        )
+            f"wandb cannot start a run: {str(error).strip()[:300]}",
+            "run `wandb login`, set WANDB_API_KEY, or log locally with `wandb offline` or WANDB_MODE=offline",
+        ) from error
 
 
 @contextmanager
@@ -66,7 +87,8 @@ def opened(loggers: list[Logger], config: dict[str, Any]) -> Iterator[str | None
                 indented = "".join(f"    {line}\n" for line in yaml.safe_dump(config, sort_keys=False).splitlines())
                 logger.experiment.add_text("config", indented)
             elif isinstance(logger, WandbLogger):
-                run = logger.experiment
+                with _wandb_errors_explained():
+                    run = logger.experiment
                 ours, run_id = run if theirs is None and run is _open_run() else ours, run.id
                 taken = run.config.keys() if run is not ours or in_sweep() else ()  # what the user or the sweep has set
                 logger.log_hyperparams({key: value for key, value in config.items() if key not in taken})

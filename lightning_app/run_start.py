@@ -79,6 +79,7 @@ def plan_fit(run: "Run", held: ExitStack) -> Plan:
     _lock(folder, run, held)
     named = folder.same_as(run.earlier)  # the user has chosen one of the folder's own checkpoints
     record = {"readings": readings, "from": None if named else origin, "job": job_id(), "restarts": restarts()}
+    record["folder"] = str(folder.path.resolve())
     plan = partial(Plan, folder, replaces=folder.holds_results, saved_at=folder.saved_at)
 
     last = run.checkpoint if named else _last_checkpoint(folder)
@@ -88,15 +89,21 @@ def plan_fit(run: "Run", held: ExitStack) -> Plan:
     work_follows = untested or (run.options.refit and not folder.final.exists())
     if named:
         same = changed is not None and set(changed) <= {"--refit", "--ckpt_path"}
-        return plan(record | {"wandb": then.get("wandb")}, True, trained=same and then["ended"] and work_follows)
+        return plan(record | {"wandb": _wandb_id(then, folder)}, True, trained=same and then["ended"] and work_follows)
     if changed == []:
-        record_again = record | {"wandb": then.get("wandb")}
+        record_again = record | {"wandb": _wandb_id(then, folder)}
         if not folder.metrics.exists() and (work_follows or not then["ended"]):
             return plan(record_again, True, folder.last, trained=then["ended"])
         if then["job"] == job_id() and then["restarts"] < restarts():
             return plan(record_again, True, finished=True)
     folder.require_free(run.options.overwrite or _only_inherited(folder, run.earlier), changed or ())
-    return plan(record | {"wandb": (run.checkpoint or {}).get("run", {}).get("wandb")})
+    return plan(record)
+
+
+def _wandb_id(then: dict[str, Any], folder: RunFolder) -> str | None:
+    """A run keeps its id in its own folder, moved or not. A copy would overwrite the scores of the original."""
+    original = RunFolder(Path(then.get("folder", folder.path)))
+    return then.get("wandb") if folder.same_as(original) or not original.holds_results else None
 
 
 def _fit_folder(run: "Run", digest: str) -> RunFolder:
