@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import optuna
 from optuna.exceptions import UpdateFinishedTrialError
-from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, Trial, TrialState
 
 from datamodules.locks import Busy, Lock
 from datamodules.storage import write_text
 from lightning_app.cycle.recipe import require_same
-from lightning_app.cycle.study_storage import JOURNAL, open_journal
+from lightning_app.cycle.study_storage import JOURNAL, open_journal, open_storage
 
 _BEAT, _SILENCE = 30, 300  # seconds between a running trial's signs of life, and without one until it counts as dead
 _PATIENCE = 20  # seconds to wait for an earlier trial to take its place
@@ -40,24 +39,23 @@ class SharedStudy:
 
     Args:
         folder: This worker's folder.
-        storage: The study's storage. By default a journal in the folder.
+        storage: A database's URL or a journal file. By default a journal in the folder.
         name: The study's name in the storage.
         identity: What every worker must agree on.
         seed: The search's seed.
     """
 
-    def __init__(
-        self, folder: Path, storage: BaseStorage | None, name: str, identity: dict[str, Any], seed: int
-    ) -> None:
+    def __init__(self, folder: Path, storage: str | None, name: str, identity: dict[str, Any], seed: int) -> None:
         self.locks, self.seed = folder / "trials" / ".locks", seed
         self.turn = Lock(self.locks / "turn")
         with self.turn as self.has_locks:
             if not (marker := self.locks / "folder").exists():
                 write_text(marker, uuid.uuid4().hex)
             self.folder_id = marker.read_text(encoding="utf-8")
-        storage = storage or open_journal(folder / JOURNAL, Lock(self.locks / "journal") if self.has_locks else None)
+            lock = Lock(self.locks / "journal") if self.has_locks else None
+            opened = open_storage(storage) if storage else open_journal(folder / JOURNAL, lock)
         pruner = optuna.pruners.MedianPruner(n_startup_trials=_UNPRUNED_TRIALS)
-        self.study = optuna.create_study(storage=storage, study_name=name, pruner=pruner, load_if_exists=True)
+        self.study = optuna.create_study(storage=opened, study_name=name, pruner=pruner, load_if_exists=True)
         if "identity" not in self.study.user_attrs:
             self.study.set_user_attr("identity", identity)
         require_same(self.study.user_attrs["identity"], identity, f"the study {name!r}", "choose another --study")

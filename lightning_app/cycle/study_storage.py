@@ -38,6 +38,14 @@ def open_storage(storage: str) -> BaseStorage:
         raise UserError(f"the study's storage cannot be opened ({type(error).__name__})", _FIX) from None
 
 
+def holds_study(storage: str, name: str) -> bool:
+    """Whether a storage has this study. One that cannot be opened has none: its folder may be yet to come."""
+    try:
+        return name in [each.study_name for each in open_storage(storage).get_all_studies()]
+    except UserError:
+        return False
+
+
 def open_journal(path: Path, lock: Lock | None = None) -> BaseStorage:
     """A journal, by default under Optuna's lock. That needs no file locks, but outlives a killed worker by 30 s."""
     if (stale := Path(f"{path}.lock")).is_symlink() and not stale.exists():

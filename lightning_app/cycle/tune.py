@@ -104,26 +104,24 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
         )
     from lightning_app.cycle.space import Space
     from lightning_app.cycle.study import SharedStudy, quiet_optuna
-    from lightning_app.cycle.study_storage import open_storage, storage_faults_explained
+    from lightning_app.cycle.study_storage import holds_study, storage_faults_explained
 
     base, series, graph = recipe.checked("tune", voice)
     space = Space.of(base, wanted.space, recipe.named_flags)
     work = identity(base, series, graph, space=space.ranges)
     base.data.train_dataloader()  # a split that does not work is no failure of one trial
     origins = space.shared_origins(recipe.run)
-    with quiet_optuna(), storage_faults_explained():
-        storage = open_storage(wanted.storage) if wanted.storage else None
-        if storage and overwrite and wanted.study in [each.study_name for each in storage.get_all_studies()]:
-            raise UserError(
-                f"--overwrite cannot begin the study {wanted.study!r} anew, since others may share its --storage",
-                "choose another --study, or leave out --overwrite to go on",
-            )
+    if overwrite and wanted.storage and holds_study(wanted.storage, wanted.study):
+        raise UserError(
+            f"--overwrite cannot begin the study {wanted.study!r} anew, since others may share its --storage",
+            "choose another --study, or leave out --overwrite to go on",
+        )
     root = claim_folder("tune", run_dir, base, work, overwrite, _OUTPUTS)
     recipe.keep_tables(base, root)
     # Two losses cannot be compared with each other.
     metric = "val/mae" if any(name.startswith("model.loss") for name in space.ranges) else "val/loss"
     with quiet_optuna(), storage_faults_explained():
-        study = SharedStudy(root, storage, wanted.study, work, base.config["seed_everything"] or 0)
+        study = SharedStudy(root, wanted.storage, wanted.study, work, base.config["seed_everything"] or 0)
         if finished := sum(each.state.is_finished() for each in study.trials):
             voice.line(f"{finished} of {wanted.trials} trials are already finished.")
         while True:

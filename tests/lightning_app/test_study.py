@@ -27,7 +27,7 @@ def quiet():
 
 
 def worker(storage=None, folder="a", identity=1):
-    return SharedStudy(Path(folder), storage and open_storage(storage), "s", {"k": identity}, 0)
+    return SharedStudy(Path(folder), storage, "s", {"k": identity}, 0)
 
 
 def work(each, budget, error=None):
