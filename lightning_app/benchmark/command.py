@@ -2,15 +2,18 @@
 
 import argparse
 import re
+from functools import partial
 from pathlib import Path
 
 from datamodules.errors import UserError
 from datamodules.locks import Lock
 from datamodules.storage import is_writable
+from lightning_app.benchmark.cell_identity import Identities
 from lightning_app.benchmark.grid import read_grid
+from lightning_app.benchmark.outputs import require_replaceable
 from lightning_app.benchmark.publish import publish
-from lightning_app.benchmark.runner import run_cells, unfinished
-from lightning_app.config_files import find_config
+from lightning_app.benchmark.runner import outdated, run_cells, unfinished
+from lightning_app.config_files import find_config, lineage
 from lightning_app.run_folder import RunFolder
 
 
@@ -26,7 +29,11 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--quick", action="store_true", help="use the file's smaller scale, for a laptop")
     parser.add_argument("--jobs", type=int, default=1, help="how many cells to run at once")
     parser.add_argument("--shard", default="0/1", help="I/N: run one of N shares of the cells, as job I of an array")
-    parser.add_argument("--overwrite", action="store_true", help="run again the finished cells whose settings changed")
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="run again the finished cells whose inputs or settings changed, and replace files that no benchmark wrote",
+    )
     options, extra = parser.parse_known_args(arguments)
     if extra and not extra[0].startswith("-"):
         raise UserError(f"{extra[0]!r} follows no flag that takes a value", "write --quick and --overwrite alone")
@@ -41,11 +48,19 @@ def run(arguments: list[str]) -> None:
 
     cells, shares = grid.cells(path.parent, extra), int(shard[2])
     mine = cells[int(shard[1]) % shares :: shares]  # so that arrays may count from 0 or from 1
-    if pending := unfinished(mine, root, options.overwrite):
+    identities = Identities()
+
+    def inputs() -> list[str | Path]:
+        return [*lineage(path), *dict.fromkeys(file for cell in cells for file in identities.files(cell))]
+
+    protect = partial(require_replaceable, root, [path.stem, *grid.views], inputs, options.overwrite)
+    protect()
+    if pending := unfinished(mine, root, options.overwrite, identities):
         print(f"{len(mine) - len(pending)} of {len(mine)} cells are already finished.")
         run_cells(pending, root, options.jobs)
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
-        failures = publish(grid, path.stem, cells, root)
+        protect()
+        failures = publish(grid, path.stem, cells, root, outdated(cells, root, identities))
     for cell, cause in failures.items():
         print(f"Failed: {root / cell.path}: {cause}")
     print(f"Report: {(root / 'report.html').absolute()}")

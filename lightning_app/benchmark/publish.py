@@ -27,11 +27,12 @@ from lightning_app.run_folder import RunFolder
 Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
 
 
-def publish(grid: Grid, name: str, cells: list[Cell], root: Path) -> dict[Cell, str]:
+def publish(grid: Grid, name: str, cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> dict[Cell, str]:
     """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
-    files = {cell: RunFolder(root / cell.path).metrics for cell in cells}
+    files = {cell: RunFolder(root / cell.path).metrics for cell in cells if cell not in outdated}
     runs = {cell: json.loads(file.read_text(encoding="utf-8")) for cell, file in files.items() if file.exists()}
     failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
+    failures |= outdated
     write_csv(_results(grid, runs), root / "results.csv")
 
     tables: list[Table] = []

@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import shutil
 import sys
-from collections.abc import Iterable
+from contextlib import suppress
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -15,43 +15,63 @@ from tqdm import tqdm
 from datamodules.errors import UserError
 from datamodules.locks import Lock
 from datamodules.storage import write_text, writing
+from lightning_app.benchmark.cell_identity import ARGUMENTS, IDENTITY, Identities, fit_flags, recorded
 from lightning_app.benchmark.grid import Cell
-from lightning_app.config_files import read_config, split_configs
 from lightning_app.run_folder import RunFolder
+from lightning_app.shadowing import working_folder_importable
 
-ARGUMENTS, FAILURE, LOG, _LOCK = "cell.json", "failed.txt", "log.txt", ".lock"
-_SAVINGS = {name: f"--{name}=false" for name in ("pictures", "monitor")}  # no score depends on them
+FAILURE, LOG, _LOCK = "failed.txt", "log.txt", ".lock"
 _PRELOADED = ["lightning_app.cli", "torch_geometric.nn", "torch.utils.tensorboard", "matplotlib.figure"]  # once for all
 
 
-def _settings(arguments: Iterable[str]) -> tuple[str, ...]:
-    return tuple(word for word in arguments if word not in _SAVINGS.values())
+def unfinished(cells: list[Cell], root: Path, overwrite: bool, identities: Identities) -> list[Cell]:
+    """The cells still to run. One that finished with other inputs or settings is run again only if asked.
 
-
-def _recorded(folder: Path) -> tuple[str, ...] | None:
-    record = folder / ARGUMENTS
-    return _settings(json.loads(record.read_text(encoding="utf-8"))) if record.exists() else None
-
-
-def unfinished(cells: list[Cell], root: Path, overwrite: bool) -> list[Cell]:
-    """The cells still to run. One that was begun with other settings starts anew; a finished one only if asked.
-
-    A cell whose flags are those of a finished run in the folder, from any grid, takes a copy of that run.
+    A cell that has the identity of a finished run in the folder, from any grid, takes a copy of that run.
     """
-    changed = [cell for cell in cells if _recorded(root / cell.path) not in (None, _settings(cell.arguments))]
-    if not overwrite and (done := [cell for cell in changed if RunFolder(root / cell.path).metrics.exists()]):
+    done = [cell for cell in cells if RunFolder(root / cell.path).metrics.exists()]
+    changed = {cell: found for cell in done if (found := identities.changes(cell, root / cell.path))}
+    if changed and not overwrite:
+        cell, found = next(iter(changed.items()))
         raise UserError(
-            f"this cell finished with other settings, as did {len(done) - 1} more",
+            f"this cell finished with other settings or inputs, as did {len(changed) - 1} more: it differs in "
+            + ", ".join(found[:5]),
             "choose another --run_dir, or add --overwrite to run the changed cells again",
-            file=root / done[0].path,
+            file=root / cell.path,
         )
     for cell in changed:
         RunFolder(root / cell.path).clear()
-    finished = {_recorded(run): run for run in root.glob("cells/*/*/*") if RunFolder(run).metrics.exists()}
-    for cell in cells:
-        if (twin := finished.get(_settings(cell.arguments))) and not RunFolder(root / cell.path).metrics.exists():
-            _copy(RunFolder(twin), RunFolder(root / cell.path))
+    finished = [run for run in sorted(root.glob("cells/*/*/*")) if RunFolder(run).metrics.exists()]
+    for cell in (cell for cell in cells if cell in changed or cell not in done):
+        with suppress(UserError):  # the cell will fail with that error, and be listed
+            if twin := _twin(cell, finished, identities):
+                _copy(RunFolder(twin), RunFolder(root / cell.path))
     return [cell for cell in cells if not RunFolder(root / cell.path).metrics.exists()]
+
+
+def _twin(cell: Cell, finished: list[Path], identities: Identities) -> Path | None:
+    for run in (run for run in finished if run.name == cell.path.name):
+        if (before := recorded(run, IDENTITY)) is not None:
+            if before == identities.of(cell):
+                return run
+        elif recorded(run, ARGUMENTS) == list(cell.arguments) and not identities.changes(cell, run):
+            return run
+    return None
+
+
+def outdated(cells: list[Cell], root: Path, identities: Identities) -> dict[Cell, str]:
+    """The finished cells whose scores must stay out of the tables, and why.
+
+    They are those of other shards, and those whose inputs changed while the benchmark ran.
+    """
+    found = {}
+    for cell in (cell for cell in cells if RunFolder(root / cell.path).metrics.exists()):
+        try:
+            if changed := identities.changes(cell, root / cell.path):
+                found[cell] = f"it finished, but differs in {', '.join(changed[:5])}; --overwrite runs it again"
+        except UserError as error:
+            found[cell] = f"it finished, but its inputs cannot be read: {error.cause}"
+    return found
 
 
 def _copy(twin: RunFolder, run: RunFolder) -> None:
@@ -112,16 +132,26 @@ def _run_cell(cell: Cell, folder: Path, threads: int, environment: dict[str, str
         for stream in (1, 2):
             os.dup2(log.fileno(), stream)
         (folder / FAILURE).unlink(missing_ok=True)
-        write_text(folder / ARGUMENTS, json.dumps(cell.arguments))
-        start = [f"--ckpt_path={run.last}"] if run.last.exists() else [*_savings(cell), *cell.arguments, "--overwrite"]
+        start = _start(cell, run)
         sys.argv[1:] = ["fit", *start, "--trainer.enable_progress_bar=false", f"--run_dir={folder}"]  # DDP reruns argv
         sys.exit(main())
 
 
-def _savings(cell: Cell) -> list[str]:
-    """Flags that switch off what the cell's config files do not ask for. Its own flags follow them, and win."""
-    asked = {key for file in split_configs(list(cell.arguments))[0] for key in read_config(file)}
-    return [flag for name, flag in _SAVINGS.items() if name not in asked]
+def _start(cell: Cell, run: RunFolder) -> list[str]:
+    """Record what the cell reads, and return the flags that resume its own work or begin it anew."""
+    identities = Identities()
+    try:
+        with working_folder_importable():
+            identities.of(cell)
+            if run.last.exists() and not identities.changes(cell, run.path):
+                return [f"--ckpt_path={run.last}"]
+        run.clear()
+        identities.record(cell, run.path)
+        write_text(run.path / ARGUMENTS, json.dumps(cell.arguments))
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    return [*fit_flags(cell), "--overwrite"]
 
 
 def _cause(folder: Path, status: int) -> str:

@@ -32,10 +32,11 @@ def covariate_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -
         windows = data.domain_windows(name)
         rows += [{"domain": name} | row for row in covariate_worth(model, windows, data.batch_size_for(windows))]
         findings.warnings += [w for w in new_categories(windows, windows.origins) if w not in findings.warnings]
-    findings.metrics["covariates"] = {**names, "worth": rows}
-    if names["future"]:
+    issued = [each.name for each in covariates if each.issue_column]  # forecasts, as they stood at each origin
+    findings.metrics["covariates"] = {**names, "issued": issued, "worth": rows}
+    if known := [name for name in names["future"] if name not in issued]:
         findings.notes.append(
-            f"These scores used the true future values of {some(names['future'])}. Where those would be forecasts, as "
+            f"These scores used the true future values of {some(known)}. Where those would be forecasts, as "
             "for the weather, expect larger errors."
         )
     if not rows:

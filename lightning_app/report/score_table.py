@@ -45,7 +45,8 @@ def frozen_name(name: str) -> str:
 
 def used_future(metrics: dict[str, Any]) -> bool:
     """Whether the model's scores used the true values of future covariates."""
-    return bool(metrics.get("covariates", {}).get("future"))
+    found = metrics.get("covariates", {})
+    return bool(set(found.get("future", ())) - set(found.get("issued", ())))
 
 
 def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[str], list[Section]]:
