@@ -15,6 +15,7 @@ from torch import Tensor
 from callbacks.findings import Findings, Reporter
 from callbacks.naive import fixed_baselines, naive_forecast
 from datamodules.batch import Batch
+from datamodules.limits import BLENDED_HORIZON
 from datamodules.windows import Extra, Windows
 from models.core.forecast import Forecast
 from models.core.stages import Order, Pass, Phase, Stage
@@ -43,7 +44,10 @@ class SafetyNet(Stage, Reporter):
         self.blend, self._active = blend, False
 
     def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
-        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()] if self._on(model) else []
+        if not self._on(model):
+            return []
+        BLENDED_HORIZON.require("--data.horizon", model.info.horizon, ", or --blend false")
+        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()]
 
     def _on(self, model: Forecaster) -> bool:
         return model.blended_by_default if self.blend is None else self.blend

@@ -4,14 +4,15 @@ An ordinary copy to a GPU waits for all the work that is queued there, and the G
 A non-blocking copy from pinned (page-locked) memory joins the queue instead.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from datamodules.memory import memory_limit
+from datamodules.errors import UserError
+from datamodules.memory import memory_limit, size_text, tightest_bound
 
 PINNING = {"cuda", "xpu"}  # the kinds of device that copy from pinned memory in the background
 _ALIGNMENT = 16  # bytes: a multiple of every type's size
@@ -64,3 +65,15 @@ def total_memory(device: torch.device) -> int:
         return torch.mps.recommended_max_memory()
     describe = getattr(getattr(torch, device.type, None), "get_device_properties", None)
     return describe(device).total_memory if describe else memory_limit()
+
+
+def require_room_on(devices: Iterable[torch.device], needed: float, what: str, fix: str) -> None:
+    """Refuse so many bytes, unless one of the devices can hold them. Their size takes the place of {} in `what`."""
+    sizes = {}
+    for device in devices:
+        sizes[device] = total_memory(device)
+        if needed <= sizes[device]:
+            return
+    largest = max(sizes, key=sizes.__getitem__)
+    room = tightest_bound() if largest.type == "cpu" else f"the device {largest} has {size_text(sizes[largest])}"
+    raise UserError(f"{what.format(size_text(needed))}, and {room}", fix)

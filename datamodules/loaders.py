@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from datamodules.batch import Batch
+from datamodules.batch_size import require_room_for_batch
 from datamodules.needs import Sampler
 from datamodules.node_samples import NodeSamples
 from datamodules.prefetch import prefetched
@@ -22,6 +23,9 @@ class InOrder:
     batch_size: int
     lead_in: int = 0  # so many of the first windows are for the stages alone
     device: torch.device | None = None  # where the batches are bound, if known
+
+    def __post_init__(self) -> None:
+        require_room_for_batch(self.windows, self.batch_size)
 
     def __len__(self) -> int:
         return -(-(len(self.windows) - self.lead_in) // self.batch_size)
@@ -53,6 +57,9 @@ class Shuffled:
     device: torch.device | None = None  # where the batches are bound, if known
     samples: NodeSamples | None = None
 
+    def __post_init__(self) -> None:
+        require_room_for_batch(self.windows, self.batch_size, self.samples.size if self.samples else None)
+
     @property
     def dataset(self) -> Windows:
         """As a DataLoader has it. The Tuner's search for a batch size stops at its length."""
@@ -68,6 +75,10 @@ class Shuffled:
     def __iter__(self) -> Iterator[Batch]:
         # A sampler may follow the model's progress, so it must not run ahead.
         return prefetched(self._batches(), self.device if self.sampler is None else None)
+
+    def first_batch(self) -> Batch:
+        """The epoch's first batch, with none gathered ahead."""
+        return next(self._batches())
 
     def _batches(self) -> Iterator[Batch]:
         epoch, size = self.epoch(), self.batch_size * self.ranks

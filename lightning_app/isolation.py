@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from datamodules.memory import memory_explained
 from lightning_app.shadowing import working_folder_importable
 
 _VARIABLES = ("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "CUBLAS_WORKSPACE_CONFIG")
@@ -24,8 +25,11 @@ def own_random_state() -> Iterator[None]:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Also put back the seed's variables, torch's switches, the import path and Lightning's rank."""
-    with own_random_state(), working_folder_importable():
+    """Also put back the seed's variables, torch's switches, the import path and Lightning's rank.
+
+    A failed allocation comes out as a UserError.
+    """
+    with own_random_state(), working_folder_importable(), memory_explained():
         variables = {name: os.environ.get(name) for name in _VARIABLES}
         deterministic = torch.are_deterministic_algorithms_enabled()
         warn_only, benchmark = torch.is_deterministic_algorithms_warn_only_enabled(), torch.backends.cudnn.benchmark

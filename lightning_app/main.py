@@ -4,6 +4,7 @@ import pkgutil
 import sys
 
 from datamodules.errors import UserError
+from datamodules.memory import memory_explained
 from lightning_app.output import forgiving_output
 from lightning_app.shadowing import working_folder_importable
 from lightning_app.signals import INTERRUPTED, stop_on_sigterm, watch_process
@@ -41,7 +42,7 @@ def dispatch(command: str, arguments: list[str]) -> None:
     from lightning_app.parser import own_errors, prepare_help
 
     prepare_help(arguments)
-    with working_folder_importable(), own_errors():
+    with working_folder_importable(), memory_explained(), own_errors():
         if command in _OTHER_COMMANDS:
             pkgutil.resolve_name(_OTHER_COMMANDS[command][0])(arguments)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
+from datamodules.limits import FOLDS
 from datamodules.locks import Busy, Lock
 from datamodules.series import Series
 from datamodules.splits.fold import Fold
@@ -40,6 +41,8 @@ class Folding:
         for name in ("folds", "period", "window"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise UserError(f"--{name} is {value}", "give a whole number of at least 1")
+        FOLDS.require("--folds", self.folds)
+        FOLDS.require("the number of --cuts", len(self._written_cuts))
         if not 0 < self.validation < 1:
             raise UserError(f"--validation is {self.validation}", "give a share between 0 and 1")
 
@@ -61,8 +64,12 @@ class Folding:
         ends = [*cuts[1:], end]
         return [Fold(cut, stop - cut, self.window, self.validation) for cut, stop in zip(cuts, ends, strict=True)]
 
+    @property
+    def _written_cuts(self) -> list[str]:
+        return self.cuts.split(",") if isinstance(self.cuts, str) else [str(each) for each in self.cuts or ()]
+
     def _named_cuts(self, series: Series, end: int) -> list[int]:
-        written = self.cuts.split(",") if isinstance(self.cuts, str) else [str(each) for each in self.cuts or ()]
+        written = self._written_cuts
         try:
             if series.dated:
                 named = [pd.to_datetime(each.strip(), format="ISO8601").tz_localize(None) for each in written]

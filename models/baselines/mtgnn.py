@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
+from datamodules.limits import REACH
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
@@ -71,7 +72,9 @@ class MTGNN(Forecaster):
 
     def build(self) -> None:
         info, inputs, growth = self.info, self.input_channels + 1, self.dilation_growth
-        self.length = max(info.history, inception_field(self.depth, growth))
+        reach = inception_field(self.depth, growth)
+        REACH.require("the receptive field", reach, " steps, with a lower --model.dilation_growth")
+        self.length = max(info.history, reach)
         lengths = [self.length + 1 - inception_field(layer + 1, growth) for layer in range(self.depth)]
         self.graph = DirectedGraphLearner(info.num_nodes, self.embedding, self.neighbours, self.saturation)
         self.start = nn.Linear(inputs, self.hidden)

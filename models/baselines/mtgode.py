@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from datamodules.limits import REACH
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
@@ -78,6 +79,7 @@ class MTGODE(Forecaster):
     def build(self) -> None:
         info = self.info
         self.length = inception_field(self.temporal_steps, self.dilation_growth)
+        REACH.require("the receptive field", self.length, " steps, with a lower --model.dilation_growth")
         if info.history > self.length:
             needed = next(n for n in range(info.history) if inception_field(n, self.dilation_growth) >= info.history)
             raise UserError(

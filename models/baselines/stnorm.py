@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
+from datamodules.limits import REACH
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.losses import MSE, Loss
@@ -91,12 +92,14 @@ class STNorm(Forecaster):
     ) -> None:
         super().__init__(loss=loss or MSE(), learning_rate=learning_rate, **kwargs)
         require_at_least(1, width=width, blocks=blocks, layers=layers)
-        self.width, self.dilations = width, [2**layer for layer in range(layers)] * blocks
+        self.width, self.blocks, self.layers = width, blocks, layers
         self.temporal_norm, self.spatial_norm, self.time_of_day = temporal_norm, spatial_norm, time_of_day
         self.transferable = not temporal_norm
 
     def build(self) -> None:
         info, width = self.info, self.width
+        self.dilations = [2**layer for layer in range(self.layers)] * self.blocks
+        REACH.require("the receptive field", 1 + sum(self.dilations), " steps, with fewer --model.layers")
         self.start = nn.Linear(self.input_channels + self.time_of_day, width)
         self.convolutions = nn.ModuleList(NormalisedConvolution(width, d, self._norms()) for d in self.dilations)
         self.residuals = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations[1:])

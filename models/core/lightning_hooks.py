@@ -13,13 +13,14 @@ from torch.amp import GradScaler
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.loaders import InOrder
+from datamodules.loaders import InOrder, Shuffled
 from datamodules.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
 from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
 from models.core.loss_log import LossLog, not_finite_fix
 from models.core.loss_scale import LossScale, skip_warnings
+from models.core.memory import require_room_for_step
 from models.core.metrics import MaskedMean, Scores, Truth
 from models.core.migrations import migrate_checkpoint
 from models.core.stages import Phase, Pipeline, Stage
@@ -37,6 +38,7 @@ class ForecasterHooks(LightningModule):
         self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
         self._test: dict[str, Scores] = {}  # in dicts, so that the metrics stay on the CPU
         self._loss_log, self._loss_scale = LossLog(), LossScale()
+        self._step_measured = False
         self._pipeline: Pipeline | None = None
         self._phase: Phase = "test"
         self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
@@ -82,7 +84,7 @@ class ForecasterHooks(LightningModule):
     def setup(self, stage: str) -> None:
         self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
         if stage == "fit":
-            self._loss_log = LossLog()
+            self._loss_log, self._step_measured = LossLog(), False
             self._loss_scale = self._loss_scale if self.global_step else LossScale()
         for each in self._callbacks:
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
@@ -104,6 +106,9 @@ class ForecasterHooks(LightningModule):
     # Training
 
     def on_train_epoch_start(self) -> None:
+        if not self._step_measured and isinstance(loader := self.trainer.train_dataloader, Shuffled):
+            require_room_for_step(self._model, loader)
+        self._step_measured = True
         if run_seed() is not None:
             torch.manual_seed(derive_seed("epoch", self.current_epoch, self.global_rank))
 

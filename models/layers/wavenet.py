@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Edges
+from datamodules.limits import COUNT
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
 from models.layers.dropout import Dropout
 from models.layers.recompute import recomputed
@@ -72,6 +73,7 @@ class WaveNet(nn.Module):
         super().__init__()
         self.dilations = dilations = [2**layer for layer in range(layers)] * blocks
         self.receptive_field, self.horizon = 1 + sum(dilations), horizon
+        COUNT.require("the receptive field", self.receptive_field, " steps, with fewer layers")  # it is never padded to
         self.start = nn.Linear(inputs, width)
         self.temporal = nn.ModuleList(GatedConvolution(width, dilation) for dilation in dilations)
         self.spatial = nn.ModuleList(GraphResidual(width, 2 + bool(embedding), hops, dropout) for _ in dilations[1:])
