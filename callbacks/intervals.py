@@ -17,6 +17,7 @@ from callbacks.findings import Findings, Reporter, data_of
 from callbacks.legacy.adaptation import MissAdaptation
 from datamodules.batch import Batch
 from datamodules.errors import UserError
+from datamodules.limits import LEVELS
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
 from models.core.stages import Order, Pass, Stage
@@ -27,11 +28,12 @@ _STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's si
 _LOWEST_BEND = 0.08  # errors around a forecast near 0 need a higher knee than the readings do
 
 
-def conformal_quantile(scores: Tensor, level: float) -> Tensor:
-    """Along the first axis, the ceil((n + 1) level)-th smallest of n scores, or the largest. NaN is no score."""
-    count = scores.isfinite().sum(0, keepdim=True)
-    rank = torch.minimum(((count + 1).double() * level - 1e-9).ceil().long(), count).clamp(min=1)
-    return scores.sort(0).values.gather(0, rank - 1)[0]
+def conformal_quantiles(scores: Tensor, levels: Sequence[float]) -> Tensor:
+    """`[..., level]`: the ceil((n + 1) level)-th smallest of n scores `[n, ...]`, or the largest. NaN is no score."""
+    count = scores.isfinite().sum(0)[..., None]
+    share = torch.tensor(levels, dtype=torch.float64)
+    rank = torch.minimum(((count + 1) * share - 1e-9).ceil().long(), count).clamp(min=1)
+    return scores.sort(0).values.movedim(0, -1).gather(-1, rank - 1)
 
 
 class Intervals(Stage, Reporter):
@@ -47,11 +49,14 @@ class Intervals(Stage, Reporter):
     def __init__(self, level: float | None = 0.9, quantiles: Sequence[float] | None = None) -> None:
         if level is not None and not 0 < level < 1:
             raise UserError(f"--intervals is {level:g}", "give the share of values to cover, such as 0.9")
+        LEVELS.require("the number of --quantiles", len(quantiles or ()))
         if not all(0 < each < 1 for each in quantiles or ()):
             raise UserError(f"--quantiles is {quantiles}", "give levels between 0 and 1, such as [0.1,0.5,0.9]")
         ends = [] if level is None else [(1 - level) / 2, (1 + level) / 2]
         self.level, self.levels = level, tuple(sorted({round(each, 9) for each in (*ends, *(quantiles or ()))}))
         self.coverages = sorted({round(abs(2 * each - 1), 9) for each in self.levels})
+        place = {coverage: index for index, coverage in enumerate(self.coverages)}
+        self._places = [place[round(abs(2 * each - 1), 9)] for each in self.levels]
         self.source: dict[str, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -131,7 +136,7 @@ class Intervals(Stage, Reporter):
         sizes = {each: _size(node_error, usual, sample["volatility"], each)[:, None] for each in _STEADY_SHARES}
 
         def quantiles(size: Tensor, coverages: Sequence[float]) -> Tensor:
-            found = torch.stack([conformal_quantile(sample["error"] / size, each) for each in coverages], dim=-1)
+            found = conformal_quantiles(sample["error"] / size, coverages)
             return found.where(found.isfinite(), found.nan_to_num().amax((0, 1))).clamp(min=1e-3)
 
         def width(steady: float) -> float:
@@ -180,9 +185,8 @@ class Intervals(Stage, Reporter):
 
     def _quantiles(self, scale: ErrorScale, radius: Tensor) -> Tensor:
         """Each level's value. A wider interval holds every narrower one, so quantiles never cross."""
-        position = [self.coverages.index(round(abs(2 * each - 1), 9)) for each in self.levels]
         side = radius.new_tensor([(each > 0.5) - (each < 0.5) for each in self.levels])
-        return scale.bounds(radius.cummax(-1).values[..., position] * side)
+        return scale.bounds(radius.cummax(-1).values[..., self._places] * side)
 
     def findings(self) -> Findings:
         if not self.levels:

@@ -15,6 +15,7 @@ from models.forecaster import Forecaster
 
 _MOST_VALUES = 100_000  # of the targets in one domain that each shuffle is scored on
 _LEAST_WINDOWS = 8
+_IN_FULL = 10  # so many covariates are shuffled in every window
 
 
 def covariate_worth(
@@ -23,34 +24,48 @@ def covariate_worth(
     """A row for each covariate, from up to `most` windows spread over all, at every node or at one.
 
     A shuffled covariate takes its values from another of the windows, or a static one from another node.
-    `effect` is the forecast's mean change, and `worth` is by how many percent the MAE grows.
+    `effect` is the forecast's mean change, and `worth` is by how many percent the MAE grows. Of more than ten
+    covariates, each is tried on a share of the windows, and the ten with the largest effect on all.
     """
     fitting = _MOST_VALUES // (windows.horizon * len(windows.nodes) * len(windows.channels))
     count = min(most, len(windows), max(_LEAST_WINDOWS, fitting))
     origins = windows.origins[np.linspace(0, len(windows) - 1, count).astype(int)]
     rng, covariates = np.random.default_rng(0), model.info.covariates
     donors, nodes = origins[_derangement(count, rng)], slice(None) if node is None else slice(node, node + 1)
-    sums = torch.zeros(1 + len(covariates), 3, dtype=torch.float64)  # errors, changes and counts
-    for first in range(0, count, batch_size):
-        batch, other = (windows.batch(each[first : first + batch_size]).to(model.device) for each in (origins, donors))
-        target, mask = (each[:, :, nodes] for each in batch.truth())
-        points = [_point(model, batch, changed)[:, :, nodes] for changed in _shuffles(covariates, other, rng)]
-        for row, point in enumerate(points):
-            parts = ((point - target).abs()[mask].sum(), (point - points[0]).abs()[mask].sum(), mask.sum())
-            sums[row] += torch.tensor([float(part) for part in parts], dtype=torch.float64)
-    if not sums[0, 2]:
-        return []
-    (own, _), *shuffled = (sums[:, :2] / sums[:, 2:]).tolist()
+
+    def measure(tried: np.ndarray) -> Tensor:
+        """From a mask `[window, covariate]` to sums `[covariate, 4]`: errors, shuffled errors, changes and counts."""
+        sums = torch.zeros(len(covariates), 4, dtype=torch.float64)
+        for first in range(0, count, batch_size):
+            part = slice(first, first + batch_size)
+            batch, other = (windows.batch(each[part]).to(model.device) for each in (origins, donors))
+            own, pairs = _point(model, batch)[:, :, nodes], torch.from_numpy(np.argwhere(tried[part].T))
+            for which, rows in (each.T for each in pairs.split(batch_size) if len(each)):
+                rows = rows.to(model.device)
+                shuffled = _shuffled(batch.select(rows), other.select(rows), covariates, which.numpy(), rng)
+                point, (target, mask) = _point(model, shuffled)[:, :, nodes], (x[:, :, nodes] for x in shuffled.truth())
+                parts = torch.stack([own[rows] - target, point - target, point - own[rows], torch.ones_like(point)], 1)
+                sums.index_add_(0, which, parts.abs().where(mask[:, None], 0).flatten(2).sum(2).cpu().double())
+        return sums
+
+    # A forecast's cost grows with the covariates, so their number must not also multiply the forecasts.
+    share = max(1, count * _IN_FULL // max(_IN_FULL, len(covariates)))
+    tried = np.stack([rng.permutation(count) < share for _ in covariates], axis=1)
+    sums = measure(tried)
+    if share < count:
+        strongest = (sums[:, 2] / sums[:, 3].clamp(min=1)).argsort(descending=True, stable=True)[:_IN_FULL].numpy()
+        sums += measure(~tried & np.isin(np.arange(len(covariates)), strongest))
     return [
         {
             "covariate": each.name,
             "kind": each.kind,
-            "effect": effect,
-            "mae": own,
-            "shuffled_mae": error,
+            "effect": effect / values,
+            "mae": own / values,
+            "shuffled_mae": error / values,
             "worth": 100 * (error / own - 1) if own else None,
         }
-        for each, (error, effect) in zip(covariates, shuffled, strict=True)
+        for each, (own, error, effect, values) in zip(covariates, sums.tolist(), strict=True)
+        if values
     ]
 
 
@@ -60,23 +75,25 @@ def _derangement(count: int, rng: np.random.Generator) -> np.ndarray:
     return np.roll(order, 1)[np.argsort(order)]
 
 
-def _shuffles(
-    covariates: Sequence[CovariateInfo], other: Batch, rng: np.random.Generator
-) -> list[dict[str, CovariateValues]]:
-    """No change, and then each covariate as another batch has it."""
-    changes: list[dict[str, CovariateValues]] = [{}]
-    for each in covariates:
-        values = other.covariates[each.name]
-        if each.kind == "static":
-            orders = np.stack([_derangement(values.values.shape[2], rng) for _ in range(len(other))])
-            index = torch.from_numpy(orders)[:, None].to(values.values.device)
-            values = CovariateValues("static", values.values.gather(2, index), values.mask.gather(2, index))
-        changes.append({each.name: values})
-    return changes
+def _shuffled(
+    batch: Batch, other: Batch, covariates: Sequence[CovariateInfo], which: np.ndarray, rng: np.random.Generator
+) -> Batch:
+    """The batch, in each of whose windows one covariate is as the other batch has it."""
+    changed = {}
+    for index in np.unique(which):
+        own, new = (each.covariates[covariates[index].name] for each in (batch, other))
+        if own.kind == "static":
+            orders = np.stack([_derangement(new.values.shape[2], rng) for _ in range(len(other))])
+            order = torch.from_numpy(orders)[:, None].to(new.values.device)
+            new = CovariateValues("static", new.values.gather(2, order), new.mask.gather(2, order))
+        chosen = torch.from_numpy(which == index).to(own.values.device)[:, None, None]
+        values, mask = new.values.where(chosen, own.values), new.mask.where(chosen, own.mask)
+        changed[covariates[index].name] = CovariateValues(own.kind, values, mask)
+    return replace(batch, covariates=batch.covariates | changed)
 
 
 @torch.no_grad()
-def _point(model: Forecaster, batch: Batch, changed: dict[str, CovariateValues]) -> Tensor:
+def _point(model: Forecaster, batch: Batch) -> Tensor:
     """The model's own forecast, on this rank alone."""
-    output = model.eval()(replace(batch.inputs(), covariates=batch.covariates | changed)).float()
+    output = model.eval()(batch.inputs()).float()
     return output if output.ndim == 4 else output.sort(-1).values[..., model.loss.quantiles.index(0.5)]

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from callbacks.adaptation import Adaptation
-from callbacks.intervals import Intervals, conformal_quantile
+from callbacks.intervals import Intervals, conformal_quantiles
 from models.baselines.naive import Persistence
 from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
 
 
 def test_the_conformal_quantile_is_the_rank_that_the_guarantee_needs():
     scores = torch.tensor([*range(19, 0, -1), torch.nan])[:, None]
-    assert [conformal_quantile(scores, level).item() for level in (0.5, 0.9, 0.99)] == [10, 18, 19]
+    assert conformal_quantiles(scores, (0.5, 0.9, 0.99)).flatten().tolist() == [10, 18, 19]
 
 
 def test_a_miss_widens_its_step_only_once_its_time_has_come():
