@@ -16,6 +16,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError, some
 from models.core.defaults import SearchSpace
 from models.core.limits import require_at_least
+from models.losses import MSE
 from models.ode.calibration import Calibrated, Unknowns
 from models.ode.least_squares import LeastSquares
 from models.ode.shooting import Shooting
@@ -39,6 +40,7 @@ class AutoODE(Calibrated):
         skip: Leave out so many readings at the start of the history, where it is too stiff for fixed steps.
     """
 
+    fitted_by = (MSE,)
     divergence_fix = "raise --model.substeps or --model.skip, set --model.bounds, or check that window's readings"
     search_space: ClassVar[SearchSpace] = {
         "model.steps": [10, 20, 40, 80],
@@ -68,6 +70,9 @@ class AutoODE(Calibrated):
                     f"{type(self.system).__name__} has no {name!r} to bound", f"choose from {some(self.unknowns, 30)}"
                 )
             self.unknowns[name] = replace(self.unknowns[name], low=low, high=high)
+
+    def idle_settings(self) -> dict[str, str]:
+        return {} if self.method == "adam" else {"step_size": "--model.method adam"}
 
     def build(self) -> None:
         info, variables = self.info, {name.casefold(): name for name in self.system.variables}

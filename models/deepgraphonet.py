@@ -85,6 +85,11 @@ class DeepGraphONet(Forecaster):
         self.any_history_time, self.sampled, self.interpolation = resolution_independent, sampled, interpolation
         self.residual, self.relative, self.level = residual, relative, level
 
+    def idle_settings(self) -> dict[str, str]:
+        # An interpolation of null asks for none, and the standard form has none.
+        names = [] if self.any_history_time else ["sampled", *(["interpolation"] if self.interpolation else [])]
+        return dict.fromkeys(names, "--model.resolution_independent true")
+
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         return typical_changes(train)
 

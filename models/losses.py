@@ -38,6 +38,25 @@ class MSE(Loss):
         return (forecast - target).square()
 
 
+class Huber(Loss):
+    """Half the squared error up to `delta`, and linear beyond: a mean that outliers hardly move.
+
+    Args:
+        delta: The error at which it turns linear, in the readings' units. A model that trains on scaled errors, as
+            Hybrid does, applies it to those.
+    """
+
+    def __init__(self, delta: float = 1.0) -> None:
+        if not delta > 0:
+            raise UserError(f"--model.loss.delta is {delta}", "give an error above 0")
+        self.delta = delta
+
+    def __call__(self, forecast: Tensor, target: Tensor) -> Tensor:
+        error = (forecast - target).abs()
+        within = error.clamp(max=self.delta)
+        return within * (error - within / 2)
+
+
 class Quantile(Loss):
     """The pinball loss, averaged over levels.
 

@@ -5,6 +5,8 @@ import math
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from datamodules.errors import UserError
+
 
 class WarmupCosine(LRScheduler):
     """Raise the rate linearly, then lower it along a half cosine that ends with the last step of training.
@@ -16,6 +18,8 @@ class WarmupCosine(LRScheduler):
     """
 
     def __init__(self, optimizer: Optimizer, warmup: float = 0.05, floor: float = 0.01) -> None:
+        if not (0 <= warmup <= 1 and 0 <= floor <= 1):
+            raise UserError(f"WarmupCosine has a warmup of {warmup} and a floor of {floor}", "give shares from 0 to 1")
         self.warmup, self.floor = warmup, floor
         self.total_steps = 1
         super().__init__(optimizer)

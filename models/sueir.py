@@ -50,6 +50,7 @@ class SuEIR(Calibrated):
     """
 
     transferable = own_quantiles = True
+    fitted_by = (Loss,)
 
     # Two whole weeks of new cases, because the reports have a weekly rhythm.
     run_defaults = RunDefaults(data={"history": 15, "horizon": 7})

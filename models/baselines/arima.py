@@ -13,6 +13,7 @@ from datamodules.errors import UserError
 from datamodules.windows import Windows
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
+from models.losses import MSE
 
 _STRETCH = 500  # the most steps taken from one place in the training data
 _GAP = 100  # missing values between two stretches, over which the Kalman filter forgets the first
@@ -28,6 +29,8 @@ class ARIMA(Forecaster):
         per_node: Fit each node by itself, which ties the model to its network, rather than one model for all.
         samples: About how many training values each fit reads, in stretches spread over the nodes and the source.
     """
+
+    fitted_by = (MSE,)  # under Gaussian noise, the likelihood is that of the squared errors
 
     weights: Tensor
     centre: Tensor

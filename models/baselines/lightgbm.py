@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
@@ -16,23 +16,27 @@ from datamodules.windows import Extra, Windows
 from models.core.defaults import SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
+from models.layers.boosting import TrainingRows, boosters
 from models.layers.lag_table import SeasonalLags, lag_table, usual_periods
 from models.layers.trees import MOST_LEAVES, Trees, from_lightgbm
+from models.losses import L1, Loss
 
 _MOST_VALUES, _BATCH_VALUES = 5_000_000, 100_000  # targets that the training rows are drawn from: in all, and at once
 # The scale is linear below this share of a node's mean size. For signed data it is nearly linear throughout.
 _UNIT, _SIGNED_UNIT = 0.02, 10.0
+_LEAST_SIZE = 0.5  # of a node's mean size: added to a window's, so that a quiet window's errors stay in proportion
 _SHORT_SHARE = 0.03  # of the training windows, which lose their seasonal lags as a short table at `predict` does
 
 
 class LightGBM(Forecaster):
     """Boosted trees on recent and seasonal lags: one direct model for all nodes, channels and steps.
 
-    It lowers the absolute error, on a log scale, of the change from the last value or the last cycle: whichever is
-    closer to the training targets. It does not use the graph.
+    It learns the change from the last value or the last cycle: whichever is closer to the training targets. It does
+    not use the graph. A median and quantiles are learnt on a log scale, with a set of trees for each level. A logarithm
+    would bias a mean, so under any other loss the change counts in units of the window's size.
 
     Args:
-        trees: How many trees to grow.
+        trees: How many trees to grow. Under another loss than L1, the latest training rows may choose fewer.
         leaves: The most leaves of a tree, up to 63.
         shrinkage: The share of each tree's correction that is kept: LightGBM's learning rate.
         leaf_rows: The fewest training rows in a leaf.
@@ -42,7 +46,8 @@ class LightGBM(Forecaster):
         cycles: How many cycles of each period to look back.
     """
 
-    transferable = reads_covariates = True
+    transferable = reads_covariates = own_quantiles = True
+    fitted_by = (Loss,)
     search_space: ClassVar[SearchSpace] = {
         "model.trees": log_range(100, 1000),
         "model.leaves": log_range(7, MOST_LEAVES),
@@ -96,26 +101,38 @@ class LightGBM(Forecaster):
         }
         self.info = replace(info, statistics=found)
         found["base"] = torch.tensor(self._best_base(train))
-        features, change = self._training_rows(train)
-        settings = self.settings | {"objective": "l1", "verbosity": -1, "num_threads": torch.get_num_threads()}
+        if levels := self.loss.quantiles:
+            found["levels"] = torch.tensor(levels)
+        elif not isinstance(self.loss, L1):
+            found["least_size"] = _LEAST_SIZE * size
+        rows = self._training_rows(train)
+        settings = self.settings | {"verbosity": -1, "num_threads": torch.get_num_threads()}
         settings |= {"seed": derive_seed("trees") >> 1, "deterministic": True, "force_col_wise": True}
-        booster = lightgbm.train(settings, lightgbm.Dataset(features, change))
-        found["gain"] = torch.tensor(booster.feature_importance("gain"), dtype=torch.float32)
-        return found | {f"trees.{name}": each for name, each in from_lightgbm(booster.dump_model()).items()}
+        found["gain"] = torch.zeros(rows.features.shape[1])
+        for index, booster in enumerate(boosters(lightgbm, settings, rows, self.loss)):
+            found["gain"] += torch.tensor(booster.feature_importance("gain"), dtype=torch.float32)
+            found |= {_prefix(index) + name: each for name, each in from_lightgbm(booster.dump_model()).items()}
+        return found
 
     def build(self) -> None:
         found = self.info.statistics
-        parts = {name.removeprefix("trees."): each for name, each in found.items() if name.startswith("trees.")}
+        self.own_quantiles = "levels" in found  # a stored model with one set of trees has offsets instead
+        parts: dict[str, dict[str, Tensor]] = {_prefix(index): {} for index in range(len(found.get("levels", [0])))}
+        for name, each in found.items():
+            first, dot, last = name.partition(".")
+            parts.get(first + dot, {})[last] = each
         try:
-            self.trees = Trees(len(found["gain"]), **parts)
+            self.trees = nn.ModuleList(Trees(len(found["gain"]), **each) for each in parts.values())
         except (ValueError, TypeError, KeyError) as error:
             raise UserError("the checkpoint's trees are damaged", "copy the file again, or fit anew") from error
 
     def forward(self, batch: Batch) -> Tensor:
         table = lag_table(batch, self.info)
-        forecast = table.forecast(self.trees(*table.matrices()))
+        matrices = table.matrices()
+        forecast = torch.stack([table.forecast(trees(*matrices)) for trees in self.trees], dim=-1)
         signed = self.info.statistics["signed"].to(forecast.device) | (batch.history < 0).any(1, keepdim=True)
-        return forecast.where(signed, forecast.clamp(min=0))
+        forecast = forecast.where(signed[..., None], forecast.clamp(min=0))
+        return forecast if self.own_quantiles else forecast[..., 0]
 
     def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
         names = lag_table(next(iter(samples.values())), self.info).names
@@ -136,8 +153,8 @@ class LightGBM(Forecaster):
 
         return min([0, *self.info.statistics["periods"].tolist()], key=error)
 
-    def _training_rows(self, train: Windows) -> tuple[np.ndarray, np.ndarray]:
-        """The features and targets of a random sample of the observed training values."""
+    def _training_rows(self, train: Windows) -> TrainingRows:
+        """A random sample of the observed training values."""
         info, rng = self.info, np.random.default_rng(derive_seed("rows"))
         each = info.horizon * info.num_nodes * info.num_channels
         origins = rng.permutation(train.origins)[: max(100, _MOST_VALUES // each)]
@@ -151,11 +168,17 @@ class LightGBM(Forecaster):
             kept = table.by_series(mask & torch.from_numpy(rng.random(mask.shape) < share))
             shared, stepwise = table.matrices()
             features = torch.cat([shared[kept.nonzero()[:, 0]], stepwise[kept]], 1)
-            parts.append((features, table.change_to(target)[kept]))
-        if not any(len(change) for _, change in parts):
+            sizes = table.by_series(torch.ones(()) if table.size is None else table.size)
+            starts = table.by_series(batch.origin.view(-1, 1, 1, 1))
+            parts.append((features, table.change_to(target)[kept], sizes[kept], starts[kept]))
+        if not any(len(features) for features, *_ in parts):
             raise _nothing_to_learn()
-        inputs, outputs = (torch.cat(each).numpy() for each in zip(*parts, strict=True))
-        return inputs, outputs
+        return TrainingRows(*(torch.cat(each).numpy() for each in zip(*parts, strict=True)))
+
+
+def _prefix(index: int) -> str:
+    """Of the statistics that hold one set of trees."""
+    return f"trees{index or ''}."
 
 
 def _nothing_to_learn() -> UserError:

@@ -9,12 +9,14 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows import Windows
 from models.forecaster import Forecaster
+from models.losses import L1
 
 
 class Persistence(Forecaster):
     """The last value, repeated."""
 
     transferable = any_query_time = True
+    fitted_by = (L1,)
 
     def forward(self, batch: Batch) -> Tensor:
         return batch.history[:, -1:].expand(-1, batch.query_times.shape[1], -1, -1)
@@ -28,6 +30,7 @@ class Drift(Forecaster):
     """
 
     transferable = any_query_time = True
+    fitted_by = (L1,)
 
     def __init__(self, span: int = 7, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -57,6 +60,7 @@ class ExponentialSmoothing(Forecaster):
     """
 
     transferable = any_query_time = True
+    fitted_by = (L1,)
 
     def __init__(self, alpha: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

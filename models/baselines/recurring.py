@@ -16,6 +16,7 @@ from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.cycles import calendar_periods, dominant_period, training_span
 from models.layers.medians import nan_median
+from models.losses import L1
 
 _SAMPLE_VALUES = 500_000
 _DAMPINGS, _FACTORS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9), (1.0, 0.97, 0.94, 0.91, 0.88, 0.85)
@@ -54,6 +55,7 @@ class RollingMedian(Forecaster):
     """
 
     transferable = True
+    fitted_by = (L1,)
 
     def __init__(self, period: int | None = None, cycles: int = 8, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -117,6 +119,7 @@ class DampedGrowth(Forecaster):
     """
 
     transferable = True
+    fitted_by = (L1,)
 
     def __init__(
         self, damping: float | None = None, factor: float | None = None, offset: float | None = None, **kwargs: Any

@@ -8,6 +8,7 @@ from datamodules.errors import UserError
 from datamodules.windows import Windows
 from models.forecaster import Forecaster
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
+from models.losses import L1
 
 
 class SeasonalMedian(Forecaster):
@@ -15,6 +16,8 @@ class SeasonalMedian(Forecaster):
 
     A time of the week that training saw less than twice takes the median at that time of day, else the node's median.
     """
+
+    fitted_by = (L1,)
 
     profile: Tensor
 

@@ -69,12 +69,14 @@ class LagTable:
         stepwise: The others. Each broadcasts to `[batch, step, node, channel]`.
         base: What the trees' output is added to, on their scale.
         unit: `[node, channel]`. Below this size the scale is linear, and above it logarithmic.
+        size: `[batch, 1, node, channel]`. If given, the trees' output counts in this size, without a logarithm.
     """
 
     columns: dict[str, Tensor]
     stepwise: dict[str, Tensor]
     base: Tensor
     unit: Tensor
+    size: Tensor | None = None
 
     @property
     def names(self) -> list[str]:
@@ -92,12 +94,16 @@ class LagTable:
 
     def change_to(self, values: Tensor) -> Tensor:
         """What the trees should output `[series, step]` to forecast these values."""
+        if self.size is not None:
+            return self.by_series((values - expand(self.base, self.unit)) / self.size)
         return self.by_series(compress(values, self.unit) - self.base)
 
     def forecast(self, change: Tensor) -> Tensor:
         """Undo `change_to`."""
-        scaled = self.base + change.view(self.base.movedim(1, -1).shape).movedim(-1, 1)
-        return scaled.sign() * scaled.abs().expm1() * self.unit
+        change = change.reshape(self.base.movedim(1, -1).shape).movedim(-1, 1)
+        if self.size is not None:
+            return expand(self.base, self.unit) + change * self.size
+        return expand(self.base + change, self.unit)
 
 
 def compress(values: Tensor, unit: Tensor) -> Tensor:
@@ -105,11 +111,16 @@ def compress(values: Tensor, unit: Tensor) -> Tensor:
     return values.sign() * (values.abs() / unit).log1p()
 
 
+def expand(scaled: Tensor, unit: Tensor) -> Tensor:
+    """Undo `compress`."""
+    return scaled.sign() * scaled.abs().expm1() * unit
+
+
 def lag_table(batch: Batch, info: DataInfo) -> LagTable:
     """The features of a batch that holds `SeasonalLags`.
 
     `info.statistics` gives the `unit`, the `periods`, and the `base`: the period whose last cycle the trees start
-    from, or 0 for the last value.
+    from, or 0 for the last value. With a `least_size`, the trees work without a logarithm.
     """
     found, device = info.statistics, batch.history.device
     unit, mean = (info.for_nodes(x, x.mean(0), batch.nodes).to(device) for x in (found["unit"], info.node_mean))
@@ -142,4 +153,7 @@ def lag_table(batch: Batch, info: DataInfo) -> LagTable:
         stepwise[f"period {period}: median change"] = nan_median(ahead - then, 1) + last - base
         stepwise[f"period {period}: holiday in the last cycle"] = holiday
     shared, by_step = covariate_columns(batch, info)
-    return LagTable(columns | shared, stepwise | by_step, base, unit)
+    size = None
+    if (least := found.get("least_size")) is not None:
+        size = batch.history.abs().mean(1, keepdim=True) + info.for_nodes(least, least.mean(0), batch.nodes).to(device)
+    return LagTable(columns | shared, stepwise | by_step, base, unit, size)

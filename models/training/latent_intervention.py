@@ -1,7 +1,6 @@
 """MIP's intervention in the latent space (Algorithm 1 of its paper)."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -34,8 +33,8 @@ class LatentIntervention(Recorded, Callback):
         if stage != "fit":
             return
         if not hasattr(pl_module, "intervene"):
-            warnings.warn(f"LatentIntervention does nothing: {type(pl_module).__name__} has no prompts", stacklevel=1)
-            return
+            cause = f"{type(pl_module).__name__} has no prompts, so it would ignore the callback LatentIntervention"
+            raise UserError(cause, "leave it out of --trainer.callbacks, or fit MIP")
         pl_module.intervene = self.swap  # type: ignore[assignment]
         self._seed(trainer.global_rank)  # for losses taken before the first batch, as by MAML
 

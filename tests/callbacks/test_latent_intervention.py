@@ -64,5 +64,5 @@ def test_says_when_it_cannot_work():
         LatentIntervention(25)
     with pytest.raises(UserError, match="nothing to swap"):
         LatentIntervention().swap(numbered(1, 1))
-    with pytest.warns(UserWarning, match="Linear has no prompts"):
+    with pytest.raises(UserError, match="Linear has no prompts"):
         LatentIntervention().setup(None, torch.nn.Linear(1, 1), "fit")

@@ -7,11 +7,14 @@ import pandas as pd
 import pytest
 import torch
 from pandas.tseries.holiday import USFederalHolidayCalendar
+from scipy.optimize import minimize_scalar
+from scipy.special import huber
 
 from datamodules.errors import UserError
 from datamodules.series import Series
 from models.baselines.lightgbm import LightGBM
 from models.layers.trees import Trees, from_lightgbm
+from models.losses import MSE, Huber, Quantile
 from tests.support import built, data_module, tiny_series, write_files
 
 
@@ -106,3 +109,36 @@ def test_only_fitting_needs_the_package(shiftcast, tmp_path, monkeypatch):
     printed = shiftcast("predict", "--ckpt_path=run/checkpoints/best.ckpt", "--data.series=latest.csv")
     assert "steps back, and the table has 12" in printed
     assert pd.read_csv("forecast.csv").forecast.between(30, 70).all()
+
+
+def forecast_of(values, loss):
+    series = Series(values.astype(np.float32), pd.date_range("2022-01-01", periods=len(values)), "1D", tuple("abcde"))
+    (model := LightGBM(trees=80, leaves=4, loss=loss)).attach(data := data_module(series))
+    return model.forecast(data.domain_windows("overall").sample(1000))
+
+
+def test_mse_gives_the_mean_of_rare_counts_and_l1_their_median():
+    counts = np.random.default_rng(0).poisson(0.3, (800, 5, 1))
+    assert forecast_of(counts, MSE()).point.mean() == pytest.approx(0.3, abs=0.04)
+    assert forecast_of(counts, None).point.mean() < 0.03
+
+
+def test_huber_turns_linear_at_its_delta_in_the_readings_units():
+    rng = np.random.default_rng(0)
+    values = rng.normal(1000, 5, (800, 5, 1)) + 500 * (rng.random((800, 5, 1)) < 0.2)
+    best = minimize_scalar(lambda centre: huber(100, values - centre).sum(), (900, 1100)).x
+    assert forecast_of(values, Huber(100)).point.median() == pytest.approx(best, abs=8)
+    assert np.median(values) + 16 < best < values.mean() - 16
+
+
+def test_each_quantile_has_its_own_trees():
+    values = np.random.default_rng(0).exponential(100, (800, 5, 1))
+    found = forecast_of(values, Quantile((0.2, 0.5, 0.9))).quantiles.mean((0, 1, 2, 3))
+    assert found.tolist() == pytest.approx(-100 * np.log([0.8, 0.5, 0.1]), rel=0.2)
+
+
+def test_a_stored_model_with_one_set_of_trees_keeps_its_offsets():
+    plain, batch = built(LightGBM(trees=3))
+    (stored := LightGBM(loss=Quantile())).configure(plain.info)
+    assert set(stored.state_dict()) == {"quantile_offsets"}
+    assert stored.forecast(batch).point.equal(plain.forecast(batch).point)
