@@ -9,7 +9,7 @@ from datamodules.covariates.align import Timeline, align, columns_of
 from datamodules.covariates.covariate import NO_EVENT, Covariate
 from datamodules.covariates.options import fill_flag
 from datamodules.covariates.statistics import inputs_of, value_blocks
-from datamodules.errors import some
+from datamodules.errors import UserError, some
 from datamodules.readers.ids import match_ids
 from datamodules.readings import is_observed
 from datamodules.series import Series
@@ -66,12 +66,24 @@ def with_remarks(series: Series, missing: float | None) -> Series:
         notes.append(in_words(facts))
         doubts += [*_about_nodes(covariate, series), *_about_step(covariate), *_about_copy(covariate, series, missing)]
         if facts["missing_share"] > 0.5 and covariate.times is not None and not (covariate.fill or covariate.info):
-            zero, hold, mask = (fill_flag(covariate.name, fill) for fill in ("zero", "hold", "mask"))
+            _refuse_if_sparse(covariate, series)
             doubts.append(
-                f"The covariate {covariate.name!r} is missing for {facts['missing_share']:.0%} of the series. If only "
-                f"events are listed, set {zero}; if only changes are, {hold}; if it is unknown, {mask}."
+                f"The covariate {covariate.name!r} is missing for {facts['missing_share']:.0%} of the series, and is "
+                f"masked there. Add its values, or confirm with {fill_flag(covariate.name, 'mask')}."
             )
     return replace(series, notes=(*series.notes, *notes), warnings=(*series.warnings, *dict.fromkeys(doubts)))
+
+
+def _refuse_if_sparse(covariate: Covariate, series: Series) -> None:
+    """Values with long gaps between them may be events, changes or samples, which are filled in different ways."""
+    known = np.concatenate([~np.isnan(values) for values in value_blocks(covariate, series, np.arange(len(series)))])
+    within = np.logical_or.accumulate(known) & np.logical_or.accumulate(known[::-1])[::-1]
+    if 2 * known.sum() < within.sum():
+        zero, hold, mask = (fill_flag(covariate.name, fill) for fill in ("zero", "hold", "mask"))
+        raise UserError(
+            f"the covariate {covariate.name!r} has values for only {known.mean():.0%} of the series, with gaps between",
+            f"if only events are listed, set {zero}; if only changes are, {hold}; if the rest is unknown, {mask}",
+        )
 
 
 def _about_nodes(covariate: Covariate, series: Series) -> list[str]:

@@ -61,7 +61,8 @@ def with_covariates(
     notes, warnings = ([text for file in files for text in getattr(file, part)] for part in ("notes", "warnings"))
     found: dict[str, Covariate] = {}
     for each in own:
-        if each.name in wanted.kinds or (wanted.trained is None and not np.isnan(each.values).all()):
+        named = each.name in (*wanted.kinds, *wanted.categorical, *(options.covariate_fill or ()))
+        if each.name in wanted.kinds or (wanted.trained is None and (named or not _says_nothing(each))):
             remarks = warnings if each.name in [column.name for column in given] else notes
             each = _typed(each, wanted)
             found[each.name] = merged(found[each.name], each, series, remarks) if each.name in found else each
@@ -142,6 +143,13 @@ def _attributes(series: Series, trained: TrainedWithCovariates | None) -> list[C
         if owner is not None
         for name, values in owner.attributes.items()
     ]
+
+
+def _says_nothing(covariate: Covariate) -> bool:
+    """Whether it is empty, or has the same remark in every row. In a list of events, a row says something itself."""
+    blank = np.isnan(covariate.values)
+    every_row = not blank.any() and (covariate.times is None or covariate.frequency is not None)
+    return bool(blank.all()) or (every_row and len(covariate.categories or ()) == 1)
 
 
 def _typed(covariate: Covariate, wanted: Wanted) -> Covariate:

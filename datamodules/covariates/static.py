@@ -31,8 +31,8 @@ def read_static(given: Given, nodes: tuple[str, ...], settings: CovariateOptions
     if isinstance(given, str) and not Path(given).suffix and not Path(given).expanduser().exists():
         fix = f"give a file with a row for each node; to name columns, use {flag('static_columns', given)}"
         raise UserError(f"--data.static {given} is no file", fix)
-    source = open_source(given, settings, None, "key")
-    table = read_table(source, None, "key")
+    source = open_source(given, settings, None, None)
+    table = read_table(source, None, None)
     table = find_id_header(table if table.names else drop_margins(table), nodes)
     key = id_column(table, list(range(table.width)), nodes)
     codes, ids = table.labels(key)

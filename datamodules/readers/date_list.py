@@ -10,10 +10,12 @@ import pandas as pd
 
 from datamodules.readers.cells.dates import looks_like_date, parse_dates
 from datamodules.readers.cells.numbers import is_missing
+from datamodules.readers.ids import word
 from datamodules.readers.opening.files import open_source
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.table import Table
 from datamodules.readers.tables.find import read_table
+from datamodules.readers.tables.header import drop_margins
 
 Dates = tuple[Table, dict[tuple[int, int], str]]  # a table with its header, and the date at each row and column
 _FIX = "Give a table with one date in each row, such as 2024-12-25."
@@ -25,8 +27,9 @@ def read_dates(source: str | Path | pd.DataFrame, options: SeriesOptions) -> pd.
 
     Where a column such as `is_holiday` says yes or no for each row, only the rows that say yes count.
     """
-    opened = open_source(source, options, None, "key")
-    table = read_table(opened, None, "key")
+    opened = open_source(source, options, None, None)
+    table = read_table(opened, None, None)
+    table = table if table.names else drop_margins(table)
     rows = table.head(len(table))
     table, places = _by_year(table, rows) or _one_column(table, rows)
     times, _ = parse_dates(
@@ -57,6 +60,9 @@ def _by_year(table: Table, rows: list[list[str]]) -> Dates | None:
 
 
 def _one_column(table: Table, rows: list[list[str]]) -> Dates:
+    for column in (column for column, name in enumerate(table.names or rows[0]) if "date" in word(name)):
+        for row in (row for row in rows if re.fullmatch(r"[2-6]\d{4}(\.0)?", row[column])):  # a spreadsheet's days
+            row[column] = str(np.datetime64("1899-12-30") + int(row[column][:5]))
     dated = np.array([[_is_date(cell) for cell in row] for row in rows], bool).reshape(len(rows), table.width)
     if not dated.any():
         raise table.source.error("No column holds dates.", _FIX)

@@ -35,7 +35,12 @@ def read_graph(source: Given | None, nodes: Sequence[str], options: GraphOptions
     if source is None:
         return Graph.empty(len(nodes))
     opened = open_source(source, options, options.edge_key, "edge_key")
-    links = _links(opened, nodes, options)
+    try:
+        links = _links(opened, nodes, options)
+    except UserError as error:
+        if "--data.na_values" in error.fix:  # that flag is the series' own
+            raise UserError(error.cause, "Write a plain number.", file=error.file, place=error.place) from None
+        raise
     graph = to_graph(opened, links, nodes, options)
     if not graph.num_edges:
         doubt_coverage(opened, "No edge links two of the series' nodes.")

@@ -86,8 +86,8 @@ class Source:
             cause = f"This is not a whole {what}: it is truncated or damaged ({str(error)[:160] or 'it ends early'})."
             raise self.error(cause, "Copy or export the file again.") from error
 
-    def choose(self, names: Sequence[str], wanted: str | None, what: str, option: str) -> str:
-        """The one part of the file to read."""
+    def choose(self, names: Sequence[str], wanted: str | None, what: str, option: str | None) -> str:
+        """The one part of the file to read. `option` is the flag that gives `wanted`, if there is one."""
         if wanted is not None:
             for spelling in (str, str.casefold):
                 if found := [name for name in names if spelling(name) == spelling(str(wanted).strip("/"))]:
@@ -97,7 +97,7 @@ class Source:
             raise self.error(f"The file holds no {what} with data.", "Export the data again.")
         if len(names) > 1:
             cause = f"More than one {what} holds data: {some(names, 12)}."
-            raise self.error(cause, f"Choose one, such as {flag(option, names[0])}.")
+            raise self.error(cause, f"Choose one, such as {flag(option, names[0])}." if option else "Keep only one.")
         return names[0]
 
     def check_unpacked(self, unpacked: int, packed: int) -> None:

@@ -131,6 +131,12 @@ def test_a_file_of_dates(tmp_path, text):
     assert days_off("days.csv").dates == ("2024-01-06", "2024-12-25")
 
 
+@pytest.mark.parametrize("text", ["Date,name\n45297,a\n45651,b\n", "```\ndate\n2024-01-06\n2024-12-25\n```\n"])
+def test_dates_from_a_spreadsheet_or_a_code_block(tmp_path, text):
+    (tmp_path / "days.csv").write_text(text)
+    assert days_off("days.csv").dates == ("2024-01-06", "2024-12-25")
+
+
 def test_a_column_for_each_year(tmp_path):
     (tmp_path / "days.csv").write_text(',2021,2022\nFair,"Monday, March 15",14 Mar 2022\nRegatta,-,8 July\n')
     assert days_off("days.csv").dates == ("2021-03-15", "2022-03-14", "2022-07-08")

@@ -10,11 +10,12 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.readers.cells.numbers import holds_numbers, looks_like_number, read_numbers
 from datamodules.readers.graphs.coordinates import coordinate_links
-from datamodules.readers.graphs.links import MEANING_FIX, Links
+from datamodules.readers.graphs.links import Links
 from datamodules.readers.graphs.matrices import meaning_of, table_matrix
 from datamodules.readers.ids import match_ids, positions, word
 from datamodules.readers.names import LATITUDE, LONGITUDE
 from datamodules.readers.options import GraphOptions
+from datamodules.readers.source import flag
 from datamodules.readers.table import Table
 from datamodules.readers.tables.fixed_formats import TNTP_LINK
 from datamodules.readers.tables.header import choose_header, drop_margins, set_header
@@ -54,9 +55,8 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
     if not chosen and set(TNTP_LINK) <= set(table.words):
         chosen = table.find_all(TNTP_LINK, "edge_columns")
     if chosen and len(chosen) not in ((3,) if layout == "coordinates" else (2, 3)):
-        raise UserError(
-            f"--data.edge_columns names {len(chosen)} columns.", "Give from,to[,value] or id,latitude,longitude."
-        )
+        fix = "Give from,to[,value] or id,latitude,longitude."
+        raise UserError(f"--data.edge_columns names {len(chosen)} columns.", fix)
     on_earth = table.named(_LATITUDE)[:1] + table.named(_LONGITUDE)[:1]
     planar = table.named(_X)[:1] + table.named(_Y)[:1]
     axes = on_earth if len(on_earth) == 2 else planar + table.named("z") if len(planar) == 2 else []
@@ -105,12 +105,11 @@ def _coordinates(
     table: Table, chosen: list[int], axes: list[int], on_earth: bool, nodes: Sequence[str], options: GraphOptions
 ) -> Links:
     if chosen:
-        return coordinate_links(
-            table, chosen[0], axes if set(axes) == set(chosen[1:]) else chosen[1:], on_earth, nodes, options
-        )
+        axes = axes if set(axes) == set(chosen[1:]) else chosen[1:]
+        return coordinate_links(table, chosen[0], axes, on_earth, nodes, options)
     if not axes:
         if table.width not in (2, 3):
-            fix = "Name them with --data.edge_columns id,latitude,longitude."
+            fix = "Name the id, the latitude and the longitude, as in --data.edge_columns 1,2,3."
             raise table.source.error("It is not evident which columns hold the coordinates.", fix, "header")
         axes = [table.width - 2, table.width - 1]
     others = [column for column in range(table.width) if column not in axes]
@@ -119,16 +118,12 @@ def _coordinates(
 
 def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: GraphOptions) -> Links:
     start, end = chosen[:2] or _find_ends(table, nodes)
-    if blank_share(table, start):
-        if options.fill_down is None and table.columns[start].null_count == 1:
-            doubt = f"Took the one blank in column {table.name(start)} as the id above it."
-            table.source.warn(doubt, "If that is right, set --data.fill_down true; if not, fill it in.")
-        table = fill_down(table, [start])
-        note_filled(table, [start])
+    if options.fill_down or (blank_share(table, start) and table.columns[start].null_count > 1):  # one may be a slip
+        note_filled(table, filled := [start, end] if options.fill_down else [start])
+        table = fill_down(table, filled)
     value = chosen[2] if len(chosen) == 3 else None
     if not chosen and options.edge_values != "ignore":
-        others = [column for column in range(table.width) if column not in (start, end)]
-        value = _find_values(table, _without_other_ids(table, start, end, others))
+        value = _find_values(table, [start, end])
     (first, first_ids), (second, second_ids) = (table.labels(column, "node id") for column in (start, end))
     codes, ids = pd.factorize(np.array(first_ids + second_ids, dtype=object))
     ends = np.stack([codes[first], codes[len(first_ids) + second]])
@@ -143,18 +138,15 @@ def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: G
     return Links(list(ids), ends, values, meaning, lambda row: table.place(row, value))
 
 
-def _without_other_ids(table: Table, start: int, end: int, others: list[int]) -> list[int]:
+def _without_other_ids(table: Table, ends: list[int], others: list[int]) -> list[int]:
     """Leave out two columns that name the same ends in another way, such as codes beside names."""
     if len(others) != 2 or table.names is not None:
         return others
-    cells = [np.array(labels, object)[codes] for codes, labels in map(table.labels, (start, end, *others))]
+    cells = [np.array(labels, object)[codes] for codes, labels in map(table.labels, (*ends, *others))]
     names = pd.DataFrame({"id": np.concatenate(cells[:2]), "other": np.concatenate(cells[2:])})
     names = names[names.other != ""].drop_duplicates()
-    return (
-        []
-        if len(names) <= 1.01 * min(names.id.nunique(), names.other.nunique()) and len(names) < 1.5 * len(table)
-        else others
-    )
+    one_to_one = len(names) <= 1.01 * names.nunique().min()
+    return [] if one_to_one and len(names) < 1.5 * len(table) else others
 
 
 def _refuse_neighbour_lists(table: Table, used: tuple[int | None, ...], ends: list[str], nodes: Sequence[str]) -> None:
@@ -190,18 +182,15 @@ def _find_ends(table: Table, nodes: Sequence[str]) -> list[int]:
     columns = named[:2] if len(named) > 1 else columns[:2]
     fractions = [i for i in columns if any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in labels[i][:20])]
     if len(columns) < 2 or (fractions and len(named) < 2):
-        raise table.error(
-            "It is not evident which two columns hold node ids.",
-            "Name them with --data.edge_columns from,to[,value]. "
-            "For rows of id,latitude,longitude, set --data.edge_layout coordinates.",
-            0,
-        )
+        fix = "Name them, as in --data.edge_columns 1,2. For rows of id,lat,lon, set --data.edge_layout coordinates."
+        raise table.error("It is not evident which two columns hold node ids.", fix, 0)
     words = table.words
     numbered = re.fullmatch(r"(.*)[2b] \1[1a]", f"{words[columns[0]]} {words[columns[1]]}")  # node2,node1
     return columns[::-1] if numbered or columns[0] in ends or columns[1] in starts else columns
 
 
-def _find_values(table: Table, others: list[int]) -> int | None:
+def _find_values(table: Table, ends: list[int]) -> int | None:
+    others = _without_other_ids(table, ends, [column for column in range(table.width) if column not in ends])
     words = table.words
     named = [column for column in others if table.names and meaning_of(table.names[column])]
     if table.names:
@@ -210,7 +199,8 @@ def _find_values(table: Table, others: list[int]) -> int | None:
     found = named or [i for i in others if holds_numbers(table, i) and table.labels(i)[1] != [""]]
     if len(found) > 1:
         cause = f"Several columns hold numbers for the edges: {', '.join(map(table.name, found[:5]))}."
-        raise table.source.error(cause, f"Choose with --data.edge_columns from,to,value. {MEANING_FIX}", "header")
+        choices = (flag("edge_columns", map(table.title, [*ends, column])) for column in found[:5])
+        raise table.source.error(cause, f"Choose with {' or '.join(choices)}.", "header")
     if left := [column for column in others if column not in found and table.labels(column)[1] != [""]]:
         table.source.note(f"Left out the edges' columns {', '.join(map(table.name, left[:10]))}.")
     return found[0] if found else None

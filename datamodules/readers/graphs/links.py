@@ -14,7 +14,8 @@ from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 
 MEANING_FIX = (
-    "Set --data.edge_values to weight (larger is closer), distance (larger is further) or ignore (all links alike)."
+    "Set --data.edge_values weight (larger is closer), --data.edge_values distance (larger is further) "
+    "or --data.edge_values ignore (all links alike)."
 )
 
 
@@ -66,28 +67,21 @@ def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], fir
         cause = f"The graph counts its nodes up to {len(nodes)}, and the series' columns count from 0."
         raise source.error(cause, "Set --data.edge_positions_from 1.", "node ids")
     if len(unknown) == len(ids):
-        raise source.error(
-            f"The graph shares no id with the series. It has {some(ids, 3)}; the series has {some(nodes, 3)}.",
-            "Use the same ids in both files. If the graph counts the series' columns, set --data.edge_positions_from.",
-            "node ids",
-        )
+        cause = f"The graph shares no id with the series. It has {some(ids, 3)}; the series has {some(nodes, 3)}."
+        fix = "Use the same ids in both files."
+        if all(name.isdecimal() for name in ids):
+            fix += f" If the graph counts the series' columns, set --data.edge_positions_from {int('0' not in ids)}."
+        raise source.error(cause, fix, "node ids")
     if unknown:
-        source.note(
-            f"The graph names {len(ids):,} nodes, of which {len(ids) - len(unknown):,} are in the series. "
-            f"Used that overlap, and left out {some(sorted(unknown))}."
-        )
-    respelled = [(name, nodes[i]) for name, i in zip(ids, index, strict=True) if i >= 0 and nodes[i] != name]
-    if respelled:
-        source.note(
-            f"Joined {len(respelled):,} ids spelled otherwise, such as {min(respelled)[0]!r} to {min(respelled)[1]!r}."
-        )
-    if absent := sorted(set(range(len(nodes))) - set(index.tolist())):
-        source.note(
-            f"The graph does not name {len(absent):,} of the series' nodes: {some(sorted(nodes[i] for i in absent))}."
-        )
-        if unknown:
-            lone = some(sorted(nodes[i] for i in absent), 3)
-            doubt_coverage(source, f"Only the graph has {some(sorted(unknown), 3)}, and only the series has {lone}.")
+        overlap = f"The graph names {len(ids):,} nodes, of which {len(ids) - len(unknown):,} are in the series."
+        source.note(f"{overlap} Used that overlap, and left out {some(sorted(unknown))}.")
+    if pairs := sorted((name, nodes[i]) for name, i in zip(ids, index, strict=True) if i >= 0 and nodes[i] != name):
+        source.note(f"Joined {len(pairs):,} ids spelled otherwise, such as {pairs[0][0]!r} to {pairs[0][1]!r}.")
+    if absent := sorted(nodes[i] for i in np.setdiff1d(range(len(nodes)), index)):
+        source.note(f"The graph does not name {len(absent):,} of the series' nodes: {some(absent)}.")
+    if absent and unknown:
+        doubt = f"Only the graph has {some(sorted(unknown), 3)}, and only the series has {some(absent, 3)}."
+        doubt_coverage(source, doubt)
     return index
 
 
@@ -143,7 +137,7 @@ def _merge(source: Source, links: Links, pairs: pd.Series, edges: np.ndarray, ru
         raise source.error(
             f"Conflicting duplicates: this edge has {pairs.iloc[index]:g} here, "
             f"and {first[index]:g} in {links.place(earlier)}.",
-            "Remove one, or set --data.edge_duplicates to min, max, mean or sum.",
+            "Remove one, or set --data.edge_duplicates mean (or min, max or sum).",
             links.place(edges[index]),
         )
     source.note(f"Merged {pairs.index.duplicated().sum():,} repeated edges.")

@@ -31,44 +31,41 @@ def meaning_of(name: str) -> str | None:
 def table_matrix(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
     """The table's links, if it is a matrix with labels on both sides, on one, or on none."""
     raw = table.names is None  # then the first row may be labels or numbers
-    below = table.rows(slice(int(raw), None))
-    if table.width < 2 or not len(below) or len(table) > 4 * table.width + 20:
+    if table.width < 2 or not raw < len(table) <= 4 * table.width + 20:
         return None
-    if table.width > 3 and holds_numbers(below, 0) and not holds_numbers(below, table.width - 1):  # labels come last
-        order = [table.width - 1, *range(table.width - 1)]
-        table, below = table.select(order), below.select(order)
-    if not all(holds_numbers(below, column) for column in range(1, min(4, table.width))):
-        return None
-    top = table.names or [clean_id(cell) for cell in table.head(1)[0]]
-    if raw and table.ragged.get(table.lines[0]) == table.width - 1:  # R leaves out the corner
-        top = ["", *top[:-1]]
-    codes, labels = below.labels(0)
-    side = [labels[code] for code in codes]
-    forced = options.edge_layout == "matrix"
-    maybe_list = not forced and table.width <= 3 and _has_two_id_columns(table, nodes)
 
     def are_labels(cells: list[str]) -> bool:
         if len(set(cells)) < len(cells) or not all(cells):
             return False
         return 2 * (match_ids(cells, nodes, table.source.name) >= 0).sum() > min(len(cells), len(nodes))
 
-    def body(headed: bool) -> Table:
-        return set_header(table, 0 if headed else None, int(headed)) if raw else table
-
+    if table.width > 3:  # the labels may come last, and so may remarks
+        below, last = table.rows(slice(int(raw), None)), table.width - 1
+        if are_labels(_ids(below, last)) and not are_labels(_ids(below, 0)):
+            table = table.select([last, *range(last)])
+        elif not holds_numbers(below, last) and table.width == len(below) + 2:
+            table = table.select(range(last))
+    below = table.rows(slice(int(raw), None))
+    if not all(holds_numbers(below, column) for column in range(1, min(4, table.width))):
+        return None
+    top, side = table.names or [clean_id(cell) for cell in table.head(1)[0]], _ids(below, 0)
+    if raw and table.ragged.get(table.lines[0]) == table.width - 1:  # R leaves out the corner
+        top = ["", *top[:-1]]
+    maybe_list = options.edge_layout != "matrix" and table.width <= 3 and _has_two_id_columns(table, nodes)
     square = len(set(top[1:])) == len(side) == table.width - 1
     same = square and set(map(loose_id, top[1:])) == set(map(loose_id, side))
     has_corner = not looks_like_number(top[0]) or (len(table) != len(nodes) and table.width > 3)
     if has_corner and (same or (len(side) > 1 and not maybe_list and are_labels(top[1:]) and are_labels(side))):
-        return _labelled(body(True), side, top[1:], 1, meaning_of(top[0]), options)
+        return _labelled(table, True, options, side, top[1:], meaning_of(top[0]))
     if len(below) == table.width and holds_numbers(below, 0) and not maybe_list:
         if tuple(top) == positions(table.width) and not are_labels(top):  # as pandas numbers unnamed columns
-            return _labelled(body(True), None, None, 0, None, options)
+            return _labelled(table, True, options)
         if are_labels(top) or (table.width > 3 and len(set(top)) == len(top)):
-            return _labelled(body(True), top, top, 0, None, options)
+            return _labelled(table, True, options, top, top)
     if not raw or not all(looks_like_number(cell) or is_missing(cell) for cell in top[1:]):
         return None
-    if len(table) == table.width - 1 and not maybe_list and are_labels([top[0], *side]):
-        return _labelled(body(False), [top[0], *side], [top[0], *side], 1, None, options)
+    if len(table) == table.width - 1 and not maybe_list and are_labels(side := [top[0], *side]):
+        return _labelled(table, False, options, side, side)
     if len(table) != table.width or not (looks_like_number(top[0]) or is_missing(top[0])):
         return None
     if maybe_list:
@@ -76,9 +73,14 @@ def table_matrix(table: Table, nodes: Sequence[str], options: GraphOptions) -> L
         if table.width != len(nodes) or len({row[i] for i, row in enumerate(rows)}) > 1:
             return None  # a matrix has one value along its diagonal
         if table.width == 3 and all(row[0] != row[1] for row in rows):
-            fix = "Set --data.edge_layout to list or matrix."
+            fix = "Set --data.edge_layout list or --data.edge_layout matrix."
             raise table.error("This table could be an edge list or an adjacency matrix.", fix, 0)
-    return _labelled(body(False), None, None, 0, None, options)
+    return _labelled(table, False, options)
+
+
+def _ids(table: Table, column: int) -> list[str]:
+    codes, labels = table.labels(column)
+    return [labels[code] for code in codes]
 
 
 def _has_two_id_columns(table: Table, nodes: Sequence[str]) -> bool:
@@ -87,18 +89,20 @@ def _has_two_id_columns(table: Table, nodes: Sequence[str]) -> bool:
 
 def _labelled(
     table: Table,
-    rows: list[str] | None,
-    columns: list[str] | None,
-    first: int,
-    meaning: str | None,
+    headed: bool,
     options: GraphOptions,
+    rows: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    meaning: str | None = None,
 ) -> Links:
+    table = table if table.names else set_header(table, 0 if headed else None, int(headed))
+    first = table.width - len(columns) if columns else 0
     matrix = read_numbers(table, range(first, table.width), infinite=True)
 
     def place(row: int, column: int) -> str:
         return table.place(row, first + column)
 
-    if rows is None or columns is None:
+    if not rows:
         return matrix_links(table.source, matrix, len(matrix), meaning, options, place)
     if len(rows) < len(columns) and set(rows) < set(columns):
         fix = "Export the matrix again, or add the missing rows."
@@ -106,7 +110,7 @@ def _labelled(
     for names in (rows, columns):
         as_ids(table.source, np.array(names, dtype=object), "node")
     found = match_ids(columns, rows, table.source.name)
-    ids = rows + [name for name, index in zip(columns, found, strict=True) if index < 0]
+    ids = [*rows, *(name for name, index in zip(columns, found, strict=True) if index < 0)]
     found[found < 0] = np.arange(len(rows), len(ids))
     return matrix_links(table.source, matrix, ids, meaning, options, place, found)
 
@@ -145,9 +149,8 @@ def array_links(source: Source, arrays: dict[str, Any], nodes: Sequence[str], op
         labels = pop_vector(arrays, "0")
     weights = pop_vector(arrays, r"(edge_)?(weights?|attr)")
     names = [name for name, array in arrays.items() if array.ndim == 2]
-    name = source.choose(
-        names, None if source.kind == "json" else options.edge_key, "two-dimensional array", "edge_key"
-    )
+    key = None if source.kind == "json" else options.edge_key
+    name = source.choose(names, key, "two-dimensional array", "edge_key")
     array = as_floats(source, arrays[name], name, np.float64)
     ids = None if labels is None else as_ids(source, labels, "node")
     square = array.shape[0] == array.shape[1]
@@ -168,14 +171,9 @@ def array_links(source: Source, arrays: dict[str, Any], nodes: Sequence[str], op
         raise source.error(cause, "Save a square matrix, or a CSV file of from,to,weight.", f"array {name!r}")
     if weights is not None and len(weights) != edges.shape[1]:
         raise source.error(f"There are {len(weights)} weights for {edges.shape[1]} edges.", "Give one for each edge.")
-    values = (
-        as_floats(source, weights, "weights", np.float64)
-        if weights is not None
-        else edges[2]
-        if len(edges) > 2
-        else None
-    )
-    meaning = None if weights is None else "weight"
+    values, meaning = edges[2] if len(edges) > 2 else None, None
+    if weights is not None:
+        values, meaning = as_floats(source, weights, "weights", np.float64), "weight"
     return Links(ids or count, edges[:2].astype(np.int64), values, meaning, lambda edge: f"edge {edge}")
 
 

@@ -29,20 +29,19 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
         features = document if isinstance(document, list) else document.get("features", [document])
         features = [feature for feature in features if feature.get("geometry")]
         shapes = [feature["geometry"] for feature in features]
-        fields = [
-            {"id": feature.get("id")}
-            | {f"{k}" if k != "id" else "property id": v for k, v in (feature.get("properties") or {}).items()}
-            for feature in features
-        ]
         records = [
-            {name: cell for name, cell in record.items() if not isinstance(cell, dict | list)} for record in fields
+            {"id": feature.get("id")}
+            | {
+                "property id" if name == "id" else name: cell
+                for name, cell in (feature.get("properties") or {}).items()
+            }
+            for feature in features
         ]
         kinds = {str(shape["type"]) for shape in shapes}
     if not features:
         raise source.error("The GeoJSON holds no shapes.", "Export the regions again.")
-    return _links(
-        replace(read_records(source, records, None, "edge_key"), unit="feature"), shapes, kinds, nodes, options
-    )
+    table = read_records(source, records, "(top)", "edge_key")
+    return _links(replace(table, unit="feature"), shapes, kinds, nodes, options)
 
 
 def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
@@ -104,14 +103,10 @@ def _borders(source: Source, shapes: list[Any]) -> np.ndarray:
     import shapely
 
     with source.parsing("set of regions"):
-        regions = []
-        for shape in shapes:
-            parts = [shape["coordinates"]] if shape["type"] == "Polygon" else shape["coordinates"]
-            rings = [[np.array(ring, np.float64)[:, :2] for ring in part] for part in parts if part]
-            if not all(np.isfinite(ring).all() for part in rings for ring in part):
-                raise ValueError("a coordinate is not a number")
-            regions.append(shapely.MultiPolygon([(part[0], part[1:]) for part in rings]))
-        valid = shapely.make_valid(np.array(regions, object))
+        regions = np.array([shapely.geometry.shape(shape) for shape in shapes], object)
+        if not np.isfinite(shapely.get_coordinates(regions)).all():
+            raise ValueError("a coordinate is not a number")
+        valid = shapely.make_valid(shapely.force_2d(regions))
         tree, found = shapely.STRtree(valid), [np.empty((2, 0), np.int64)]
         compared = 0
         for index, region in enumerate(valid):

@@ -32,7 +32,7 @@ _NO_DATA = re.compile(
 _LIBCITY = {"key": (".dyna", ".grid", ".od", ".gridod"), "edge_key": (".rel", ".geo")}
 
 
-def open_source(given: Given, options: FileOptions, key: str | None, option: str) -> Source:
+def open_source(given: Given, options: FileOptions, key: str | None, option: str | None) -> Source:
     """Tell a file's kind, unpacking it if need be. `key` is the flag `option`, which picks a zip archive's members."""
     _check_choices(options)
     if isinstance(given, pd.DataFrame | pd.Series):
@@ -60,7 +60,7 @@ def open_source(given: Given, options: FileOptions, key: str | None, option: str
     return _open(source, key, option)
 
 
-def open_members(folder: Source, key: str | None, option: str) -> Iterator[tuple[str, Source]]:
+def open_members(folder: Source, key: str | None, option: str | None) -> Iterator[tuple[str, Source]]:
     """Each file of a folder with its name there. They count against the limits together."""
     before = folder.before
     for name, content in folder.content.items():
@@ -107,7 +107,7 @@ def _opening(source: Source) -> Iterator[None]:
         raise source.error(f"The file cannot be opened: {error.strerror}.", "Check its permissions.") from error
 
 
-def _open(source: Source, key: str | None, option: str) -> Source:
+def _open(source: Source, key: str | None, option: str | None) -> Source:
     with _opening(source):
         if isinstance(source.content, Path) and source.content.exists() and not source.content.is_file():
             with source.content.open("rb") as pipe:  # a pipe can be read only once
@@ -127,7 +127,7 @@ def _check_choices(options: FileOptions) -> None:
                 raise UserError(f"--data.{option.name} cannot be {value!r}.", f"Use one of {some(get_args(kind))}.")
 
 
-def _list_files(source: Source, path: Path, option: str) -> dict[str, Path]:
+def _list_files(source: Source, path: Path, option: str | None) -> dict[str, Path]:
     """The files of data in a folder and its subfolders, or that a glob matches, by their paths from there."""
     if folder := path.is_dir():
         found = [Path(root, name) for root, _, names in os.walk(path) for name in names]
@@ -144,11 +144,11 @@ def _list_files(source: Source, path: Path, option: str) -> dict[str, Path]:
     return {name: files[name] for name in names}
 
 
-def _data_files(source: Source, names: list[str], option: str) -> list[str]:
+def _data_files(source: Source, names: list[str], option: str | None) -> list[str]:
     if any(name.startswith("_delta_log/") for name in names):  # its folder keeps rows that have been replaced
         raise foreign(source, "a Delta Lake table")
     names = [name for name in names if not re.search(r"(^|/)(\.[^/.]|__MACOSX)", name)]
-    for suffix in _LIBCITY[option]:
+    for suffix in _LIBCITY.get(option or "", ()):
         if chosen := [name for name in names if name.endswith(suffix)]:
             source.note(f"A LibCity dataset: read {some(chosen)}.")
             return chosen
@@ -157,7 +157,7 @@ def _data_files(source: Source, names: list[str], option: str) -> list[str]:
     return sorted(set(names) - set(skipped))
 
 
-def _unpack(source: Source, key: str | None, option: str) -> str:
+def _unpack(source: Source, key: str | None, option: str | None) -> str:
     """Replace an archive by what is inside, and return its kind. Workbooks and .npz files stay as they are."""
     with source.parsing("archive"), source.stream() as packed:
         if source.kind == "compressed":

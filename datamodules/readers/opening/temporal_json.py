@@ -48,7 +48,7 @@ def temporal_links(source: Source, document: dict[str, Any], step: str | None) -
             edges, weights = document["edges"], document.get("weights")
         else:
             if step is None:  # later graphs would tell the model about its targets
-                source.warn("The links change with time. Used the first step's.", "Choose a step: --data.edge_key 0.")
+                source.note("The links change with time. Used the first step's (see --data.edge_key).")
             mapping = document.get("edge_mapping")
             steps = [name for name in (mapping["edge_index"] if mapping else document) if name.isdecimal()]
             step = source.choose(sorted(steps, key=int), step or "0", "step", "edge_key")

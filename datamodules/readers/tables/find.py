@@ -19,7 +19,7 @@ from datamodules.readers.tables.records import read_records
 from datamodules.readers.tables.workbook import read_workbook
 
 
-def find_arrays(source: Source, key: str | None, option: str) -> dict[str, np.ndarray] | None:
+def find_arrays(source: Source, key: str | None, option: str | None) -> dict[str, np.ndarray] | None:
     """The source's arrays, or None if it holds a table. An HDF5 file of frames becomes the chosen frame."""
     if source.kind not in ARRAY_KINDS:
         return None
@@ -32,7 +32,9 @@ def find_arrays(source: Source, key: str | None, option: str) -> dict[str, np.nd
     return None
 
 
-def read_table(source: Source, key: str | None, option: str, document: object = None, plain: bool = False) -> Table:
+def read_table(
+    source: Source, key: str | None, option: str | None, document: object = None, plain: bool = False
+) -> Table:
     """A source's cells without blank rows and columns. Text files and sheets have no header yet.
 
     Args:

@@ -13,7 +13,7 @@ from datamodules.readers.source import Source
 _UNWRITTEN = 9.9e36  # NetCDF's own fill value, which no attribute names
 
 
-def read_netcdf(source: Source, key: str | None, option: str) -> pd.DataFrame:
+def read_netcdf(source: Source, key: str | None, option: str | None) -> pd.DataFrame:
     """A long table of the variable `key`, or else of the largest variable and all that share its dimensions."""
     try:
         import h5netcdf  # noqa: F401
@@ -31,7 +31,7 @@ def read_netcdf(source: Source, key: str | None, option: str) -> pd.DataFrame:
         dims = data[name].dims
         chosen = [name] if key else [each for each in names if set(data[each].dims) == set(dims)]
         if others := [each for each in names if each not in chosen and not key]:
-            source.note(f"Left out the variables {some(others)}, which have other dimensions (see --data.{option}).")
+            source.note(f"Left out the variables {some(others)}, which have other dimensions.")
         source.check_cells(data[name].size * (len(chosen) + len(dims)), 32)
         labels = {dim: _labels(data, dim) for dim in dims}
         data = data[chosen].reset_coords([each for each in data[chosen].coords if not data[each].ndim], drop=True)

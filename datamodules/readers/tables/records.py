@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from datamodules.errors import some
 from datamodules.readers.cells.dates import looks_like_date
-from datamodules.readers.source import Source, flag
+from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 
 Found = Iterator[tuple[str, pd.DataFrame | list[list[Any]]]]  # paths, with their records or their rows
 _TOP, _BELOW, _LONGEST_KEY = "(top)", "\x1f", 300
 
 
-def read_records(source: Source, document: Any, key: str | None, option: str) -> Table:
+def read_records(source: Source, document: Any, key: str | None, option: str | None) -> Table:
     """The list named by `key`, or else the main one. A record inside another takes that one's fields too."""
     with source.parsing("JSON table"):
         lists = {_dotted(path) or _TOP: rows for path, rows in _lists(source, document, "")}
@@ -26,7 +25,7 @@ def read_records(source: Source, document: Any, key: str | None, option: str) ->
         raise source.error("This JSON holds no list of records or rows.", fix)
     path = source.choose(list(lists), key, "list", option) if key in lists or (key and len(lists) > 1) else None
     path = path or _main_list(source, lists, option)
-    if len(lists) > 1:
+    if len(lists) > 1 and option and key != _TOP:
         source.note(f"Read the JSON list {path!r} (see --data.{option}).")
     rows, lines = lists[path], np.arange(1, len(lists[path]) + 1)
     if isinstance(rows, list):  # the header is found as in a text file
@@ -147,7 +146,7 @@ def _as_records(value: dict[str, Any], in_record: bool) -> list[dict[str, Any]] 
     return None
 
 
-def _main_list(source: Source, lists: dict[str, Any], option: str) -> str:
+def _main_list(source: Source, lists: dict[str, Any], option: str | None) -> str:
     """The longest list of those that could be meant, unless another is nearly as long."""
 
     def dated(path: str) -> bool:
@@ -160,6 +159,5 @@ def _main_list(source: Source, lists: dict[str, Any], option: str) -> str:
     main = max(paths, key=lambda path: len(lists[path]))
     apart = [path for path in paths if not (f"{main}.".startswith(f"{path}.") or path.startswith(f"{main}."))]
     if rivals := [path for path in apart if 4 * len(lists[path]) > len(lists[main]) and _TOP not in (path, main)]:
-        cause = f"More than one list holds data: {some([main, *rivals], 12)}."
-        raise source.error(cause, f"Choose one, such as {flag(option, main)}.")
+        return source.choose([main, *rivals], None, "list", option)
     return main

@@ -16,7 +16,7 @@ from datamodules.readers.table import Table, text_columns
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
-def read_workbook(source: Source, key: str | None, flag: str) -> Table:
+def read_workbook(source: Source, key: str | None, flag: str | None) -> Table:
     """Every row of the sheet named `key`, or of the only one that holds a table."""
     import openpyxl
 

@@ -1,5 +1,7 @@
 """Covariates from their files to a batch."""
 
+import re
+import shlex
 import tracemalloc
 from dataclasses import replace
 
@@ -163,7 +165,27 @@ def test_a_covariate_that_is_forecast_too_is_doubted_and_an_empty_column_is_left
 
 def test_a_few_events_are_not_taken_for_long_steps():
     events = pd.DataFrame({"name": list("wxyz")}, TIMES[[3, 20, 39, 57]])
-    assert at(module(covariates=events, future="name"), 38)["name"].mask.flatten().tolist() == [0, 0, 0, 1, 0]
+    data = module(covariates=events, future="name", covariate_fill={"name": "mask"})
+    assert at(data, 38)["name"].mask.flatten().tolist() == [0, 0, 0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["school holiday", "pm2.5", "it's (on)"])
+def test_a_sparse_covariate_is_refused_with_flags_to_paste(shiftcast, name):
+    FLOW.to_csv("flow.csv")
+    pd.DataFrame({name: [1, 2, 1, 3]}, TIMES[[3, 20, 39, 57]]).to_csv("events.csv")
+    command = "inspect", "--data.series=flow.csv", "--data.covariates=events.csv"
+    pasted = re.search(r"set (.*?); if only changes", " ".join(shiftcast(*command, status=2).split()))[1]
+    assert "no gaps" in shiftcast(*command, *shlex.split(pasted))
+
+
+def test_spellings_of_a_category_are_one_and_a_remark_or_a_price_is_none():
+    table = SKY.assign(remark="checked")
+    table.iloc[:2, 0] = "SUN", "Sun."
+    assert [(each.name, each.categories) for each in module(covariates=table).load()[0].covariates] == [
+        ("sky", ("fog", "sun"))
+    ]
+    with pytest.raises(UserError, match="not a number"):
+        module(covariates=pd.DataFrame({"price": [f"${day}.5" for day in range(60)]}, TIMES)).load()
 
 
 def test_a_future_copy_of_the_target_is_doubted_and_a_shared_trend_is_not():

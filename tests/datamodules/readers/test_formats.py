@@ -91,7 +91,7 @@ TEMPORAL = {
 def test_pyg_temporal(write, form):
     series, graph = DataSettings(series=str(write(json.dumps(TEMPORAL[form]), "set.json"))).load()
     assert (series.values[..., 0].tolist(), graph.edge_index.T.tolist()) == (VALUES, EDGES)
-    assert len(graph.warnings) == (form == "changing")
+    assert (graph.warnings, any("first step" in note for note in graph.notes)) == ((), form == "changing")
 
 
 def box(x, y, width=1):
