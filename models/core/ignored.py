@@ -38,7 +38,7 @@ def for_another_model(config: Config, model: type) -> Config:
 
 def reset_ignored(config: Config) -> None:
     """Put back the defaults where a config of format 2 holds a setting that had no effect."""
-    module, _, name = str(config["model"].get("class_path")).rpartition(".")
+    module, _, name = _path(config.get("model")).rpartition(".")
     data, arguments = config.get("data") or {}, _arguments(config)
     for setting in ("stride", "batch_size", "max_batch_size"):  # no series was long enough for more to matter
         if isinstance(data.get(setting), int):
@@ -74,12 +74,16 @@ def _reset(config: Config, module: str, name: str, losses: Collection[str] | Non
 
 
 def _arguments(config: Config) -> dict[str, Any]:
-    return (config["model"].get("init_args") or {}) if isinstance(config["model"], dict) else {}
+    return (model.get("init_args") or {}) if isinstance(model := config.get("model"), dict) else {}
 
 
 def _put_back(arguments: dict[str, Any], defaults: dict[str, Any]) -> None:
     arguments.update({name: value for name, value in defaults.items() if name in arguments})
 
 
+def _path(spec: Any) -> str:
+    return str(spec.get("class_path") if isinstance(spec, dict) else spec)
+
+
 def _name(spec: Any) -> str:
-    return str(spec.get("class_path") if isinstance(spec, dict) else spec).rpartition(".")[2]
+    return _path(spec).rpartition(".")[2]
