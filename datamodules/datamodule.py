@@ -24,6 +24,7 @@ from datamodules.node_samples import NodeSamples
 from datamodules.offsets import blur_of, with_offsets
 from datamodules.origins import Plan, plan_windows, require_windows
 from datamodules.readings import Readings, fill_gaps, moments
+from datamodules.schema import Schema
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.splits.base import SOURCE, Split
@@ -237,14 +238,12 @@ class NetworkDataModule(DataSettings, LightningDataModule):
 
     def predict_dataloader(self) -> InOrder:
         """The windows that `ask` chose: by default the latest."""
-        info, frequency, horizon = self.needs.trained_on or self.prepared.info, self.frequency, self.horizon
+        info, horizon = self.needs.trained_on or self.prepared.info, self.horizon
         self.horizon = max(horizon, info.horizon)  # a shorter forecast is the start of the model's own
-        if frequency is None and self.series is not None:
-            self.frequency = str(info.frequency)  # a few rows may not show it
         try:
             series, graph = self.load(regular=not self.request.irregular)
         finally:
-            self.frequency, self.horizon = frequency, horizon
+            self.horizon = horizon
         windows = latest_windows(series, graph, info, self, self.request, self.needs)
         self.batch_notes = {}
         loader = replace(self.in_order(windows), lead_in=windows.lead_in)
@@ -305,4 +304,6 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         inputs = {"days_off": self.days_off, "covariates": describe_covariates(series, plan.partition.train)}
         info = DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
         info = replace(info, offset=None if series.offset is None else torch.from_numpy(series.offset))
+        schema = self.schema or Schema.of(series.nodes, series.channels, series.frequency)
+        info = replace(info, schema=replace(schema, channels=series.channels))
         return with_period(info, series, plan.partition)

@@ -13,6 +13,7 @@ from datamodules.batch import Edges
 from datamodules.clock import step_seconds
 from datamodules.covariates.covariate import CovariateInfo
 from datamodules.days_off import DaysOff
+from datamodules.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class DataInfo:
         offset: float64 `[node, channel]`, what is subtracted from the readings; see `datamodules.offsets`.
         learnt_until: The time of the last training step, where it is known.
         every_row: Whether training took every row up to that time, so that none of them shows the model's errors.
+        schema: How the series was read, and so how later tables are.
     """
 
     nodes: tuple[str, ...]
@@ -58,6 +60,7 @@ class DataInfo:
     learnt_until: str | float | None = None
     every_row: bool = False
     offset: Tensor | None = None
+    schema: Schema | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -104,12 +107,14 @@ class DataInfo:
         """The same as tensors and plain values."""
         graph = {"index": self.graph.index, "weight": self.graph.weight}
         covariates = tuple(dict(vars(each)) for each in self.covariates)
-        return {**vars(self), "graph": graph, "days_off": dict(vars(self.days_off)), "covariates": covariates}
+        parts = {"graph": graph, "days_off": dict(vars(self.days_off)), "covariates": covariates}
+        return {**vars(self), **parts, "schema": self.schema and self.schema.state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "DataInfo":
         graph = Edges(len(state["nodes"]), state["graph"]["index"], state["graph"]["weight"])
         state = state | {"covariates": tuple(CovariateInfo(**each) for each in state.get("covariates", ()))}
+        state["schema"] = Schema.from_state(state["schema"]) if state.get("schema") else None
         return cls(**{**state, "graph": graph, "days_off": DaysOff(**state.get("days_off", {}))})
 
 

@@ -17,8 +17,8 @@ from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import graph_from_series, read_graph
 from datamodules.readers.ids import listed
 from datamodules.readers.options import GraphOptions
-from datamodules.readers.roles.verdicts import Role
 from datamodules.readers.series import read_series_file
+from datamodules.schema import Schema
 from datamodules.series import Series, natural_order
 from datamodules.splits.base import Split
 from datamodules.storage import data_root
@@ -70,6 +70,7 @@ class DataSettings(GraphOptions, CovariateOptions):
         if self.missing is None and self.dataset is not None:
             self.missing = self.dataset.missing
         self.days_off = DaysOff()  # complete once the data is loaded
+        self.schema: Schema | None = None  # of the series' file, once that is read
 
     @property
     def title(self) -> str:
@@ -97,7 +98,8 @@ class DataSettings(GraphOptions, CovariateOptions):
     ) -> tuple[Series, Graph | None]:
         """The series, and the graph if that comes from the same file."""
         wanted = Wanted.of(self, trained)
-        file = read_series_file(path, self, regular, trained, dict.fromkeys(wanted.kinds, Role.COVARIATE))
+        file = read_series_file(path, self, regular, trained.schema if trained else None, wanted.kinds)
+        self.schema = file.schema
         file = replace(file, series=with_own_columns(file, self, wanted))
         if file.has_links and self.edges is None and self.grid is None:
             return file.series, read_graph(path, file.series.nodes, self)

@@ -1,12 +1,12 @@
 """New times in the zone of training, whose clock a model's calendar follows."""
 
 import datetime
-import zoneinfo
 from dataclasses import replace
 
 import pandas as pd
 
 from datamodules.clock import DAY, step_seconds
+from datamodules.readers.cells.zones import find_zone
 from datamodules.series import Series
 
 NO_ZONE = ""
@@ -33,7 +33,7 @@ def in_trained_zone(series: Series, trained: str | None) -> Series:
         )
         return replace(series, warnings=(*series.warnings, doubt))
     written, daily = series.times.tz_localize(None), (step_seconds(series.frequency) or 0) >= DAY
-    times = series.times.tz_convert(zone := _zone(trained))
+    times = series.times.tz_convert(zone := find_zone(trained))
     shift = times.tz_localize(None) - written
     if not shift.asi8.any() or (daily and (written == written.normalize()).all()):  # dates name the same days anywhere
         return series
@@ -47,10 +47,6 @@ def in_trained_zone(series: Series, trained: str | None) -> Series:
         times = wall.round("D").tz_localize(zone, nonexistent="shift_forward")
     notes = tuple(note for note in series.notes if not note.startswith("Times are in UTC"))
     return replace(series, times=times, notes=(*notes, f"Converted the times to {trained}, the zone of training."))
-
-
-def _zone(name: str) -> datetime.tzinfo:
-    return datetime.timezone(pd.Timedelta(f"{name}:00")) if name[0] in "+-" else zoneinfo.ZoneInfo(name)
 
 
 def _may_be_seasonal(series: Series, own: str, trained: datetime.timezone) -> bool:

@@ -1,7 +1,7 @@
 """`shiftcast inspect`: what was read, and how. It imports neither torch nor Lightning."""
 
 import json
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.origins import plan_windows
 from datamodules.readings import blocks, moments
+from datamodules.schema import Role, Schema
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.guard import check_classes
@@ -43,7 +44,7 @@ def run(arguments: list[str]) -> None:
 
 
 def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, Any]:
-    """The facts that `--json` prints. But for the warnings, they do not depend on how the files were saved."""
+    """The facts that `--json` prints. Only the schema and the warnings depend on how the files were saved."""
     found = moments(series.values, settings.missing)
     observed = int(found.count.sum())
     start, end = (str(time) if series.dated else float(time) for time in (series.times[0], series.times[-1]))
@@ -65,6 +66,7 @@ def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, 
         "isolated": len(graph.isolated),
         "windows": windows,
         **({"covariates": [summary(each, series) for each in series.covariates]} if series.covariates else {}),
+        "schema": settings.schema and settings.schema.state(),
         "warnings": [*series.warnings, *graph.warnings],
     }
 
@@ -85,7 +87,30 @@ def _in_words(facts: dict[str, Any], series: Series, graph: Graph, settings: Dat
         lines["Inputs"] = ", ".join(f"{each['name']} ({each['kind']})" for each in facts["covariates"])
     if series.trajectories is not None:
         lines["Steps"] += f", in {len(series.trajectories.names):,} trajectories"
-    return "\n".join(f"{name:<9} {text}" for name, text in lines.items()) + "\nNotes"
+    shown = [f"{name:<9} {text}" for name, text in lines.items()]
+    if settings.schema is not None:
+        shown += ["Schema", *(f"  {name:<11} {text}" for name, text in _decisions(settings.schema).items() if text)]
+    return "\n".join([*shown, "Notes"])
+
+
+def _decisions(schema: Schema) -> dict[str, object]:
+    """A schema in words. What does not apply is blank."""
+    layout, clock = schema.layout, schema.layout.clock
+    zones = [f"written in {clock.zone}"] * bool(clock.zone) + [f"local to {clock.timezone}"] * bool(clock.timezone)
+    codes = [f"{code:g} in {name!r}" for name, codes in schema.codes.items() for code in codes]
+    return {
+        **{role: some(layout.having(role), 8) for role in get_args(Role)},
+        "across": layout.across,
+        "axes": ", ".join(layout.axes),
+        "time format": clock.format,
+        "date order": clock.order,
+        "zone": ", ".join(zones),
+        "frequency": schema.grid.frequency,
+        "decimal": layout.decimal,
+        "missing": ", ".join([*codes, *map(repr, layout.na_values)]),
+        "validity": some(layout.validity),
+        "left out": some([*schema.left_out, *schema.left_out_channels]),
+    }
 
 
 def _hints(series: Series, settings: DataSettings) -> list[str]:

@@ -17,35 +17,29 @@ from datamodules.covariates.issues import Issues, split_issues
 from datamodules.covariates.options import CovariateFileOptions, CovariateOptions, Wanted
 from datamodules.errors import UserError, some
 from datamodules.readers import names as patterns
-from datamodules.readers.cells.times import holds_dates
+from datamodules.readers.cells.headers import melted
 from datamodules.readers.ids import listed, match_ids
+from datamodules.readers.infer.arrays import infer_array_layout
+from datamodules.readers.infer.layout import infer_keys, infer_layout, with_decimal
+from datamodules.readers.infer.stamps import zone_above
+from datamodules.readers.infer.step import infer_grid
+from datamodules.readers.infer.survey import Survey
+from datamodules.readers.infer.time_columns import holds_times
 from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.reshape.arrays import array_readings
-from datamodules.readers.reshape.readings import Readings
-from datamodules.readers.reshape.tables import node_ids, table_readings
-from datamodules.readers.roles.assign import assign_roles, find_keys
-from datamodules.readers.roles.verdicts import Role, Roles, Verdict
+from datamodules.readers.read.arrays import Arrays
+from datamodules.readers.read.rows import Rows
+from datamodules.readers.read.series import read_rows, to_series
+from datamodules.readers.read.tables import node_ids
+from datamodules.readers.series import open_table
 from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
-from datamodules.readers.tables.find import find_arrays, read_table
-from datamodules.readers.tables.folder import read_folder
-from datamodules.readers.tables.selection import choose_rows
-from datamodules.readers.tables.series_header import find_header
-from datamodules.readers.timegrid.fill import to_series
+from datamodules.schema import Clock, Layout, Schema
 from datamodules.series import Series
 
 _FLAG = re.compile(rf"--data\.({'|'.join(each.name for each in fields(CovariateFileOptions))})\b")
 _CALENDAR = re.compile(r"year|quarter|month|week|day|hour|minute")
 Categories = dict[str, tuple[str, ...] | None]
-
-
-@dataclass(frozen=True)
-class _Network:
-    """Tells the readers which ids to look for."""
-
-    nodes: tuple[str, ...]
-    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,29 +48,37 @@ class CovariateFile:
 
     Attributes:
         nameless: Whether it holds one covariate with a column for each node, which only the file's name names.
+        schema: How it was read.
     """
 
     covariates: list[Covariate]
     notes: list[str]
     warnings: list[str]
     nameless: bool = False
+    schema: Schema | None = None
 
 
-def read_covariates(given: Given, series: Series, settings: CovariateOptions, wanted: Wanted) -> CovariateFile:
-    """The covariates of one file, at their own times. Messages name the flags that apply to this file."""
+def read_covariates(
+    given: Given, series: Series, settings: CovariateOptions, wanted: Wanted, stored: Schema | None = None
+) -> CovariateFile:
+    """The covariates of one file, at their own times. Messages name the flags that apply to this file.
+
+    A file with the columns of the `stored` schema is read by it. Any other takes its order of dates to break a tie.
+    """
     options = settings.reading_options()
     try:
         source = open_source(given, options, options.key, "key")
         source.name = source.name if isinstance(given, str | Path) else "the table of covariates"
         stem = Path(given).name.partition(".")[0] if isinstance(given, str | Path) else "covariate"
-        covariates, nameless = _read(source, stem, series, settings, wanted)
+        hints = replace(stored or Schema(), nodes=series.nodes, channels=())
+        covariates, nameless, schema = _read(source, stem, series, settings, wanted, hints)
     except UserError as error:
         raise UserError(_own_flags(error.cause), _own_flags(error.fix), file=error.file, place=error.place) from None
     notes = [note for note in source.notes if not note.startswith(("A wide table", "A long table", "Times are in"))]
     notes, warnings = (
         [f"{Path(source.name).name}: {_own_flags(x)}" for x in each] for each in (notes, source.warnings)
     )
-    return CovariateFile(covariates, notes, warnings, nameless)
+    return CovariateFile(covariates, notes, warnings, nameless, schema)
 
 
 def _own_flags(text: str) -> str:
@@ -85,19 +87,20 @@ def _own_flags(text: str) -> str:
 
 
 def _read(
-    source: Source, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted
-) -> tuple[list[Covariate], bool]:
+    source: Source, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted, stored: Schema
+) -> tuple[list[Covariate], bool, Schema]:
     options: Any = source.options
     categories: Categories = {}
     issues = None
-    if (arrays := find_arrays(source, options.key, "key")) is not None:
-        readings, by_node = _named_arrays(array_readings(source, arrays, options), stem, series)
+    if isinstance(cells := open_table(source, options), Arrays):
+        layout, by_node = infer_array_layout(cells, options, stored), False
     else:
-        whole = read_folder(source, options) if source.kind == "folder" else read_table(source, options.key, "key")
-        cells = choose_rows(whole if source.kind == "folder" else find_header(whole, options), options)
         cells, issues = split_issues(cells, options, series.nodes, wanted)
         options.trajectory_column = issues.column if issues else options.trajectory_column
-        readings, categories, by_node = _table_readings(cells, stem, series, settings, wanted)
+        cells, layout, categories, by_node = _table_layout(cells, stem, series, settings, wanted, stored)
+    readings = read_rows(cells, _on_a_clock(cells, layout, series, settings))
+    if isinstance(cells, Arrays):
+        readings, by_node = _named_arrays(readings, stem, series)
     given = source, readings, series, settings, wanted
     table, own = _by_issue(*given, issues) if issues else _by_time(*given)
     values = (
@@ -116,14 +119,18 @@ def _read(
         }
     ignored, nodes = listed(options.ignore, columns), table.nodes if by_node else None
     shared = None if by_node else categories.get(stem)  # where each row is a covariate
-    return [
-        Covariate(name, "past", each, table.times, nodes=nodes, categories=categories.get(title, shared), **own)
-        for name, (title, each) in zip(wanted.spell(list(columns)), columns.items(), strict=True)
-        if title not in ignored
-    ], nameless
+    return (
+        [
+            Covariate(name, "past", each, table.times, nodes=nodes, categories=categories.get(title, shared), **own)
+            for name, (title, each) in zip(wanted.spell(list(columns)), columns.items(), strict=True)
+            if title not in ignored
+        ],
+        nameless,
+        Schema(layout),
+    )
 
 
-def _named_arrays(readings: Readings, stem: str, series: Series) -> tuple[Readings, bool]:
+def _named_arrays(readings: Rows, stem: str, series: Series) -> tuple[Rows, bool]:
     """Numbered covariates take the file's name. Numbered columns are the nodes if there are just as many."""
     nodes = readings.nodes
     by_node = len(nodes) > 1 and bool((match_ids(nodes, series.nodes) >= 0).all())
@@ -134,56 +141,57 @@ def _named_arrays(readings: Readings, stem: str, series: Series) -> tuple[Readin
     return replace(readings, channels=channels, nodes=nodes if by_node else names), by_node
 
 
-def _table_readings(
-    table: Table, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted
-) -> tuple[Readings, Categories, bool]:
-    """The rows with their categories as numbers, those categories, and whether the nodes are the series'."""
+def _table_layout(
+    table: Table, stem: str, series: Series, settings: CovariateOptions, wanted: Wanted, stored: Schema
+) -> tuple[Table, Layout, Categories, bool]:
+    """The table with its categories as numbers, its layout, those categories, and whether the nodes are the series'."""
     options: Any = table.source.options
     for name in ("time_column", "node_column", "trajectory_column"):  # the series' own, if this file has them too
         if getattr(options, name) is None and set(listed(getattr(settings, name)) or [""]) <= set(table.names or ()):
             setattr(options, name, getattr(settings, name))
     if options.events:
-        roles = assign_roles(table, options)
-        return table_readings(roles), {}, bool(roles.having(Role.NODE))
-    roles = find_keys(table, options, _Network(series.nodes), dict.fromkeys(wanted.kinds, Role.COVARIATE))
-    by_node = _settle_nodes(roles, series)
-    columns = roles.across.columns if roles.across else _covariate_columns(roles, wanted, by_node)
-    titles = [roles.table.title(column) for column in columns]
-    if roles.having(Role.CHANNEL) or (roles.across and len(roles.across.channels) > 1):
+        layout = infer_layout(table, options, None)
+        return table, layout, {}, bool(layout.having("node"))
+    survey, by_node = _settle_nodes(infer_keys(table, options, stored, wanted.kinds), series)
+    layout = survey.layout
+    columns = [column for group in melted(table, layout).values() for _, column in group]
+    columns = columns or _covariate_columns(survey, wanted, by_node)
+    titles = [table.title(column) for column in columns]
+    if layout.having("channel") or len(layout.groups) > 1:
         groups: dict[str, list[int]] = {}  # one column holds several covariates, which are then numbers
-    elif roles.across or (by_node and not roles.having(Role.NODE)):
+    elif layout.across or (by_node and not layout.having("node")):
         lone = [name for name in wanted.trained or () if wanted.kinds[name] != "static"]
         groups = {lone[0] if len(lone) == 1 else stem: columns}
         titles = [stem]
     else:
         groups = {name: [column] for name, column in zip(wanted.spell(titles), columns, strict=True)}
-    cells, categories = list(roles.table.columns), {}
+    cells, categories = list(table.columns), {}
     for title, (name, group) in zip(titles, groups.items(), strict=False):
-        values, categories[title] = read_cells(roles.table, group, name, wanted, roles.missing)
+        values, categories[title] = read_cells(table, group, name, wanted, layout.na_values)
         for column, numbers in zip(group, values.T, strict=True):
             cells[column] = pa.chunked_array([pa.array(numbers)])
-    roles.table = replace(roles.table, columns=cells)
-    if groups:
-        roles.options = SeriesOptions.like(options, na_values=None)  # they could now be the codes of categories
-    others = {column: verdict for column, verdict in roles.verdicts.items() if verdict.role != Role.READING}
-    roles.verdicts = others | dict.fromkeys(columns, Verdict(Role.READING))
-    return table_readings(roles), categories, by_node
+    missing = () if groups else layout.na_values  # they could now be the codes of categories
+    others = {name: role for name, role in layout.roles.items() if role not in ("reading", "covariate")}
+    survey = Survey(replace(table, columns=cells), options, replace(layout, roles=others, na_values=missing))
+    survey = survey.given("reading", [] if layout.across else columns)
+    survey = survey.given("unused", survey.free)
+    return survey.whole, with_decimal(survey, stored), categories, by_node
 
 
-def _settle_nodes(roles: Roles, series: Series) -> bool:
+def _settle_nodes(survey: Survey, series: Series) -> tuple[Survey, bool]:
     """Whether the file is by node. A column that names no node, and tells no rows apart, holds a covariate."""
-    table = roles.table
-    if not (keys := roles.having(Role.NODE)):
-        titles = [table.title(column) for column in roles.free] if table.names else []
+    table, layout = survey.table, survey.layout
+    if not (keys := survey.having("node")):
+        titles = [table.title(column) for column in survey.free + survey.having("reading")] if table.headed else []
         matching = (match_ids(titles, series.nodes) >= 0).sum()
-        return roles.trained_wide or (matching > 1 and 2 * matching > len(titles))
+        return survey, 2 * matching > len(series.nodes) or (matching > 1 and 2 * matching > len(titles))
     blank = len(keys) == 1 and "" in table.labels(keys[0])[1]
-    ids = [label for label in table.labels(keys[0])[1] if label] if blank else node_ids(roles)[1]
+    ids = [label for label in table.labels(keys[0])[1] if label] if blank else node_ids(table, keys)[1]
     if (match_ids(ids, series.nodes, table.source.name) >= 0).any():
-        return True
-    if roles.across and not roles.clock:  # a row for each covariate
-        return False
-    if roles.repeats:
+        return survey, True
+    if layout.across and not layout.clock.columns:  # a row for each covariate
+        return survey, False
+    if survey.repeats:
         raise table.source.error(
             f"None of the ids in column {table.name(keys[0])} ({some(ids, 3)}) is a node of the series "
             f"({some(series.nodes, 3)}).",
@@ -192,29 +200,26 @@ def _settle_nodes(roles: Roles, series: Series) -> bool:
         )
     if len(ids) == 1 and not blank:
         table.source.note(f"{ids[0]!r} is no node of the series, so its values count for the whole network.")
-    for column in keys:
-        del roles.verdicts[column]
-    roles.verdicts |= dict.fromkeys(keys if len(ids) == 1 and not blank else (), Verdict(Role.UNUSED))
-    roles.node_of = None
-    return False
+        return survey.given("unused", keys), False
+    return survey.but(roles={name: role for name, role in layout.roles.items() if role != "node"}), False
 
 
-def _covariate_columns(roles: Roles, wanted: Wanted, by_node: bool) -> list[int]:
+def _covariate_columns(survey: Survey, wanted: Wanted, by_node: bool) -> list[int]:
     """Every column that is no key, but for those that number the rows or repeat their times."""
-    table, named = roles.table, [*roles.having(Role.COVARIATE), *roles.having(Role.READING)]
-    if roles.options.values is not None:
-        return table.find_all(roles.options.values, "values")
-    wide = by_node and not roles.having(Role.NODE)
+    table, named = survey.table, survey.having("covariate", "reading")
+    if survey.flags.values is not None:
+        return table.find_all(survey.flags.values, "values")
+    wide = by_node and not survey.having("node")
     idle = [
         column
-        for column in roles.free
-        if holds_dates(table, column)
-        or (table.names and (_CALENDAR.fullmatch(word := table.words[column]) or patterns.ROW_NUMBER.fullmatch(word)))
+        for column in survey.free
+        if holds_times(table, column)
+        or (table.headed and (_CALENDAR.fullmatch(word := table.words[column]) or patterns.ROW_NUMBER.fullmatch(word)))
     ]
     if idle and wanted.trained is None:
         table.source.note(f"Left out {some(map(table.title, idle), 10)}. To use one, name it in --data.past.")
-    columns = sorted({*named, *roles.free} - set(idle))
-    if wanted.trained is not None and not wide and not roles.having(Role.CHANNEL):
+    columns = sorted({*named, *survey.free} - set(idle))
+    if wanted.trained is not None and not wide and not survey.having("channel"):
         columns = [column for column in columns if column in named] or columns
     if not columns:
         fix = "Add a column of values. For a list of holidays, use --data.holidays."
@@ -223,7 +228,7 @@ def _covariate_columns(roles: Roles, wanted: Wanted, by_node: bool) -> list[int]
 
 
 def _by_time(
-    source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted
+    source: Source, readings: Rows, series: Series, settings: CovariateOptions, wanted: Wanted
 ) -> tuple[Series, dict[str, Any]]:
     """The rows, and what else a `Covariate` says about their times."""
     options: Any = source.options
@@ -239,7 +244,7 @@ def _by_time(
 
 
 def _by_issue(
-    source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted, issues: Issues
+    source: Source, readings: Rows, series: Series, settings: CovariateOptions, wanted: Wanted, issues: Issues
 ) -> tuple[Series, dict[str, Any]]:
     """As `_by_time`, for rows whose runs are issues. The step is that of all their valid times together."""
     options: Any = source.options
@@ -262,23 +267,20 @@ def _on_series_clock(times: pd.Index, series: Series, settings: CovariateOptions
     return times
 
 
-def _on_own_times(
-    source: Source, readings: Readings, series: Series, settings: CovariateOptions, wanted: Wanted
-) -> Series:
+def _on_own_times(source: Source, readings: Rows, series: Series, settings: CovariateOptions, wanted: Wanted) -> Series:
     """The rows in order, at their own times however uneven, and read on the series' clock."""
     options: Any = source.options
     times = readings.times
-    if not isinstance(times, pd.DatetimeIndex):
-        if options.start is None and (times is None or series.dated):
-            options.start, options.frequency = settings.start, options.frequency or settings.frequency
-    elif times.tz is None and options.timezone is None and not times.is_normalized:
-        _assume_zone(source, options, series, settings)
+    if not isinstance(times, pd.DatetimeIndex) and options.start is None and (times is None or series.dated):
+        options.start, options.frequency = settings.start, options.frequency or settings.frequency
     if options.frequency is None and times is not None and times.nunique() < 3:  # too few rows to show their step
         steps = [info.frequency for name in (*readings.channels, *readings.nodes) if (info := wanted.info(name))]
         options.frequency = next(filter(None, steps), series.frequency if times.nunique() == 1 else None)
     if np.isnan(readings.values).all():
         raise source.error("Every value of the covariates is missing.", "Fill in their values.")
-    table = to_series(source, readings, options, regular=bool(options.snap))[0]
+    layout = Layout(clock=Clock(timezone=options.timezone), events=bool(options.events))
+    readings = replace(readings, source=source)
+    table = to_series(readings, layout, infer_grid(readings, options, None, options.snap, layout.events)).series
     if table.dated != series.dated:
         ours, theirs = ("dates" if each.dated else "plain numbers" for each in (table, series))
         fix = "Give both files times of one kind, or name the column of times with --data.time_column."
@@ -286,15 +288,18 @@ def _on_own_times(
     return table
 
 
-def _assume_zone(source: Source, options: SeriesOptions, series: Series, settings: CovariateOptions) -> None:
-    """Times without a zone are read on the series' clock."""
-    if not series.dated or (zone := series.times.tz) is None:
-        return
-    if settings.timezone is None:
+def _on_a_clock(cells: Table | Arrays, layout: Layout, series: Series, settings: CovariateOptions) -> Layout:
+    """Times without a zone are in the one that the lines above the header give, or else on the series' clock."""
+    times, zone = read_rows(cells, layout).times, getattr(series.times, "tz", None)
+    if zone is None or not isinstance(times, pd.DatetimeIndex) or times.tz is not None or times.is_normalized:
+        return layout
+    if own := isinstance(cells, Table) and zone_above(cells):
+        cells.source.note(f"The file gives the zone of its times as {own}.")
+    elif settings.timezone is None:
         doubt = f"Its times have no zone, so they are read on the series' clock, which is {zone}."
-        source.warn(doubt, "Give their zone with --data.timezone.")
-    if isinstance(zone, zoneinfo.ZoneInfo) or getattr(zone, "zone", None):  # pandas 2 takes its zones from pytz
-        options.timezone = str(zone)
+        cells.source.warn(doubt, "Give their zone with --data.timezone.")
+    named = isinstance(zone, zoneinfo.ZoneInfo) or getattr(zone, "zone", None)  # pandas 2 takes its zones from pytz
+    return replace(layout, clock=replace(layout.clock, zone=own or None, timezone=str(zone) if named else None))
 
 
 def _is_even(table: Series) -> bool:

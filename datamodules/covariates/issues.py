@@ -12,8 +12,9 @@ from datamodules.covariates.options import CovariateFileOptions, Wanted
 from datamodules.errors import UserError
 from datamodules.readers.cells.dates import parse_dates
 from datamodules.readers.cells.numbers import holds_numbers, read_numbers
-from datamodules.readers.cells.times import holds_dates, is_utc
+from datamodules.readers.cells.times import holds_dates
 from datamodules.readers.ids import listed, match_ids
+from datamodules.readers.infer.stamps import is_utc
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table
 
@@ -123,7 +124,7 @@ def _times(table: Table, column: int, options: CovariateFileOptions) -> pd.Index
     except UserError:  # the valid times may show the order of day and month
         wall, offsets = parse_dates([*texts, *next(iter(both), [])], options.day_first, complain, table.source.note)
     wall, offsets = pd.DatetimeIndex(wall)[codes], offsets[codes]
-    if np.isnan(offsets).all() and not is_utc(table, column):
+    if np.isnan(offsets).all() and not is_utc(table.title(column)):
         return wall
     return (wall - pd.to_timedelta(np.nan_to_num(offsets), "s")).tz_localize("UTC")
 

@@ -8,8 +8,9 @@ from typing import Any, Protocol, get_args
 from datamodules.covariates.covariate import CovariateInfo, Fill, Kind, Mark
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, word
-from datamodules.readers.options import FileOptions, SeriesOptions, Trained
+from datamodules.readers.options import FileOptions, SeriesOptions
 from datamodules.readers.source import flag
+from datamodules.schema import Schema
 
 _NAMING_FLAGS: dict[str, Kind] = {"past": "past", "future": "future", "static_columns": "static"}
 
@@ -23,8 +24,14 @@ def fill_flag(name: str, fill: str) -> str:
     )
 
 
-class TrainedWithCovariates(Trained, Protocol):
+class TrainedWithCovariates(Protocol):
     """What a model was trained on."""
+
+    @property
+    def nodes(self) -> tuple[str, ...]: ...
+
+    @property
+    def schema(self) -> Schema | None: ...
 
     @property
     def covariates(self) -> tuple[CovariateInfo, ...]: ...

@@ -14,7 +14,10 @@ TIME = re.compile(
 )
 HOUR = r"hours?|hr|hh|he|hora|heure|stunde|std|ora|uur|時"
 PARTS = {
-    "year": "year|yr|yyyy|jahr|año|ano|anno|ann[ée]e|jaar|年",
+    "year": "(mmwr_|epi_?|iso_?)?year|yr|yyyy|jahr|año|ano|anno|ann[ée]e|jaar|年",
+    "quarter": "quarter|qtr",
+    "week": r"(mmwr|epi|iso|calendar)?_?(week|wk)_?(of_?year|no|nr|num|number)?|kw|woche|semana|semaine|settimana",
+    "yearday": "day_?of_?year|doy|yday|year_?day|julian_?day",
     "month": "month|mo|mm|monat|mes|mês|mese|mois|maand|月",
     "day": "day|dy|dd|day_of_month|tag|d[ií]a|giorno|jour|dag|日",
     "hour": rf"(\w+_)?({HOUR})_?(end(ing)?|beg(inning)?|start(ing)?|of_day)(_\w+)?|(opr_|delivery_|trade_)?({HOUR})",
@@ -23,8 +26,9 @@ PARTS = {
 SLOT = re.compile(r"(settlement_?|trading_?|time_?|delivery_?)?(period|interval|slot|time)(_?(id|no|number))?|uhrzeit")
 ENDING = re.compile(r"(.*_)?(he|(hour|hr)?_?end(ing)?)(_.*|\d+)?")
 CALENDAR = re.compile(
-    r"year|quarter|month|week|day|hour|minute|weekday|day_?of_?(week|year)|dow|(is_)?(weekend|holiday)"
+    r"year|quarter|month|week|day|hour|minute|weekday|(day|week)_?of_?(week|year)|dow|(is_)?(weekend|holiday)"
 )
+ZONE = re.compile(r"(time_?zone|tz|utc_?offset)(_\w+)?")
 REPEATED_HOUR = re.compile(r"(is_)?(dst|repeated_?hour|summer_?time|daylight_savings?(_time)?)(_?flag)?(_dst)?")
 
 NODE = re.compile(
@@ -64,6 +68,9 @@ _QUALITY = {"quality", "qualitaet", "qualität", "qualité", "calidad", "complet
 _MAYBE_STATUS = {"qc", "qa", "qf", "qn", "cd", "ok", "qual", "valid", "validated", "verified", "approved", "attributes"}
 _MAYBE_STATUS |= {"provisional", "imputed", "estimated", "error", "fault", "state", "estado", "complete", "observed"}
 _ANY_STATUS = _STATUS | _QUALITY | _MAYBE_STATUS
+# Marks in a column of validity. One that has a mark of the first kind is such a column, as is one that is named so.
+VALID, INVALID = {"v", "valid", "good"}, {"n", "no", "nv", "i", "invalid", "not valid", "bad", "false"}
+VALIDITY = re.compile(r"(\w+_)?(is_)?valid(ity)?")
 
 
 @lru_cache(maxsize=1 << 16)

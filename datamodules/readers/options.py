@@ -1,17 +1,7 @@
 """The flags that say how to read a user's files. Each field is a `--data.<name>` flag."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Literal, Protocol, Self
-
-
-class Trained(Protocol):
-    """What a model was trained on. Columns of these names are readings, whatever else they look like."""
-
-    @property
-    def nodes(self) -> tuple[str, ...]: ...
-
-    @property
-    def channels(self) -> tuple[str, ...]: ...
+from typing import Any, Literal, Self
 
 
 @dataclass(kw_only=True, eq=False)

@@ -1,9 +1,10 @@
 """Cells in columns, whatever file they came from."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from datamodules.errors import UserError, some
 from datamodules.readers.ids import clean_id, listed, word
 from datamodules.readers.source import Source
 
+Stage = TypeVar("Stage", bound=Callable[..., Any])
 _TEXT = pa.string().id, pa.large_string().id
 
 
@@ -32,6 +34,7 @@ class Table:
         unfinished: Whether the file ends without a line end.
         files: Each row's file, in a folder's table.
         added: The columns of a folder's table that are made from the files' names.
+        preamble: The cells of the lines above the header, by line.
     """
 
     source: Source
@@ -45,6 +48,7 @@ class Table:
     unfinished: bool = False
     files: np.ndarray | None = None
     added: frozenset[str] = frozenset()
+    preamble: dict[int, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -57,6 +61,34 @@ class Table:
     def words(self) -> list[str]:
         """The column names, simplified for comparing."""
         return [word(name) for name in self.names or [""] * self.width]
+
+    @cached_property
+    def headed(self) -> bool:
+        return any(name and name not in self.added for name in self.names or ())
+
+    @cached_property
+    def keys(self) -> dict[str, int]:
+        """The columns, in order, by distinct names."""
+        keys: dict[str, int] = {}
+        for column, name in enumerate(self.names or [""] * self.width):
+            while not name or name in keys:
+                name = f"{name} column {column + 1}".lstrip()
+            keys[name] = column
+        return keys
+
+    def at(self, keys: Sequence[str]) -> list[int]:
+        """The columns that a schema names."""
+        if absent := [key for key in keys if key not in self.keys]:
+            cause = f"The table lacks the column {some(absent)} of its schema, and has {some(self.keys, 10)}."
+            raise self.source.error(cause, "Give a table with the same columns as before.", "header")
+        return [self.keys[key] for key in keys]
+
+    def is_added(self, column: int) -> bool:
+        return self.title(column) in self.added
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        return {}
 
     def title(self, column: int) -> str:
         """A column, as a flag names it."""
@@ -115,9 +147,9 @@ class Table:
         """The columns that a flag lists."""
         return [self.find(name, flag) for name in listed(names, self.names or [])]
 
-    def named(self, pattern: re.Pattern[str] | str) -> list[int]:
+    def named(self, pattern: re.Pattern[str] | str, among: Sequence[int] | None = None) -> list[int]:
         """The columns whose simplified names match."""
-        return list(_matching(pattern, tuple(self.words)))
+        return [column for column in _matching(pattern, tuple(self.words)) if among is None or column in among]
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A code for each row, and the distinct cells as text in the order they appear."""
@@ -126,26 +158,45 @@ class Table:
         codes = pc.index_in(cells, value_set=values).to_numpy()
         return codes, ["" if value is None or value != value else str(value) for value in values.to_pylist()]
 
-    @cached_property
-    def _labels(self) -> dict[int, tuple[np.ndarray, list[str]]]:
-        return {}
-
     def labels(self, column: int, what: str | None = None) -> tuple[np.ndarray, list[str]]:
         """As `distinct`, for ids. If `what` they name is given, none may be blank."""
-        if column not in self._labels:
+        if column not in self.memo:
             codes, texts = self.distinct(column)
             merged, found = pd.factorize(np.array([clean_id(text) for text in texts], dtype=object))
-            self._labels[column] = merged.astype(np.int32)[codes], list(found)
-        codes, names = self._labels[column]
+            self.memo[column] = merged.astype(np.int32)[codes], list(found)
+        codes, names = self.memo[column]
         if what and "" in names:
             row = int(np.argmax(codes == names.index("")))
-            raise self.error(
-                f"The {what} is blank.",
-                "Fill it in, or delete the row. If it means the same as above, set --data.fill_down true.",
-                row,
-                column,
-            )
+            fix = "Fill it in, or delete the row. If it means the same as above, set --data.fill_down true."
+            raise self.error(f"The {what} is blank.", fix, row, column)
         return codes, names
+
+
+def remembered(stage: Stage) -> Stage:
+    """Keep a stage's last result with its table. `infer` has to try each stage, and `read` then does not repeat it."""
+
+    @wraps(stage)
+    def run(table: Any, *parts: Any) -> Any:
+        if stage not in table.memo or table.memo[stage][0] != parts:
+            table.memo[stage] = parts, stage(table, *parts)
+        return table.memo[stage][1]
+
+    return cast(Stage, run)
+
+
+def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Codes from 0 for the distinct pairs of two codes."""
+    joined, size = first.astype(np.int64) * count(second) + second, count(first) * count(second)
+    if size > 4 * len(joined):
+        return pd.factorize(joined)[0]
+    present = np.zeros(size, bool)  # where most pairs occur, a look-up table is several times faster than hashing
+    present[joined] = True
+    return joined if present.all() else (np.cumsum(present) - 1)[joined]
+
+
+def count(codes: np.ndarray) -> int:
+    """How many distinct codes there are."""
+    return int(codes.max()) + 1
 
 
 @lru_cache(maxsize=256)

@@ -8,6 +8,7 @@ import copy
 from typing import Any
 
 from datamodules.errors import UserError
+from datamodules.schema import Schema
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
 
 Config = dict[str, Any]
@@ -33,7 +34,9 @@ def config_2_to_3(config: Config) -> None:
 
 
 def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
-    """Its config has been migrated by then."""
+    """Format 2 has no schema. Its nodes, channels and frequency make one that leaves the rest to each table."""
+    data = checkpoint["shiftcast"]["data"]
+    data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
 
 
 _STEPS = {1: (config_1_to_2, checkpoint_1_to_2), 2: (config_2_to_3, checkpoint_2_to_3)}

@@ -39,7 +39,13 @@ def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataMod
     data.meet(Needs(trained_on=old))
     new = data.prepared.info
     info = replace(
-        old, graph=new.graph, attributes=new.attributes, days_off=new.days_off, zone=new.zone, offset=new.offset
+        old,
+        graph=new.graph,
+        attributes=new.attributes,
+        days_off=new.days_off,
+        zone=new.zone,
+        schema=new.schema,
+        offset=new.offset,
     )
     info = replace(info, covariates=new.covariates)  # the old scaling, with the new nodes' static values
     if not old.is_learnt(data.prepared.series.times[data.prepared.plan.partition.train]).all() or new.every_row:

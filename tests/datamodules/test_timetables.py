@@ -1,7 +1,5 @@
 """Calendars with regular holes, against pandas' own business calendars."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +9,7 @@ from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.series import read_series
+from datamodules.schema import Schema
 from datamodules.timetable import find_timetable, timetable_of
 
 HOURS = pd.date_range("2024-02-26", "2024-04-12 23:00", freq="h", tz="Europe/Berlin")  # the clocks change within it
@@ -68,8 +67,8 @@ def test_a_plain_frequency_keeps_the_holes_and_a_named_timetable_leaves_out_othe
 
 
 def test_a_model_that_was_trained_with_the_holes_as_missing_steps_keeps_them():
-    trained = SimpleNamespace(nodes=("a", "b"), channels=("value",), frequency="1D")
-    assert read_series(table(CALENDARS["B"]), trained=trained).frequency == "1D"
+    stored = Schema.of(("a", "b"), ("value",), "1D")
+    assert read_series(table(CALENDARS["B"]), stored=stored).frequency == "1D"
 
 
 def test_rows_without_dates_are_dated_by_a_timetable():

@@ -1,12 +1,13 @@
 """Read dates in the ways they are spelled, with one order of day and month for a whole column."""
 
-import datetime
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import UserError
@@ -39,51 +40,43 @@ _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s|(?<=\d)(st|nd
 _INTERVAL = re.compile(r"(.{6,}?)(?: (?:[-\u2013\u2014]|to|bis) |(?<=[\dz])/(?=\d{4}-))(.*\d.*)", re.IGNORECASE)
 _MARK = re.compile(r" ?(\*|\bdst|\([a-z]{2,3}t(/[a-z]{2,3}t)?\))$", re.IGNORECASE)
 _FORMAT_FIX = "Correct it, or describe the column with --data.time_format (such as '%d.%m.%Y %H:%M')."
-
-
-class _Day(NamedTuple):
-    """A date's three numbers as written, and the orders (such as "dmy") that they may be in."""
-
-    numbers: tuple[int, int, int]
-    orders: tuple[str, ...]
-
-    def read(self, order: str) -> datetime.date | None:
-        order = self.orders[0] if len(self.orders) == 1 else order
-        if order not in self.orders:
-            return None
-        year, month, day = (self.numbers[order.index(part)] for part in "ymd")
-        try:
-            return datetime.date(year + (0 if year > 99 else 2000 if year < 69 else 1900), month, day)
-        except ValueError:
-            return None
+# Formats of days as `_spelling` leaves them, in which m3 stands for the name of March.
+_NAMED_MONTH = ("%d-m%m-%Y", "m%m-%d-%Y", "%Y-m%m-%d", "m%m-%Y", "%Y-m%m", "%d-m%m-%y", "m%m-%d-%y")
+_FORMATS: tuple[str, ...] = ("%Y-%m-%d", "%Y-%m", "%G-w%V-%u", *_NAMED_MONTH)
+_ORDERS = {"dmy": ("%d-%m-%Y", "%d-%m-%y"), "mdy": ("%m-%d-%Y", "%m-%d-%y"), "ymd": ("%y-%m-%d",)}
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_IN_ANY_ORDER = re.compile(r"\d\d?-\d\d?-\d+")
 
 
 @lru_cache(maxsize=4096)
-def _day(text: str) -> _Day | None:
-    text = _FILLER.sub(" ", text).strip(" ,")
-    if found := re.fullmatch(r"(\d{4})-?w(\d\d?)(?:-?([1-7]))?", text):
-        try:
-            date = datetime.date.fromisocalendar(int(found[1]), int(found[2]), int(found[3] or 1))
-        except ValueError:
-            return None
-        return _Day((date.year, date.month, date.day), ("ymd",))
-    if found := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- /]?(\d{4})", text):
-        return _Day((int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1), ("ymd",))
-    if found := re.fullmatch(r"(\d{4})(?:[-/m]|年)(\d\d?)月?|(\d\d?)/(\d{4})", text):
-        return _Day((int(found[1] or found[4]), int(found[2] or found[3]), 1), ("ymd",))
-    if found := re.fullmatch(r"(\d{4})(?:[-/.年년] ?(\d\d?)[-/.月월] ?(\d\d?)[.日일]?|(\d\d)(\d\d))", text):
-        return _Day((int(found[1]), int(found[2] or found[4]), int(found[3] or found[5])), ("ymd",))
-    if found := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
-        orders = ("dmy", "mdy") if len(found[4]) == 4 or len(found[1]) == 1 else ("dmy", "mdy", "ymd")
-        return _Day((int(found[1]), int(found[3]), int(found[4])), orders)
-    names, numbers = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
-    if len(names) != 1 or names[0] not in MONTHS or any(len(number) not in (1, 2, 4) for number in numbers):
-        return None
-    if len(numbers) == 1 and len(numbers[0]) == 4:
-        numbers.append("1")
-    if len(numbers) != 2:
-        return None
-    return _Day((int(numbers[0]), MONTHS[names[0]], int(numbers[1])), ("ymd" if len(numbers[0]) == 4 else "dmy",))
+def _spelling(day: str) -> str:
+    """A day with dashes between its parts."""
+    day = _FILLER.sub(" ", day).strip(" ,")
+    if found := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- /]?(\d{4})", day):
+        return f"{found[1] or found[4]}-{3 * int(found[2] or found[3]) - 2}"
+    if found := re.fullmatch(r"(\d{4})-?w(\d\d?)(?:-?([1-7]))?", day):
+        return f"{found[1]}-w{found[2]}-{found[3] or 1}"
+    if MONTHS.keys() & (parts := re.findall(r"[^\W\d]+|\d+", day)):
+        return "-".join(f"m{MONTHS[part]}" if part in MONTHS else part for part in parts)
+    day = re.sub(r"^(\d\d?)/(\d{4})$", r"\2/\1", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", day))
+    return re.sub(r"(?<=\d)[-/.m年년月월] ?", "-", day.rstrip(".月월日일")) if len(set(day) & set("-/.")) < 2 else ""
+
+
+@lru_cache(maxsize=4096)
+def _is_day(spelling: str) -> bool:
+    for pattern in sum(_ORDERS.values(), _FORMATS) if re.fullmatch(r"m?\d+(-[mw]?\d+){1,2}", spelling) else ():
+        with suppress(ValueError):
+            return bool(datetime.strptime(spelling, pattern))
+    return False
+
+
+def _days(spellings: Sequence[str], formats: Sequence[str]) -> np.ndarray:
+    """Each spelling by the first format that fits it, or NaT."""
+    days, texts = np.full(len(spellings), "NaT", "datetime64[us]"), np.array(spellings, object)
+    for pattern in formats:
+        if (left := np.isnat(days)).any():
+            days[left] = pd.to_datetime(texts[left], format=pattern, errors="coerce").as_unit("us")
+    return days
 
 
 def without_extras(text: str) -> tuple[str, str]:
@@ -120,91 +113,98 @@ def looks_like_date(cell: str) -> bool:
         return True
     if not 6 <= len(cell) <= 120 or re.fullmatch(r"[+-]?\d*[.,]?\d*", cell):
         return False
-    day = _day(_split(cell)[0])
-    return day is not None and any(day.read(order) for order in day.orders)
+    return _is_day(_spelling(_split(cell)[0]))
 
 
 def clock_seconds(cell: str) -> float | None:
-    """The seconds since midnight of a time of day without a date."""
+    """The seconds since midnight of a time of day without a date, or those of a duration such as 36:00:00."""
+    if found := re.fullmatch(r"(\d{1,6}):([0-5]\d):([0-5]\d(\.\d+)?)", cell):
+        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3])
     rest, seconds, _ = _split(cell)
     return seconds if cell.strip() and not rest else None
 
 
+@lru_cache(maxsize=1)  # choosing the order and reading by it need the same
+def _split_all(texts: tuple[str, ...]) -> tuple[np.ndarray, list[str], np.ndarray, np.ndarray]:
+    """A code for each text's day, the days' spellings, and each text's seconds and offset."""
+    days, seconds, offsets = zip(*map(_split, texts), strict=True)
+    codes, spellings = pd.factorize(np.array([_spelling(day) for day in days], object))
+    return codes, list(spellings), np.array(seconds), np.array(offsets)
+
+
+def _iso(texts: Sequence[str]) -> np.ndarray | None:
+    try:
+        return pa.array(texts).cast(pa.timestamp("us")).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def to_dates(texts: Sequence[str], order: str | None, complain: Complaint) -> tuple[np.ndarray, np.ndarray]:
+    """Wall-clock times as datetime64[us], and their UTC offsets in seconds (NaN where none is written)."""
+    if (times := _iso(texts)) is not None:
+        return times, np.full(len(texts), np.nan)
+    codes, spellings, seconds, offsets = _split_all(tuple(texts))
+    days = _days(spellings, (*_ORDERS.get(order or "", ()), *_FORMATS))[codes]
+    if np.isnat(days).any():
+        index = int(np.isnat(days).argmax())
+        if order and _is_day(spellings[codes[index]]):
+            cause = f"{texts[index]!r} is not a date when read {_ORDER_NAMES[order]}, as the others are or were."
+            other = "false" if order == "dmy" else "true"
+            raise complain(cause, f"Write all dates in one order, or set --data.day_first {other}.", index)
+        raise complain(f"{texts[index][:60]!r} is not a date.", _FORMAT_FIX, index)
+    return days + np.rint(seconds * 1e6).astype("timedelta64[us]"), offsets
+
+
 def parse_dates(
+    texts: Sequence[str], day_first: bool | None, complain: Complaint, note: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `to_dates`, for texts that have no schema."""
+    order = find_order(texts, complain, note) if day_first is None else "dmy" if day_first else "mdy"
+    return to_dates(texts, order, complain)
+
+
+def find_order(
     texts: Sequence[str],
-    day_first: bool | None,
     complain: Complaint,
     note: Callable[[str], None],
+    likely: str | None = None,
     warn: Callable[[str, str], None] | None = None,
     divided: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Wall-clock times as datetime64[us], and their UTC offsets in seconds (NaN where none is written).
+) -> str | None:
+    """The order in which most dates can be read. None if no date is written like 01/02/03.
 
-    With `warn`, dates that read both ways are taken in the order in which readings around the clock run on unbroken.
-    `divided` says that the days have such readings, though these texts do not show their times.
+    Where several orders fit, it is the `likely` one; or, with `warn`, the one in which readings around the clock run
+    on unbroken. `divided` says that the days have such readings, though these texts do not show their times.
     """
-    try:
-        return pa.array(texts).cast(pa.timestamp("us")).to_numpy(), np.full(len(texts), np.nan)
-    except pa.ArrowInvalid:
-        pass
-    spellings, seconds, offsets = zip(*map(_split, texts), strict=True)
-    first: dict[str, int] = {}
-    for index, spelling in enumerate(spellings):
-        first.setdefault(spelling, index)
-    days = {}
-    for spelling, index in first.items():
-        day = _day(spelling)
-        if day is None or not any(day.read(order) for order in day.orders):
-            raise complain(f"{texts[index][:60]!r} is not a date.", _FORMAT_FIX, index)
-        days[index] = day
-    order = _choose_order(
-        texts, days, day_first, complain, note, warn if divided or np.ptp(seconds) >= 18 * 3600 else None
-    )
-    dates = {spelling: np.datetime64(days[index].read(order), "us") for spelling, index in first.items()}
-    clock = np.rint(np.array(seconds) * 1e6).astype("timedelta64[us]")
-    return np.array([dates[spelling] for spelling in spellings]) + clock, np.array(offsets)
-
-
-def _choose_order(
-    texts: Sequence[str],
-    days: dict[int, _Day],
-    day_first: bool | None,
-    complain: Complaint,
-    note: Callable[[str], None],
-    warn: Callable[[str, str], None] | None,
-) -> str:
-    doubtful = {index: day for index, day in days.items() if len(day.orders) > 1}
-    if not doubtful:
-        return "ymd"
-    names = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-    orders = list(names) if day_first is None else ["dmy" if day_first else "mdy"]
-    readings = {order: {index: day.read(order) for index, day in doubtful.items()} for order in orders}
-    valid = {order: [date for date in dates.values() if date] for order, dates in readings.items()}
-    orders = [order for order in orders if len(valid[order]) == len(doubtful)]
-    example = next(iter(doubtful))
+    if _iso(texts) is not None:
+        return None
+    codes, spellings, seconds, _ = _split_all(tuple(texts))
+    if not (doubtful := [i for i, spelling in enumerate(spellings) if _IN_ANY_ORDER.fullmatch(spelling)]):
+        return None
+    days = {order: pd.DatetimeIndex(_days([spellings[i] for i in doubtful], _ORDERS[order])) for order in _ORDERS}
+    orders = [order for order in days if not days[order].hasnans]
     if not orders:
-        order = max(valid, key=lambda order: len(valid[order]))
-        index = next(index for index, date in readings[order].items() if not date)
-        cause = f"{texts[index]!r} is not a date when read {names[order]}, as the others are."
-        raise complain(cause, "Write all dates in one order, and check --data.day_first.", index)
-    if "ymd" in orders and len(orders) > 1:  # taking days for years spreads the dates over decades
-        span = {order: (max(valid[order]) - min(valid[order])).days for order in orders}
-        if span["ymd"] > 10 * min(span.values()):
-            orders.remove("ymd")
-    if day_first is None and "dmy" in orders and re.match(r"\s*\d\d?\. ?\d\d?\.", texts[example]):
-        orders = [order for order in orders if order != "mdy"]  # no country writes the month first with points
-    rival = next((order for order in orders if valid[order] != valid[orders[0]]), None)
-    unbroken = [order for order in orders if (max(valid[order]) - min(valid[order])).days == len(set(valid[order])) - 1]
-    if rival and warn and len(unbroken) == 1 and len(set(valid[unbroken[0]])) > 2 and unbroken != ["ymd"]:
-        order, flag = unbroken[0], f"--data.day_first {str(unbroken == ['dmy']).lower()}"
-        doubt = f"The dates read both ways. Took them {names[order]}, since only then does each day follow the last."
-        warn(doubt, f"If that is right, set {flag}; if not, the opposite.")
-        return order
-    if rival:
-        index = next(index for index in doubtful if readings[rival][index] != readings[orders[0]][index])
-        options = " or ".join(f"{readings[order][index]:%d %B %Y}" for order in (orders[0], rival))
-        fix = "Set --data.day_first true (day first) or false (month first)"
-        fix += ", or --data.time_format if the year is first." if "ymd" in orders else "."
-        raise complain(f"The date {texts[index]!r} is ambiguous: it could be {options}.", fix, index)
-    note(f"Dates are {names[orders[0]]}: {texts[example]!r} is on {valid[orders[0]][0]}.")
-    return orders[0]
+        return min(days, key=lambda order: days[order].isna().sum())
+    example = texts[int(np.argmax(codes == doubtful[0]))]
+    span = {order: (days[order].max() - days[order].min()).days for order in orders}
+    if span.get("ymd", 0) > 10 * min(span.values()):  # taking days for years spreads the dates over decades
+        orders.remove("ymd")
+    if "dmy" in orders and "mdy" in orders and re.match(r"\s*\d\d?\. ?\d\d?\.", example):
+        orders.remove("mdy")  # no country writes the month first with points
+    orders = [order for order in orders if order == likely] or orders
+    if (rival := next((order for order in orders if not days[order].equals(days[orders[0]])), None)) is None:
+        note(f"Dates are {_ORDER_NAMES[orders[0]]}: {example!r} is on {days[orders[0]][0]:%Y-%m-%d}.")
+        return orders[0]
+    unbroken = [order for order in orders if span[order] == days[order].nunique() - 1 > 1]
+    if warn and (divided or np.ptp(seconds) >= 18 * 3600) and unbroken in (["dmy"], ["mdy"]):
+        taken, other = ("true", "false") if unbroken == ["dmy"] else ("false", "true")
+        warn(
+            f"The dates read both ways. Took them {_ORDER_NAMES[unbroken[0]]}, since only then do the days run on.",
+            f"If that is right, set --data.day_first {taken}; if not, --data.day_first {other}.",
+        )
+        return unbroken[0]
+    day = int(np.argmax(days[rival] != days[orders[0]]))
+    index, options = int(np.argmax(codes == doubtful[day])), (days[order][day] for order in (orders[0], rival))
+    cause = f"The date {texts[index]!r} is ambiguous: it could be {' or '.join(f'{x:%d %B %Y}' for x in options)}."
+    fix = "If the day is first, set --data.day_first true; if the month is, --data.day_first false."
+    raise complain(cause, fix + " If the year is, give a pattern with --data.time_format." * ("ymd" in orders), index)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -61,19 +62,19 @@ def read_numbers(
     missing: Sequence[str] = (),
     dtype: type[np.floating] = np.float64,
     infinite: bool = False,
+    mark: str | None = None,
 ) -> np.ndarray:
     """The columns as `[row, column]`, NaN where a cell is missing. Text is an error, as is infinity unless allowed.
 
-    They are float64, whatever `dtype` says, where float32 would round large values.
+    They are float64, whatever `dtype` says, where float32 would round large values. Without the decimal `mark`, the
+    cells must show it.
     """
     table.source.check_cells(len(table) * len(columns), np.dtype(dtype).itemsize)
     if not missing and len(table) < 10_000 and (values := _stored_numbers(table, columns, dtype)) is not None:
         return values
     values = np.empty((len(table), len(columns)), dtype)
-    mark = None
     block: list[np.ndarray] = []
-    if table.delimiter not in (",", None) or table.source.options.decimal == "comma":
-        mark = _decimal_mark(table, columns, missing)
+    mark = mark or decimal_mark(table, columns, missing)
     for index, column in enumerate(columns):
         cells = table.columns[column]
         if pa.types.is_temporal(cells.type):
@@ -87,12 +88,11 @@ def read_numbers(
             cells = bare
             parsed = _cast(cells) if mark != "comma" else None
         if parsed is None:
-            mark = mark or _decimal_mark(table, columns, missing)
-            parsed = _parse(table, column, cells, mark)
+            parsed = _parse(table, column, cells, mark or "point")
         with np.errstate(over="ignore"):
             exact, parsed = parsed, parsed.astype(dtype)
         if dtype is np.float32 and needs_float64(exact, parsed):
-            return read_numbers(table, columns, missing, np.float64, infinite)
+            return read_numbers(table, columns, missing, np.float64, infinite, mark)
         for marker in filter(re.compile(r"-?\d+(\.\d*)?").fullmatch, missing):
             parsed[parsed == dtype(marker)] = np.nan
         if not infinite and np.isinf(parsed).any():
@@ -154,13 +154,15 @@ def _matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return pc.fill_null(pc.match_substring_regex(cells, pattern), False).to_numpy(zero_copy_only=False)
 
 
-def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) -> str:
-    """The mark that most cells prove, such as 12,5 or 1,234.5. Cells such as 1,234 prove nothing."""
+def decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) -> str | None:
+    """The mark that most cells prove, such as 12,5 or 1,234.5; None if none has a mark. 1,234 proves nothing."""
+    columns = [column for column in columns if is_text(table.columns[column])]
+    given, plain = table.source.options.decimal, table.delimiter in (",", None)
+    if plain and given != "comma" and not any(_may_hold_commas(table.columns[column]) for column in columns):
+        return None
     votes, doubtful, whole = dict.fromkeys(_PATTERNS, 0), None, False
-    for column in columns:
-        if not is_text(table.columns[column]):
-            continue
-        cells = _without_flags(_tidy(table.columns[column], missing))
+    for rows, column in product((2000, len(table)) if len(table) > 2000 else (2000,), columns):
+        cells = _without_flags(_tidy(table.columns[column][:rows], missing))
         point, comma = (_matches(cells, pattern) for pattern in _PATTERNS.values())
         votes["point"] += int((point & ~comma).sum())
         votes["comma"] += int((comma & ~point).sum())
@@ -170,12 +172,12 @@ def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) 
         whole |= bool((point & ~marked).any())
         if doubtful is None and (point & comma & marked).any():
             doubtful = int((point & comma & marked).argmax()), column
-    if any(votes.values()) or doubtful is None:
+    if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if table.source.options.decimal:
-        return table.source.options.decimal
+    if doubtful is None or given:
+        return given
     cell = table.cell(*doubtful)
-    if "." in cell and (table.delimiter in (",", None) or (table.delimiter != ";" and not whole)):
+    if "." in cell and (plain or (table.delimiter != ";" and not whole)):
         return "point"
     if "," in cell and table.delimiter == "," and whole:
         table.source.note(f"Read the comma in {cell!r} as separating thousands (see --data.decimal).")
@@ -184,13 +186,18 @@ def _decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) 
     raise table.error(cause, "Give the decimal mark: --data.decimal point or --data.decimal comma.", *doubtful)
 
 
+def _may_hold_commas(cells: pa.ChunkedArray) -> bool:
+    """A look at the bytes, which is many times faster than one at each cell."""
+    buffers = (chunk.buffers()[2] for chunk in cells.chunks)
+    return any(buffer is not None and (np.frombuffer(buffer, np.uint8) == ord(",")).any() for buffer in buffers)
+
+
 def _parse(table: Table, column: int, cells: pa.ChunkedArray, mark: str) -> np.ndarray:
     wrong = ~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()
     if wrong.any():
         raise _not_a_number(table, wrong, column, mark)
     cells = pc.replace_substring(cells, "," if mark == "point" else ".", "")
     if mark == "comma":
-        table.source.note("Numbers have a decimal comma.")
         cells = pc.replace_substring(cells, ",", ".")
     parsed = _cast(cells)
     return pc.cast(pc.replace_substring_regex(cells, _GAP, ""), pa.float64()).to_numpy() if parsed is None else parsed
@@ -201,7 +208,8 @@ def _not_a_number(table: Table, wrong: np.ndarray, column: int, mark: str) -> Us
     cell = table.cell(row, column)[:60]
     if looks_like_number(cell) and not cell.endswith("%"):
         cause = f"{cell!r} does not fit the decimal {mark} of the other numbers."
-        return table.error(cause, "Write all numbers with the same decimal mark.", row, column)
+        fix = "Write all numbers with one decimal mark. If it is not the one of training, give it with --data.decimal."
+        return table.error(cause, fix, row, column)
     fix = "Write a plain number."
     if isinstance(options := table.source.options, SeriesOptions):
         texts = [text.strip() for text in pc.unique(table.columns[column].filter(pa.array(wrong)))[:9].to_pylist()]

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from datamodules.readers.cells.dates import Complaint
-from datamodules.readers.source import Source
-from datamodules.readers.timegrid.zones import ZONE_FIX, find_zone
+from datamodules.readers.cells.dates import MONTHS, Complaint
+from datamodules.readers.cells.zones import ZONE_FIX, find_zone
+from datamodules.readers.table import Table
+from datamodules.schema import Clock
 
 DAY_SECONDS = 86_400
 _ONE = r"(\d\d?)(?:([:.h ])(\d\d))?(?::(\d\d))? ?(?:([ap])\.?m?\.?(?![a-z]))?"
 _CLOCK = re.compile(rf"(\D*?){_ONE}(?: ?(?:[-\u2013\u2014 ]|to|bis) ?{_ONE})?(\D*)")
+_PART = re.compile(r"(?:he?|[qmw])? ?(\d{1,4}) ?(?:x|\*|dst)?")  # as in HE02, Q1, and 02X for a repeated hour
 
 
-class Clock(NamedTuple):
+class TimeOfDay(NamedTuple):
     """A time of day in a text, with the words around it. It is `plain` if nothing else is written so."""
 
     seconds: int
@@ -23,7 +25,7 @@ class Clock(NamedTuple):
     plain: bool
 
 
-def find_clock(text: str) -> Clock | None:
+def find_clock(text: str) -> TimeOfDay | None:
     """Read 6:30, 7am or flow_06.30, and the start of 06:00-07:00 or 11:00-12:00PM."""
     text = text.casefold().replace("_", " ").replace("midnight", "12am").replace("noon", "12pm").strip()
     if len(text) > 80 or not (found := _CLOCK.fullmatch(text)):
@@ -34,7 +36,7 @@ def find_clock(text: str) -> Clock | None:
         return None
     if end is not None and parts[9] and not parts[4]:  # only the end says whether it is morning
         start = (end - (end - start) % (DAY_SECONDS // 2)) % DAY_SECONDS
-    return Clock(start, f"{before} {after}".strip(" -.:()[]"), parts[1] == ":" or bool(parts[4] or parts[9]))
+    return TimeOfDay(start, f"{before} {after}".strip(" -.:()[]"), parts[1] == ":" or bool(parts[4] or parts[9]))
 
 
 def _seconds(hour: str, _: str, minute: str | None, second: str | None, half: str | None) -> int | None:
@@ -44,39 +46,16 @@ def _seconds(hour: str, _: str, minute: str | None, second: str | None, half: st
     return 3600 * hours + 60 * int(minute or 0) + int(second or 0)
 
 
-def after_midnight(source: Source, days: np.ndarray, seconds: np.ndarray, day_starts: int | None) -> np.ndarray:
-    """Which rows belong to the date after their own, as when each date runs from 06:00 to 05:00.
-
-    Args:
-        source: The file.
-        days: A code for each row's date, in the file's order.
-        seconds: Each row's time of day.
-        day_starts: The flag of that name.
-    """
-    if day_starts is not None:
-        if not 0 <= day_starts < 24:
-            raise source.error(f"--data.day_starts is {day_starts}.", "Give an hour from 0 to 23.")
-        return seconds < 3600 * day_starts
-    same_day, moves = np.diff(days) == 0, np.diff(seconds)
-    firsts, lasts = seconds[np.append(True, ~same_day)], seconds[np.append(~same_day, True)]
-    start, wraps = np.median(firsts), same_day & (moves < 0)
-    steady = wraps.any() and (moves[wraps] < -DAY_SECONDS / 2).all() and (moves[same_day] > 0).sum() > 3 * wraps.sum()
-    if not steady or np.mean((firsts == start) & (lasts < start)) <= 0.5:
-        return np.zeros(len(seconds), bool)
-    late = seconds < start
-    if seconds[late].any():
-        doubt = f"Each date runs from hour {start // 3600:.0f} past midnight. Took the later times as the next date's."
-        source.warn(doubt, f"If that is right, set --data.day_starts {start // 3600:.0f}; if not, --data.day_starts 0.")
-    else:
-        source.note("The time 00:00 comes last in each day, so it is read as the midnight that ends it.")
-    return late
+def part_numbers(table: Table, column: int) -> np.ndarray:
+    """Each cell's whole number or month, and -1 where it holds neither."""
+    codes, labels = table.labels(column)
+    found = [(_PART.fullmatch(text), text) for text in map(str.casefold, labels)]
+    return np.array([int(number[1]) if number else MONTHS.get(text, -1) for number, text in found])[codes]
 
 
-def from_hhmm(numbers: np.ndarray) -> np.ndarray | None:
-    """The seconds of times such as 0, 15 and 2345, if the numbers can be those and reach the afternoon."""
-    if (numbers % 100 < 60).all() and 1200 <= numbers.max() <= 2400:
-        return numbers // 100 * 3600 + numbers % 100 * 60
-    return None
+def are_hhmm(numbers: np.ndarray) -> bool:
+    """Whether numbers can be times such as 0, 15 and 2345, and reach the afternoon."""
+    return bool((numbers % 100 < 60).all() and 1200 <= numbers.max() <= 2400)
 
 
 def slot_length(numbers: np.ndarray) -> int | None:
@@ -89,13 +68,17 @@ def slot_length(numbers: np.ndarray) -> int | None:
     return None
 
 
-def slot_times(
-    days: pd.DatetimeIndex, slots: np.ndarray, length: int, ending: bool, zone: str | None, complain: Complaint
-) -> pd.DatetimeIndex:
-    """The starts, or the ends, of periods counted from 0 in each day.
+def within_days(days: pd.DatetimeIndex, numbers: np.ndarray, clock: Clock, complain: Complaint) -> pd.DatetimeIndex:
+    """The times that numbers stand for within their days. Without a numbering they are seconds.
 
     Where a day of a clock change has just as many periods as it lasts, they are taken to follow one another.
     """
+    if clock.numbering != "periods":
+        seconds = numbers // 100 * 3600 + numbers % 100 * 60 if clock.numbering == "hhmm" else numbers
+        seconds = seconds * (3600 if clock.numbering == "hours" else 1)
+        return days + pd.to_timedelta(seconds + DAY_SECONDS * (seconds < clock.day_starts), "s")
+    slots, length, ending, zone = numbers - clock.first, clock.period, clock.ending, clock.zone or clock.timezone
+    days = days + pd.to_timedelta((numbers * length < clock.day_starts).astype(int), "D")
     usual = DAY_SECONDS // length
     if zone is not None and days.tz is None:
         day_of, dates = pd.factorize(days)

@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
-from datamodules.readers.tables.header import is_label, is_value
+from datamodules.readers.tables.header import TOP_ROWS, is_label, is_value
 
 _DELIMITERS = "\t;|,"  # in order of precedence: a comma may be a decimal mark
 _SAMPLE_LINES = 200
@@ -164,4 +164,5 @@ def _put_back(table: Table, odd: dict[int, list[str]]) -> Table:
         order = np.argsort(np.concatenate([np.setdiff1d(table.lines, list(odd)), list(odd)]))
         pairs = zip(table.columns, extra, strict=True)
         columns = [pa.chunked_array(usual.chunks + unusual.chunks).take(order) for usual, unusual in pairs]
-    return replace(table, columns=columns, ragged=ragged)
+    preamble = {line: [cell.strip() for cell in cells] for line, cells in odd.items() if line <= TOP_ROWS}
+    return replace(table, columns=columns, ragged=ragged, preamble=preamble)

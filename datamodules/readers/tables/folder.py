@@ -15,7 +15,7 @@ from datamodules.errors import some
 from datamodules.readers.cells.dates import MONTHS, looks_like_date
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import holds_dates
-from datamodules.readers.ids import listed, positions, word
+from datamodules.readers.ids import listed, word
 from datamodules.readers.names import FILE, FILE_DATE, FILE_LABEL, FOLDER, ID, NODE, TIME, is_status_name
 from datamodules.readers.opening.files import open_members, partitions
 from datamodules.readers.options import SeriesOptions
@@ -35,7 +35,7 @@ def read_folder(folder: Source, options: SeriesOptions) -> Table:
     tables: dict[str, Table] = {}
     for name, member in open_members(folder, options.key, "key"):
         table = find_header(read_table(member, options.key, "key"), options)
-        tables[name] = table if table.names else replace(table, names=list(positions(table.width)))
+        tables[name] = table if table.names else replace(table, names=[""] * table.width)
         member.content = None
         if len(tables) == 1:
             folder.notes += member.notes
@@ -63,6 +63,7 @@ def read_folder(folder: Source, options: SeriesOptions) -> Table:
         next((table.delimiter for table in parts.values() if table.delimiter not in (",", None)), first.delimiter),
         files=np.array(list(parts), object)[file_of],
         added=frozenset(added),
+        preamble=first.preamble,
     )
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.table import Table, is_text
+from datamodules.readers.table import Table, is_text, remembered
 
 
 def choose_rows(table: Table, options: SeriesOptions) -> Table:
@@ -71,6 +71,16 @@ def fill_down(table: Table, columns: list[int]) -> Table:
         table.source.check_unpacked(size, cells.nbytes)
     filled = [pc.fill_null_forward(cells) if i in columns else cells for i, cells in enumerate(table.columns)]
     return replace(table, columns=filled)
+
+
+@remembered
+def _filled(table: Table, keys: tuple[str, ...]) -> Table:
+    return fill_down(table, table.at(keys))
+
+
+def filled(table: Table, keys: tuple[str, ...]) -> Table:
+    """The same for the columns that a schema names."""
+    return _filled(table, keys) if keys else table
 
 
 def note_filled(table: Table, columns: list[int]) -> None:

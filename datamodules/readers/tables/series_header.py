@@ -1,6 +1,7 @@
 """Tell a series' header from its data, also where the node ids are numbers."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,39 +11,73 @@ from datamodules.readers.ids import GROUPED, clean_id, word
 from datamodules.readers.names import NODE, TIME
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.table import Table
-from datamodules.readers.tables.header import TOP_ROWS, choose_header, drop_margins, is_label, set_header
+from datamodules.readers.tables.header import TOP_ROWS, choose_header, drop_margins, is_label, is_value, set_header
+from datamodules.schema import Schema
 
 _PROBED_COLUMNS = 40
 
 
-def find_header(table: Table, options: SeriesOptions) -> Table:
-    """The table with its names set, if it has any."""
+def find_header(table: Table, options: SeriesOptions, stored: Schema | None = None) -> Table:
+    """The table with its names set, if it has any, and with the lines above them as its preamble."""
     if table.names is not None:
         return table
-    if options.header_row == 0:
-        return set_header(drop_margins(table), None, 0)
-    if options.header_row is not None:
-        if options.header_row not in table.lines:
-            fix = "Set --data.header_row to the line of column names, counted from 1."
-            raise table.source.error(f"There is nothing in {table.unit} {options.header_row}.", fix)
-        table = drop_margins(table.rows(slice(int(np.searchsorted(table.lines, options.header_row)), None)))
-    else:
-        table = drop_margins(table)
-    probe = table.select(sorted({*range(min(table.width, _PROBED_COLUMNS)), table.width - 1}))
-    top = probe.head(TOP_ROWS)
+    if options.header_row and options.header_row not in table.lines:
+        fix = "Set --data.header_row to the line of column names, counted from 1."
+        raise table.source.error(f"There is nothing in {table.unit} {options.header_row}.", fix)
+    first = options.header_row and int(np.searchsorted(table.lines, options.header_row))
+    body = drop_margins(table.rows(slice(first, None)) if first else table)
+    if options.header_row is None and (first := _below_metadata(body)):
+        table.source.note(f"Skipped a table of metadata above the header, which is {body.place(first)}.")
+        body = drop_margins(body.rows(slice(first, None)))
+    header, start = (None, 0) if options.header_row == 0 else _header_and_start(body, options, stored)
+    above = int(np.searchsorted(table.lines, body.lines[header or 0]))
+    lines = zip(table.lines.tolist(), table.head(min(above, TOP_ROWS)) if above else [], strict=False)
+    return replace(set_header(body, header, start), preamble={n: table.preamble.get(n, row) for n, row in lines})
+
+
+def _probe(table: Table) -> list[list[str]]:
+    return table.select(sorted({*range(min(table.width, _PROBED_COLUMNS)), table.width - 1})).head(TOP_ROWS)
+
+
+def _below_metadata(table: Table) -> int:
+    """The row of a second header, which follows names and their values, and has distinct names above numbers."""
+    top = table.select(range(min(table.width, _PROBED_COLUMNS))).head(12)
+    valued = [any(map(is_value, row)) for row in top] if len(top) > 3 else []
+    for row in range(2, len(valued) - 1):
+        if not valued[row] and valued[row - 1] and valued[row + 1] and not all(valued[:row]):
+            names = [name for name, cell in zip(top[row], top[row + 1], strict=True) if is_value(cell)]
+            if len(set(names)) == len(names) > 1 and all(map(is_label, names)) and top[row] not in top[:row]:
+                return row
+    return 0
+
+
+def _header_and_start(table: Table, options: SeriesOptions, stored: Schema | None) -> tuple[int | None, int]:
+    """The row of the names, if there is one, and the first row of data."""
+    top = _probe(table)
     count = _count_rows_above_data(top, options)
     if options.header_row is not None:
-        return set_header(
-            table, 0, next((i for i in range(1, count) if any(map(looks_like_number, top[i]))), count or 1)
-        )
+        return 0, next((i for i in range(1, count) if any(map(looks_like_number, top[i]))), count or 1)
     if count:
-        return set_header(table, *choose_header(table, table.head(count), _is_known))
-    beside_index = not top[0][0] and all(row[0] for row in top[1:]) and _are_ids(top[0][1:])
-    if len(top) > 1 and (beside_index or _has_numeric_header(probe, top)):
+        return choose_header(table, table.head(count), _is_known)
+    headed = _was_headed(table, stored)
+    if headed is None:
+        beside_index = not top[0][0] and all(row[0] for row in top[1:]) and _are_ids(top[0][1:])
+        headed = len(top) > 1 and (beside_index or _has_numeric_header(table, top))
+    if headed:
         table.source.note(f"Took the numbers in {table.place(0)} as node ids (see --data.header_row).")
-        return set_header(table, 0, 1)
-    table.source.note("The table has no header, so its columns are numbered from 0 (see --data.header_row).")
-    return set_header(table, None, 0)
+        return 0, 1
+    table.source.note("The table has no header (see --data.header_row). Flags name its columns by number, from 1.")
+    return None, 0
+
+
+def _was_headed(table: Table, stored: Schema | None) -> bool | None:
+    """Whether a first row of numbers is a header, where a stored schema tells."""
+    if stored is None or len(table) < 2:
+        return None
+    if list(stored.layout.roles) == list(table.keys):
+        return tuple(map(clean_id, table.head(1)[0])) == stored.nodes and len(stored.nodes) > 3
+    ids = [clean_id(cell) for cell in table.head(1)[0]]
+    return True if len(ids) > 1 and sorted(filter(None, ids)) == sorted(stored.nodes) and stored.layout.roles else None
 
 
 def _is_known(name: str) -> bool:
@@ -78,7 +113,7 @@ def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
     """Whether a first row of distinct whole numbers is ids: it is if it stands out from the rows below."""
     fix = f"Set --data.header_row {table.lines[0]} if they are ids, or --data.header_row 0 if they are readings."
     doubt = table.error("The first row's numbers could be node ids or readings.", fix, 0)
-    if table.width > 2 and len(top) > 5 and all(re.fullmatch(GROUPED, cell) for cell in top[0]):
+    if len(top[0]) > 2 and len(top) > 5 and all(re.fullmatch(GROUPED, cell) for cell in top[0]):
         digits = [[len(re.split(r"[.,\s]", cell)[0]) for cell in row] for row in top]
         if min(digits[0]) > np.max(digits[1:]):  # a spreadsheet may have formatted the ids as numbers
             raise doubt

@@ -39,7 +39,7 @@ def by_period(frame, folder):
 
 def events(frame, folder):
     rows = long(frame).loc[lambda rows: rows.index.repeat(rows["count"])]
-    rows["time"] += pd.to_timedelta(np.arange(len(rows)) * 37 % 3600, "s")
+    rows["time"] += pd.to_timedelta(np.arange(len(rows)) * 2225 % 3600, "s")  # evenly over each hour
     return csv(rows[["node", "time"]], folder), {"events": True, "frequency": "1h"}
 
 

@@ -1,7 +1,5 @@
 """Times across, ids of several columns, filters, logs of events, and cells that leave things to be understood."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from datamodules.errors import UserError
 from datamodules.readers.series import read_series
+from datamodules.schema import Schema
 
 
 def by_day(wide, name):
@@ -57,16 +56,17 @@ def test_flags_and_channels_beside_each_hour(read, wide):
 
 def test_numbered_columns_of_one_site_are_in_doubt(read, settle, wide):
     frame = by_day(wide, str).query("site == 'Ash'").drop(columns="site")
-    (warning,) = read(frame).warnings
-    assert_array_equal(settle(frame, warning).values.ravel(), wide.Ash)
-    nodes = settle(frame, warning, "if not")
+    with pytest.raises(UserError, match="times or nodes") as caught:
+        read(frame)
+    assert_array_equal(settle(frame, caught.value).values.ravel(), wide.Ash)
+    nodes = settle(frame, caught.value, "if not")
     assert (nodes.values.shape, nodes.warnings) == ((3, 24, 1), ())
     assert read(frame.rename(columns=lambda name: f"sensor_{name}" if name != "date" else name)).warnings == ()
 
 
 def test_a_models_numbered_nodes_are_not_the_numbered_hours(same, wide):
     wide.columns = ["1", "2", "3"]
-    same(read_series(by_day(wide, str), trained=SimpleNamespace(nodes=tuple(wide), channels=("value",))), wide)
+    same(read_series(by_day(wide, str), stored=Schema.of(tuple(wide), ("value",), "1h")), wide)
 
 
 def test_months_and_days_across(read):

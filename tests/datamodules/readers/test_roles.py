@@ -1,15 +1,13 @@
 """Which columns are readings, and what is said where that is in doubt."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from datamodules.errors import UserError
-from datamodules.readers.roles.verdicts import Role
 from datamodules.readers.series import read_series, read_series_file
+from datamodules.schema import Schema
 from datamodules.settings import DataSettings
 
 
@@ -137,30 +135,30 @@ def test_negative_readings_are_no_outages(read, same, wide):
     same(read(wide - 100), wide - 100)
     frost = pd.DataFrame({"a": np.rint(6 + 7 * np.sin(np.arange(72) / 5) ** 1).clip(-1)}, wide.index)
     frost.iloc[np.flatnonzero(frost.a == -1)[1:], 0] = 0
-    same(read(frost), frost, warnings=1)
+    same(read(frost), frost)
 
 
 def test_a_trained_model_keeps_its_columns(wide, long, tmp_path):
     frame = wide.assign(total=wide.sum(axis=1), Ash_status=0, site_no=5)
-    assert read_series(frame, trained=SimpleNamespace(nodes=tuple(frame), channels=("value",))).nodes == tuple(frame)
-    model = SimpleNamespace(nodes=tuple(wide), channels=("PTID", "flow", "rain"))
-    series = read_series(long.assign(PTID=by_node(long, 1, 2, 3), rain=0), trained=model)
+    assert read_series(frame, stored=Schema.of(tuple(frame), ("value",), "1h")).nodes == tuple(frame)
+    model = Schema.of(tuple(wide), ("PTID", "flow", "rain"), "1h")
+    series = read_series(long.assign(PTID=by_node(long, 1, 2, 3), rain=0), stored=model)
     assert (series.nodes, set(series.channels), series.warnings) == (model.nodes, set(model.channels), ())
     (bare := tmp_path / "bare.csv").write_text(wide.to_csv(header=False))
-    assert read_series(bare, trained=SimpleNamespace(nodes=("0", "1", "2"), channels=("value",))).dated
+    assert read_series(bare, stored=Schema.of(("0", "1", "2"), ("value",), "1h")).dated
     few = wide.assign(GRID=wide.sum(axis=1))[:2]
-    assert read_series(few, trained=SimpleNamespace(nodes=tuple(wide), channels=("value",))).nodes == tuple(wide)
+    assert read_series(few, stored=Schema.of(tuple(wide), ("value",), "1h")).nodes == tuple(wide)
 
 
 def test_a_caller_fixes_roles_and_gets_columns_back(wide, long):
     frame = long.assign(rain=long.flow / 4, sky=np.where(long.flow > 400, "sun", "fog"), lanes=by_node(long, 1, 2, 3))
-    file = read_series_file(frame.drop(0).sample(frac=1, random_state=0), fixed={"rain": Role.COVARIATE})
+    file = read_series_file(frame.drop(0).sample(frac=1, random_state=0), covariates=["rain"])
     expected = wide[list(file.series.nodes)].astype(float)
     expected.loc[wide.index[0], "Ash"] = np.nan
-    assert (file.series.channels, file.columns["lanes"].role) == (("flow",), Role.ATTRIBUTE)
+    assert (file.series.channels, file.schema.layout.roles["lanes"]) == (("flow",), "attribute")
     assert_array_equal(file.column("rain"), expected / 4)
     assert_array_equal(file.column("sky")[1:], np.where(expected > 400, "sun", "fog")[1:])
-    alone = read_series_file(frame[["time", "sky"]][:72], fixed={"sky": Role.COVARIATE})
+    alone = read_series_file(frame[["time", "sky"]][:72], covariates=["sky"])
     assert_array_equal(alone.column("sky")[:, 0], frame.sky[:72])
 
 

@@ -1,24 +1,32 @@
 """The time between steps, and its one spelling."""
 
 import re
+from contextlib import suppress
 from typing import NamedTuple
+
+from pandas.tseries.frequencies import to_offset
 
 from datamodules.errors import UserError
 from datamodules.timetable import timetable_of
 
 DAY = 86_400e6
 _UNITS = {"D": DAY, "h": 3600e6, "min": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
-_SPELLINGS = {
-    r"w|w-[a-z]{3}|wk|weeks?|weekly": 7 * DAY,
-    r"d|days?|daily": DAY,
-    r"h|hrs?|hours?|hourly": _UNITS["h"],
-    r"t|mins?|minutes?": _UNITS["min"],
-    r"s|secs?|seconds?": _UNITS["s"],
-    r"ms|milliseconds?": _UNITS["ms"],
-    r"us|microseconds?": 1.0,
+_MONTHS = {"M": 1, "Q": 3, "Y": 12}
+_ALIASES = {  # what people and older versions of pandas write
+    "ME": "M",
+    "QE": r"Q(-\w+)?",
+    "YE": r"[YA]E?(-\w+)?",
+    "MS": "MS|(?i:mo|months?|monthly)",
+    "QS": "(?i:quarters?|quarterly)",
+    "YS": r"AS(-\w+)?|(?i:years?|yearly|annual)",
+    "W": "(?i:w(-[a-z]{3})?|wk|weeks?|weekly)",
+    "D": "(?i:d|days?|daily)",
+    "h": "(?i:h|hrs?|hours?|hourly)",
+    "min": "(?i:t|mins?|minutes?)",
+    "s": "(?i:s|secs?|seconds?)",
+    "ms": "milliseconds?",
+    "us": "microseconds?",
 }
-_MONTHS = {r"M[SE]?|(?i:mo|months?|monthly)": 1, r"Q[SE]?(-\w+)?|(?i:quarters?|quarterly)": 3}
-_MONTHS[r"[YA][SE]?(-\w+)?|(?i:years?|yearly|annual)"] = 12
 
 
 class Step(NamedTuple):
@@ -50,15 +58,12 @@ def parse_frequency(frequency: str | float) -> Step:
     if found and found[0] and (count := float(found[1] or 1)) > 0:
         if not found[2]:
             return Step(count, "number")
-        for pattern, months in _MONTHS.items():
-            if re.fullmatch(pattern, found[2]) and count.is_integer():
-                return Step(count * months, "ME" if re.fullmatch(r"[MQYA]E?(-\w+)?", found[2]) else "MS")
-        for pattern, length in _SPELLINGS.items():
-            if re.fullmatch(pattern, found[2].lower()) and count * length >= 1:
-                return Step(float(round(count * length)), "us")
+        unit = next((unit for unit, pattern in _ALIASES.items() if re.fullmatch(pattern, found[2])), found[2])
+        with suppress(ValueError, OverflowError):
+            offset = to_offset(f"{count:.9f}".rstrip("0").rstrip(".") + unit)
+            if months := re.match(r"([MQY])([SE])", offset.rule_code):
+                return Step(float(offset.n * _MONTHS[months[1]]), f"M{months[2]}")
+            if (size := 7 * DAY * offset.n if unit == "W" else offset.nanos / 1e3) >= 1:
+                return Step(float(round(size)), "us")
     fix = "Set --data.frequency to, say, 30s, 5min, 1h, 1D, B (business days) or MS (months), or to a plain number."
     raise UserError(f"{frequency!r} is not a frequency.", fix)
-
-
-def is_dated(frequency: str | float) -> bool:
-    return parse_frequency(frequency).unit != "number"

@@ -38,8 +38,11 @@ def from_offsets(source: Source, wall: np.ndarray, offsets: np.ndarray, zone: st
     raise source.error("The times have several UTC offsets that fit no one time zone.", ZONE_FIX, "time column")
 
 
-def find_zone(name: str) -> zoneinfo.ZoneInfo:
+def find_zone(name: str) -> datetime.tzinfo:
+    """The zone of a name such as Europe/Berlin, or of an offset such as -05:00."""
     try:
+        if re.fullmatch(r"[+-]\d\d:\d\d", name):
+            return datetime.timezone(pd.Timedelta(f"{name}:00"))
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         raise UserError(f"{name!r} is not a time zone.", ZONE_FIX) from None
@@ -70,11 +73,10 @@ def _twice(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
 
 
 def to_local(
-    source: Source,
     times: pd.DatetimeIndex,
     zone: str | None,
-    groups: np.ndarray | None,
     complain: Complaint,
+    groups: np.ndarray | None = None,
     marks: Callable[[], np.ndarray] | None = None,
 ) -> pd.DatetimeIndex:
     """Convert times that have a zone to `zone`, and take the others as readings of its clock.
@@ -83,13 +85,10 @@ def to_local(
     as a DST flag; or else their order does. Times that end their intervals meet a change one step later than others.
     """
     if zone is None:
-        if str(times.tz) == "UTC":
-            source.note("Times are in UTC. For local days and hours in calendar splits, set --data.timezone.")
         return times
     local = find_zone(zone)
-    source.note(f"Times are local to {zone}.")
-    if times.tz is not None:
-        return times.tz_convert(local)
+    if times.tz is not None or local.utcoffset(None) is not None:
+        return times.tz_localize(local) if times.tz is None else times.tz_convert(local)
     rows = pd.DataFrame({"group": 0 if groups is None else groups, "time": times, "day": times.normalize()})
     summer = np.ones(len(times), bool)
     if (absent := times.tz_localize(local, summer, "NaT").isna()).any():
@@ -103,7 +102,7 @@ def to_local(
     return (times - shift).tz_localize(local, summer, "shift_forward") + shift
 
 
-def _check_skipped(rows: pd.DataFrame, absent: np.ndarray, zone: zoneinfo.ZoneInfo, complain: Complaint) -> None:
+def _check_skipped(rows: pd.DataFrame, absent: np.ndarray, zone: datetime.tzinfo, complain: Complaint) -> None:
     """An interval may end at 02:00 as the clocks go forward, if no other ends at 03:00, which is the same moment."""
     times = pd.DatetimeIndex(rows.time[absent])
     moved = times.tz_localize(zone, nonexistent="shift_forward").tz_localize(None)

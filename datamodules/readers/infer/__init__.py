@@ -1,0 +1,1 @@
+"""Step 3: decide how a table is read. Nothing else decides anything."""

@@ -1,0 +1,252 @@
+"""Rule 3: the key is the smallest set of label columns that makes (time, key) unique.
+
+Names say which of its columns are of trajectories and channels. The others make up a node's id.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from datamodules.errors import some
+from datamodules.readers import names
+from datamodules.readers.cells.numbers import holds_numbers
+from datamodules.readers.cells.times import holds_clock, holds_dates
+from datamodules.readers.cells.times_of_day import part_numbers, slot_length
+from datamodules.readers.ids import clean_id, match_ids
+from datamodules.readers.infer.survey import REPEATS, Survey
+from datamodules.readers.table import Table, count, pairs
+from datamodules.readers.tables.selection import blank_share
+
+_MOST_COLUMNS, _MOST_PARTS = 50, 6
+
+
+class Key(NamedTuple):
+    """Some columns, how many nodes they name, and how many rows they tell apart together with the time."""
+
+    columns: tuple[int, ...]
+    nodes: int
+    apart: int
+
+
+def key_of(survey: Survey, columns: tuple[int, ...]) -> Key:
+    codes = survey.codes(columns)
+    timed = survey.layout.clock.columns or survey.layout.across  # otherwise each node's rows are counted
+    return Key(columns, count(codes), count(pairs(survey.moments, codes)) if timed else len(codes))
+
+
+def find_trajectory(survey: Survey) -> list[int]:
+    labels = {column: survey.table.labels(column)[1] for column in survey.named(names.RUN)}
+    return [
+        column for column in labels if 2 * len(labels[column]) <= max(2, len(survey.table)) and _whole(labels[column])
+    ][:1]
+
+
+def find_channel(survey: Survey) -> list[int]:
+    """A column such as `variable`, where others name the nodes; or the files' names, if their columns do that."""
+    table, nodes = survey.table, survey.having("node") or survey.named(names.NODE)
+    for column in sorted(survey.named(names.CHANNEL_LIKE), key=lambda column: holds_numbers(table, column)):
+        labels, rows = table.labels(column)[1], survey.codes(nodes, survey.moments)
+        plain = names.CHANNEL.fullmatch(table.words[column]) and not holds_numbers(table, column)
+        apart, placed = count(survey.codes([column], rows)), bool(nodes or table.added)
+        if plain and not survey.layout.across and (placed or len(table) >= REPEATS * apart):
+            return [column]
+        several = apart >= REPEATS * count(rows) and len(labels) <= 2 * np.bincount(rows).max() + 20
+        if placed and several and "" not in labels and _whole(labels):
+            return [column]
+    files = survey.named(names.FILE_LABEL) + survey.named(names.FILE) if table.added else []
+    if not files or survey.having("node") or len(survey.free) < 3 or not survey.repeats:
+        return []
+    labels, shapes = table.labels(files[0])[1], {names.shape_of(table.words[column]) for column in survey.free}
+    numbered = len(shapes) == 1 and "0" in shapes.pop()  # as 773869 and 767541 are, or s1 and s2
+    return files[:1] if numbered and len(labels) > 1 and not any(re.search(r"\d\d|^$|\d$", x) for x in labels) else []
+
+
+def blank_ids(survey: Survey) -> list[int]:
+    """The columns whose blanks mean "as above": that tells apart rows which are otherwise the same."""
+    table, forced, given = survey.table, survey.flags.fill_down, survey.having("node")
+    labels = given or [i for i in label_columns(survey) if _has_id_name(table, i) or not holds_numbers(table, i)]
+    blank = [column for column in labels if blank_share(table, column) > (0 if forced else 0.25)]
+    if not blank or forced:
+        return blank
+    return blank if key_of(survey, tuple(labels)).apart < key_of(survey.with_filled(blank), tuple(labels)).apart else []
+
+
+def find_nodes(survey: Survey, known: tuple[str, ...]) -> tuple[int, ...]:
+    """The columns of a node's id, if the table has a row for each node. A column of `known` ids comes first."""
+    table, candidates = survey.table, label_columns(survey)
+    if known:
+        candidates.sort(key=lambda column: bool(match_ids(table.labels(column)[1], known).min() < 0))
+    if (first := _first_column(survey, candidates)) is None:
+        _doubt_periods(survey)
+        return ()
+    key = completed(survey, first, candidates)
+    if survey.flags.duplicates != "error" and key is not first:
+        # The flag may be meant to merge what the further columns tell apart, unless repeats remain even with them.
+        trained = known and match_ids(table.labels(first.columns[0])[1], known).min() >= 0
+        key, other = (first, key) if trained or key.apart == len(table) else (key, first)
+        fix = f"If that is right, set {survey.flag('node_column', key.columns)}; if not, "
+        table.source.warn(
+            "Merged several rows of one id and time.", f"{fix}{survey.flag('node_column', other.columns)}."
+        )
+        return key.columns
+    for column in key.columns:
+        _doubt_id(survey, key, column)
+    if all(names.NODE_PART.fullmatch(table.words[i]) and holds_numbers(table, i) for i in key.columns):
+        places = [i for i in survey.named(names.NODE) if len(labels := table.labels(i)[1]) == 1 and labels[0]]
+        return tuple(sorted((*places[:1], *key.columns)))  # a lane's number is half an id, even in a file of one site
+    return key.columns
+
+
+def _whole(labels: list[str]) -> bool:
+    return not any(re.fullmatch(r"-?\d*\.\d+", label) for label in labels)
+
+
+def _has_id_name(table: Table, column: int) -> bool:
+    patterns = names.NODE, names.NODE_PART, names.ID, names.LABEL
+    return table.is_added(column) or any(pattern.fullmatch(table.words[column]) for pattern in patterns)
+
+
+def label_columns(survey: Survey) -> list[int]:
+    """The columns that could hold ids: those named so, text, and numbers with few values. The likeliest are first."""
+    table, free, across = survey.table, survey.free, survey.layout.across
+    ranks = dict.fromkeys(survey.named(names.NODE), 0)
+    for column in free[:_MOST_COLUMNS] if survey.repeats or across else ():
+        if column in ranks or names.is_status_name(table.words[column], sure=True) or holds_dates(table, column):
+            continue
+        if not holds_numbers(table, column, survey.layout.na_values):
+            ranks[column] = 1
+        elif _has_id_name(table, column) or column == free[0] or _has_labels(survey, column):
+            ranks[column] = 2 if _has_id_name(table, column) else 3
+    if table.added and not _files_overlap(survey):
+        ranks |= dict.fromkeys(
+            filter(table.is_added, survey.named(f"{names.FILE}|{names.FILE_LABEL}|{names.FOLDER}")), 4
+        )
+    numeric = {column: rank < 4 and holds_numbers(table, column) for column, rank in ranks.items()}
+    return sorted(ranks, key=lambda column: (ranks[column], not table.words[column].endswith("id"), numeric[column]))
+
+
+def _has_labels(survey: Survey, column: int) -> bool:
+    """Whether a column with numbers in it has as few values as a time has rows, or is mostly text."""
+    cells = survey.table.columns[column][:5000].unique().drop_null()
+    if len(cells) <= np.bincount(survey.moments).max():
+        return _whole([clean_id(cell) for cell in cells.to_pylist()])
+    texts = [str(cell) for cell in cells[:500].to_pylist()]
+    return 2 * sum(bool(re.search(r"[^\W\d]{2}|^[^\W\d]", text)) for text in texts) > max(2, len(texts))
+
+
+def _files_overlap(survey: Survey) -> bool:
+    """Whether a folder's files share times and hold the same cells there, as successive exports do."""
+    if not survey.layout.clock.columns or survey.layout.across:
+        return False
+    rows = survey.moments
+    for column in [column for column in survey.free if not names.ROW_NUMBER.fullmatch(survey.table.words[column])][:5]:
+        rows = pairs(rows, survey.table.distinct(column)[0])
+    return count(rows) < len(rows) and count(rows) <= 1.02 * count(survey.moments)
+
+
+def _first_column(survey: Survey, candidates: list[int]) -> Key | None:
+    """The one column that tells most rows apart with the fewest ids. Of equals, the earliest candidate."""
+    table, none = survey.table, Key((), 1, count(survey.moments))
+    keys = [key for column in candidates if _could_start(survey, none, key := key_of(survey, (column,)))]
+    merits = [
+        (-key.apart, table.is_added(key.columns[0]), "" in table.labels(key.columns[0])[1], key.nodes) for key in keys
+    ]
+    if not (best := [key for key, merit in zip(keys, merits, strict=True) if merit == min(merits)]):
+        return None
+    rivals = [key.columns for key in best if count(survey.codes(key.columns + best[0].columns)) > key.nodes]
+    if rivals and best[0].apart == len(table) and not names.NODE.fullmatch(table.words[best[0].columns[0]]):
+        fix = " or ".join(survey.flag("node_column", columns) for columns in [best[0].columns, *rivals[:4]])
+        raise table.source.error("Several columns could hold the node ids.", f"Choose with {fix}.", "header")
+    return best[0]
+
+
+def _could_start(survey: Survey, none: Key, key: Key) -> bool:
+    """Whether one column behaves as node ids do. The less its name says, the more its cells must show."""
+    table, (column,), timed = survey.table, key.columns, bool(survey.layout.clock.columns)
+    word, labels = table.words[column], table.labels(column)[1]
+    if table.is_added(column):
+        return key.apart > 1.05 * none.apart or (not timed and key.nodes > 1)
+    if labels == [""] or not (_whole(labels) or names.NODE.fullmatch(word) or not holds_numbers(table, column)):
+        return False
+    if survey.layout.across and not timed:
+        return True
+    if names.NODE.fullmatch(word) and not survey.repeats:  # one node, or nodes whose times all differ
+        named = bool(_whole(labels) and (names.CALLED_ID.fullmatch(word) or survey.layout.across))
+        return key.nodes <= max(1, len(table) / REPEATS) and (named or not holds_numbers(table, column))
+    return _helps(survey, none, key, 0)
+
+
+def completed(survey: Survey, first: Key, candidates: list[int]) -> Key:
+    """The key with the further columns that its rows need to be told apart; or the same key."""
+    key = first
+    while key.apart < len(survey.table) and len(key.columns) < _MOST_PARTS:
+        longer = (key_of(survey, (*key.columns, column)) for column in candidates if column not in key.columns)
+        if not (
+            helpful := [each for each in longer if _helps(survey, key, each) and _whole(_last_labels(survey, each))]
+        ):
+            break
+        key = min(helpful, key=lambda each: (-each.apart, each.nodes))
+    for column in () if key is first else key.columns:
+        rest = tuple(other for other in key.columns if other != column)
+        key = shorter if rest and (shorter := key_of(survey, rest)).apart == key.apart else key
+    return key if key is first else key._replace(columns=tuple(sorted(key.columns)))
+
+
+def _last_labels(survey: Survey, key: Key) -> list[str]:
+    return survey.table.labels(key.columns[-1])[1]
+
+
+def _helps(survey: Survey, key: Key, longer: Key, share: float = 0.1) -> bool:
+    """Whether one more column resolves a share of the repeats, and leaves nodes that recur.
+
+    One that could be a reading must resolve nearly all of them.
+    """
+    table, column, rows = survey.table, longer.columns[-1], len(survey.table)
+    named, numeric = _has_id_name(table, column), holds_numbers(table, column) and not survey.layout.across
+    sparse = (named or not (key.columns or numeric)) and longer.nodes <= rows / REPEATS
+    resolves = longer.apart - key.apart > (0.9 if numeric and not named else share) * (rows - key.apart)
+    most = int(np.bincount(survey.moments).max())
+    return resolves and (
+        sparse or longer.nodes <= (2 * most if key.columns else min(2 * most, max(most, rows / REPEATS)))
+    )
+
+
+def _doubt_id(survey: Survey, key: Key, column: int) -> None:
+    """Refuse a column of the key that could be a part of the time, and warn of one that could name channels."""
+    table, clock = survey.table, survey.layout.clock
+    word, labels, as_nodes = table.words[column], table.labels(column)[1], survey.flag("node_column", key.columns)
+    if clock.columns and (names.TIME.fullmatch(word) or word in ("slot", "interval") or holds_clock(table, column)):
+        cause = f"Column {table.name(column)} seems to hold a part of the time, in a form that cannot be read."
+        fix = f"Write times of day as 06:30, or join them with the dates. If it holds node ids, set {as_nodes}."
+        raise table.source.error(cause, fix, "header")
+    named, others = _has_id_name(table, column), [table.words[other] for other in survey.free if other != column]
+    days = list(clock.columns)[-1:] in (["time"], ["day"]) and getattr(survey.times, "is_normalized", False)
+    if days and not named and not survey.layout.across and slot_length(part_numbers(table, column)):
+        as_time = survey.flag("time_column", [*survey.having("time"), column])
+        cause = f"Column {table.name(column)} could hold node ids, or number the hours or periods of each day."
+        raise table.source.error(cause, f"If it is the time, set {as_time}; if not, {as_nodes}.", "header")
+    alike = (
+        len(others) > 2 and len({re.sub(r"\d{3,}", "#", other) for other in others}) == 1 and not survey.layout.across
+    )
+    wide = (
+        len(key.columns) == 1 and len(others) > max(3, 2 * len(labels))
+        if table.is_added(column)
+        else not named and alike
+    )
+    if wide or (not named and len(key.columns) > 1 and clock.columns):
+        doubt = f"Took {table.name(column)} as node ids, though its {some(labels, 3)} could also name channels."
+        table.source.warn(
+            doubt, f"If that is right, set {as_nodes}; if not, {survey.flag('channel_column', [column])}."
+        )
+
+
+def _doubt_periods(survey: Survey) -> None:
+    """Files that name no node follow one another in time. Their names may say otherwise."""
+    files = list(filter(survey.table.is_added, survey.named(names.FILE)))
+    if files and not _files_overlap(survey):
+        labels = survey.table.labels((survey.named(names.FILE_LABEL) or files)[0])[1]
+        if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1:
+            doubt = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
+            fix = "If that is right, set --data.ignore file. If each is a node, set --data.node_column file."
+            survey.table.source.warn(doubt, fix)

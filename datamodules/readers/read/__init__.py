@@ -1,0 +1,1 @@
+"""Step 4: read a table by its schema."""

@@ -1,1 +1,0 @@
-"""Step 5: put rows of readings on a regular time grid."""
