@@ -18,8 +18,8 @@ _FIX = "Give a table with two columns: node id and value."
 
 def read_node_values(source: Given, nodes: Sequence[str], options: FileOptions | None = None) -> np.ndarray:
     """The float64 value of each of `nodes`, from a table of node and value that may list other nodes too."""
-    opened = open_source(source, options or FileOptions(), None, "key")
-    table = read_table(opened, None, "key")
+    opened = open_source(source, options or FileOptions(), None, None)
+    table = read_table(opened, None, None)
     table = find_id_header(table if table.names else drop_margins(table), nodes)
     node = id_column(table, list(range(table.width)), nodes)
     columns = [column for column in range(table.width) if column != node and holds_numbers(table, column)]

@@ -10,6 +10,7 @@ from typing import Any
 from datamodules.errors import UserError
 from datamodules.schema import Schema
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
+from models.core.ignored import reset_ignored
 
 Config = dict[str, Any]
 _IN_EVERY_FORMAT_1_CONFIG = {"seed_everything", "trainer", "model", "data", "patience", "monitor", "compile"}
@@ -31,6 +32,7 @@ def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
 def config_2_to_3(config: Config) -> None:
     """A run of format 2 refitted only when it was told to."""
     config.setdefault("refit", False)
+    reset_ignored(config)
 
 
 def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
