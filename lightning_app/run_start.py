@@ -12,15 +12,27 @@ from lightning.pytorch import Callback, Trainer
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.tables import TABLES, Table, in_memory, map_tables, save_table
+from lightning_app.digests import file_digest
 from lightning_app.job import job_id, restarts
 from lightning_app.run_folder import RunFolder
-from lightning_app.run_identity import INCIDENTAL, differences, readings_digest, settings_of, short_digest
+from lightning_app.run_identity import (
+    CODE,
+    OBJECTS,
+    READINGS,
+    WEIGHTS,
+    Identity,
+    prepared_inputs,
+    settings_of,
+    short_digest,
+)
+from lightning_app.stored_work import changes_since
 from models.core.checkpoint import Checkpoint, read_checkpoint
 
 if TYPE_CHECKING:
     from lightning_app.run import Run
 
 _LOCK_WAIT = 120  # seconds. After a machine has died, a file server holds its locks for about 90.
+_NOT_OF_TRAINING = ("--refit", "--ckpt_path", WEIGHTS, CODE, OBJECTS)  # changes that give an ended run no more epochs
 
 
 @dataclass(frozen=True)
@@ -72,23 +84,23 @@ def plan_evaluation(run: "Run", held: ExitStack) -> Plan:
 
 def plan_fit(run: "Run", held: ExitStack) -> Plan:
     """Take the folder of a fit, and find how far the same run has come there."""
-    series, graph = run.data.prepared.series, run.data.prepared.graph
-    readings = readings_digest(series, graph, *(each.values for each in series.covariates), *series.attributes.values())
-    origin = run.ckpt_path and str(Path(run.ckpt_path).resolve())
-    folder = _fit_folder(run, short_digest(_identity(run, run.config, {"readings": readings, "from": origin})))
+    inputs = prepared_inputs(run)
+    origin = {"--ckpt_path": run.ckpt_path and file_digest(run.ckpt_path)}
+    folder = _fit_folder(run, short_digest(inputs | origin | settings_of(run.config)))
     _lock(folder, run, held)
     named = folder.same_as(run.earlier)  # the user has chosen one of the folder's own checkpoints
-    record = {"readings": readings, "from": None if named else origin, "job": job_id(), "restarts": restarts()}
+    inputs |= {} if named else origin
+    record = {"readings": inputs[READINGS], "inputs": inputs, "job": job_id(), "restarts": restarts()}
     record["folder"] = str(folder.path.resolve())
     plan = partial(Plan, folder, replaces=folder.holds_results, saved_at=folder.saved_at)
 
     last = run.checkpoint if named else _last_checkpoint(folder)
     then = (last or {}).get("run", {})
-    changed = _changes(run, last, record) if last and "readings" in then else None
+    changed = _changes(run, last, folder.last, inputs) if last else None
     untested = run.options.test_after_fit and not folder.metrics.exists()
     work_follows = untested or (run.options.refit and not folder.final.exists())
     if named:
-        same = changed is not None and set(changed) <= {"--refit", "--ckpt_path"}
+        same = changed is not None and all(key.startswith(_NOT_OF_TRAINING) for key in changed)
         return plan(record | {"wandb": _wandb_id(then, folder)}, True, trained=same and then["ended"] and work_follows)
     if changed == []:
         record_again = record | {"wandb": _wandb_id(then, folder)}
@@ -128,15 +140,10 @@ def _last_checkpoint(folder: RunFolder) -> Checkpoint | None:
         return None
 
 
-def _identity(run: "Run", config: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
-    unsaved = {f"data.{name}" for name in TABLES if in_memory(getattr(run.data, name))}  # the digest stands for them
-    found = {"the readings or links": record["readings"], "--ckpt_path": record["from"]}
-    return found | settings_of(config, INCIDENTAL | unsaved)
-
-
-def _changes(run: "Run", last: Checkpoint, record: dict[str, Any]) -> list[str]:
-    """In what this run differs from the one that wrote a checkpoint."""
-    found = differences(_identity(run, last["shiftcast"]["config"], last["run"]), _identity(run, run.config, record))
+def _changes(run: "Run", last: Checkpoint, file: Path, inputs: Identity) -> list[str] | None:
+    """In what this run differs from the one that wrote a checkpoint. None if no run did."""
+    if (found := changes_since(last, file, run, inputs)) is None:
+        return None
     shapes = {name: getattr(weight, "shape", None) for name, weight in last["state_dict"].items()}
     same_layers = all(shapes.get(name) == weight.shape for name, weight in run.model.named_parameters())
     return found or ([] if same_layers else ["the model's layers"])

@@ -1,6 +1,7 @@
 """A search for settings, judged on the source's validation rows alone. No trial is tested."""
 
 import math
+import os
 import shlex
 import traceback
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from lightning.pytorch import Callback, Trainer
 
 from datamodules.errors import UserError
 from datamodules.export import write_csv
+from datamodules.memory import memory_explained
 from datamodules.splits.base import SOURCE
 from datamodules.storage import write_text
 from lightning_app.cycle.recipe import Recipe, claim_folder, identity
@@ -116,7 +118,9 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
             f"--overwrite cannot begin the study {wanted.study!r} anew, since others may share its --storage",
             "choose another --study, or leave out --overwrite to go on",
         )
-    root = claim_folder("tune", run_dir, base, work, overwrite, _OUTPUTS)
+    in_file = isinstance(wanted.space, str | Path) and os.path.isfile(wanted.space)  # or else it is a mapping
+    files = [*recipe.config_files, *[Path(str(wanted.space))] * in_file]
+    root = claim_folder("tune", run_dir, base, work, overwrite, _OUTPUTS, files)
     recipe.keep_tables(base, root)
     # Two losses cannot be compared with each other.
     metric = "val/mae" if any(name.startswith("model.loss") for name in space.ranges) else "val/loss"
@@ -143,13 +147,15 @@ def _run_trial(
     trial, folder = judge.trial, root / "trials" / str(judge.trial.number)
     own = {"run_dir": folder, "overwrite": True, "test_after_fit": False, "refit": False}
     try:
-        run = recipe.run(settings | own, [judge])
-        run.fit()
+        with memory_explained():
+            run = recipe.run(settings | own, [judge])
+            run.fit()
         if not math.isfinite(judge.value):
             raise UserError("it has no validation score", "leave out the --trainer flags that skip validation")
     except Exception as error:
-        if is_storage_fault(error):  # the next trial would fare no better, and this one is to be run again
+        if is_storage_fault(error):  # the next trial would fare no better
             raise
+        recipe.run()  # and so would it if the inputs have changed, which this refuses
         if isinstance(error, UserError):
             cause, fix = error.cause, error.fix
         else:
@@ -210,6 +216,7 @@ def _conclude(recipe: Recipe, study: "SharedStudy", space: "Space", root: Path, 
     command = f"shiftcast fit --config {shlex.quote(str(found.config))}"
     against = "" if start is None else f" (the settings as given: {start:.5g})"
     voice.line(f"\nBest: trial {scores.idxmin()}, {metric} {scores.min():.5g}{against}; {_in_words(found.best)}")
+    voice.line("Each trial had one seed, so a small gain may be luck. `shiftcast benchmark` compares over several.")
     voice.line(f"Trials: {(root / 'trials.csv').absolute()}")
     voice.line(f"No target was scored. To train and test with these settings:\n  {command}")
     return found

@@ -114,6 +114,14 @@ def test_a_full_disk_stops_the_search_and_costs_no_trial(monkeypatch):
     assert api.tune(ROWS, trials=2, **QUICK).trials.state.tolist() == ["complete", "interrupted", "complete"]
 
 
+def test_readings_that_change_end_the_search_and_fail_no_trial(monkeypatch):
+    ROWS.to_csv("rows.csv")
+    monkeypatch.setattr(api.RDGCN, "on_train_end", lambda model: (ROWS + 1).round(2).to_csv("rows.csv"))
+    with pytest.raises(api.UserError, match="changed while"):
+        api.tune("rows.csv", trials=2, **QUICK)
+    assert pd.read_csv("t/trials.csv").state.tolist() == ["complete"]
+
+
 def test_overwrite_is_refused_where_it_would_leave_the_study_as_it_is():
     api.tune(ROWS, trials=1, storage="shared.log", overwrite=True, **QUICK)
     with pytest.raises(api.UserError, match="another --study"):
