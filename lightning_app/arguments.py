@@ -25,6 +25,7 @@ from lightning_app.job import job_shape
 from lightning_app.objects import Objects
 from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, require_recorded
+from models.core.ignored import for_another_model
 from models.core.migrations import migrate_config, stored_format
 from models.forecaster import Forecaster
 
@@ -78,6 +79,8 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
     else:
         first = _model_defaults(contents, flags, objects)
+        chosen = objects.model_class if objects.model is not None else model_class(_model_of(first) or ".")
+        contents = [_for_model(content, chosen) for content in contents]
     defaults = objects.defaults or _surroundings(command)
     found.first, configs = first, [first, defaults, *contents]
     found.flags = with_dataset_class(flags, configs)
@@ -162,6 +165,13 @@ def _model_defaults(configs: list[dict[str, Any]], flags: list[str], objects: Ob
     own = {"model": {"class_path": class_path(chosen)}}
     complete = any(stored_format(each) and model_class(_model_of(each) or ".") is chosen for each in configs)
     return own if complete else own | chosen.run_defaults.config()
+
+
+def _for_model(config: dict[str, Any], chosen: type[Forecaster] | None) -> dict[str, Any]:
+    """A config whose model a flag or a later config replaces leaves behind the training that the new one lacks."""
+    own = _model_of(config)
+    replaced = own is not None and chosen is not None and own.rpartition(".")[2] != chosen.__name__
+    return for_another_model(config, chosen) if replaced and chosen else config
 
 
 def _new_inputs(stored: dict[str, Any], configs: list[dict[str, Any]], flags: list[str]) -> set[str]:
