@@ -20,28 +20,23 @@ from datamodules.readers.table import Table
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _NO_EVENT_WORDS = ("none", "nil")  # among categories these are values, not gaps
 _NUMERIC = re.compile(r"\W{0,3}\d")  # perhaps after a sign or a currency
-_CODES = (-999, -9999, -99999, -999.9, -9999.9)
 
 
 def read_cells(
-    table: Table, columns: Sequence[int], name: str, wanted: Wanted, missing: Sequence[str]
+    table: Table, columns: Sequence[int], name: str, wanted: Wanted, missing: Sequence[str], mark: str | None = None
 ) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """One covariate's columns as float32 `[row, column]` with NaN, and its categories if it has any."""
     categorical, failure = wanted.is_categorical(name), None
     if not categorical:
         try:
-            return _without_codes(
-                table, name, read_numbers(table, columns, missing, np.float32).astype(np.float32)
-            ), None
+            return read_numbers(table, columns, missing, np.float32, mark=mark).astype(np.float32), None
         except UserError as error:
             failure = error
     parts = [table.labels(column) for column in columns]
     labels = sorted({label for _, own in parts for label in own if not _is_gap(label, missing)})
     if categorical is None and len(columns) > 1 and 2 * sum(map(_is_day, labels)) > len(labels):
-        given = Path(table.source.name).is_file()
-        fix = (
-            f"If they are days off, set {flag('holidays', table.source.name) if given else '--data.holidays'} instead."
-        )
+        file = table.source.name if Path(table.source.name).is_file() else "FILE"
+        fix = f"If they are days off, set {flag('holidays', file)} instead."
         fix += " For other events, give a row for each, with its date in one column and its name in another."
         raise table.error("The cells hold dates, which are no values of a covariate.", fix, 0, columns[0])
     usual = _usual_spellings(parts) if wanted.trained is None else {}
@@ -100,12 +95,3 @@ def _blank_is_no_event(parts: list[tuple[np.ndarray, list[str]]], name: str, wan
     if (info := wanted.info(name)) is not None:
         return NO_EVENT in (info.categories or ())
     return np.mean([(codes == own.index("")).mean() if "" in own else 0 for codes, own in parts]) > 0.5
-
-
-def _without_codes(table: Table, name: str, values: np.ndarray) -> np.ndarray:
-    for code in () if getattr(table.source.options, "outage_codes", None) is False else _CODES:
-        coded = values == np.float32(code)
-        if coded.any() and np.fmin.reduce(values[~coded], initial=0) > code / 2:
-            table.source.note(f"Took {code:g} in {name!r} as missing, since it looks like a code for an outage.")
-            values[coded] = np.nan
-    return values

@@ -58,13 +58,14 @@ def in_words(facts: dict[str, Any]) -> str:
     return f"Covariate {facts['name']!r}: {'; '.join([*parts, gaps if facts['missing'] else 'no gaps'])}."
 
 
-def with_remarks(series: Series, missing: float | None) -> Series:
+def with_remarks(series: Series, missing: float | None, horizon: int = 1) -> Series:
     """The series with a note on each of its inputs, and a warning for each doubt about them."""
     notes, doubts = [], []
     for covariate in inputs_of(series):
         facts = summary(covariate, series)
         notes.append(in_words(facts))
-        doubts += [*_about_nodes(covariate, series), *_about_step(covariate), *_about_copy(covariate, series, missing)]
+        doubts += [*_about_nodes(covariate, series), *_about_copy(covariate, series, missing)]
+        doubts += _about_reach(covariate, series, horizon)
         if facts["missing_share"] > 0.5 and covariate.times is not None and not (covariate.fill or covariate.info):
             _refuse_if_sparse(covariate, series)
             doubts.append(
@@ -106,13 +107,18 @@ def _about_nodes(covariate: Covariate, series: Series) -> list[str]:
     return doubts
 
 
-def _about_step(covariate: Covariate) -> list[str]:
-    trained = covariate.info and covariate.info.frequency
-    if not trained or covariate.frequency in (None, trained) or covariate.fill in ("zero", "hold"):
+def _about_reach(covariate: Covariate, series: Series, horizon: int) -> list[str]:
+    """Forecasts that mostly end before the horizon does."""
+    if covariate.issued is None or covariate.kind != "future" or covariate.fill or covariate.info:
+        return []
+    origins = np.unique(np.linspace(0, max(0, len(series) - 1 - horizon), 200).astype(int))[:, None]
+    steps = (origins + np.arange(1, horizon + 1)).clip(max=len(series) - 1)
+    known = ~np.isnan(align(covariate, Timeline.of(series), series.nodes).at(steps, origins)).all(2)
+    if (reach := int((2 * known.sum(0) > known.any(1).sum()).sum())) == horizon:
         return []
     return [
-        f"The covariate {covariate.name!r} has a row every {covariate.frequency}, and had one every {trained} in "
-        f"training. If its values are totals for their steps, resample them to {trained}."
+        f"The issues of {covariate.name!r} that an origin knows mostly cover {reach} of the {horizon} steps ahead. The "
+        f"others are masked, which `predict` accepts only with {fill_flag(covariate.name, 'mask')}."
     ]
 
 

@@ -1,7 +1,7 @@
 """A covariate as it was read, and what a model knows about it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ NO_EVENT = ""  # the category of a blank cell, in a column that is mostly blank
 
 @dataclass(frozen=True)
 class CovariateInfo:
-    """What a model knows about a covariate, from its training steps and nodes alone. All are plain values.
+    """What a model knows about a covariate, all as plain values. The statistics are of its training steps and nodes.
 
     Attributes:
         name: Its name.
@@ -35,6 +35,9 @@ class CovariateInfo:
         node_values: A static covariate's number, or category's position, for each training node.
         issue_column: The column of its issue times, if it had any.
         issue_delay: How long after its time an issue is known, in seconds or in the unit of numeric times.
+        schemas: The `Schema.state()` of each file of --data.covariates that held it.
+        codes: The numbers that stood for no value.
+        extremes: The lowest and the highest value in its files. No number between them is taken for a code later.
     """
 
     name: str
@@ -50,6 +53,9 @@ class CovariateInfo:
     node_values: tuple[float | None, ...] = ()
     issue_column: str | None = None
     issue_delay: float = 0.0
+    schemas: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+    codes: tuple[float, ...] = field(default=(), compare=False)
+    extremes: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def width(self) -> int:
@@ -77,6 +83,7 @@ class Covariate:
         issued: When each row became known, if it is a forecast or may be revised. A time then has a row for each issue.
         issue_column: As in `CovariateInfo`.
         issue_delay: As in `CovariateInfo`. `issued` includes it.
+        schemas: As in `CovariateInfo`, as are `codes` and `extremes`.
     """
 
     name: str
@@ -94,3 +101,6 @@ class Covariate:
     issued: pd.Index | None = None
     issue_column: str | None = None
     issue_delay: float = 0.0
+    schemas: tuple[dict[str, Any], ...] = field(default=(), compare=False)
+    codes: tuple[float, ...] = field(default=(), compare=False)
+    extremes: tuple[float, ...] = field(default=(), compare=False)

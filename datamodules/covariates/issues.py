@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +11,23 @@ import pyarrow as pa
 
 from datamodules.covariates.options import CovariateFileOptions, Wanted
 from datamodules.errors import UserError
-from datamodules.readers.cells.dates import parse_dates
-from datamodules.readers.cells.numbers import holds_numbers, read_numbers
-from datamodules.readers.cells.times import holds_dates
+from datamodules.readers.cells.dates import find_order
+from datamodules.readers.cells.numbers import holds_numbers
+from datamodules.readers.cells.times import complaint, holds_dates, is_stored_time, read_times, stamps_of
 from datamodules.readers.ids import listed, match_ids
-from datamodules.readers.infer.stamps import is_utc
-from datamodules.readers.source import flag
+from datamodules.readers.infer.stamps import is_utc, with_format
+from datamodules.readers.options import SeriesOptions
+from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
+from datamodules.schema import Clock
 
 _ISSUE = re.compile(
     r"(forecast_|model_)?(issued?|as_?of|vintage|run|init|initiali[sz]ed|initiali[sz]ation|ref|reference|base|origin"
     r"|cutoff|published|publication|released?|announced)_?(at|on|date|time|datetime|timestamp)?(_utc)?"
 )
 _LEAD = re.compile(r"(forecast_)?(lead|horizon|step)(_?(time|h|hours?|days?))*|forecast_(hour|period)|fxx")
+_TIMED = re.compile(r"issued?|as_?of|valid|.*(date|time|timestamp|_at)(_utc)?")
+_STAMP = re.compile(r"[3-5]\d{4}(\.\d+)?|(19|20)\d{6}(\d\d){0,3}|1\d{9}(000)?")  # Excel's, compact or Unix
 _WHOLE_DAY = 86_400 - 1e-6  # seconds from a date's midnight to its last moment
 
 
@@ -34,11 +39,13 @@ class Issues:
         column: That column's name.
         times: The time of each issue, as written.
         delay: How long after that it is known, in seconds or in the unit of numeric times.
+        order: The order of their dates, if they are written like 01/02/03.
     """
 
     column: str
     times: pd.Index
     delay: float
+    order: str | None
 
     def known(self, numbers: np.ndarray, zone: object) -> pd.Index:
         """When some issues are known. Those without a zone are in that of the valid times."""
@@ -52,36 +59,43 @@ class Issues:
 
 
 def split_issues(
-    table: Table, options: CovariateFileOptions, nodes: Sequence[str], wanted: Wanted
+    table: Table, options: CovariateFileOptions, nodes: Sequence[str], wanted: Wanted, order: str | None
 ) -> tuple[Table, Issues | None]:
     """The table with the issues' numbers in place of their times, if it has any. Each issue is then read as a run."""
     stored = [each for each in (wanted.trained or {}).values() if each.issue_column in (table.names or ())]
     name = options.issue_column or next((each.issue_column for each in stored), None)
-    column = table.find(name, "issue_column") if name else _find_column(table, options, nodes)
+    column = table.find(name, "issue_column") if name else _find_column(table, options, nodes, order)
     if column is None:
         return table, None
     if options.trajectory_column is not None:
         fix = "Choose the rows of one trajectory with --data.where."
         raise table.source.error("A table cannot have both issue times and trajectories.", fix)
-    codes, times = pd.factorize(_times(table, column, options), sort=True)
+    written, order = _times(table, column, options, order)
+    codes, times = pd.factorize(written, sort=True)
     cells = [pa.chunked_array([codes]) if i == column else each for i, each in enumerate(table.columns)]
     delay = stored[0].issue_delay if stored and options.issue_delay is None else _delay(times, options.issue_delay)
     table.source.note(f"Column {table.name(column)} holds issue times: each origin reads the newest known by then.")
-    return replace(table, columns=cells), Issues(table.title(column), times, delay)
+    return replace(table, columns=cells), Issues(table.title(column), times, delay, order)
 
 
-def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[str]) -> int | None:
-    """Of two columns of dates, the one that is named for issues, unless it only says when the file was made."""
-    ignored = [column for name in listed(options.ignore) for column in table.matching(name)]
-    dated = [column for column in range(table.width) if column not in ignored and holds_dates(table, column)]
-    valid = [column for name in listed(options.time_column) for column in table.matching(name)]
+def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[str], order: str | None) -> int | None:
+    """Of two columns of times, the one that is named for issues, unless it only says when the file was made."""
+    if options.events or not table.headed:
+        return None
+    ignored, valid = (
+        [i for name in listed(each) for i in table.matching(name)] for each in (options.ignore, options.time_column)
+    )
+    stamped = [i for i in table.named(_TIMED) if _STAMP.fullmatch(table.cell(0, i))]
+    dated = [i for i in range(table.width) if i not in ignored and (i in stamped or holds_dates(table, i))]
     named = [column for column in table.named(_ISSUE) if column in dated and column not in valid]
-    if options.events or not (others := [column for column in dated if column not in named]):
-        if named and not options.events and (lead := table.named(_LEAD)):
+    if not (others := [column for column in dated if column not in named]):
+        in_parts = valid or (table.named("year") and table.named("month|week|quarter"))
+        if named and in_parts and len(table.labels(named[0])[1]) > 1:
+            return named[0]
+        if named and (lead := table.named(_LEAD)):
             cause = f"The rows have an issue time, {table.name(named[0])}, and a lead, {table.name(lead[0])}."
             raise table.source.error(cause, "Replace the lead with the time that each row is valid for.", "header")
-        return None
-    if len(dated) < 2:
+    if len(dated) < 2 or not others:
         return None
     keys = {
         column: table.labels(column)[0]
@@ -93,7 +107,7 @@ def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[st
     if len(named) == 1:
         if named[0] in needed:
             return named[0]
-        issued, due = (_times(table, column, options).tz_localize(None) for column in (named[0], others[0]))
+        issued, due = (_times(table, column, options, order)[0].tz_localize(None) for column in (named[0], others[0]))
         return named[0] if (issued < due).mean() > 0.5 or issued.nunique() > due.nunique() / 2 else None
     if len(needed) != 2 or options.duplicates != "error":
         return None
@@ -109,24 +123,23 @@ def _names_nodes(table: Table, column: int, nodes: Sequence[str]) -> bool:
     return len(labels) <= 2 * len(nodes) and (match_ids(labels, nodes) >= 0).mean() > 0.5
 
 
-def _times(table: Table, column: int, options: CovariateFileOptions) -> pd.Index:
-    if not holds_dates(table, column):
-        table.labels(column, "issue time")
-        return pd.Index(read_numbers(table, [column])[:, 0])
-    codes, texts = table.labels(column, "time")
-    both = [table.labels(other)[1] for other in range(table.width) if other != column and holds_dates(table, other)]
-
-    def complain(cause: str, fix: str, index: int) -> UserError:
-        return table.error(cause, fix, int(np.argmax(codes == index)), column)
-
-    try:
-        wall, offsets = parse_dates(texts, options.day_first, complain, table.source.note)
-    except UserError:  # the valid times may show the order of day and month
-        wall, offsets = parse_dates([*texts, *next(iter(both), [])], options.day_first, complain, table.source.note)
-    wall, offsets = pd.DatetimeIndex(wall)[codes], offsets[codes]
-    if np.isnan(offsets).all() and not is_utc(table.title(column)):
-        return wall
-    return (wall - pd.to_timedelta(np.nan_to_num(offsets), "s")).tz_localize("UTC")
+def _times(table: Table, column: int, options: CovariateFileOptions, order: str | None) -> tuple[pd.Index, str | None]:
+    """A column's times, and the order of its dates. Another column may show that order, or else it is `order`."""
+    columns = {"time": list(table.keys)[column]}
+    clock, source = Clock(columns), Source(table.source.name, options)
+    if not is_stored_time(table, columns):
+        for other in (other for other in range(table.width) if other != column and holds_dates(table, other)):
+            with suppress(UserError):
+                codes, texts = table.labels(other)
+                order = find_order(texts, complaint(table, other, codes), source.note, order) or order
+        codes, stamps = stamps_of(table, columns)
+        spelled = holds_dates(table, column)  # a pattern for the valid times need not fit these
+        flags = SeriesOptions(day_first=options.day_first, time_format=None if spelled else options.time_format)
+        name = "date" if _STAMP.fullmatch(table.cell(0, column)) else "step"
+        clock = with_format(clock, source, stamps, name, flags, complaint(table, column, codes), order)
+    times = read_times(table, clock)
+    in_utc = isinstance(times, pd.DatetimeIndex) and times.tz is None and is_utc(table.title(column))
+    return times.tz_localize("UTC") if in_utc else times, clock.order
 
 
 def _delay(times: pd.Index, given: str | float | None) -> float:

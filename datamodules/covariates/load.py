@@ -9,6 +9,7 @@ import pandas as pd
 
 from datamodules.clock import step_seconds
 from datamodules.covariates.cells import as_categories, read_cells
+from datamodules.covariates.codes import without_codes
 from datamodules.covariates.covariate import NO_EVENT, Covariate
 from datamodules.covariates.files import CovariateFile, read_covariates
 from datamodules.covariates.merge import by_valid_time, merged
@@ -25,10 +26,11 @@ from datamodules.tables import as_table, each_table
 def with_own_columns(file: SeriesFile, options: CovariateOptions, wanted: Wanted) -> Series:
     """The file's series, with those of its columns that are named as covariates."""
     series, table, found = file.series, file.table, []
+    written = listed(options.na_values), file.schema.layout.decimal
     for name in wanted.kinds if table is not None else ():
         assert table is not None
         if table.matching(name):
-            cells, categories = read_cells(table, [table.find(name, "past")], name, wanted, listed(options.na_values))
+            cells, categories = read_cells(table, [table.find(name, "past")], name, wanted, *written)
             values = file.on_grid(cells[:, 0])
             found.append(_on_grid(name, values, series, values.shape[1] > 1, categories))
     notes = series.notes if table is None else tuple(table.source.notes)
@@ -47,10 +49,10 @@ def with_covariates(
     """
     wanted = Wanted.of(options, trained)
     series = _from_channels(series, wanted)
-    files = [
-        read_covariates(each, series, options, wanted)
-        for each in each_table(as_table(options.covariates, "covariates"))
-    ]
+    files, order = [], schema.layout.clock.order if (schema := getattr(options, "schema", None)) else None
+    for table in each_table(as_table(options.covariates, "covariates")):
+        files.append(read_covariates(table, series, options, wanted, order))
+        order = files[-1].order or order
     if options.static is not None:
         files.append(read_static(options.static, series.nodes, options, wanted))
     given = [each for each in series.covariates if not each.implied]
@@ -64,7 +66,7 @@ def with_covariates(
         named = each.name in (*wanted.kinds, *wanted.categorical, *(options.covariate_fill or ()))
         if each.name in wanted.kinds or (wanted.trained is None and (named or not _says_nothing(each))):
             remarks = warnings if each.name in [column.name for column in given] else notes
-            each = _typed(each, wanted)
+            each = _typed(without_codes(each, options, wanted, notes), wanted)
             found[each.name] = merged(found[each.name], each, series, remarks) if each.name in found else each
     if both := [name for name in found if name in (*series.channels, *series.nodes)]:
         warnings.append(

@@ -9,6 +9,7 @@ from pandas.tseries.frequencies import to_offset
 from datamodules.clock import step_seconds
 from datamodules.covariates.cells import recode
 from datamodules.covariates.covariate import Covariate
+from datamodules.covariates.times import step_size
 from datamodules.errors import UserError
 from datamodules.series import Series
 
@@ -40,6 +41,9 @@ def merged(first: Covariate, second: Covariate, series: Series, remarks: list[st
     times = None if first.times is None else table.index.get_level_values(0)
     own = first.frequency or second.frequency, nodes, categories
     found = Covariate(first.name, first.kind, table.to_numpy(np.float32), times, *own)
+    extremes = first.extremes + second.extremes
+    found = replace(found, schemas=first.schemas + second.schemas, codes=tuple({*first.codes, *second.codes}))
+    found = replace(found, extremes=(min(extremes), max(extremes)) if extremes else ())
     if issues is None:
         return found
     issued = table.index.get_level_values(1)
@@ -71,12 +75,8 @@ def _as_observed(covariate: Covariate, series: Series) -> Covariate:
     """Rows without issue times, beside rows with them, are known at their own time; those of longer steps, after it."""
     if covariate.issued is not None or (times := covariate.times) is None:
         return covariate
-    if _size(covariate.frequency or series.frequency) <= _size(series.frequency):
+    if step_size(covariate.frequency or series.frequency) <= step_size(series.frequency):
         return replace(covariate, issued=times)
     if not series.dated:
         return replace(covariate, issued=times + covariate.frequency)
     return replace(covariate, issued=times + to_offset(covariate.frequency) - pd.Timedelta(microseconds=1))
-
-
-def _size(frequency: str | float) -> float:
-    return step_seconds(frequency) or float(frequency)

@@ -13,6 +13,7 @@ from datamodules.readers.source import flag
 from datamodules.series import Series
 
 MOST_CATEGORIES = 40  # the commonest are kept
+_AS_READ = ("issue_column", "issue_delay", "schemas", "codes", "extremes")
 _BLOCK_CELLS = 1 << 21
 
 
@@ -78,7 +79,7 @@ def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> Covari
     absent = tuple(np.array(series.nodes)[counts == 0].tolist()) if per_node else ()
     gaps = count < cells or covariate.issued is not None  # what is known in the end may be lacking at an origin
     info = CovariateInfo(covariate.name, covariate.kind, per_node, covariate.frequency, gaps=gaps, absent=absent)
-    info = replace(info, issue_column=covariate.issue_column, issue_delay=covariate.issue_delay)
+    info = replace(info, **{name: getattr(covariate, name) for name in _AS_READ})
     if labels is None:
         info = replace(info, mean=mean, std=float(np.sqrt(max(sums[1] / count - mean**2, 0))) if high > low else 0.0)
     else:

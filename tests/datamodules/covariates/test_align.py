@@ -84,19 +84,16 @@ def test_times_in_another_zone_are_matched_as_instants_through_a_change_of_the_c
     assert_array_equal(aligned(hours, utc), np.arange(60))
     assert_array_equal(aligned(hours.tz_localize(None), utc, timezone="America/Chicago"), np.arange(60))
     assert_array_equal(aligned(hours, utc.tz_localize(None), covariate_options={"timezone": "UTC"}), np.arange(60))
-    assert_array_equal(aligned(hours, hours.tz_localize(None)), np.arange(60))
+    assert_array_equal(aligned(hours, hours.tz_localize(None), timezone="America/Chicago"), np.arange(60))
     days = dates("2024-11-02", 2, "1D", tz="America/Chicago")
     assert_array_equal(aligned(days, utc), [11.5, 36])  # the second day has 25 hours
     assert_array_equal(aligned(hours[:49], dates("2024-11-02", 3, "1D"), kind="future"), [0] * 24 + [1] * 25)
 
 
-def test_a_zone_on_one_side_alone_is_refused_or_doubted():
+def test_a_zone_on_one_side_alone_is_refused():
     hours = dates("2024-01-01", 30, "1h")
     with pytest.raises(UserError, match=r"'x' are in the zone UTC.*\n.*--data.timezone"):
         aligned(hours, hours.tz_localize("UTC"))
-    series = pd.DataFrame({"time": hours.tz_localize("UTC"), "a": np.arange(30.0) % 7})
-    found = DataSettings(series=series, covariates=pd.DataFrame({"time": hours, "x": range(30)})).load()[0]
-    assert "--data.covariate_options.timezone" in found.warnings[0]
 
 
 def test_a_list_of_events_or_of_changes_is_filled_as_the_user_says():

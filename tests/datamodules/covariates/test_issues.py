@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from datamodules.covariates.checks import with_remarks
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from lightning_app import fit, load
@@ -96,6 +97,12 @@ def test_one_issue_for_each_time_is_not_read_early():
     assert_array_equal(seen(module(forecasts(leads=[1])), [50])[0, 3:, 0], [5001, np.nan])
 
 
+def test_forecasts_that_end_before_the_horizon_are_doubted():
+    series = module(forecasts()).load()[0]
+    assert with_remarks(series, None, 3).warnings == ()
+    assert "cover 3 of the 5 steps" in with_remarks(series, None, 5).warnings[0]
+
+
 def test_the_day_of_an_export_is_no_issue():
     table = forecasts(leads=[0]).assign(issued=pd.Timestamp("2025-01-01"))
     assert seen(module(table), [50])[0, -1, 0] == 5200
@@ -137,3 +144,9 @@ def test_a_later_issue_moves_no_batch_statistic_or_forecast(tmp_path):
     assert_allclose(back.forecast[back.origin == series.index[origin]], live.forecast, rtol=1e-5)
     with pytest.raises(UserError, match="no issue times"):
         model.predict(series[:50], covariates=table.groupby("valid")[["rain"]].last())
+
+
+def test_issues_may_be_unix_times_or_compact_dates():
+    table = forecasts(first=START + 6 * HOUR).rename(columns={"valid": "date"})
+    for issued in (table.issued.astype("datetime64[s]").astype(int), table.issued.dt.strftime("%Y%m%d%H")):
+        assert seen(module(table.assign(issued=issued), timezone="UTC"), [50])[0, 3:, 0].tolist() == [5001, 5002]
