@@ -16,6 +16,7 @@ from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import complaint, holds_dates, is_stored_time, read_times, stamps_of
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.infer.stamps import is_utc, with_format
+from datamodules.readers.names import FILE
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
@@ -97,13 +98,9 @@ def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[st
             raise table.source.error(cause, "Replace the lead with the time that each row is valid for.", "header")
     if len(dated) < 2 or not others:
         return None
-    keys = {
-        column: table.labels(column)[0]
-        for column in range(table.width)
-        if column in dated or not holds_numbers(table, column) or _names_nodes(table, column, nodes)
-    }
-    rows = pd.DataFrame(keys).drop_duplicates()
-    needed = [column for column in dated if rows.drop(columns=column).duplicated().any()]
+    columns = [i for i in range(table.width) if table.title(i) not in table.added & {FILE}]  # that repeats the others
+    keys = [i for i in columns if i in dated or not holds_numbers(table, i) or _names_nodes(table, i, nodes)]
+    needed = [column for column in dated if _count(table, keys, column) < _count(table, keys)]
     if len(named) == 1:
         if named[0] in needed:
             return named[0]
@@ -111,11 +108,19 @@ def _find_column(table: Table, options: CovariateFileOptions, nodes: Sequence[st
         return named[0] if (issued < due).mean() > 0.5 or issued.nunique() > due.nunique() / 2 else None
     if len(needed) != 2 or options.duplicates != "error":
         return None
+    if any(_count(table, keys, column) == _count(table, columns, column) for column in needed):  # the repeats agree
+        return None
     if len(rest := [column for column in needed if column not in valid]) == 1:
         return rest[0]
     first, second = (flag("issue_column", table.title(column)) for column in needed)
     cause = f"It takes two times to tell the rows apart, {table.name(needed[0])} and {table.name(needed[1])}."
     raise table.source.error(cause, f"Name the one that says when a row became known: {first} or {second}.", "header")
+
+
+def _count(table: Table, columns: list[int], without: int | None = None) -> int:
+    """How many distinct rows some columns have."""
+    cells = pa.table({str(column): table.columns[column] for column in columns if column != without})
+    return len(cells.group_by(cells.column_names, use_threads=False).aggregate([]))
 
 
 def _names_nodes(table: Table, column: int, nodes: Sequence[str]) -> bool:

@@ -19,7 +19,7 @@ from datamodules.readers.ids import listed, word
 from datamodules.readers.names import FILE, FILE_DATE, FILE_LABEL, FOLDER, ID, NODE, TIME, is_status_name
 from datamodules.readers.opening.files import open_members, partitions
 from datamodules.readers.options import SeriesOptions
-from datamodules.readers.source import Source
+from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
 from datamodules.readers.tables.find import read_table
 from datamodules.readers.tables.series_header import find_header
@@ -108,10 +108,8 @@ def _without_own_columns(folder: Source, tables: dict[str, Table], options: Seri
         partial = [(tables[file].names or [])[i] for file in tables for i in readings[file]]
         partial = [name for name in dict.fromkeys(partial) if name not in shared | named and not looks_like_date(name)]
         if partial and options.values is None:
-            folder.warn(
-                f"Only some files have the columns {some(partial)}. They count as missing in the others.",
-                "If they were renamed, give them one name. Otherwise list them in --data.keep or --data.ignore.",
-            )
+            doubt = f"Only some files have the columns {some(partial)}. They count as missing in the others."
+            folder.warn(doubt, f"If they were renamed, give them one name; if not, set {flag('keep', partial)}.")
         return tables
     melted, repeated = {}, 0
     for file, table in tables.items():

@@ -103,6 +103,16 @@ def test_forecasts_that_end_before_the_horizon_are_doubted():
     assert "cover 3 of the 5 steps" in with_remarks(series, None, 5).warnings[0]
 
 
+def test_a_file_for_each_issue(tmp_path):
+    (folder := tmp_path / "runs").mkdir()
+    for issued, rows in forecasts().groupby("issued"):
+        rows[["valid", "rain"]].to_csv(folder / f"rain_{issued:%Y-%m-%d}.csv", index=False)
+    with pytest.raises(UserError, match="issue_column file_date"):
+        module(str(folder)).load()
+    data = module(str(folder), covariate_options={"issue_column": "file_date"})
+    assert seen(data, [50])[0, 3:, 0].tolist() == [5001, 5002]
+
+
 def test_the_day_of_an_export_is_no_issue():
     table = forecasts(leads=[0]).assign(issued=pd.Timestamp("2025-01-01"))
     assert seen(module(table), [50])[0, -1, 0] == 5200
