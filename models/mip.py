@@ -31,6 +31,8 @@ from models.training.latent_intervention import LatentIntervention
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_VARIANCE_WEIGHT, _LARGEST_DEVIATION = 0.1, 25.0  # the authors' weight, and up to what spread of the readings it suits
+
 
 class MIP(Forecaster):
     """Forecasts from invariant prompts, which a memory bank learns while variant ones are swapped at random.
@@ -49,7 +51,8 @@ class MIP(Forecaster):
         dropout: The share dropped in the backbone and the auxiliary predictor.
         calendar: Inputs beside the readings: nothing, the time of day, or the time of day and the day of the week.
         node_features: Learned inputs for each node. The paper has none.
-        variance_weight: lambda 1, the weight of the auxiliary errors' variance.
+        variance_weight: lambda 1, the weight of the auxiliary errors' variance, which is in squared units. By default
+            0.1, and less in proportion where the readings' standard deviation is above 25.
         memory_weight: lambda 2, the weight of the memory regulariser.
         margin: kappa, the regulariser's margin.
         anchor: What the regulariser pulls: the prompt and its prototypes together, as in the paper, or the query
@@ -67,7 +70,7 @@ class MIP(Forecaster):
         "model.width": [16, 32, 64],
         "model.layers": {"low": 1, "high": 3},
         "model.dropout": [0.0, 0.1, 0.2, 0.3],
-        "model.variance_weight": log_range(0.01, 1.0),
+        "model.variance_weight": log_range(1e-4, 1.0),
         "model.memory_weight": log_range(0.01, 0.5),
     }
 
@@ -85,7 +88,7 @@ class MIP(Forecaster):
         dropout: float = 0.1,
         calendar: Literal["none", "day", "week"] = "day",
         node_features: int = 0,
-        variance_weight: float = 0.1,
+        variance_weight: float | None = None,
         memory_weight: float = 0.07,
         margin: float = 1.0,
         anchor: Literal["prompt", "query"] = "prompt",
@@ -99,7 +102,7 @@ class MIP(Forecaster):
         require_at_least(1, width=width, layers=layers, hops=hops, heads=heads, feed_forward=feed_forward)
         require_at_least(1, auxiliary_width=auxiliary_width, auxiliary_blocks=auxiliary_blocks)
         require_at_least(1, auxiliary_layers=auxiliary_layers)
-        require_at_least(0, variance_weight=variance_weight, memory_weight=memory_weight, margin=margin)
+        require_at_least(0, variance_weight=variance_weight or 0, memory_weight=memory_weight, margin=margin)
         require_at_least(0, node_features=node_features)
         require_share(dropout=dropout)
         if width % heads:
@@ -112,7 +115,7 @@ class MIP(Forecaster):
         self.prompts, self.causal_graph, self.invariant_learning = prompts, causal_graph, invariant_learning
         self.prototypes, self.width, self.layers, self.hops = prototypes, width, layers, hops
         self.heads, self.feed_forward, self.dropout, self.calendar = heads, feed_forward, Dropout(dropout), calendar
-        self.variance_weight, self.memory_weight = variance_weight, memory_weight
+        self._given_variance_weight, self.memory_weight = variance_weight, memory_weight
         self.margin, self.anchor, self.node_features = margin, anchor, node_features
         self.auxiliary_sizes = {
             "width": auxiliary_width,
@@ -129,6 +132,8 @@ class MIP(Forecaster):
 
     def build(self) -> None:
         info, width = self.info, self.width
+        by_default = _VARIANCE_WEIGHT * min(1, _LARGEST_DEVIATION / float(info.std.max()))
+        self.variance_weight = by_default if self._given_variance_weight is None else self._given_variance_weight
         inputs = (
             self.input_channels
             + info.num_channels

@@ -50,6 +50,20 @@ def prompts_of(model, batch):
     return query, affinity.softmax(-1) @ model.memory, (-affinity).softmax(-1) @ model.memory
 
 
+def test_the_default_variance_term_keeps_its_share_of_the_loss_in_any_large_unit():
+    shares = []
+    for factor in (10, 1000):
+        torch.manual_seed(0)
+        series = tiny_series()
+        series.values[:] *= factor
+        model, batch = built(MIP(width=8, layers=1, auxiliary_width=4, auxiliary_blocks=1), series)
+        model.intervene = LatentIntervention().swap
+        losses = model.losses(batch)
+        shares.append((losses["invariant"] / losses["task"]).item())
+    assert shares[1] == pytest.approx(shares[0], rel=1e-3)
+    assert built(MIP(width=8, layers=1))[0].variance_weight == 0.1
+
+
 def test_features_are_readings_gaps_calendar_and_node():
     model, batch = small(calendar="week", node_features=2)
     node, step, window = 3, 2, 1
