@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import permutations
 from typing import Any
 
 from datamodules.stored.arguments import plain
@@ -9,6 +10,7 @@ from datamodules.stored.arguments import plain
 SearchSpace = Mapping[str, Any]
 """What `tune` searches by default: for each flag, a list of choices or a range."""
 
+LENGTHS = ("max_epochs", "max_steps")
 DECAYS = [0.0, 1e-5, 1e-4, 1e-3]  # choices of weight decay for Adam
 
 
@@ -33,7 +35,14 @@ class RunDefaults:
     options: Mapping[str, Any] = field(default_factory=dict)
     callbacks: Sequence[type] = ()
 
-    def config(self) -> dict[str, Any]:
-        """The same in the form of a config file."""
+    def config(self, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The same in the form of a config file.
+
+        Where the Trainer arguments that are `given` raise one of two limits on the run's length, the other is lifted.
+        It would end the run as before.
+        """
         trainer = {**self.trainer, **({"callbacks": self.callbacks} if self.callbacks else {})}
+        for raised, other in permutations(LENGTHS) if trainer.keys() >= set(LENGTHS) else ():
+            if (value := str((given or {}).get(raised))).isdecimal() and int(value) > self.trainer[raised]:
+                trainer[other] = -1
         return plain({"trainer": trainer, "data": self.data, **self.options})
