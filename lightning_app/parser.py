@@ -2,12 +2,13 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+import yaml
 from docstring_parser import DocstringStyle
-from jsonargparse import ArgumentParser, set_parsing_settings
+from jsonargparse import ArgumentParser, get_loader, set_loader, set_parsing_settings
 
 from datamodules.errors import UserError
 from lightning_app.config_files import with_switches
@@ -31,6 +32,14 @@ def own_errors() -> Iterator[None]:
         if cause is None:
             raise
         raise cause from None
+
+
+def _keeping_names(text: str, load: Callable[[str], Any] = get_loader("yaml")) -> Any:  # noqa: B008
+    """YAML, except that a value such as `# Detectors` or `- north` is a name, and no comment or list."""
+    return text if re.fullmatch(r"(#|&|- ).*", text) else load(text)
+
+
+set_loader("yaml", _keeping_names, (yaml.YAMLError,))
 
 
 class Parser(ArgumentParser):
