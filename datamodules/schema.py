@@ -99,7 +99,8 @@ class Schema:
         nodes: The nodes that were read. They are readings in any later table, as are the `channels`.
         left_out: The nodes, and in `left_out_channels` the channels, that are totals or that a flag ignores.
         codes: For each channel, the numbers that stand for no reading.
-        ranges: Each channel's lowest and highest reading. No number between them is taken for a code later.
+        genuine: For each channel, the readings that look like codes, such as 999 among thousands. -1 stands for all
+            negative readings.
     """
 
     layout: Layout = Layout()
@@ -109,7 +110,7 @@ class Schema:
     left_out: tuple[str, ...] = ()
     left_out_channels: tuple[str, ...] = ()
     codes: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    ranges: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    genuine: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, nodes: tuple[str, ...], channels: tuple[str, ...], frequency: str | float) -> "Schema":

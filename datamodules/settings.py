@@ -132,7 +132,7 @@ class DataSettings(GraphOptions, CovariateOptions):
                 series, self.channels.split(",") if isinstance(self.channels, str) else self.channels
             )
         order = natural_order(series.nodes)
-        series, graph = with_remarks(series.select_nodes(order), self.missing), graph.select_nodes(order)
+        series, graph = with_remarks(series.select_nodes(order), self.missing, self.horizon), graph.select_nodes(order)
         if self.nearest is not None:
             graph = graph.nearest(self.nearest)
         return series, graph.undirected() if self.undirected else graph

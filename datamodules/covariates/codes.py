@@ -17,15 +17,15 @@ Numbers = tuple[float, ...]
 
 
 def find_codes(values: np.ndarray, options: SeriesOptions, info: CovariateInfo | None) -> tuple[Numbers, Numbers]:
-    """The codes among values `[row, column]`, and the lowest and highest of the others."""
+    """The codes among values `[row, column]`, and the values that only look like codes."""
     if np.isnan(values).all() or np.isinf(values).any():
         return (), ()
     flags = SeriesOptions(outage_codes=options.outage_codes)
     series = Series(values[..., None], pd.RangeIndex(len(values)), 1.0, ("",) * values.shape[1])
-    stored = info and Schema(channels=series.channels, codes={"value": info.codes}, ranges={"value": info.extremes})
-    codes, ranges = infer_codes(Source("", flags), series, flags, stored)
+    stored = info and Schema(channels=series.channels, codes={"value": info.codes}, genuine={"value": info.genuine})
+    codes, genuine = infer_codes(Source("", flags), series, flags, stored)
     # Among covariates, a lone -1 is an ordinary value, as in an indicator of -1, 0 and 1.
-    return tuple(x for x in codes.get("value", ()) if abs(x) >= 999 or -100 < x <= -99), ranges.get("value", ())
+    return tuple(x for x in codes.get("value", ()) if abs(x) >= 999 or -100 < x <= -99), genuine.get("value", ())
 
 
 def without_codes(covariate: Covariate, options: CovariateOptions, wanted: Wanted, notes: list[str]) -> Covariate:
@@ -33,10 +33,10 @@ def without_codes(covariate: Covariate, options: CovariateOptions, wanted: Wante
     if covariate.categories is not None or wanted.is_categorical(covariate.name):
         return covariate
     flags = options.reading_options() if covariate.schemas else options
-    codes, extremes = find_codes(covariate.values, flags, wanted.info(covariate.name))
+    codes, genuine = find_codes(covariate.values, flags, wanted.info(covariate.name))
     if (coded := np.isin(covariate.values, np.array(codes, covariate.values.dtype))).any():
         found = " and ".join(f"{code:g}" for code in np.unique(covariate.values[coded]))
         keep = flag("covariate_options.outage_codes" if covariate.schemas else "outage_codes", "false")
         notes.append(f"Took {found} in {covariate.name!r} as missing, like a code for an outage. If not, set {keep}.")
         covariate = replace(covariate, values=np.where(coded, np.nan, covariate.values))
-    return replace(covariate, codes=codes, extremes=extremes)
+    return replace(covariate, codes=codes, genuine=genuine)

@@ -37,7 +37,7 @@ class CovariateInfo:
         issue_delay: How long after its time an issue is known, in seconds or in the unit of numeric times.
         schemas: The `Schema.state()` of each file of --data.covariates that held it.
         codes: The numbers that stood for no value.
-        extremes: The lowest and the highest value in its files. No number between them is taken for a code later.
+        genuine: The values in its files that only look like codes, as in `Schema`.
     """
 
     name: str
@@ -55,7 +55,7 @@ class CovariateInfo:
     issue_delay: float = 0.0
     schemas: tuple[dict[str, Any], ...] = field(default=(), compare=False)
     codes: tuple[float, ...] = field(default=(), compare=False)
-    extremes: tuple[float, ...] = field(default=(), compare=False)
+    genuine: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def width(self) -> int:
@@ -83,7 +83,7 @@ class Covariate:
         issued: When each row became known, if it is a forecast or may be revised. A time then has a row for each issue.
         issue_column: As in `CovariateInfo`.
         issue_delay: As in `CovariateInfo`. `issued` includes it.
-        schemas: As in `CovariateInfo`, as are `codes` and `extremes`.
+        schemas: As in `CovariateInfo`, as are `codes` and `genuine`.
     """
 
     name: str
@@ -103,4 +103,4 @@ class Covariate:
     issue_delay: float = 0.0
     schemas: tuple[dict[str, Any], ...] = field(default=(), compare=False)
     codes: tuple[float, ...] = field(default=(), compare=False)
-    extremes: tuple[float, ...] = field(default=(), compare=False)
+    genuine: tuple[float, ...] = field(default=(), compare=False)

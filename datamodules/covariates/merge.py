@@ -41,9 +41,8 @@ def merged(first: Covariate, second: Covariate, series: Series, remarks: list[st
     times = None if first.times is None else table.index.get_level_values(0)
     own = first.frequency or second.frequency, nodes, categories
     found = Covariate(first.name, first.kind, table.to_numpy(np.float32), times, *own)
-    extremes = first.extremes + second.extremes
     found = replace(found, schemas=first.schemas + second.schemas, codes=tuple({*first.codes, *second.codes}))
-    found = replace(found, extremes=(min(extremes), max(extremes)) if extremes else ())
+    found = replace(found, genuine=tuple(sorted({*first.genuine, *second.genuine})))
     if issues is None:
         return found
     issued = table.index.get_level_values(1)

@@ -13,7 +13,7 @@ from datamodules.readers.source import flag
 from datamodules.series import Series
 
 MOST_CATEGORIES = 40  # the commonest are kept
-_AS_READ = ("issue_column", "issue_delay", "schemas", "codes", "extremes")
+_AS_READ = ("issue_column", "issue_delay", "schemas", "codes", "genuine")
 _BLOCK_CELLS = 1 << 21
 
 

@@ -12,33 +12,34 @@ from datamodules.schema import Schema
 from datamodules.series import Series
 
 _USUAL = (-1, -2, -9)
-_NINES = re.compile(r"-?9{2,}(\.9+)?")
+_NINES = re.compile(r"-?9{2,}\.(0|9+)")
+_LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1) if (sign, digits) != (1, 2)]
 _LEAST = 12  # readings, for a lone value to stand out
 ByChannel = dict[str, tuple[float, ...]]
 
 
 def infer_codes(
-    source: Source, series: Series, flags: SeriesOptions, stored: Schema | None
+    source: Source, series: Series, flags: SeriesOptions, stored: Schema | None, events: bool = False
 ) -> tuple[ByChannel, ByChannel]:
-    """The `codes` and `ranges` of a `Schema`. A stored code stays one, and a stored range holds readings alone."""
+    """The `codes` and `genuine` readings of a `Schema`. Stored ones hold, whatever a few rows may suggest."""
     lowest, highest = _extremes(source, series)
-    old, codes, ranges = stored or Schema(), {}, {}
-    for index, name in enumerate(series.channels):
+    old, codes, genuine = stored or Schema(), dict[str, tuple[float, ...]](), {}
+    for index, name in enumerate(() if events or flags.outage_codes is False else series.channels):
         former = old.channels[0] if len(series.channels) == len(old.channels) == 1 else name  # a wide table names none
         values, low, high = series.values[..., index], lowest[:, index], highest[:, index]
-        known, usual = list(old.codes.get(former, ())), old.ranges.get(former, ())
-        if flags.outage_codes is False or flags.events:
-            known = []
-        else:
-            if present := [code for code in known if np.any(low <= code) and np.any(high >= code)]:
-                source.note(f"{', '.join(f'{code:g}' for code in present)} is missing, as it was in training.")
-            for code in _likely_codes(values, low, high, usual, bool(flags.outage_codes)):
-                if code not in known and (flags.missing is None or np.float32(flags.missing) != np.float32(code)):
-                    known.append(_announced(source, code, values, flags))
-        codes |= {name: tuple(known)} if known else {}
-        if len(ends := _ends(values, np.append(low, high), [*known, flags.missing], usual)):
-            ranges[name] = (float(ends.min()), float(ends.max()))
-    return codes, ranges
+        known, real = old.codes.get(former, ()), old.genuine.get(former, ())
+        if present := [f"{code:g}" for code in known if np.any(low <= code) and np.any(high >= code)]:
+            source.note(f"{' and '.join(present)} is missing, as it was in training.")
+        found = _far_codes(values, low, high) + _lone_negative(values, low, bool(flags.outage_codes)) * (-1 not in real)
+        for code in dict.fromkeys(float(str(code)) for code in found):
+            if code not in (*known, *real, flags.missing):
+                known = (*known, _announced(source, code, values, flags))
+        reached = [code for code in _LIKE_CODES if np.any(low <= code) and np.any(high >= code) and code not in known]
+        negative = np.any((low < 0) & ~np.isin(low, np.array([*known, flags.missing or 0], low.dtype)))
+        real = tuple(sorted({*real, *(code for code in reached if code in values), *[-1.0] * bool(negative)}))
+        codes |= {name: known} if known else {}
+        genuine |= {name: real} if real else {}
+    return codes, genuine
 
 
 def _extremes(source: Source, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -54,15 +55,6 @@ def _extremes(source: Source, series: Series) -> tuple[np.ndarray, np.ndarray]:
     return lowest, highest
 
 
-def _ends(values: np.ndarray, extremes: np.ndarray, codes: list, usual: tuple[float, ...]) -> np.ndarray:
-    """Numbers among which are the lowest and the highest reading."""
-    marks = np.array([code for code in codes if code is not None], values.dtype)
-    if np.isin(extremes, marks).any():
-        blocks = (block[~np.isin(block, marks)] for block in np.array_split(values, 1 + values.size // (1 << 22)))
-        extremes = np.array([each.reduce(block) for block in blocks if block.size for each in (np.fmin, np.fmax)])
-    return np.append(extremes[~np.isnan(extremes)], usual)
-
-
 def _announced(source: Source, code: float, values: np.ndarray, flags: SeriesOptions) -> float:
     answer = f"--data.missing {code:g}" if flags.missing is None else "--data.outage_codes true"
     fix = f"If it is, set {answer}; if it is a reading, set --data.outage_codes false."
@@ -73,39 +65,31 @@ def _announced(source: Source, code: float, values: np.ndarray, flags: SeriesOpt
     return code
 
 
-def _likely_codes(
-    values: np.ndarray, low: np.ndarray, high: np.ndarray, usual: tuple[float, ...], all_: bool
-) -> list[float]:
-    """Nines or round hundreds far beyond the readings, and the only negative value among counts or speeds.
-
-    Args:
-        values: One channel, `[time, node]`.
-        low: Each node's lowest value.
-        high: Its highest.
-        usual: The lowest and the highest reading of training, or nothing.
-        all_: Whether to take those too that the readings could reach.
-    """
+def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[float]:
+    """Nines, or hundreds below 0 at several nodes, far beyond the other values `[time, node]` of their nodes."""
     found = []
     for code in np.unique(np.append(low[low <= -99], high[high >= 999])):
         ends, sign = (low, -1) if code < 0 else (high, 1)
-        if not _NINES.fullmatch(f"{code:.8g}" if code % 1 == 0 else f"{code:g}") and not (
+        if _NINES.fullmatch(np.format_float_positional(code, trim="0")) or (
             code < 0 and code % 100 == 0 and (low == code).sum() > 1
         ):
-            continue
-        cells = values[:, ends == code]
-        times, reach = (cells == code).sum(), np.fmax.reduce(sign * np.append(cells[cells != code], usual), initial=0)
-        if not reach:  # a node that is out throughout
-            reach = np.fmax.reduce(sign * ends[ends != code], initial=0) if code > 0 else 0
-        apart = reach < abs(code) / (2 if code < 0 or times > 1 else 5) and (code < 0 or reach > 0)
-        if apart or (code in (-999, -9999, -99999) and (all_ or (times > 2 and reach < abs(code)))):
-            found.append(code)
-    negative = np.unique(low[(low < 0) & ~np.isin(low, found)])
-    if len(negative) == 1 and (code := negative[0]) % 1 == 0 and values.size >= _LEAST and min(usual, default=0) >= 0:
-        cells = values[:, low == code]
-        outages, rest = cells == code, cells[(cells != code) & ~np.isnan(cells)]
-        if (rest >= 0).all() and (outages.sum() > 2 or (code in _USUAL and (rest % 1 == 0).all())):
-            found += [code] if all_ or not _passes_through(cells, outages, code) else []
-    return [float(str(code)) for code in found]
+            cells = values[:, ends == code]
+            rest, times = cells[(cells != code) & ~np.isnan(cells)], (cells == code).sum()
+            reach = np.fmax.reduce(sign * (rest if len(rest) else ends[ends != code]), initial=0)
+            apart = reach < abs(code) / (2 if code < 0 or times > 1 else 5) and (code < 0 or reach > 0)
+            found += [code] if apart or (code in (-999, -9999, -99999) and times > 2) else []
+    return found
+
+
+def _lone_negative(values: np.ndarray, low: np.ndarray, even_if_reached: bool) -> list[float]:
+    """The only negative value among counts or speeds."""
+    negative = np.unique(low[low < 0])
+    if len(negative) != 1 or (code := negative[0]) % 1 or values.size < _LEAST:
+        return []
+    cells = values[:, low == code]
+    outages, rest = cells == code, cells[(cells != code) & ~np.isnan(cells)]
+    likely = (rest >= 0).all() and (outages.sum() > 2 or (code in _USUAL and (rest % 1 == 0).all()))
+    return [code] if likely and (even_if_reached or not _passes_through(cells, outages, code)) else []
 
 
 def _passes_through(cells: np.ndarray, outages: np.ndarray, code: float) -> bool:

@@ -19,6 +19,7 @@ from datamodules.readers.table import Table, count, pairs
 from datamodules.readers.tables.selection import blank_share
 
 _MOST_COLUMNS, _MOST_PARTS = 50, 6
+_OF_FILES = f"{names.FILE}|{names.FILE_LABEL}|{names.FOLDER}"
 
 
 class Key(NamedTuple):
@@ -77,18 +78,15 @@ def find_nodes(survey: Survey, known: tuple[str, ...]) -> tuple[int, ...]:
     table, candidates = survey.table, label_columns(survey)
     if known:
         candidates.sort(key=lambda column: bool(match_ids(table.labels(column)[1], known).min() < 0))
-    if (first := _first_column(survey, candidates)) is None:
-        _doubt_periods(survey)
-        return ()
-    key = completed(survey, first, candidates)
-    if survey.flags.duplicates != "error" and key is not first:
+    if not (keys := grown(survey, Key((), 1, count(survey.moments)), candidates)):
+        return _sole_node(survey)
+    first, key = keys[0], _pruned(survey, keys[-1])
+    if survey.flags.duplicates != "error" and len(keys) > 1:
         # The flag may be meant to merge what the further columns tell apart, unless repeats remain even with them.
         trained = known and match_ids(table.labels(first.columns[0])[1], known).min() >= 0
         key, other = (first, key) if trained or key.apart == len(table) else (key, first)
-        fix = f"If that is right, set {survey.flag('node_column', key.columns)}; if not, "
-        table.source.warn(
-            "Merged several rows of one id and time.", f"{fix}{survey.flag('node_column', other.columns)}."
-        )
+        taken, otherwise = (survey.flag("node_column", each.columns) for each in (key, other))
+        table.source.warn("Merged rows of one id and time.", f"If that is right, set {taken}; if not, {otherwise}.")
         return key.columns
     for column in key.columns:
         _doubt_id(survey, key, column)
@@ -108,31 +106,22 @@ def _has_id_name(table: Table, column: int) -> bool:
 
 
 def label_columns(survey: Survey) -> list[int]:
-    """The columns that could hold ids: those named so, text, and numbers with few values. The likeliest are first."""
-    table, free, across = survey.table, survey.free, survey.layout.across
-    ranks = dict.fromkeys(survey.named(names.NODE), 0)
-    for column in free[:_MOST_COLUMNS] if survey.repeats or across else ():
-        if column in ranks or names.is_status_name(table.words[column], sure=True) or holds_dates(table, column):
-            continue
-        if not holds_numbers(table, column, survey.layout.na_values):
-            ranks[column] = 1
-        elif _has_id_name(table, column) or column == free[0] or _has_labels(survey, column):
-            ranks[column] = 2 if _has_id_name(table, column) else 3
+    """The columns that could hold ids: of text or of whole numbers. Those that are named so come first."""
+    table, ranks = survey.table, dict.fromkeys(survey.named(names.NODE), 0)
+    for column in survey.free[:_MOST_COLUMNS] if survey.repeats or survey.layout.across else ():
+        if (
+            column not in ranks
+            and not names.is_status_name(table.words[column], True)
+            and not holds_dates(table, column)
+        ):
+            if not holds_numbers(table, column, survey.layout.na_values):
+                ranks[column] = 1
+            elif _whole([clean_id(cell) for cell in table.columns[column][:2000].unique().drop_null().to_pylist()]):
+                ranks[column] = 2 if _has_id_name(table, column) else 3
     if table.added and not _files_overlap(survey):
-        ranks |= dict.fromkeys(
-            filter(table.is_added, survey.named(f"{names.FILE}|{names.FILE_LABEL}|{names.FOLDER}")), 4
-        )
+        ranks |= {column: 4 for column in survey.named(_OF_FILES) if table.is_added(column)}
     numeric = {column: rank < 4 and holds_numbers(table, column) for column, rank in ranks.items()}
     return sorted(ranks, key=lambda column: (ranks[column], not table.words[column].endswith("id"), numeric[column]))
-
-
-def _has_labels(survey: Survey, column: int) -> bool:
-    """Whether a column with numbers in it has as few values as a time has rows, or is mostly text."""
-    cells = survey.table.columns[column][:5000].unique().drop_null()
-    if len(cells) <= np.bincount(survey.moments).max():
-        return _whole([clean_id(cell) for cell in cells.to_pylist()])
-    texts = [str(cell) for cell in cells[:500].to_pylist()]
-    return 2 * sum(bool(re.search(r"[^\W\d]{2}|^[^\W\d]", text)) for text in texts) > max(2, len(texts))
 
 
 def _files_overlap(survey: Survey) -> bool:
@@ -145,71 +134,71 @@ def _files_overlap(survey: Survey) -> bool:
     return count(rows) < len(rows) and count(rows) <= 1.02 * count(survey.moments)
 
 
-def _first_column(survey: Survey, candidates: list[int]) -> Key | None:
-    """The one column that tells most rows apart with the fewest ids. Of equals, the earliest candidate."""
-    table, none = survey.table, Key((), 1, count(survey.moments))
-    keys = [key for column in candidates if _could_start(survey, none, key := key_of(survey, (column,)))]
-    merits = [
-        (-key.apart, table.is_added(key.columns[0]), "" in table.labels(key.columns[0])[1], key.nodes) for key in keys
-    ]
-    if not (best := [key for key, merit in zip(keys, merits, strict=True) if merit == min(merits)]):
-        return None
-    rivals = [key.columns for key in best if count(survey.codes(key.columns + best[0].columns)) > key.nodes]
-    if rivals and best[0].apart == len(table) and not names.NODE.fullmatch(table.words[best[0].columns[0]]):
-        fix = " or ".join(survey.flag("node_column", columns) for columns in [best[0].columns, *rivals[:4]])
-        raise table.source.error("Several columns could hold the node ids.", f"Choose with {fix}.", "header")
-    return best[0]
-
-
-def _could_start(survey: Survey, none: Key, key: Key) -> bool:
-    """Whether one column behaves as node ids do. The less its name says, the more its cells must show."""
-    table, (column,), timed = survey.table, key.columns, bool(survey.layout.clock.columns)
-    word, labels = table.words[column], table.labels(column)[1]
-    if table.is_added(column):
-        return key.apart > 1.05 * none.apart or (not timed and key.nodes > 1)
-    if labels == [""] or not (_whole(labels) or names.NODE.fullmatch(word) or not holds_numbers(table, column)):
-        return False
-    if survey.layout.across and not timed:
-        return True
-    if names.NODE.fullmatch(word) and not survey.repeats:  # one node, or nodes whose times all differ
-        named = bool(_whole(labels) and (names.CALLED_ID.fullmatch(word) or survey.layout.across))
-        return key.nodes <= max(1, len(table) / REPEATS) and (named or not holds_numbers(table, column))
-    return _helps(survey, none, key, 0)
-
-
-def completed(survey: Survey, first: Key, candidates: list[int]) -> Key:
-    """The key with the further columns that its rows need to be told apart; or the same key."""
-    key = first
-    while key.apart < len(survey.table) and len(key.columns) < _MOST_PARTS:
-        longer = (key_of(survey, (*key.columns, column)) for column in candidates if column not in key.columns)
-        if not (
-            helpful := [each for each in longer if _helps(survey, key, each) and _whole(_last_labels(survey, each))]
-        ):
+def grown(survey: Survey, key: Key, candidates: list[int]) -> list[Key]:
+    """Ever longer keys. Each adds the column that tells most rows apart, with the fewest ids; of equals, the first."""
+    table, found = survey.table, list[Key]()
+    while key.apart < len(table) and len(key.columns) < _MOST_PARTS:
+        longer = []
+        for column in (column for column in candidates if column not in key.columns):
+            if _helps(survey, key, each := key_of(survey, (*key.columns, column))):
+                longer.append(((-each.apart, table.is_added(column), "" in table.labels(column)[1], each.nodes), each))
+                if each.apart == len(table) and names.NODE.fullmatch(table.words[column]) and each.nodes <= survey.most:
+                    break
+        if not (best := [each for merit, each in longer if merit == min(longer)[0]]):
             break
-        key = min(helpful, key=lambda each: (-each.apart, each.nodes))
-    for column in () if key is first else key.columns:
-        rest = tuple(other for other in key.columns if other != column)
-        key = shorter if rest and (shorter := key_of(survey, rest)).apart == key.apart else key
-    return key if key is first else key._replace(columns=tuple(sorted(key.columns)))
+        key, *equal = best
+        rivals = [each for each in equal if count(survey.codes(each.columns + key.columns)) > key.nodes]
+        if rivals and not found and key.apart == len(table) and not names.NODE.fullmatch(table.words[key.columns[-1]]):
+            fix = " or ".join(survey.flag("node_column", each.columns) for each in [key, *rivals[:4]])
+            raise table.source.error("Several columns could hold the node ids.", f"Choose with {fix}.", "header")
+        found.append(key)
+    return found
 
 
-def _last_labels(survey: Survey, key: Key) -> list[str]:
-    return survey.table.labels(key.columns[-1])[1]
+def _helps(survey: Survey, key: Key, longer: Key) -> bool:
+    """Whether one more column resolves repeats, and leaves nodes that recur.
 
-
-def _helps(survey: Survey, key: Key, longer: Key, share: float = 0.1) -> bool:
-    """Whether one more column resolves a share of the repeats, and leaves nodes that recur.
-
-    One that could be a reading must resolve nearly all of them.
+    The less its name and its cells say, the more it must resolve: a column of numbers could be a reading.
     """
     table, column, rows = survey.table, longer.columns[-1], len(survey.table)
-    named, numeric = _has_id_name(table, column), holds_numbers(table, column) and not survey.layout.across
-    sparse = (named or not (key.columns or numeric)) and longer.nodes <= rows / REPEATS
-    resolves = longer.apart - key.apart > (0.9 if numeric and not named else share) * (rows - key.apart)
-    most = int(np.bincount(survey.moments).max())
-    return resolves and (
-        sparse or longer.nodes <= (2 * most if key.columns else min(2 * most, max(most, rows / REPEATS)))
-    )
+    unsure = not (_has_id_name(table, column) or survey.layout.across) and holds_numbers(table, column)
+    share = 0.9 if unsure else 0.1 if key.columns else 0
+    least = 0.05 * key.apart if table.is_added(column) and not key.columns else share * (rows - key.apart)
+    recur = longer.nodes <= survey.most * (2 if key.columns else 1)
+    recur |= longer.nodes <= (min(rows / REPEATS, 2 * survey.most) if unsure else rows / REPEATS)
+    return recur and longer.apart - key.apart > least and bool(survey.repeats or table.is_added(column) or key.columns)
+
+
+def _pruned(survey: Survey, key: Key) -> Key:
+    """A key without the columns that later ones made needless, in the table's order."""
+    for column in key.columns:
+        rest = tuple(other for other in key.columns if other != column)
+        key = shorter if rest and (shorter := key_of(survey, rest)).apart == key.apart else key
+    return key._replace(columns=tuple(sorted(key.columns)))
+
+
+def _sole_node(survey: Survey) -> tuple[int, ...]:
+    """Where no time has two rows, a column may still name the one node, or nodes whose times all differ."""
+    table, layout = survey.table, survey.layout
+    named, files = survey.named(names.NODE), list(filter(table.is_added, survey.named(_OF_FILES)))
+    if not layout.clock.columns:  # each file has its own steps, or each row its own dates
+        spare = label_columns(survey) if layout.across else [i for i in files if len(table.labels(i)[1]) > 1]
+        named = spare[:1] if spare and (len(table) == 1 or not layout.across) else named
+    if not table.headed and min(survey.having("time"), default=0) > 0 and 0 in survey.free and len(table) > 1:
+        return (0,) if len(table.labels(0)[1]) == 1 else ()  # one value that stands before the time in every row
+    for column in (
+        sorted(named, key=lambda column: not table.words[column].endswith("id")) if not survey.repeats else ()
+    ):
+        labels, called = table.labels(column)[1], layout.across or names.CALLED_ID.fullmatch(table.words[column])
+        could = not holds_numbers(table, column) or ((called or table.is_added(column)) and _whole(labels))
+        if could and labels != [""] and len(labels) <= max(1, len(table) / REPEATS):
+            return (column,)
+    labels = table.labels((survey.named(names.FILE_LABEL) or files)[0])[1] if survey.named(names.FILE) and files else []
+    if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1 and not _files_overlap(survey):
+        doubt = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
+        fix = "If that is right, set --data.ignore file. If each is a node, set --data.node_column file."
+        table.source.warn(doubt, fix)
+    return ()
 
 
 def _doubt_id(survey: Survey, key: Key, column: int) -> None:
@@ -239,14 +228,3 @@ def _doubt_id(survey: Survey, key: Key, column: int) -> None:
         table.source.warn(
             doubt, f"If that is right, set {as_nodes}; if not, {survey.flag('channel_column', [column])}."
         )
-
-
-def _doubt_periods(survey: Survey) -> None:
-    """Files that name no node follow one another in time. Their names may say otherwise."""
-    files = list(filter(survey.table.is_added, survey.named(names.FILE)))
-    if files and not _files_overlap(survey):
-        labels = survey.table.labels((survey.named(names.FILE_LABEL) or files)[0])[1]
-        if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1:
-            doubt = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
-            fix = "If that is right, set --data.ignore file. If each is a node, set --data.node_column file."
-            survey.table.source.warn(doubt, fix)

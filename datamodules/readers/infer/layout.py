@@ -175,19 +175,13 @@ def _with_nodes(survey: Survey, known: tuple[str, ...]) -> Survey:
         survey = survey.given("node", [kind if table.labels(region)[1] == ["X"] else region])
     survey = survey.with_filled(key.blank_ids(survey))
     if not survey.having("node"):
-        survey = survey.given("node", key.find_nodes(survey, known) or _leading_id(survey))
+        survey = survey.given("node", key.find_nodes(survey, known))
     if not layout.clock.columns and survey.having("node") and not (layout.across or table.added):
         raise table.source.error("No column of times is evident.", "Name it with --data.time_column.", "header")
     if layout.across and not layout.clock.columns and not survey.having("node") and survey.repeats:
         cause = "The dates run across the header, and it is not evident which column holds the node ids."
         raise table.source.error(cause, "Name it with --data.node_column.", "header")
     return survey
-
-
-def _leading_id(survey: Survey) -> list[int]:
-    """Without a header, one value that stands before the time in every row names the only node."""
-    before = survey.free[:1] if not survey.table.headed and min(survey.having("time"), default=0) > 0 else []
-    return [column for column in before if column == 0 and len(survey.table.labels(column)[1]) == 1 < len(survey.table)]
 
 
 def _kept_validity(table: Table, flags: SeriesOptions, old: Layout) -> dict[str, str]:

@@ -11,7 +11,7 @@ from datamodules.readers.infer.arrays import infer_array_layout
 from datamodules.readers.infer.codes import infer_codes
 from datamodules.readers.infer.columns import Verdict, report
 from datamodules.readers.infer.events import counting_flags
-from datamodules.readers.infer.key import completed, key_of, label_columns
+from datamodules.readers.infer.key import grown, key_of, label_columns
 from datamodules.readers.infer.layout import infer_layout
 from datamodules.readers.infer.step import infer_grid
 from datamodules.readers.infer.survey import Survey
@@ -55,8 +55,8 @@ def infer(
     if grid.regular and not layout.events:
         _note_absent(table.source, placed, flags.frequency is None and flags.max_gap is None and stored is None)
     schema = _with_ignored(table, Schema(layout, grid, rows.nodes, rows.channels), flags, stored)
-    codes, ranges = infer_codes(table.source, read(table, schema), flags, stored)
-    schema = replace(schema, codes=codes, ranges=ranges)
+    codes, genuine = infer_codes(table.source, read(table, schema), flags, stored, layout.events)
+    schema = replace(schema, codes=codes, genuine=genuine)
     return _with_totals(table, schema, flags, stored) if isinstance(table, Table) and not layout.events else schema
 
 
@@ -64,8 +64,8 @@ def _advice(survey: Survey, first: bool) -> str:
     """Other readings of rows that fit no time grid."""
     advice, key = "", key_of(survey, tuple(survey.having("node")))
     survey = survey.but(roles={name: role for name, role in survey.layout.roles.items() if role in KEY_ROLES})
-    if key.columns and (whole := completed(survey, key, label_columns(survey))) is not key:
-        advice = f" If they are different nodes, set {survey.flag('node_column', whole.columns)}."
+    if key.columns and (longer := grown(survey, key, label_columns(survey))):
+        advice = f" If they are different nodes, set {survey.flag('node_column', sorted(longer[-1].columns))}."
     flags = counting_flags(survey) if first else None
     return advice + (f" If this is a log of events, count them: {flags}." if flags else "")
 

@@ -66,6 +66,11 @@ class Survey:
         """Whether a time usually has several rows."""
         return len(self.whole) >= REPEATS * count(self.moments)
 
+    @cached_property
+    def most(self) -> int:
+        """The most rows that a time has."""
+        return int(np.bincount(self.moments).max())
+
     def codes(self, columns: Iterable[int], within: np.ndarray | None = None) -> np.ndarray:
         """A code for each row, the same for rows with the same labels in these columns, and the same code `within`."""
         for column in columns:

@@ -117,7 +117,8 @@ def make_steps(rows: Rows, grid: Grid) -> Steps:
     index = np.floor(exact + 1e-6) if grid.snap else np.rint(exact)
     if grid.max_gap is None:
         _refuse_stray_times(times, index, run_of, complain)
-    _check_alignment(rows, times, np.abs(exact - index), grid, complain)
+    if not grid.snap:
+        _check_alignment(rows, times, np.abs(exact - index), grid, complain)
     lowest = np.minimum.reduceat(index, firsts)
     index -= lowest[run_of]
     lengths = np.maximum.reduceat(index, firsts) + 1
@@ -149,7 +150,7 @@ def find_origin(ticks: np.ndarray, step: Step, grid: Grid) -> float:
 
 
 def _check_alignment(rows: Rows, times: pd.Index, misses: np.ndarray, grid: Grid, complain: Complaint) -> None:
-    if not grid.snap and misses.max() > JITTER:
+    if misses.max() > JITTER:
         index = int(np.argmax(misses > JITTER))
         raise complain(
             f"The time {times[index]} falls between the steps of the others, which are {grid.frequency} apart.",
@@ -170,7 +171,7 @@ def _refuse_stray_times(times: pd.Index, index: np.ndarray, runs: np.ndarray, co
         earlier, later = before + 1 - run[0], run[-1] - before
         days = (times[before + 1] - times[before]).days if isinstance(times, pd.DatetimeIndex) else 0
         long, few = days > (180 if days < 27 * steps else 730), min(earlier, later)
-        year = long and (steps > len(run) or 364 <= days * (1 - 1 / steps) <= 367)
+        year = long and (steps > len(run) or 363 <= days * (1 - 1 / steps) <= 367)
         if (few <= max(2, len(run) / 100) and (long or steps > max(1000, len(run)))) or (year and few <= len(run) / 10):
             stray, other = (before, before + 1) if earlier < later else (before + 1, before)
             raise complain(

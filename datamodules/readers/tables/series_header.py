@@ -117,8 +117,8 @@ def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
         digits = [[len(re.split(r"[.,\s]", cell)[0]) for cell in row] for row in top]
         if min(digits[0]) > np.max(digits[1:]):  # a spreadsheet may have formatted the ids as numbers
             raise doubt
-    if not _are_ids(top[0]):
-        return False
+    if not _are_ids(top[0]) or any(len(set(cells)) == 1 and len(cells[0]) > 3 for cells in zip(*top[:3], strict=True)):
+        return False  # a year, or the only node's id, stays the same below the first row
     ids = np.array([float(clean_id(cell)) for cell in top[0]])
     if any(re.fullmatch(r"0\d+", cell) for cell in top[0]):
         return True

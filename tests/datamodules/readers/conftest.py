@@ -4,11 +4,11 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 
 from datamodules.readers.graph import read_graph
 from datamodules.readers.options import GraphOptions, SeriesOptions
 from datamodules.readers.series import read_series
+from lightning_app.parser import Parser
 
 
 @pytest.fixture
@@ -44,19 +44,29 @@ def links(write):
     return links
 
 
+@pytest.fixture(scope="session")
+def pasted():
+    """Each run of flags in a message, as the command's parser reads it once a shell has split it."""
+    parser = Parser()
+    parser.add_class_arguments(SeriesOptions, "data")
+    one = r"""(?:'--data\.\w+=[^']*'|--data\.\w+[ =](?:(?:'[^']*'|"[^"]*")+|[^\s']*[^\s.;,']))"""
+
+    def pasted(message):
+        for typed in re.findall(rf"{one}(?: {one})*", str(message)):
+            words = shlex.split(typed)
+            if words[-1] not in ("to", "and", "or"):  # a flag that is only named
+                given = vars(parser.parse_args(parser.switched(words)).data)
+                yield {name: value for name, value in given.items() if re.search(rf"--data\.{name}\b", typed)}
+
+    return pasted
+
+
 @pytest.fixture
-def settle(write):
-    """Read a series with the flags that a message names first, after `start`, as a user would paste them."""
+def settle(read, pasted):
+    """Read a series with the flags that a message names first, after `start`."""
 
     def settle(content, message, start="", **options):
-        text = str(message)
-        typed = re.search(r"(--data\.\w+ ('[^']*'|\S+?)([.;,]?( |$)))+", text[text.index(start) :])[0]
-        words = shlex.split(re.split(r"[.;,] (?=--data)", typed)[0].rstrip(".;, "))
-        for name, value in zip(words[::2], words[1::2], strict=True):
-            plain = name.endswith(("missing", "events", "across", "codes", "first", "rows", "down", "starts"))
-            options[name.removeprefix("--data.")] = yaml.safe_load(value) if plain else value
-        source = write(content) if isinstance(content, str | bytes) else content
-        return read_series(source, SeriesOptions(**options))
+        return read(content, **options | next(pasted(str(message)[str(message).index(start) :])))
 
     return settle
 

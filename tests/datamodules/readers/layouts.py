@@ -1,6 +1,7 @@
 """One series of hourly counts, written in every layout. Each writer takes a wide frame and a folder to write in."""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -100,3 +101,55 @@ def write_layout(name, frame, folder):
     """The path to read, and the flags that the layout needs."""
     written = LAYOUTS[name](frame, folder)
     return written if isinstance(written, tuple) else (written, {})
+
+
+class Style(NamedTuple):
+    """One way to save a table, drawn by `random_style`."""
+
+    layout: str
+    times: str
+    dialect: tuple[str, str]
+    encoding: str
+    blank: str
+    title: str
+    order: int
+
+
+_SHAPES = ("wide", "long", "by variable", "dates across", "clocks across", "hours across")
+_TIMES = ("%Y-%m-%d| %H:%M:%S", "%d/%m/%Y| %H:%M", "%m/%d/%Y| %I:%M %p", "%d.%m.%Y| %H:%M", "%d %b %Y| %H:%M")
+_TIMES += ("%Y%m%d|%H%M", "date and clock", "date and period", "parts")
+
+
+def random_style(rng):
+    def one(*choices):
+        return choices[rng.integers(len(choices))]
+
+    dialect = one((",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("|", "."))
+    encoding, blank, title = one("utf-8", "utf-8-sig", "utf-16"), one("", "NA", "-9999"), one("", "", "Counts\n\n")
+    return Style(one(*_SHAPES), one(*_TIMES), dialect, encoding, blank, title, int(rng.integers(1000)))
+
+
+def in_style(frame, style):
+    """The bytes of an hourly wide frame, with its labels in a random order of columns, and its rows shuffled."""
+    day, _, clock = (style.times if "|" in style.times else _TIMES[1]).partition("|")
+    rows = frame.rename_axis("time").reset_index()
+    rows = rows if style.layout == "wide" else rows.melt("time", var_name="node", value_name="count")
+    times = rows.pop("time").dt
+    if style.layout == "dates across":
+        rows = frame.set_axis(frame.index.strftime(_TIMES[style.order % 5].replace("|", ""))).T
+        rows = rows.rename_axis(index="node", columns=None).reset_index()
+    elif style.layout.endswith("across"):
+        hours = times.strftime("%H:00") if style.layout == "clocks across" else (times.hour + 1).map("H{:02}".format)
+        rows = rows.assign(date=times.strftime(day), at=hours).pivot(index=["node", "date"], columns="at")
+        rows = rows["count"].reset_index()
+    else:
+        more = {
+            "date and clock": {"Date": times.strftime(day), "Time": times.strftime("%H:%M")},
+            "date and period": {"date": times.strftime(day), "period": times.hour + 1},
+            "parts": {"year": times.year, "month": times.month, "day": times.day, "hour": times.hour},
+        }.get(style.times, {"time": times.strftime(day + clock)})
+        rows = rows.assign(**more, **({"variable": "n"} if style.layout == "by variable" else {}))
+        rows = rows.sample(frac=1, axis=1, random_state=style.order)
+    rows = rows.sample(frac=1, random_state=style.order)
+    text = rows.to_csv(index=False, sep=style.dialect[0], decimal=style.dialect[1], na_rep=style.blank)
+    return (style.title + text).encode(style.encoding)

@@ -32,3 +32,20 @@ def test_model_that_learned_an_id_still_forecasts(write, long, tmp_path):
     dispatch("predict", [checkpoint, f"--data.series={latest}", f"--output={output}", "--data.keep=null"])
     forecast = pd.read_csv(output).pivot(index="node", columns="channel", values="forecast")
     assert forecast.to_dict() == long[-3:].set_index("station")[["PTID", "flow"]].to_dict()
+
+
+def test_a_checkpoint_reads_a_short_table_as_training_read_the_long_one(write, wide, tmp_path, capsys):
+    speeds = (wide / 8).mask(wide % 11 == 0, -1).set_axis(pd.date_range(end="2024-03-03", periods=72, name="date"))
+    speeds.iloc[-2:, 0] = 55, -1
+    whole = f"--data.series={write(speeds.to_csv(date_format='%d/%m/%Y'))}"
+    dispatch("inspect", [whole, "--json"])
+    schema = json.loads(capsys.readouterr().out)["schema"]
+    assert (schema["layout"]["clock"]["order"], schema["codes"]) == ("dmy", {"value": [-1]})
+    dispatch("inspect", [whole])
+    assert "date order  dmy" in capsys.readouterr().out
+    flags = ["--model=Persistence", "--data.history=2", "--test_after_fit=false", f"--run_dir={tmp_path / 'run'}"]
+    dispatch("fit", [whole, *flags])
+    latest, output = write(speeds[-2:].to_csv(date_format="%d/%m/%Y"), "latest.csv"), tmp_path / "forecast.csv"
+    checkpoint = tmp_path / "run/checkpoints/best.ckpt"
+    dispatch("predict", [f"--ckpt_path={checkpoint}", f"--data.series={latest}", f"--output={output}"])
+    assert pd.read_csv(output).loc[0, ["time", "node", "forecast"]].tolist() == ["2024-03-04 00:00:00", "Ash", 55]

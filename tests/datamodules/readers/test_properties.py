@@ -1,6 +1,5 @@
 """However a table is ordered and written, it reads the same; however it is damaged, it never crashes."""
 
-import contextlib
 import json
 import subprocess
 import sys
@@ -14,7 +13,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from datamodules.errors import UserError
-from tests.datamodules.readers.layouts import LAYOUTS, write_layout
+from datamodules.readers.opening.files import open_source
+from datamodules.readers.options import SeriesOptions
+from datamodules.readers.read.series import read as read_by
+from datamodules.readers.series import open_table, read_series, read_series_file
+from datamodules.schema import Schema
+from tests.datamodules.readers.layouts import LAYOUTS, in_style, random_style, write_layout
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -56,6 +60,35 @@ def test_one_series_in_every_layout(read, same, tmp_path_factory, layout, nodes,
     frame.iloc[[0, -1]] += 1  # a log shows only the steps from its first event to its last
     path, flags = write_layout(layout, frame, tmp_path_factory.mktemp("layout"))
     same(read(path, **flags), frame)
+
+
+def random_series(rng):
+    """Some days of hourly readings with gaps. They pass the 12th of a month, and end early in the next."""
+    last = pd.Timestamp(2024, rng.integers(1, 13), rng.integers(1, 3), 23)
+    times = pd.date_range(end=last, periods=24 * rng.integers(3, 6), freq="h", name="time")
+    nodes = rng.choice(IDS, rng.integers(2, 6), replace=False)
+    frame = pd.DataFrame(rng.integers(4, 3000, (len(times), len(nodes))) / 4, times, nodes)
+    frame.iloc[1:-1] = frame.iloc[1:-1].mask(rng.random((len(times) - 2, len(nodes))) < 0.1)
+    return frame
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_random_series_in_a_random_layout_reads_back_equal(read, same, seed):
+    rng = np.random.default_rng(seed)
+    frame, style = random_series(rng), random_style(rng)
+    same(read(in_style(frame, style)), frame, warnings=int(style.blank == "-9999"))
+
+
+@pytest.mark.parametrize("seed", range(100, 140))
+def test_any_tail_read_by_the_stored_schema_is_the_tail_of_the_whole(write, same, seed):
+    """A tail may show neither the step, the order of dates, the decimal mark, the codes nor a day's periods."""
+    rng = np.random.default_rng(seed)
+    frame, style = random_series(rng), random_style(rng)
+    stored = Schema.from_state(read_series_file(write(in_style(frame, style))).schema.state())
+    for steps in (24, 48) if style.layout in ("clocks across", "hours across") else (1, rng.integers(2, 40)):
+        path, options = write(in_style(frame[-steps:], style)), SeriesOptions()
+        same(read_series(path, stored=stored), frame[-steps:])
+        same(read_by(open_table(open_source(path, options, None, None), options, stored), stored), frame[-steps:])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
@@ -112,20 +145,34 @@ SAMPLES = [
     b"id,lat,lon\na,1,2\nb,3,4\n",
     b"0,1,0,0\n1,0,0,1\n0,0,0,1\n1,0,1,0\n",
 ]
-edits = st.tuples(
-    st.integers(0, 70), st.integers(0, 12), st.sampled_from([b"", *(bytes([b]) for b in b',;\n"# 9a-.\xe9')])
-)
+PIECES = [b"", *(bytes([b]) for b in b',;\n"# 9a-.\xe9')]
 
 
-@settings(seeded, max_examples=120)
-@given(st.sampled_from(SAMPLES), st.lists(edits, min_size=1, max_size=3))
-def test_damage_gives_a_message_or_a_sound_result(read, links, data, changes):
-    for start, length, insert in changes:
-        start %= len(data) + 1
-        data = data[:start] + insert + data[start + length :]
-    with contextlib.suppress(UserError):
+def damaged(rng, samples):
+    data = samples[rng.integers(len(samples))]
+    for _ in range(rng.integers(1, 3)):
+        start = rng.integers(len(data) + 1)
+        data = data[:start] + PIECES[rng.integers(len(PIECES))] + data[start + rng.choice([0, 1, 1, 12]) :]
+    return data
+
+
+def test_damage_gives_a_message_or_a_sound_result_and_often_each(read, links):
+    def sound_series(data):
         series = read(data)
         assert series.values.shape == (len(series.times), len(set(series.nodes)), len(series.channels))
         assert not np.isinf(series.values).any()
-    with contextlib.suppress(UserError):
+
+    def sound_graph(data):
         assert all(0 < weight < np.inf for weight in links(data).values())
+
+    rng = np.random.default_rng(0)
+    for check, samples in ((sound_series, SAMPLES[:2]), (sound_graph, SAMPLES[2:])):
+        for sample in samples:
+            check(sample)
+        refused = 0
+        for _ in range(60):
+            try:
+                check(damaged(rng, samples))
+            except UserError:
+                refused += 1
+        assert 10 <= refused <= 50
