@@ -64,10 +64,15 @@ def inputs(run: "Run", series: Series, graph: Graph, own: dict[str, Any] | None 
     return found | {name: digest(value) for name, value in optional.items() if value}
 
 
-def prepared_inputs(run: "Run") -> dict[str, str]:
+def prepared_inputs(run: "Run") -> Identity:
     """The `inputs` of a run that has prepared its data, in which the gaps are filled."""
     data = run.data.prepared
     return inputs(run, data.series, data.graph) | {GAPS: digest(data.readings.observed)}
+
+
+def input_files(run: "Run") -> list[str]:
+    """Those of a run's data and of its starting weights."""
+    return [*run.data.input_files(), *filter(None, [run.config["init_from"]])]
 
 
 def readings_digest(series: Series, graph: Graph, *others: np.ndarray) -> str:
@@ -111,7 +116,8 @@ def _texts(value: Any) -> Iterator[str]:
 def settings_of(config: dict[str, Any], left_out: Collection[str] = INCIDENTAL) -> Identity:
     """A config's values by their flags. A refit that nobody asked for changes no score, so it counts as none."""
     found: Identity = {}
-    for name, value in (config | {"refit": bool(config.get("refit"))}).items():
+    config = config | {"refit": bool(config.get("refit"))}
+    for name, value in config.items():
         flags = {f"{name}.{key}": item for key, item in value.items()} if name in _GROUPS else {name: value}
         found |= {f"--{flag}": item for flag, item in flags.items() if flag not in left_out and flag not in PATHS}
     return found

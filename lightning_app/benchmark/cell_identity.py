@@ -86,10 +86,10 @@ class Identities:
     def _parse(self, cell: Cell) -> "Run":
         from lightning_app.cli import ShiftcastCLI
         from lightning_app.objects import Objects
+        from lightning_app.run_identity import input_files
 
         alone = Objects(defaults={"refit": False})  # in place of the settings of a cluster's job, which no cell takes
         with own_errors():
             run = ShiftcastCLI("fit", fit_flags(cell), execute=False, objects=alone).run
-        configs, weights = split_configs(list(cell.arguments))[0], filter(None, [run.config["init_from"]])
-        self._files[cell.task, cell.method] = [*configs, *run.data.input_files(), *weights]
+        self._files[cell.task, cell.method] = [*split_configs(list(cell.arguments))[0], *input_files(run)]
         return run

@@ -25,7 +25,7 @@ from lightning_app.objects import flatten, separate
 from lightning_app.ranks import Ranks
 from lightning_app.run import Run
 from lightning_app.run_folder import RunFolder
-from lightning_app.run_identity import INCIDENTAL, READINGS, TIMES, Identity, differences, short_digest
+from lightning_app.run_identity import INCIDENTAL, READINGS, TIMES, Identity, differences, input_files, short_digest
 from lightning_app.run_start import keep_tables
 from lightning_app.stored_work import changes_in_record
 from lightning_app.trainer import listed
@@ -62,7 +62,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         self.options = flatten(self.options)
-        self._stamps: dict[str | Path, tuple[int, int] | None] = {}  # of the input files, once they are `checked`
+        self._stamps: dict[str, tuple[int, int] | None] = {}  # of the input files, once they are `checked`
         self._identity: Identity = {}
         names = [*self.options, *(word[2:].partition("=")[0] for word in self.flags if word.startswith("--"))]
         self.named_flags = {name.replace(".init_args", "") for name in names}
@@ -108,8 +108,7 @@ class Recipe:
                 "start the same command once for each device, as with --trainer.devices [1]: they share the work",
             )
         Ranks(run.trainer_settings)  # refuses wrong --trainer flags before --overwrite removes anything
-        files = [*self.config_files, *run.data.input_files(), *filter(None, [run.config["init_from"]])]
-        self._stamps = {file: _stamp(file) for file in files}
+        self._stamps = {file: _stamp(file) for file in (*input_files(run), *map(str, self.config_files))}
         series, graph = run.data.load()
         self._identity = identity(run, series, graph)
         voice.remarks([*run.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
@@ -130,7 +129,7 @@ class Recipe:
         self.options |= {f"data.{name}": path for name, path in keep_tables(run.data, RunFolder(folder)).items()}
 
 
-def _stamp(file: str | Path) -> tuple[int, int] | None:
+def _stamp(file: str) -> tuple[int, int] | None:
     return ((state := os.stat(file)).st_size, state.st_mtime_ns) if os.path.exists(file) else None
 
 
@@ -169,7 +168,7 @@ def claim_folder(
     record, paths = folder / f"{command}.json", [folder / name for name in outputs]
     if not is_writable(folder):
         raise UserError("the folder cannot be written", "choose another --run_dir", file=folder)
-    read = [*inputs, *run.data.input_files(), *filter(None, [run.config["init_from"]])]
+    read = [*inputs, *input_files(run)]
     before = _read_record(record)
     for path in (record, *paths):
         if not path.is_dir():

@@ -172,14 +172,15 @@ def test_the_work_of_format_2_goes_on_only_with_the_inputs_that_it_had(shiftcast
     shutil.copytree(RELEASED / "runs", "runs")
     (folder,) = Path("runs").glob("grid" if command == "benchmark" else f"*/{command}-*")
     kept = {path: path.read_bytes() for path in folder.rglob("last.ckpt")}
-    for change in (other_prices, earlier_prices, lambda: edit("closed.csv", "02-19", "02-20")):
+    changes = [other_prices, earlier_prices, lambda: edit("closed.csv", "02-19", "02-20")]
+    for change in changes if command == "crossval" else changes[:1]:
         change()
         assert "differs in the" in shiftcast(*COMMANDS[command], f"--run_dir={folder}", status=2)
         shutil.copytree(RELEASED, ".", ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
     if command == "crossval":
         (folder / "folds/2/metrics.json").unlink()
         kept = {path: content for path, content in kept.items() if "folds/1" in path.as_posix()}
-    for _ in range(2):
+    for _ in range(1 + (command == "tune")):  # a study keeps its first identity
         assert str(folder) in shiftcast(*COMMANDS[command], *["--trials=3"] * (command == "tune"))
     assert {path: path.read_bytes() for path in kept} == kept
     if command == "tune":
@@ -216,3 +217,33 @@ def test_overwrite_replaces_a_users_file_but_no_input(shiftcast, command):
     assert "would replace an input" in shiftcast(*line, "--data.series=out/results.csv", status=2)
     shiftcast(*line)
     assert "mae" in pd.read_csv("out/results.csv")
+
+
+def test_overwrite_removes_no_config_that_the_work_reads(shiftcast):
+    shutil.copytree(next(RELEASED.glob("runs/*/crossval-*")), "out")
+    shutil.copy("small.yaml", "out/folds/small.yaml")
+    line = ["crossval", "--config=out/folds/small.yaml", "--run_dir=out", "--overwrite"]
+    assert "an input in this folder" in shiftcast(*line, status=2)
+
+
+def test_fit_resumes_a_run_of_either_format_only_with_the_covariates_times_and_holidays_that_it_had(shiftcast):
+    shutil.copytree(RELEASED / "runs/grid/cells/all/MLP/seed0", "old")
+    shutil.copy("old/checkpoints/last.ckpt", "old/checkpoints/best.ckpt")
+    Path("old/metrics.json").unlink()
+    fit = ["fit", "--config=small.yaml", "--refit=false", "--trainer.accelerator=auto"]
+    shiftcast(*fit, "--run_dir=new", "--test_after_fit=false")
+    for change, name in ((earlier_prices, "covariates"), (lambda: edit("closed.csv", "02-19", "02-20"), "holidays")):
+        change()
+        assert "differs in the" in shiftcast(*fit, "--run_dir=old", status=2)
+        assert f"differs in the {name}" in shiftcast(*fit, "--run_dir=new", status=2)
+        shutil.copytree(RELEASED, ".", ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
+    assert all("Resuming the unfinished run" in shiftcast(*fit, f"--run_dir={run}") for run in ("old", "new"))
+
+
+def test_a_stopped_cell_resumes_with_its_own_inputs_and_begins_anew_with_others():
+    shutil.copytree(RELEASED / "runs/grid/cells/all/MLP/seed0", "cell")
+    cell, folder = Cell("", "MLP", 0, ("--config=small.yaml", "--seed_everything=0")), runner.RunFolder(Path("cell"))
+    assert runner._start(cell, folder) == [f"--ckpt_path={folder.last}"]
+    other_prices()
+    assert "--overwrite" in runner._start(cell, folder)
+    assert not folder.last.exists()
