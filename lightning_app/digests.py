@@ -27,7 +27,7 @@ _SCALARS = bool | int | float | str | Path | None
 
 
 def digest(value: Any) -> str:
-    """Of a value's contents. It is the same in every process, and a record's empty fields do not count."""
+    """Of a value's contents. It is the same in every process. A record's empty or uncompared fields do not count."""
     found = hashlib.sha256()
     for part in _contents(value, ()):
         found.update(part if isinstance(part, bytes) else repr(part).encode() + b"\0")
@@ -80,7 +80,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, Recorded):
         return [type(value), value.init_args]
     if dataclasses.is_dataclass(value):
-        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value) if each.compare}
         return [{name: x for name, x in fields.items() if x is not None}]
     if not hasattr(value, "__dict__"):  # a date or a duration, say
         return [type(value), text if " at 0x" not in (text := repr(value)) else None]

@@ -32,6 +32,7 @@ methods:
   MIP: &mip
     config: budgets/chicago-l
     model: MIP
+    model.variance_weight: 0.1  # the authors'
     model.scheduler: WarmupCosine
     model.learning_rate: 0.005
     model.weight_decay: 0.0001
