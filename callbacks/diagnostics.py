@@ -92,7 +92,7 @@ class Diagnostics(Reporter):
 
     def _draw_errors(self) -> "Figure":
         labels = {"time": self.cycle[0]} if self.cycle else {}
-        labels |= {"step": "steps ahead"} if len(self.domains[SOURCE].mae("step")) > 1 else {}
+        labels |= {"step": "steps ahead"} if any(len(each.mae("step")) > 1 for each in self.domains.values()) else {}
         labels["node"] = "nodes, from worst to best"
         figure, axes = new_figure(1, len(labels))
         for panel, (by, label) in zip(axes, labels.items(), strict=True):

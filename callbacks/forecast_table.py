@@ -1,6 +1,7 @@
 """Forecasts as a table with a row for each origin, step, node and channel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,19 @@ COLUMNS = ("origin", "time", "node", "channel", "step", "forecast")  # any other
 class ForecastSink(Callback):
     """Takes `predict`'s forecasts in time order, on rank 0: from a Trainer, or through `begin`, `add` and `finish`."""
 
+    windows: Windows
+    _passes: int | None = None  # how many have begun, while several are joined
+
     def begin(self, windows: Windows) -> None:
         self.windows = windows
+
+    def begin_pass(self, windows: Windows) -> None:
+        """Begin, or within `joined` go on with further windows of the same series."""
+        if self._passes:
+            self.windows = windows
+        else:
+            self.begin(windows)
+        self._passes = None if self._passes is None else self._passes + 1
 
     def add(self, forecast: Forecast, batch: Batch) -> None:
         raise NotImplementedError
@@ -31,7 +43,7 @@ class ForecastSink(Callback):
         """No more will come, because of an error."""
 
     def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.begin(trainer.predict_dataloaders.windows)  # type: ignore[union-attr]
+        self.begin_pass(trainer.predict_dataloaders.windows)  # type: ignore[union-attr]
 
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -40,10 +52,29 @@ class ForecastSink(Callback):
             self.add(outputs, batch)
 
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.finish()
+        if self._passes is None:
+            self.finish()
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self.abandon(exception)
+
+
+@contextmanager
+def joined(sinks: Sequence[ForecastSink]) -> Iterator[None]:
+    """Make one result of all the passes within the block."""
+    for sink in sinks:
+        sink._passes = 0
+    try:
+        yield
+        for sink in sinks:
+            sink.finish()
+    except BaseException as error:
+        for sink in sinks:
+            sink.abandon(error)
+        raise
+    finally:
+        for sink in sinks:
+            sink._passes = None
 
 
 class ForecastTable(ForecastSink):

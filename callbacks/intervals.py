@@ -76,6 +76,8 @@ class Intervals(Stage, Reporter):
             self._begin_learning(walk)
         else:
             self._statistics = self.source.get("scale")
+            if self._statistics and "ceiling" in self._info.statistics:  # the errors may be an earlier model's
+                self._statistics = self._statistics | {"ceiling": self._info.statistics["ceiling"]}
             if walk.index == 0:
                 self._calibrate()
         self._scale = self._statistics and WindowScale(self._statistics, self._info).to(walk.model.device)

@@ -29,6 +29,8 @@ def fitted_baselines(data: NetworkDataModule) -> dict[str, Forecaster]:
 
 def _fit(data: NetworkDataModule) -> dict[str, Forecaster]:
     info, train = data.prepared.info, data.plain_train_windows()
+    if data.prepared.plan.partition.partial and not len(train):  # a table of targets alone
+        return {type(each).__name__: each for each in fixed_baselines(info)}
     sample = train if info.num_nodes <= _LARGE_GRAPH else data.plain_train_windows(_SAMPLED_NODES)
     steady = SeasonalMedian if info.step_seconds else LinearExtrapolation
     kinds = (Persistence, Drift, ExponentialSmoothing, steady, SeasonalNaive, RollingMedian, DampedGrowth)

@@ -82,6 +82,7 @@ class Scoreboard(Reporter):
             against[domain] = {"baseline": best, **asdict(difference), "verdict": difference.verdict}
             if lowest < (own := domains[domain]["mae"]) and name not in baselines:
                 warnings.append(shortfall(name, f"{best} on {domain}", own, lowest, difference))
+        compared = [key for key in domains if key != SOURCE and SOURCE in domains]
         metrics = {
             "format": 1,
             "model": name,
@@ -89,7 +90,7 @@ class Scoreboard(Reporter):
             "domains": domains,
             **({FROZEN: frozen} if frozen else {}),
             "baselines": baselines,
-            "discrepancy": {key: abs(s["mae"] - domains[SOURCE]["mae"]) for key, s in domains.items() if key != SOURCE},
+            "discrepancy": {key: abs(domains[key]["mae"] - domains[SOURCE]["mae"]) for key in compared},
             "against_best_naive": against,
             "details": [key for key in domains if self.domains[key].detail],
         }

@@ -11,9 +11,8 @@ from datamodules.info import DataInfo
 from datamodules.readers.ids import match_ids
 from datamodules.series import Series, natural_order
 from datamodules.settings import DataSettings, select_channels
-from datamodules.splits.base import Partition
 from datamodules.timetable import timetable_of
-from datamodules.trained_zone import in_trained_zone, zone_name
+from datamodules.trained_zone import in_trained_zone
 
 
 def respell(series: Series, graph: Graph, info: DataInfo, title: str) -> tuple[Series, Graph]:
@@ -54,16 +53,6 @@ def conform_series(series: Series, info: DataInfo, settings: DataSettings) -> Se
         known = {name: values.numpy() for name, values in info.attributes.items()}
         series = replace(series, attributes=known | series.attributes)
     return select_channels(series, list(info.channels))
-
-
-def with_period(info: DataInfo, series: Series, partition: Partition) -> DataInfo:
-    """The description of a task, with its zone and the end of its training steps. Trajectories share no one clock."""
-    info = replace(info, zone=zone_name(series))
-    if series.trajectories is not None:
-        return info
-    last = series.times[np.flatnonzero(partition.train)[-1]]
-    every_row = bool((partition.validation <= partition.train).all())
-    return replace(info, learnt_until=str(last) if series.dated else float(last), every_row=every_row)
 
 
 def node_difference(nodes: tuple[str, ...], info: DataInfo) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -11,13 +11,14 @@ from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
 from datamodules.batch_size import Unset, windows_in_budget
-from datamodules.conform import conform_series, respell, trained_graph, with_period
+from datamodules.conform import conform_series, respell, trained_graph
 from datamodules.covariates.options import TrainedWithCovariates
 from datamodules.covariates.statistics import describe_covariates, with_infos
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.latest import Request, latest_windows
+from datamodules.learnt import with_steps
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.node_samples import NodeSamples
@@ -28,12 +29,16 @@ from datamodules.schema import Schema
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.splits.base import SOURCE, Split
+from datamodules.splits.unseen import Unseen
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
 from datamodules.tables import TABLES, Table, as_table, each_table, in_memory, map_tables
+from datamodules.trained_zone import zone_name
 from datamodules.windows import Extra, Windows
+
+Purpose = Literal["training", "relearning", "scoring"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         self.batch_notes: dict[str, str] = {}  # what to tell the user, for each use whose batches were made smaller
         self.needs, self.request = Needs(), Request()
         self._trained_on: DataInfo | None = None
+        self._purpose: Purpose = "training"
+        self.split_is_stored = False  # whether the split was chosen for another table, that of training
         self._keeps_trained_graph = False
         self._prepared: Prepared | None = None
 
@@ -133,6 +140,21 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             return
         self._trained_on, self._prepared, self.split = info, None, self._given["split"]
 
+    def prepare_for(self, purpose: Purpose) -> None:
+        """Say what a trained model is to do with the data.
+
+        In "training" it keeps the split and the model's statistics, and in "relearning" it takes the statistics anew.
+        In "scoring" its domains hold only rows that the weights never learnt from.
+        """
+        if purpose != self._purpose and self._trained_on is not None:
+            self._prepared, self.split = None, self._given["split"]
+        self._purpose = purpose
+
+    @property
+    def named_split(self) -> Split | None:
+        """The split as it was given."""
+        return self._given["split"]
+
     def with_split(self, split: Split) -> Self:
         """The same data, read in the same way, under another split."""
         data = replace(self, split=split)
@@ -164,7 +186,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         unlinked = self.series is not None and self.edges is None and self.grid is None and not graph.num_edges
         if self._keeps_trained_graph or (unlinked and info.graph.weight.numel()):
             graph = trained_graph(series.nodes, info, self)
-        return with_offsets(conform_series(series, info, self), self.missing, info.offsets_for(series.nodes)), graph
+        known = None if self._purpose == "relearning" else info.offsets_for(series.nodes)
+        return with_offsets(conform_series(series, info, self), self.missing, known), graph
 
     def train_windows(self) -> Windows:
         """The windows to learn from. They cannot read a target domain."""
@@ -234,7 +257,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         groups: dict[bytes | None, list[str]] = {}
         for name, domain in self.prepared.plan.partition.targets.items():
             groups.setdefault(None if domain.nodes is None else domain.nodes.tobytes(), []).append(name)
-        return [self.val_dataloader(), *(self.in_order(self.domain_windows(*names)) for names in groups.values())]
+        source = [self.val_dataloader()] if SOURCE in self.prepared.plan.domains else []
+        return [*source, *(self.in_order(self.domain_windows(*names)) for names in groups.values())]
 
     def predict_dataloader(self) -> InOrder:
         """The windows that `ask` chose: by default the latest."""
@@ -277,13 +301,20 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             raise UserError(*blur_of(series), file=self.title)
         if self._trained_on is not None and self.split is not None:
             self.split = self.split.for_trained(self._trained_on.nodes, series)
-        plan = plan_windows(series, graph, self)
+        split, trained = self.split, self._trained_on
+        if trained is not None and self._purpose == "scoring":
+            split = Unseen(split, trained, self.missing, chosen=split is not None and not self.split_is_stored)
+        plan = plan_windows(series, graph, self, split)
         require_windows(plan, series, self, training=False)
-        info = self._describe(series, graph, plan)
+        if trained is not None and plan.partition.partial and not len(plan.train):
+            info = replace(trained, statistics={})
+        else:
+            info = self._describe(series, graph, plan)
         series = with_infos(series, info.covariates)
-        default = (self._trained_on or info).fallback_values(series.nodes)
+        default = (info if trained is None or self._purpose == "relearning" else trained).fallback_values(series.nodes)
         readings = fill_gaps(series.values, self.missing, series.run_start, plan.partition.withheld, default)
         series = replace(series, values=readings.values, notes=(*series.notes, *plan.notes))
+        series = replace(series, warnings=(*series.warnings, *plan.partition.warnings))
         return Prepared(series, graph, readings, plan, info)
 
     def _describe(self, series: Series, graph: Graph, plan: Plan) -> DataInfo:
@@ -301,9 +332,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         mean_, std_, node_mean, node_std = (torch.tensor(each, dtype=torch.float32) for each in statistics)
         attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
         task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
-        inputs = {"days_off": self.days_off, "covariates": describe_covariates(series, plan.partition.train)}
+        covariates = describe_covariates(series, plan.partition.train, renew=self._purpose == "relearning")
+        inputs = {"days_off": self.days_off, "covariates": covariates, "zone": zone_name(series)}
         info = DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
         info = replace(info, offset=None if series.offset is None else torch.from_numpy(series.offset))
         schema = self.schema or Schema.of(series.nodes, series.channels, series.frequency)
         info = replace(info, schema=replace(schema, channels=series.channels))
-        return with_period(info, series, plan.partition)
+        return with_steps(info, series, plan.partition)

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from datamodules.clock import step_seconds
 from datamodules.covariates.covariate import CovariateInfo
 from datamodules.days_off import DaysOff
 from datamodules.schema import Schema
+from datamodules.step_marks import Marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,9 @@ class DataInfo:
         days_off: The weekend and the holidays.
         zone: The time zone whose clock the calendar follows, "" for times without one, or None where it is not known.
         offset: float64 `[node, channel]`, what is subtracted from the readings; see `datamodules.offsets`.
-        learnt_until: The time of the last training step, where it is known.
-        every_row: Whether training took every row up to that time, so that none of them shows the model's errors.
+        learnt: The marks of the steps that the weights learnt from, for each table that they were trained on.
+        held_out: The marks of the validation steps.
+        every_row: Whether training took those too, so that none of them shows the model's errors.
         schema: How the series was read, and so how later tables are.
     """
 
@@ -57,7 +58,8 @@ class DataInfo:
     days_off: DaysOff = field(default_factory=DaysOff)
     covariates: tuple[CovariateInfo, ...] = ()
     zone: str | None = None
-    learnt_until: str | float | None = None
+    learnt: list[Marks] = field(default_factory=lambda: [{}])
+    held_out: Marks = field(default_factory=dict)
     every_row: bool = False
     offset: Tensor | None = None
     schema: Schema | None = None
@@ -89,14 +91,9 @@ class DataInfo:
         known = torch.zeros_like(self.node_mean, dtype=torch.float64) if self.offset is None else self.offset
         return self.for_nodes(known, known.new_full((self.num_channels,), torch.nan), nodes).numpy()
 
-    def is_learnt(self, times: pd.Index) -> np.ndarray:
-        """Which times are not after the last training step. Where one side has no zone, the clocks are compared."""
-        if isinstance(self.learnt_until, str) and isinstance(times, pd.DatetimeIndex):
-            end = pd.Timestamp(self.learnt_until)
-            return np.asarray(times <= end if times.tz and end.tz else times.tz_localize(None) <= end.tz_localize(None))
-        if isinstance(self.learnt_until, float) and not isinstance(times, pd.DatetimeIndex):
-            return np.asarray(times <= self.learnt_until)
-        return np.zeros(len(times), bool)
+    def other_marks(self, other: "DataInfo") -> list[Marks]:
+        """Those of `learnt` that another task does not have."""
+        return [ours for ours in self.learnt if not any(_equal(ours, theirs) for theirs in other.learnt)]
 
     def equals(self, other: "DataInfo", statistics: bool = True) -> bool:
         """Whether both describe the same task and data, with or without regard to the model's own statistics."""
@@ -127,6 +124,8 @@ def _positions(nodes: tuple[str, ...], among: tuple[str, ...]) -> np.ndarray:
 def _equal(first: Any, second: Any) -> bool:
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_equal(first[key], second[key]) for key in first)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_equal, first, second))
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return first is second or torch.equal(first.cpu().nan_to_num(), second.cpu().nan_to_num())
     return type(first) is type(second) and first == second

@@ -1,9 +1,11 @@
 """Windows for forecasting past the end of a series."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
@@ -14,9 +16,10 @@ from datamodules.errors import UserError, some
 from datamodules.freshness import closed_times, old_readings
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
+from datamodules.learnt import learnt_steps, trained_on_just, unrecorded
 from datamodules.needs import Needs
 from datamodules.offsets import blur_of
-from datamodules.origins import with_history
+from datamodules.origins import plan_windows, with_history
 from datamodules.readings import fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
@@ -30,16 +33,18 @@ class Request:
     """Which forecasts are wanted. By default, each step of the horizon from the end of each trajectory.
 
     Attributes:
-        backtest: Forecast from every origin with a full history.
+        backtest: Forecast from every origin with a full history, unless the model has learnt from its targets.
         at: The times to forecast, as distances from the origin, in place of each step of the horizon.
         irregular: Take the rows at their own times, rather than on a regular grid.
         lead_in: How many windows before the last the stages see first. By default what they ask for, up to 200.
+        successor: A later model. A backtest then takes only the origins whose targets that one has learnt from.
     """
 
     backtest: bool = False
     at: str | float | list[str | float] | None = None
     irregular: bool = False
     lead_in: int | None = None
+    successor: DataInfo | None = None
 
     @property
     def distances(self) -> list[str] | None:
@@ -55,7 +60,8 @@ class LatestWindows(Windows):
 
     Attributes:
         steps_wanted: How many of each forecast's steps go into its table.
-        steps_learnt: So many of the series' first steps are no targets: the model's errors there are those of training.
+        left_out: How many origins a backtest lacks, because the model has learnt from their targets.
+        learnt: bool `[time]`, steps that the stages must not adapt to: the errors there are those of training.
     """
 
     def __init__(
@@ -63,7 +69,8 @@ class LatestWindows(Windows):
         *task: Any,
         lead_in: int,
         steps_wanted: int,
-        steps_learnt: int,
+        left_out: int,
+        learnt: np.ndarray,
         history_times: Tensor | None,
         query_times: Tensor | None,
         notes: list[str],
@@ -73,13 +80,14 @@ class LatestWindows(Windows):
         super().__init__(*task, **settings)
         self.lead_in, self.warnings = lead_in, [*warnings, *self.warnings]
         self.notes += tuple(notes)
-        self.steps_wanted, self.steps_learnt = steps_wanted, steps_learnt
+        self.steps_wanted, self.left_out, self.learnt = steps_wanted, left_out, learnt
         self.history_times = self.history_times if history_times is None else history_times
         self.query_times = self.query_times if query_times is None else query_times
 
     def batch(self, origins: np.ndarray) -> Batch:
         batch = super().batch(origins)
-        batch.truth()[1][batch.origin[:, None] + batch.query_times < self.steps_learnt] = False
+        targets = origins[:, None] + self.query_times.ceil().long().numpy()
+        batch.truth()[1][torch.from_numpy(np.pad(self.learnt, (0, self.horizon))[targets])] = False
         return batch
 
 
@@ -113,17 +121,20 @@ def latest_windows(
     default = info.fallback_values(series.nodes)
     readings = fill_gaps(series.values, settings.missing, series.run_start, np.zeros(len(series), bool), default)
 
-    wanted = origins[:: settings.stride] if request.backtest else ends
+    wanted = everywhere = origins[:: settings.stride] if request.backtest else ends
+    learnt = np.zeros(len(series), bool)
+    if needs.learns and (request.backtest or info.every_row):
+        learnt, doubts = _learnt(series, graph, info, settings)
+        warnings += doubts * request.backtest
+    if request.backtest:
+        wanted = wanted[~_has_target_among(learnt, wanted, series, settings.horizon)]
+    left_out = len(everywhere) - len(wanted)
+    if request.successor is not None:
+        wanted = wanted[_has_target_among(learnt_steps(request.successor, series), wanted, series, settings.horizon)]
     lead_in = min(_LONGEST_LEAD_IN, needs.lead_in) if request.lead_in is None else max(0, request.lead_in)
     origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
     notes, stale = old_readings(series, readings)
     warnings += [*stale, *closed_times(series, readings, settings.horizon)]
-    learnt = int(info.is_learnt(series.times).sum()) if info.every_row and series.nodes == info.nodes else 0
-    if request.backtest and learnt > wanted[0] + 1:
-        warnings.append(
-            f"The model learnt from every row up to {info.learnt_until}, so its forecasts of those rows look better "
-            "than real ones. For an honest backtest, use `shiftcast crossval`."
-        )
     if series.dated:
         warnings += settings.days_off.check(extend(series.times[-1:], series.frequency, settings.horizon))
     windows = LatestWindows(
@@ -131,7 +142,8 @@ def latest_windows(
         domains={"wanted": wanted},  # an extra warns of these windows alone
         lead_in=len(origins) - len(wanted),
         steps_wanted=settings.horizon if request.distances is None else len(request.distances),
-        steps_learnt=learnt,
+        left_out=left_out,
+        learnt=learnt & info.every_row,
         history_times=history_times,
         query_times=None if request.distances is None else query_times(request.distances, info),
         notes=notes,
@@ -139,5 +151,22 @@ def latest_windows(
         extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
         days_off=settings.days_off,
     )
-    require_covariates(windows, wanted, settings.horizon, request.backtest)
+    if len(wanted):
+        require_covariates(windows, wanted, settings.horizon, request.backtest)
     return windows
+
+
+def _learnt(series: Series, graph: Graph, info: DataInfo, settings: DataSettings) -> tuple[np.ndarray, list[str]]:
+    """The steps that the weights learnt from, and any doubt. Earlier formats know them only in their own table."""
+    if not info.held_out:
+        with suppress(UserError):
+            own = plan_windows(series, graph, settings).partition
+            if trained_on_just(info, series, own, settings.missing):
+                return own.train, []
+    return learnt_steps(info, series), unrecorded(info)
+
+
+def _has_target_among(steps: np.ndarray, origins: np.ndarray, series: Series, horizon: int) -> np.ndarray:
+    run_start, total = series.run_start, np.append(0, steps.cumsum())
+    run_end = np.searchsorted(run_start, run_start[origins], side="right")
+    return total[np.minimum(origins + horizon + 1, run_end)] > total[origins + 1]

@@ -23,6 +23,7 @@ class Needs:
         lead_in: How many windows should precede the one that `predict` is asked for.
         trained_on: What a model that is built already was built for. The data is then read as that model needs it.
         sampled_nodes: Train on so many nodes at a time, with their neighbours, and not on the whole graph.
+        learns: Whether the model took anything from its training rows, which a backtest then leaves out.
     """
 
     extras: Sequence[Extra] = ()
@@ -31,3 +32,4 @@ class Needs:
     lead_in: int = 0
     trained_on: DataInfo | None = None
     sampled_nodes: int | None = None
+    learns: bool = True

@@ -1,6 +1,6 @@
 """Which windows belong to which domain. A window is named by its origin: the last step of its history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
 from datamodules.settings import DataSettings
-from datamodules.splits.base import SOURCE, Partition
+from datamodules.splits.base import SOURCE, Partition, Split
 from datamodules.splits.chronological import Chronological
 
 
@@ -27,10 +27,10 @@ def with_history(series: Series, history: int) -> np.ndarray:
     return np.flatnonzero(np.arange(len(series)) - series.run_start >= history - 1)
 
 
-def plan_windows(series: Series, graph: Graph, settings: DataSettings) -> Plan:
+def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Split | None = None) -> Plan:
     """Assign each window to the domain of its target steps, and keep the targets out of training histories."""
     history, horizon = settings.history, settings.horizon
-    split, notes = (settings.split or Chronological()).for_windows(series, history, horizon)
+    split, notes = (split or settings.split or Chronological()).for_windows(series, history, horizon)
     partition = split.partition(series, graph, horizon)
     run_start = series.run_start
     origins = with_history(series, history)
@@ -48,11 +48,23 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings) -> Plan:
         members = origins[inside & clean if name == SOURCE else inside]
         on_stride = members[(members - run_start[members]) % settings.stride == 0]
         domains[name] = on_stride if len(on_stride) else members[:1]
-    return Plan(partition, origins[clean & (count(partition.train, 1, horizon) == horizon)], domains, tuple(notes))
+    if partition.partial:
+        domains = {name: members for name, members in domains.items() if len(members)}
+        targets = {name: domain for name, domain in partition.targets.items() if name in domains}
+        partition = replace(partition, validation=partition.validation & (SOURCE in domains), targets=targets)
+    train = origins[clean & (count(partition.train, 1, horizon) == horizon)]
+    return Plan(partition, train, domains, (*notes, *partition.notes))
 
 
 def require_windows(plan: Plan, series: Series, settings: DataSettings, training: bool) -> None:
     """Refuse a plan in which a domain is empty."""
+    if plan.partition.partial and not plan.partition.targets:
+        raise UserError(
+            f"nothing is left to score in its {len(series):,} steps: no window of {settings.history} steps in and "
+            f"{settings.horizon} out has targets that the weights never saw",
+            f"give later rows, with the {settings.history} before them; `shiftcast crossval` scores earlier periods",
+            file=settings.title,
+        )
     parts = {
         f"the domain {name!r}": (plan.domains[name], domain.steps) for name, domain in plan.partition.domains.items()
     }

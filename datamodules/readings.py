@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -73,13 +72,12 @@ def fill_gaps(
     if all(is_observed(values[block], missing).all() for block in blocks(values)):
         return Readings(values, np.broadcast_to(True, values.shape))
     arguments = (values, missing, run_start, withheld, default)
-    if not isinstance(values, np.memmap) or values.filename is None:
+    if not isinstance(values, np.memmap):
         return _fill(Readings(np.empty(values.shape, np.float32), np.empty(values.shape, bool)), *arguments)
 
-    state = Path(values.filename).stat()
-    key = hashlib.sha256(repr((values.filename, state.st_size, state.st_mtime_ns, values.shape, missing)).encode())
-    for part in (run_start, withheld, default):
-        key.update(part.tobytes())
+    key = hashlib.sha256(repr((values.shape, missing)).encode())
+    for part in (run_start, withheld, default, *(values[block] for block in blocks(values))):
+        key.update(np.ascontiguousarray(part).tobytes())
     stem = writable_folder(cache_folder(), "filled") / key.hexdigest()[:24]
     filled, observed = stem.with_suffix(".values.npy"), stem.with_suffix(".observed.npy")
     with Lock(stem.with_suffix(".lock")):

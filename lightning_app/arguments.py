@@ -68,7 +68,9 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     found = Arguments(flags=flags, checkpoint=objects.checkpoint)
     path = flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None)
     if found.checkpoint is None and path:
-        found.checkpoint = read_checkpoint(Path(path))
+        if command == "fit" and Path(path).is_dir():  # a run is resumed from its latest epoch
+            found.flags = flags = [*flags, f"--ckpt_path={(path := str(RunFolder(Path(path)).last))}"]
+        found.checkpoint = read_checkpoint(RunFolder.checkpoint_at(Path(path)))
     start = _init_from(command, flags, contents, path)
     if found.checkpoint is not None:
         first = _restore(found, command, contents, objects, path)
@@ -76,7 +78,7 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
         found.checkpoint = read_checkpoint(start)
         first, found.checkpoint = _restore(found, command, contents, objects, start), None
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
-        raise UserError("predict needs a trained model", "give --ckpt_path <run folder>/checkpoints/best.ckpt")
+        raise UserError("predict needs a trained model", "give --ckpt_path <run folder>")
     else:
         first = _model_defaults(contents, flags, objects)
         chosen = objects.model_class if objects.model is not None else model_class(_model_of(first) or ".")

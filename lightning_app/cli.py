@@ -61,7 +61,9 @@ class ShiftcastCLI(LightningCLI):
                 getattr(self.run, command)()
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint, whose whole config is restored.")
+        parser.add_argument(
+            "--ckpt_path", type=str | None, help="A checkpoint or a run's folder. Its whole config is restored."
+        )
         parser.add_argument("--format", type=int, default=FORMAT, help="In a stored config: its format.")
         parser.add_class_arguments(self.options_class)
 

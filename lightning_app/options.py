@@ -15,8 +15,8 @@ class RunOptions:
     """Stop after this many validations without a lower loss; null never stops early."""
     test_after_fit: bool = True
     """End `fit` by testing its best checkpoint."""
-    refit: bool = False
-    """Also train on every row, with the settings and length that validation chose, into checkpoints/final.ckpt."""
+    refit: bool | None = None
+    """Also learn from every row, into checkpoints/final.ckpt. By default `fit` does where no --data.split is named."""
     init_from: str | None = None
     """A checkpoint or run folder to fine-tune: `fit` takes its settings and weights, and starts a fresh schedule."""
     wandb: bool = False

@@ -1,18 +1,27 @@
 """The steps of `predict` that are the same with and without a Trainer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias, cast
 
+import numpy as np
 from lightning.pytorch import Callback
 
 from callbacks.findings import gather_findings
 from callbacks.forecast_writer import ForecastWriter
 from datamodules.datamodule import NetworkDataModule
+from datamodules.errors import UserError
+from datamodules.latest import LatestWindows
 from datamodules.loaders import InOrder
 from datamodules.outputs import require_no_input
-from datamodules.windows import Windows
 from lightning_app.options import PredictOptions
+from lightning_app.run_folder import RunFolder
+from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
+from models.core.transfer import untrained_copy
 from models.forecaster import Forecaster
+
+Walk: TypeAlias = Callable[[InOrder], None]
 
 
 def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool) -> ForecastWriter | None:
@@ -24,17 +33,71 @@ def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool)
     return ForecastWriter(output, options.plot, options.overwrite) if output or options.plot else None
 
 
-def prediction_loader(
-    model: Forecaster, data: NetworkDataModule, callbacks: Sequence[Callback], options: PredictOptions
-) -> InOrder:
-    """The windows to forecast, checked against what the model can do."""
-    model.attach(data.ask(options.backtest, options.at, options.irregular, options.lead_in), callbacks, "predict")
-    loader = data.predict_dataloader()
-    model.require_network(loader.windows.nodes, loader.windows.graph.index)
-    return loader
+def scored_checkpoint(path: str | Path, checkpoint: Checkpoint) -> Checkpoint | None:
+    """For a run's final checkpoint, the contents of the one that the run's scores come from."""
+    scored = RunFolder.scored_beside(path, checkpoint)
+    return None if scored is None else read_checkpoint(scored)
 
 
-def prediction_remarks(windows: Windows, callbacks: Sequence[Callback]) -> tuple[list[str], list[str]]:
-    """The notes and the warnings of a finished prediction."""
-    findings = gather_findings(callbacks)
-    return [*windows.notes, *findings.notes], [*windows.warnings, *findings.warnings]
+def forecast(
+    model: Forecaster,
+    checkpoint: Checkpoint | None,
+    scored: Checkpoint | None,
+    data: NetworkDataModule,
+    options: PredictOptions,
+    forecaster: Callable[[Forecaster, Checkpoint | None], tuple[Sequence[Callback], Walk]],
+) -> tuple[list[str], list[str]]:
+    """Make the forecasts that the options ask for, and return notes and warnings.
+
+    Args:
+        model: The model, with its weights.
+        checkpoint: Where those come from.
+        scored: The same run's scored checkpoint. A backtest takes it for the rows that the model has learnt from.
+        data: The table to forecast from.
+        options: What to forecast.
+        forecaster: For a model and its checkpoint, gives the callbacks, and what takes them through a loader.
+    """
+    legs = [(model, checkpoint)]
+    if options.backtest and scored is not None and model.needs().learns:
+        restore_weights(earlier := untrained_copy(model), scored, None)
+        legs.insert(0, (earlier.to(model.device).eval(), scored))
+    notes: list[str] = []
+    warnings: list[str] = []
+    passes: list[LatestWindows] = []
+    for own, stored in legs:
+        callbacks, walk = forecaster(own, stored)
+        data.ask(options.backtest, options.at, options.irregular, options.lead_in)
+        data.request = replace(data.request, successor=None if own is model else model.info)
+        own.attach(data, callbacks, "predict")
+        passes.append(windows := cast(LatestWindows, (loader := data.predict_dataloader()).windows))
+        own.require_network(windows.nodes, windows.graph.index)
+        if own is model:
+            notes += _backtest_notes(passes, data.title)
+        if len(windows):
+            walk(loader)
+            findings = gather_findings(callbacks)
+            notes, warnings = (
+                [*notes, *windows.notes, *findings.notes],
+                [*warnings, *windows.warnings, *findings.warnings],
+            )
+    return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+
+
+def _backtest_notes(passes: list[LatestWindows], title: str) -> list[str]:
+    """Which origins were left out, and which go to the scored weights. Refuse where none can be checked."""
+    first = passes[0]
+    run_start = np.append(first.run_start, -1)
+    if first.left_out and not any((run_start[each.origins + 1] == run_start[each.origins]).any() for each in passes):
+        raise UserError(
+            "the model learnt from all these rows, so its forecasts of them would look better than real ones",
+            "give later rows, or the run's folder as --ckpt_path; `shiftcast crossval` scores earlier periods",
+            file=title,
+        )
+    notes = [f"The backtest leaves out {first.left_out:,} origins, whose targets the model learnt from."]
+    notes *= bool(first.left_out)
+    if len(passes) > 1 and len(first):
+        notes.append(
+            f"The run's best.ckpt makes the {len(first):,} forecasts from {first.times[first.origins[0]]} to "
+            f"{first.times[first.origins[-1]]}, since its final weights have learnt from those rows."
+        )
+    return notes

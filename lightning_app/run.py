@@ -14,18 +14,21 @@ from lightning.pytorch.callbacks import EarlyStopping
 from callbacks.checkpoints import BestAndLast
 from callbacks.clock import TrainingClock, clocks
 from callbacks.diagnostics import Diagnostics
-from callbacks.forecast_table import ForecastSink
+from callbacks.forecast_table import ForecastSink, joined
 from callbacks.plots import ForecastPlots
 from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
+from datamodules.learnt import learnt_steps
+from datamodules.loaders import InOrder
 from datamodules.needs import Needs
+from datamodules.splits.base import SOURCE
 from lightning_app import dashboard
 from lightning_app.cycle.continuing import Start, require_update
 from lightning_app.cycle.refit import Refit, what_it_learnt
 from lightning_app.options import PredictOptions, RunOptions
-from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
+from lightning_app.prediction import Walk, forecast, scored_checkpoint, writer_for
 from lightning_app.ranks import Ranks
 from lightning_app.results import publish
 from lightning_app.run_config import StoreConfig, run_config
@@ -41,7 +44,7 @@ from lightning_app.trainer import (
     wrong_flags_explained,
 )
 from lightning_app.voice import Voice
-from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
+from models.core.checkpoint import Checkpoint, info_of, read_checkpoint, restore_weights
 from models.forecaster import Forecaster
 
 
@@ -53,7 +56,7 @@ class Run:
         data: Its data.
         options: The run's own flags.
         trainer_settings: Arguments of the Trainer, over Shiftcast's defaults and the model's.
-        ckpt_path: A checkpoint to resume, test or forecast from.
+        ckpt_path: A checkpoint to resume, test or forecast from, or a run's folder for its final or else its best one.
         checkpoint: That checkpoint's contents, where they have been read already.
         parsed: The config that these objects were built from, if any.
         notes: Sentences to show the user at the start.
@@ -82,7 +85,10 @@ class Run:
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
         self.voice, self.notes = Voice(), list(notes)
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
-        self.open_checkpoint(ckpt_path, checkpoint)
+        to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
+        self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit
+        self.names_run = ckpt_path is not None and Path(ckpt_path).is_dir()
+        self.open_checkpoint(ckpt_path and str(RunFolder.checkpoint_at(Path(ckpt_path))), checkpoint)
 
     @cached_property
     def ranks(self) -> Ranks:
@@ -91,6 +97,10 @@ class Run:
     @property
     def is_rank_zero(self) -> bool:
         return self.ranks.rank == 0
+
+    @property
+    def keeps_checkpoints(self) -> bool:
+        return self.trainer_settings.get("enable_checkpointing") is not False
 
     @property
     def folder(self) -> RunFolder:
@@ -107,16 +117,17 @@ class Run:
     def fit(self) -> Path | None:
         """Train a model on the source domain, then test its best checkpoint."""
         options = self.options
-        start = Start(options.init_from) if options.init_from and (options.refit or self.checkpoint is None) else None
-        spent = self._read_data(start if self.checkpoint is None else None)
+        start = scored_start = Start(options.init_from) if options.init_from else None
+        if start is not None:
+            scored_start, self.data = start.for_scoring(self.data)
+        spent = self._read_data(scored_start if self.checkpoint is None else None)
         if self.checkpoint is not None:
             self._remark(require_update(self, self.checkpoint), [])
-        refit = Refit(self, start) if options.refit else None
+        refit = Refit(self, start) if self.refits else None
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
             self._remark(list(self.data.batch_notes.values()), [])
-        keeps = self.trainer_settings.get("enable_checkpointing") is not False
-        if refit is not None and not keeps:
+        if not (keeps := self.keeps_checkpoints) and refit is not None:
             raise UserError("--refit needs the run's checkpoints", "leave out --trainer.enable_checkpointing false")
         if start and options.run_dir and RunFolder(Path(options.run_dir)).same_as(RunFolder.of_checkpoint(start.path)):
             raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")
@@ -165,8 +176,13 @@ class Run:
     @stoppable
     def validate(self) -> None:
         """Compute a checkpoint's validation loss."""
-        self._read_data()
-        self._require_trained()
+        self.read_for_scoring(needs_source=True)
+        if SOURCE not in self.data.prepared.plan.domains:
+            raise UserError(
+                "none of these rows validated the model, so there is no validation loss",
+                "score them with `shiftcast test`",
+                file=self.data.title,
+            )
         self._make_plan(fits=False)
         with self._started([], take_over := TakeOver(self, fits=False)) as trainer:
             trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.voice.verbose)
@@ -175,45 +191,64 @@ class Run:
     @stoppable
     def test(self) -> None:
         """Score a checkpoint on the source and the targets."""
-        self._read_data()
-        self._require_trained()
+        self.read_for_scoring()
         self._make_plan(fits=False)
-        if self.checkpoint and not _same_split(self.config, self.checkpoint["shiftcast"]["config"]):
-            doubt = "this is not the split of training, so its targets may hold steps that the model learnt from."
-            self._remark([], [doubt])
-        elif self.checkpoint and self.checkpoint.get("refitted"):
-            doubt = (
-                f"this model learnt from every row up to {self.model.info.learnt_until}, so scores on those flatter it."
-            )
-            self._remark([], [doubt])
         with self._started(self._reporters(), take_over := TakeOver(self, fits=False)) as trainer:
             if self.checkpoint is None:  # a checkpoint would hold the source's errors
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
             self._test(self.ckpt_path, {}, take_over)
 
     @stoppable
-    def predict(self, sink: ForecastSink | None = None) -> None:
+    def predict(self, sink: ForecastSink | None = None, scored: Checkpoint | None = None) -> None:
         """Forecast past the end of a series."""
         options = self.options
         assert isinstance(options, PredictOptions)
         self._require_trained()
         writer = writer_for(options, self.data, required=sink is None)
+        sinks = [each for each in (writer, sink) if each]
         self.ranks.agree(lambda: None)
-        with quiet_lightning():
-            self.trainer = trainer = self._make_trainer([each for each in (writer, sink) if each], False, logger=False)
-            self.data.trainer, callbacks = trainer, trainer.callbacks  # type: ignore[attr-defined]
-            for callback in callbacks:
-                if state := (self.checkpoint or {}).get("callbacks", {}).get(callback.state_key):
+
+        def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
+            self.trainer = self.data.trainer = trainer = self._make_trainer(sinks, model, checkpoint, logger=False)
+            for callback in (callbacks := trainer.callbacks):  # type: ignore[attr-defined]
+                if state := (checkpoint or {}).get("callbacks", {}).get(callback.state_key):
                     callback.load_state_dict(state)
-            loader = prediction_loader(self.model, self.data, callbacks, options)
-            trainer.predict(self.model, loader, return_predictions=False)
-        if trainer.is_global_zero:
-            if not sum(trainer.num_predict_batches):
-                raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
-            notes, warnings = prediction_remarks(loader.windows, callbacks)
+
+            def walk(loader: InOrder) -> None:
+                trainer.predict(model, loader, return_predictions=False)
+                if not sum(trainer.num_predict_batches):
+                    raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
+
+            return callbacks, walk
+
+        own = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, ForecastSink)]
+        if scored is None and options.backtest and self.ckpt_path and self.checkpoint:
+            scored = scored_checkpoint(self.ckpt_path, self.checkpoint)
+        with quiet_lightning(), joined([*own, *sinks]):
+            notes, warnings = forecast(self.model, self.checkpoint, scored, self.data, options, forecaster)
+        if self.trainer.is_global_zero:
             self.voice.remarks([*self.notes, *notes], warnings)
             if writer is not None and writer.path is not None:
                 self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+
+    def read_for_scoring(self, needs_source: bool = False) -> None:
+        """Read the data with the domains that the weights never learnt from. Of a run's two, choose those to score."""
+        if self.checkpoint is not None:
+            self.data.split_is_stored = _same_split(self.config, self.checkpoint["shiftcast"]["config"])
+            scored = RunFolder.scored_beside(self.ckpt_path or "", self.checkpoint)
+            if scored and (needs_source or self._final_has_seen_targets(read_checkpoint(scored))):
+                self.notes.append(f"The run's final weights have learnt from these rows, so {scored} is scored.")
+                self.open_checkpoint(str(scored))
+        self.data.prepare_for("scoring")
+        self._read_data()
+        self._require_trained()
+
+    def _final_has_seen_targets(self, scored: Checkpoint) -> bool:
+        """Whether the scored weights can be tested on rows that the final ones cannot, and the user allows that."""
+        self.data.meet(Needs(trained_on=(info := self.model.info)))
+        series = self.data.load()[0]
+        final, best = (learnt_steps(each, series)[info.history :] for each in (info, info_of(scored)))
+        return (final & ~best).sum() >= info.horizon and (self.names_run or (~final).sum() < info.horizon)
 
     def _test(self, ckpt_path: str | None, training: dict[str, float], take_over: TakeOver) -> None:
         self.trainer.test(self.model, datamodule=self.data, ckpt_path=ckpt_path, verbose=False)
@@ -234,7 +269,8 @@ class Run:
         self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
         started = clocks()
         if start is not None:
-            self._remark(start.give_weights(self.model, self.data), start.doubts(self.data))
+            self._remark(start.give_weights(self.model, self.data), [])
+            self.data.prepare_for("training")
         self.model.attach(self.data)
         return clocks() - started
 
@@ -248,7 +284,7 @@ class Run:
         if self.checkpoint is None:
             raise UserError(
                 f"{type(self.model).__name__} is untrained, so its scores would mean nothing",
-                "run `shiftcast fit` first, and give --ckpt_path <run folder>/checkpoints/best.ckpt",
+                "run `shiftcast fit` first, and give --ckpt_path <run folder>",
             )
         if self.checkpoint["global_step"] == 0:
             fix = f"resume with `shiftcast fit --ckpt_path {self.ckpt_path}`"
@@ -270,13 +306,15 @@ class Run:
         self.plan = self.ranks.agree(decide)
         return self.plan
 
-    def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
+    def _make_trainer(
+        self, ours: list[Any], model: Forecaster, checkpoint: Checkpoint | None, fits: bool = False, **overrides: Any
+    ) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))
-        callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
+        callbacks = with_stages(given, self.options, None if fits else checkpoint)
         theirs = {each.state_key for each in given if not isinstance(each, ForecastSink)}
         callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
         if self.options.compile:
-            self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
+            model.forward = torch.compile(model.forward)  # type: ignore[method-assign]
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager
@@ -286,7 +324,12 @@ class Run:
         loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"))
         with quiet_lightning(), ExitStack() as stack:
             self.trainer = self._make_trainer(
-                [*callbacks, take_over], take_over.fits, logger=loggers or False, default_root_dir=folder.path
+                [*callbacks, take_over],
+                self.model,
+                self.checkpoint,
+                take_over.fits,
+                logger=loggers or False,
+                default_root_dir=folder.path,
             )
             if self.is_rank_zero:
                 self.config["data"] |= keep_tables(self.data, folder)

@@ -60,6 +60,13 @@ class RunFolder:
             return path
         return cls(path).final if cls(path).final.exists() else cls(path).best
 
+    @classmethod
+    def scored_beside(cls, path: str | Path, checkpoint: dict[str, Any]) -> Path | None:
+        """For a run's final checkpoint, the run's best one, if it still lies beside it."""
+        folder = cls.of_checkpoint(Path(path))
+        ours = folder is not None and Path(path).name == folder.final.name and checkpoint.get("refitted")
+        return folder.best if folder is not None and ours and folder.best.exists() else None
+
     @property
     def config(self) -> Path:
         return self.path / "config.yaml"

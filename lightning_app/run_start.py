@@ -98,7 +98,7 @@ def plan_fit(run: "Run", held: ExitStack) -> Plan:
     then = (last or {}).get("run", {})
     changed = _changes(run, last, folder.last, inputs) if last else None
     untested = run.options.test_after_fit and not folder.metrics.exists()
-    work_follows = untested or (run.options.refit and not folder.final.exists())
+    work_follows = untested or (run.refits and not folder.final.exists())
     if named:
         same = changed is not None and all(key.startswith(_NOT_OF_TRAINING) for key in changed)
         return plan(record | {"wandb": _wandb_id(then, folder)}, True, trained=same and then["ended"] and work_follows)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args
@@ -14,7 +15,7 @@ import pandas as pd
 import torch
 from lightning.pytorch import Callback
 
-from callbacks.forecast_table import ForecastSink, ForecastTable
+from callbacks.forecast_table import ForecastSink, ForecastTable, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.loaders import InOrder
@@ -22,7 +23,7 @@ from datamodules.tables import TABLES, Table, given_tables
 from lightning_app.isolation import isolated, own_random_state
 from lightning_app.objects import flatten, separate
 from lightning_app.options import PredictOptions, RunOptions
-from lightning_app.prediction import prediction_loader, prediction_remarks, writer_for
+from lightning_app.prediction import Walk, forecast, scored_checkpoint, writer_for
 from lightning_app.run_folder import RunFolder
 from lightning_app.run_stages import stored_options, with_stages
 from lightning_app.shadowing import working_folder_importable
@@ -62,7 +63,9 @@ class TrainedModel:
         self._stages = [(type(stage), stage.init_args) for stage in stages]
         self.checkpoint = Path(checkpoint).absolute()
         self._metrics = _read_metrics(folder or RunFolder.of_checkpoint(self.checkpoint))
-        self._open(read_checkpoint(checkpoint), module or Forecaster, arguments or {})
+        self._open(contents := read_checkpoint(checkpoint), module or Forecaster, arguments or {})
+        scored = scored_checkpoint(checkpoint, contents)  # for a backtest on rows that these weights have learnt from
+        self._scored = scored and {key: scored[key] for key in (*_KEPT, "state_dict") if key in scored}
 
     def _open(self, contents: Checkpoint, model: Forecaster | type[Forecaster], arguments: dict[str, Any]) -> None:
         self._stored = {key: contents[key] for key in _KEPT if key in contents}
@@ -130,11 +133,15 @@ class TrainedModel:
         with isolated() if isinstance(stored.get("dataset"), dict) and "series" not in settings else nullcontext():
             data = NetworkDataModule.restored(stored, self.checkpoint, **settings)  # it may import the user's dataset
         writer = writer_for(options, data, required=False)
-        with self._lock, torch.no_grad():  # a model or a stage may keep state while it forecasts
-            stages = with_stages(self._own_stages(), options, self._stored)
-            loader = prediction_loader(self.module, data, stages, options)
-            _forecast_into([sink, *([writer] if writer else [])], self.module, stages, loader)
-            remarks = prediction_remarks(loader.windows, stages)
+        sinks = [sink, *([writer] if writer else [])]
+
+        def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
+            stages = with_stages(self._own_stages(), options, checkpoint)
+            return stages, partial(_forecast_into, sinks, model, stages)
+
+        # A model or a stage may keep state while it forecasts, and a backtest may build the scored model.
+        with self._lock, torch.no_grad(), joined(sinks), own_random_state() if options.backtest else nullcontext():
+            remarks = forecast(self.module, self._stored, self._scored, data, options, forecaster)
         voice.remarks(*remarks)
 
     def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
@@ -154,7 +161,7 @@ class TrainedModel:
                 )
             run = ShiftcastCLI("predict", flags, execute=False, objects=objects).run
             run.voice = voice
-            run.predict(sink)
+            run.predict(sink, self._scored)
 
     def _own_stages(self) -> list[Stage]:
         """New copies of the stages that the caller gave, which the checkpoint may be unable to rebuild."""
@@ -170,13 +177,14 @@ class TrainedModel:
         return {name: value for name, value in self.module.init_args.items() if name in names}
 
     def __getstate__(self) -> dict[str, Any]:
-        torch.save(self._whole(), content := io.BytesIO())
+        torch.save(self._whole() | {"scored": self._scored}, content := io.BytesIO())
         own = {"checkpoint": self.checkpoint, "metrics": self._metrics, "arguments": self._unrecorded()}
         return own | {"class": type(self.module), "stages": self._stages, "content": content.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.checkpoint, self._metrics, self._stages = state["checkpoint"], state["metrics"], state["stages"]
-        self._open(read_checkpoint(io.BytesIO(state["content"])), state["class"], state["arguments"])
+        self._open(contents := read_checkpoint(io.BytesIO(state["content"])), state["class"], state["arguments"])
+        self._scored = contents.get("scored")
 
     def __repr__(self) -> str:
         info = self.module.info
@@ -188,19 +196,12 @@ def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: Sequenc
     """What `trainer.predict` does, on the model's own device."""
     pipeline = Pipeline(stages, model, loader, "predict")
     for sink in sinks:
-        sink.begin(loader.windows)
-    try:
-        for batch in loader:
-            batch = batch.to(model.device)
-            forecast = pipeline(model.forecast(batch), batch).as_readings(batch)
-            for sink in sinks:
-                sink.add(forecast, batch)
-    except BaseException as error:
+        sink.begin_pass(loader.windows)
+    for batch in loader:
+        batch = batch.to(model.device)
+        made = pipeline(model.forecast(batch), batch).as_readings(batch)
         for sink in sinks:
-            sink.abandon(error)
-        raise
-    for sink in sinks:
-        sink.finish()
+            sink.add(made, batch)
 
 
 def _fits(name: str, value: Any) -> bool:

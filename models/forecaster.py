@@ -113,6 +113,10 @@ class Forecaster(Recorded, ForecasterHooks):
         """Statistics of the training data, taken once `self.info` is set. `build` finds them in `info.statistics`."""
         return {}
 
+    def renewed(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The statistics to fine-tune with, from the weights' own and the new data's, which have the same shapes."""
+        return new
+
     def build(self) -> None:
         """Create the layers for `self.info`."""
 
@@ -188,7 +192,8 @@ class Forecaster(Recorded, ForecasterHooks):
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
         sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
         lead_in = max((each.lead_in for each in callbacks if isinstance(each, Stage)), default=0)
-        return Needs(self.extras(), asked, sampler, lead_in, self.info, self._sampled_nodes)
+        learns = bool(self.info.statistics) or next(self.parameters(), None) is not None
+        return Needs(self.extras(), asked, sampler, lead_in, self.info, self._sampled_nodes, learns)
 
     def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:
         """Build the model for this data, or check that a built model can read it, and declare its needs."""

@@ -156,6 +156,12 @@ class Hybrid(Forecaster):
             found |= Profile.summarise(train, info)
         return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
 
+    def renewed(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What sets the network's size stays. A few new rows do not undo an effect or a kind of day that it knows."""
+        kept = {name: x for name, x in old.items() if name.startswith(("period_", "short", "large", "two_years"))}
+        known = {name: x.maximum(new[name]) for name, x in old.items() if name.startswith(("evidence", "kinds_of_day"))}
+        return new | kept | known
+
     def _named_periods(self) -> dict[str, float]:
         possible = calendar_periods(self.info.frequency)
         if unusable := [name for name in self.periods or () if name not in possible]:

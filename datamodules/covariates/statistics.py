@@ -32,10 +32,28 @@ def value_blocks(covariate: Covariate, series: Series, steps: np.ndarray) -> Ite
     return (aligned.at(steps[first : first + size], steps[-1:]) for first in range(0, len(steps), size))
 
 
-def describe_covariates(series: Series, train: np.ndarray) -> tuple[CovariateInfo, ...]:
-    """Each input's statistics over the series' nodes and the `train` steps (bool `[time]`), or as a model has them."""
-    steps = np.flatnonzero(train)
-    return tuple(_with_values(each.info or _describe(each, series, steps), each, series) for each in inputs_of(series))
+def describe_covariates(series: Series, train: np.ndarray, renew: bool = False) -> tuple[CovariateInfo, ...]:
+    """Each input's statistics over the series' nodes and the `train` steps (bool `[time]`).
+
+    Those that a model has are kept, unless it is to `renew` them.
+    """
+    found = []
+    for each in inputs_of(series):
+        if (info := each.info) is None or renew:
+            info = _renewed(info, _describe(each, series, np.flatnonzero(train)))
+        found.append(_with_values(info, each, series))
+    return tuple(found)
+
+
+def _renewed(old: CovariateInfo | None, new: CovariateInfo) -> CovariateInfo:
+    """New statistics for the same inputs: known categories keep their places, and others follow them."""
+    if old is None:
+        return new
+    if old.categories is None:
+        return replace(old, absent=new.absent, **({"mean": new.mean, "std": new.std} if new.std else {}))  # type: ignore[arg-type]
+    shares = dict(zip(new.categories or (), new.shares, strict=True))
+    categories = tuple(dict.fromkeys((*old.categories, *shares)))[:MOST_CATEGORIES]
+    return replace(old, absent=new.absent, categories=categories, shares=tuple(shares.get(x, 0.0) for x in categories))
 
 
 def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:

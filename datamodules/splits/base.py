@@ -1,7 +1,7 @@
 """What every split returns, and the pieces that splits share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from datamodules.graph import Graph
 from datamodules.series import Series
 from datamodules.stored.arguments import Recorded
 
-SOURCE = "source"
+SOURCE, OVERALL = "source", "overall"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,9 @@ class Partition:
         targets: The target domains by name.
         source_nodes: The nodes that training may see, ascending; None for all.
         keep_history: Whether training windows may have target-domain steps in their history.
+        partial: Whether trained weights have seen some steps, so that a domain may have none and is then left out.
+        notes: What to tell the user about it.
+        warnings: Doubts about it.
     """
 
     train: np.ndarray
@@ -47,6 +50,9 @@ class Partition:
     targets: dict[str, Domain]
     source_nodes: np.ndarray | None = None
     keep_history: bool = False
+    partial: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "targets", {str(name): each for name, each in self.targets.items()})  # such as years
@@ -54,7 +60,15 @@ class Partition:
     @property
     def domains(self) -> dict[str, Domain]:
         """Everything that is scored, the source first."""
-        return {SOURCE: Domain(self.validation, self.source_nodes), **self.targets}
+        source = (
+            {SOURCE: Domain(self.validation, self.source_nodes)} if self.validation.any() or not self.partial else {}
+        )
+        return source | self.targets
+
+    def targets_within(self, steps: np.ndarray) -> dict[str, Domain]:
+        """What is left of the targets among some steps."""
+        left = {name: replace(domain, steps=domain.steps & steps) for name, domain in self.targets.items()}
+        return {name: domain for name, domain in left.items() if domain.steps.any()}
 
     @property
     def withheld(self) -> np.ndarray:
@@ -86,6 +100,11 @@ class Split(Recorded, ABC):
     def refit_steps(self, partition: Partition) -> np.ndarray:
         """bool `[time]`, the steps that `--refit` trains on."""
         return np.ones_like(partition.train)
+
+    def targets_among(self, unseen: np.ndarray, own: Partition, horizon: int) -> dict[str, Domain]:
+        """The targets in another table than that of training, whose partition by this rule is `own`."""
+        whole = {OVERALL: Domain(unseen)} if (unseen & (own.train | own.validation)).any() else {}
+        return own.targets_within(unseen) | whole
 
     def for_trained(self, trained: tuple[str, ...], series: Series) -> "Split":
         """The split to test a model with that was trained on these nodes."""

@@ -5,7 +5,7 @@ import numpy as np
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
-from datamodules.splits.base import Domain, Partition, Split
+from datamodules.splits.base import OVERALL, Domain, Partition, Split
 
 
 class Chronological(Split):
@@ -34,7 +34,7 @@ class Chronological(Split):
             unit = np.searchsorted(series.trajectories.starts, unit, side="right") - 1
         part = np.searchsorted(self._ends(unit[-1] + 1), unit, side="right")
         periods = {f"test{i}": Domain(part == i + 2) for i in range(self.periods)} if self.periods > 1 else {}
-        return Partition(part == 0, part == 1, {**periods, "overall": Domain(part >= 2)})
+        return Partition(part == 0, part == 1, {**periods, OVERALL: Domain(part >= 2)})
 
     def for_windows(self, series: Series, history: int, horizon: int) -> tuple["Chronological", list[str]]:
         steps = len(series)
@@ -50,6 +50,20 @@ class Chronological(Split):
             f"The series is short for {history} steps in and {horizon} out, so the split takes {train} steps for "
             f"training, {validation} for validation and {rest} for testing (periods: {split.periods})."
         ]
+
+    def targets_among(self, unseen: np.ndarray, own: Partition | None, horizon: int) -> dict[str, Domain]:
+        count = min(self.periods, unseen.sum() // horizon)
+        period = (unseen.cumsum() - 1) * count // max(1, unseen.sum())
+        periods = {f"test{i}": Domain(unseen & (period == i)) for i in range(count)} if count > 1 else {}
+        return {**periods, OVERALL: Domain(unseen)}
+
+    def from_step(self, cut: int, steps: int, horizon: int) -> Partition:
+        """The partition that trains on the steps before `cut`, and divides the others in the usual proportion."""
+        after = np.arange(steps) - cut
+        held_out = max(horizon, round((steps - cut) * self.validation / (1 - self.train)))
+        return Partition(
+            after < 0, (after >= 0) & (after < held_out), self.targets_among(after >= held_out, None, horizon)
+        )
 
     def _ends(self, count: int) -> np.ndarray:
         """Where training, validation and each period end, among so many steps or trajectories."""

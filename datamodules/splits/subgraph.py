@@ -45,6 +45,9 @@ class Subgraph(Split):
         split.in_time, notes = self.in_time.for_windows(series, history, horizon)
         return split, notes
 
+    def targets_among(self, unseen: np.ndarray, own: Partition, horizon: int) -> dict[str, Domain]:
+        return {name: replace(domain, steps=unseen) for name, domain in own.targets.items()}
+
     def for_trained(self, trained: tuple[str, ...], series: Series) -> Split:
         return _AfterTraining(list(trained), self.unseen, self.in_time.train, self.in_time.validation)
 

@@ -7,22 +7,29 @@ import numpy as np
 import torch
 
 from datamodules.datamodule import NetworkDataModule
-from datamodules.errors import UserError, some
+from datamodules.errors import UserError
+from datamodules.learnt import learnt_steps, trained_on_just
 from datamodules.needs import Needs
+from datamodules.origins import plan_windows
 from datamodules.series import Series
+from datamodules.splits.base import SOURCE
+from datamodules.splits.unseen import FineTuning
 from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
-from models.core.transfer import start_from
+from models.core.transfer import relearn, start_from
 from models.forecaster import Forecaster
 
 if TYPE_CHECKING:
     from lightning_app.run import Run
 
 
+_ENOUGH_WINDOWS = 8  # of validation, to choose an epoch by
+
+
 class Start:
     """The checkpoint of `--init_from`."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str | Path) -> None:
         self.path = RunFolder.checkpoint_at(Path(path))
         self.checkpoint = read_checkpoint(self.path)
         self.info = info_of(self.checkpoint)
@@ -30,25 +37,44 @@ class Start:
     def give_weights(self, model: Forecaster, data: NetworkDataModule) -> list[str]:
         """Build the model with these weights, and return notes. A model that has none is built anew."""
         if not self.checkpoint["global_step"]:
-            data.meet(Needs(trained_on=self.info))  # for its graph and its zone
-            model.learn_statistics(data.prepared.info, data.train_windows())
+            relearn(model, self.info, data)
             return [f"{self.path} holds no trained weights, so the model is fitted anew with its settings."]
         notes = start_from(model, self.checkpoint, data, self.path)
         return [f"Training starts from the weights of {self.path}, with a fresh schedule.", *notes]
 
     def has_learnt(self, series: Series) -> np.ndarray:
-        """bool `[time]`, the steps that these weights may have learnt from."""
-        related = self.checkpoint["global_step"] > 0 and not set(series.nodes).isdisjoint(self.info.nodes)
-        return self.info.is_learnt(series.times) & related
+        """bool `[time]`, the steps that these weights have learnt from."""
+        return learnt_steps(self.info, series) & (self.checkpoint["global_step"] > 0)
 
-    def doubts(self, data: NetworkDataModule) -> list[str]:
-        learnt, domains = self.has_learnt(data.prepared.series), data.prepared.plan.partition.domains
-        if not (seen := [name for name, each in domains.items() if not each.detail and (each.steps & learnt).any()]):
-            return []
-        return [
-            f"The starting weights learnt from times up to {self.info.learnt_until}. If those are these readings, the "
-            f"scores on {some(seen)} look better than real forecasts would."
-        ]
+    def for_scoring(self, data: NetworkDataModule) -> tuple["Start", NetworkDataModule]:
+        """The weights for the scored model to start from, and the data under a split that holds out no row of theirs.
+
+        Where a run's final weights leave too few rows to score, those are the run's own scored weights.
+        """
+        data.prepare_for("relearning")
+        data.meet(Needs(trained_on=self.info))
+        series, graph = data.load()
+        if not (learnt := self.has_learnt(series)).any():
+            return self, data
+        split = data.split and data.split.for_trained(self.info.nodes, series)
+        if trained_on_just(self.info, series, plan_windows(series, graph, data, split).partition, data.missing):
+            return self, data
+        choices = [(self, learnt, True), (self, learnt, False)]
+        if (scored := RunFolder.scored_beside(self.path, self.checkpoint)) is not None:
+            choices.append((earlier := Start(scored), earlier.has_learnt(series), False))
+
+        def windows(choice: tuple[Start, np.ndarray, bool]) -> int:
+            plan = plan_windows(series, graph, data, FineTuning(split, *choice[1:]))
+            return min(_ENOUGH_WINDOWS, len(plan.domains.get(SOURCE, ()))) * bool(plan.partition.targets)
+
+        if not windows(chosen := max(choices, key=windows)):
+            raise UserError(
+                f"these weights learnt from {learnt.sum():,} of the {len(series):,} steps, which leaves none to "
+                "validate and score on",
+                "give more new rows, or a --data.split that names later periods; or start from the whole run's folder",
+                file=self.path,
+            )
+        return chosen[0], data.with_split(FineTuning(data.named_split, *chosen[1:]))
 
 
 def require_update(run: "Run", checkpoint: Checkpoint) -> list[str]:
@@ -65,7 +91,7 @@ def require_update(run: "Run", checkpoint: Checkpoint) -> list[str]:
     earlier, options = run.earlier, run.options
     if earlier is not None and torch.equal(checkpoint["shiftcast"]["data"]["mean"], run.data.prepared.info.mean):
         unscored = options.test_after_fit and not earlier.metrics.exists()
-        if unscored or (options.refit and not earlier.final.exists()):
+        if unscored or (run.refits and not earlier.final.exists()):
             return ["Training had finished, so this run goes on with what follows it."]
     if not run.model.trainable_parameters:
         raise UserError(

@@ -13,24 +13,22 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from datamodules.datamodule import NetworkDataModule
-from datamodules.days_off import DaysOff
 from datamodules.graph import Graph
 from datamodules.seeds import derive_seed
 from datamodules.series import Series
-from datamodules.splits.base import Partition, Split
-from datamodules.splits.chronological import Chronological
+from datamodules.splits.base import Partition
+from datamodules.splits.unseen import Derived
 from lightning_app.cycle.continuing import Start
 from lightning_app.run_config import StoreConfig
 from lightning_app.run_stages import with_stages
 from lightning_app.trainer import listed, make_trainer
-from models.core.checkpoint import read_checkpoint, restore_weights
+from models.core.checkpoint import info_of, read_checkpoint, restore_weights
 from models.core.stages import Stage
-from models.core.transfer import untrained_copy
+from models.core.transfer import relearn, untrained_copy
 
 if TYPE_CHECKING:
     from lightning_app.run import Run
 
-_FEWEST_WINDOWS = 12  # that the stages learn from, where rows that the starting weights know are left out
 _OVERRIDES: dict[str, Any] = {
     "logger": False,
     "enable_checkpointing": False,
@@ -40,25 +38,14 @@ _OVERRIDES: dict[str, Any] = {
 _OVERRIDES |= dict.fromkeys(("min_epochs", "min_steps", "max_time"))
 
 
-class _EveryRow(Split):
+class _EveryRow(Derived):
     """Trains on all that another split allows. Its validation steps are those which that split never trained on."""
-
-    def __init__(self, split: Split, start: Start | None) -> None:
-        self.split, self.start = split, start
-
-    def with_weekend(self, days_off: DaysOff) -> Split:
-        return _EveryRow(self.split.with_weekend(days_off), self.start)
-
-    def for_windows(self, series: Series, history: int, horizon: int) -> tuple[Split, list[str]]:
-        return _EveryRow(self.split.for_windows(series, history, horizon)[0], self.start), []
 
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         own = self.split.partition(series, graph, horizon)
         steps = self.split.refit_steps(own)
         held_out = steps & np.any([domain.steps for domain in own.domains.values()], axis=0)
-        unseen = held_out & ~self.start.has_learnt(series) if self.start else held_out
         targets = {name: domain for name, domain in own.targets.items() if not (domain.steps & steps).any()}
-        held_out = unseen if unseen.sum() >= horizon + _FEWEST_WINDOWS - 1 else held_out
         return Partition(steps, held_out, targets, own.source_nodes)
 
 
@@ -93,7 +80,7 @@ class Refit:
         unwanted = (Checkpoint, EarlyStopping)
         settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]
         self.settings: dict[str, Any] = deepcopy(settings)
-        self.data = run.data.with_split(_EveryRow(run.data.split or Chronological(), start))
+        self.data = run.data.with_split(_EveryRow(run.data.named_split))
 
     @property
     def spares_targets(self) -> bool:
@@ -106,7 +93,7 @@ class Refit:
             torch.manual_seed(derive_seed("refit"))
             checkpoint = read_checkpoint(best)
             states = self._learn_stages(checkpoint, best)
-            trainer = self._train(checkpoint["global_step"])
+            trainer = self._train(checkpoint, best)
             for stage in _stages(trainer):
                 stage.load_state_dict(states[stage.state_key])
             trainer.save_checkpoint(final, weights_only=False)
@@ -120,12 +107,13 @@ class Refit:
         trainer.validate(model, datamodule=self.data, verbose=False)
         return {stage.state_key: stage.state_dict() for stage in _stages(trainer)}
 
-    def _train(self, best_step: int) -> Trainer:
+    def _train(self, checkpoint: dict[str, Any], best: Path) -> Trainer:
         model, first = self.model, self.run.trainer
         if self.start is not None:
             self.start.give_weights(model, self.data)
-        else:  # the data stays as it was read for the best model, whose graph may be the only copy
-            model.learn_statistics(self.data.prepared.info, self.data.train_windows())
+        else:  # the data is read as it was for the best model, whose graph may be the only copy
+            relearn(model, info_of(checkpoint), self.data)
+        self.data.prepare_for("training")
         model.attach(self.data)
         ours = [StoreConfig(self.run.config), _MarkRefitted()]
         if not model.trainable_parameters:
@@ -134,7 +122,9 @@ class Refit:
             return trainer
         # A schedule that waits for a plateau needs a loss to watch, though that is now one on rows of training.
         watches = any(isinstance(each.scheduler, ReduceLROnPlateau) for each in first.lr_scheduler_configs)
-        trainer = self._trainer([*ours, _SameLength(first, best_step)], **({} if watches else {"limit_val_batches": 0}))
+        trainer = self._trainer(
+            [*ours, _SameLength(first, checkpoint["global_step"])], **({} if watches else {"limit_val_batches": 0})
+        )
         trainer.fit(model, datamodule=self.data)
         return trainer
 

@@ -48,6 +48,7 @@ def draw_timeline(findings: Findings, data: Prepared) -> "Figure":
 
     nodes = slice(None, None, 1 + len(data.series.nodes) // _MOST_NODES)
     level = pd.Series(data.series.values[steps[0] : steps[-1] + 1, nodes, 0].mean(1))
+    level = level if data.series.offset is None else level.astype(float) + data.series.offset[nodes, 0].mean()
     axes[0].plot(times[steps], level.rolling(span, 1, center=True).mean(), color=TRUTH, linewidth=1)
     axes[0].set_ylabel(f"mean {plain(data.series.channels[0])}")
 

@@ -1,6 +1,7 @@
 """How a Forecaster answers a Trainer. No model needs to read this."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Self, cast
 
@@ -13,6 +14,7 @@ from torch.amp import GradScaler
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
+from datamodules.learnt import after_training
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
@@ -94,6 +96,8 @@ class ForecasterHooks(LightningModule):
                 fix = "give the Trainer a NetworkDataModule, or call model.attach(data) first"
                 raise UserError(f"{type(self).__name__} has no layers yet: it builds them for its data", fix)
             return
+        if stage in ("fit", "test"):
+            self._data.prepare_for("scoring" if stage == "test" else "training")
         try:
             self._model.attach(self._data, self._callbacks, self._phase)
         except UserError:
@@ -104,6 +108,10 @@ class ForecasterHooks(LightningModule):
             self._model.require_memory(self._model.info.num_nodes)  # it may have been built before it had a device
 
     # Training
+
+    def on_train_start(self) -> None:
+        if self._data is not None:  # a resumed model may go on with other rows
+            self._model.info = replace(self._model.info, **after_training(self._model.info, self._data.prepared.info))
 
     def on_train_epoch_start(self) -> None:
         if not self._step_measured and isinstance(loader := self.trainer.train_dataloader, Shuffled):

@@ -30,8 +30,8 @@ def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
 
 
 def config_2_to_3(config: Config) -> None:
-    """A run of format 2 refitted only when it was told to."""
-    config.setdefault("refit", False)
+    """Format 2 stored `refit: false` where the user had said nothing."""
+    config["refit"] = config.get("refit") or None
     reset_ignored(config)
 
 
@@ -39,6 +39,7 @@ def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
     """Format 2 has no schema. Its nodes, channels and frequency make one that leaves the rest to each table."""
     data = checkpoint["shiftcast"]["data"]
     data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
+    data["learnt"] = [{"until": data.pop("learnt_until", None)}]
 
 
 _STEPS = {1: (config_1_to_2, checkpoint_1_to_2), 2: (config_2_to_3, checkpoint_2_to_3)}

@@ -17,6 +17,7 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
+from datamodules.learnt import after_training
 from datamodules.needs import Needs
 from datamodules.series import Series
 from datamodules.splits.base import Partition, Split
@@ -33,31 +34,22 @@ def untrained_copy(model: "Forecaster") -> "Forecaster":
     return type(model)(**deepcopy(model.init_args))
 
 
-def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataModule, origin: object) -> list[str]:
-    """Build the model for the data, with the checkpoint's weights and scaling. Return notes for the user."""
-    old = info_of(checkpoint)
-    data.meet(Needs(trained_on=old))
-    new = data.prepared.info
-    info = replace(
-        old,
-        graph=new.graph,
-        attributes=new.attributes,
-        days_off=new.days_off,
-        zone=new.zone,
-        schema=new.schema,
-        offset=new.offset,
-    )
-    info = replace(info, covariates=new.covariates)  # the old scaling, with the new nodes' static values
-    if not old.is_learnt(data.prepared.series.times[data.prepared.plan.partition.train]).all() or new.every_row:
-        info = replace(info, learnt_until=new.learnt_until, every_row=new.every_row)
-    if new.nodes == old.nodes and torch.equal(new.graph.index, old.graph.index):
-        _load(model, checkpoint, info, checkpoint["state_dict"], origin)
-        return []
+def relearn(model: "Forecaster", before: DataInfo, data: NetworkDataModule) -> "Forecaster":
+    """Build a model on data that is read as it was for an earlier one, but whose statistics are its own."""
+    data.prepare_for("relearning")
+    data.meet(Needs(trained_on=before))
+    model.learn_statistics(data.prepared.info, data.train_windows())
+    return model
 
-    nodes = _Members.of(new.nodes, old.nodes, _node_probe(model, old, data))
-    fresh = untrained_copy(model).learn_statistics(new, data.train_windows()).info
-    model.configure(info := _for_nodes(info, fresh, nodes))
-    links = _Members.of(_links(new), _links(old), _link_probe(model))
+
+def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataModule, origin: object) -> list[str]:
+    """Build the model for the data, with the checkpoint's weights and the data's statistics. Return notes."""
+    restore_weights(untrained_copy(model), checkpoint, origin)  # refuses settings that change the layers
+    fresh = relearn(untrained_copy(model), old := info_of(checkpoint), data).info
+    nodes = _Members.of(fresh.nodes, old.nodes, _node_probe(model, old, data))
+    model.configure(info := replace(_renewed(model, old, fresh, nodes), **after_training(old, fresh)))
+    same_links = fresh.nodes == old.nodes and torch.equal(fresh.graph.index, old.graph.index.cpu())
+    links = _Members.of(_links(fresh), _links(old), {} if same_links else _link_probe(model))
 
     weights, unfit = dict(checkpoint["state_dict"]), []
     parameters = dict(model.named_parameters(remove_duplicate=False))
@@ -73,7 +65,8 @@ def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataMod
         else:
             weights[name] = _carry(stored, start, axes)
     _load(model, checkpoint, info, weights, origin)
-    return _notes(old, new, links, unfit)
+    changes = [] if same_links else [_network_change(old, fresh, links)]
+    return changes + [f"The new data changes the shape of the weights {some(unfit)}, which start afresh."] * bool(unfit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +104,11 @@ class _WithoutLastNode(Split):
         return self.narrowed
 
 
-def _for_nodes(info: DataInfo, fresh: DataInfo, nodes: _Members) -> DataInfo:
-    """The weights go with the old statistics. Only new nodes take theirs from the new data."""
-    mean, std = (_carry(getattr(info, name), getattr(fresh, name), {0: nodes}) for name in ("node_mean", "node_std"))
-    statistics = {name: _statistic(name, x, fresh.statistics.get(name), nodes) for name, x in info.statistics.items()}
-    network = replace(info, nodes=fresh.nodes, graph=fresh.graph, attributes=fresh.attributes)
-    return replace(network, node_mean=mean, node_std=std, statistics=statistics)
+def _renewed(model: "Forecaster", old: DataInfo, fresh: DataInfo, nodes: _Members) -> DataInfo:
+    """The new task, with the statistics that the weights' layers were built on."""
+    pairs = {name: _statistic(name, x, fresh.statistics.get(name), nodes) for name, x in old.statistics.items()}
+    before, now = ({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+    return replace(fresh, statistics=model.renewed(before, now))
 
 
 def _node_probe(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> Shapes | None:
@@ -126,9 +118,8 @@ def _node_probe(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> 
     if new.num_nodes == 1 or new.nodes == old.nodes:
         return {}
     kept = np.arange(new.num_nodes) if partition.source_nodes is None else partition.source_nodes
-    smaller = data.with_split(_WithoutLastNode(partition, kept))
-    fresh = (probe := untrained_copy(model)).learn_statistics(smaller.prepared.info, smaller.train_windows()).info
-    probe.configure(_for_nodes(old, fresh, _Members.of(fresh.nodes, old.nodes, None)))
+    fresh = (probe := relearn(untrained_copy(model), old, data.with_split(_WithoutLastNode(partition, kept)))).info
+    probe.configure(_renewed(probe, old, fresh, _Members.of(fresh.nodes, old.nodes, None)))
     return _shapes(probe)
 
 
@@ -164,13 +155,14 @@ def _carry(old: Tensor, new: Tensor, axes: dict[int, _Members]) -> Tensor:
     return old.where(known, new)
 
 
-def _statistic(name: str, old: Tensor, new: Tensor | None, nodes: _Members) -> Tensor:
+def _statistic(name: str, old: Tensor, new: Tensor | None, nodes: _Members) -> tuple[Tensor, Tensor]:
+    """A statistic's old and new values for the new nodes. The old stands in where the new has another form or none."""
     if new is not None and _alike(old, new, axes := nodes.find(name, old, new)):
-        return _carry(old, new, axes)
-    if nodes.before not in old.shape or not old.is_floating_point():
-        return old
-    axis = old.shape.index(nodes.before)  # the new data gave this statistic another form, or none
-    return _carry(old, old.mean(axis, keepdim=True), {axis: nodes})
+        return _carry(old, new, axes), new
+    if nodes.before in old.shape and old.is_floating_point() and nodes.places.tolist() != list(range(nodes.before)):
+        axis = old.shape.index(nodes.before)
+        old = _carry(old, old.mean(axis, keepdim=True), {axis: nodes})
+    return old, old
 
 
 def _load(model: "Forecaster", stored: Checkpoint, info: DataInfo, weights: dict[str, Tensor], origin: object) -> None:
@@ -178,10 +170,9 @@ def _load(model: "Forecaster", stored: Checkpoint, info: DataInfo, weights: dict
     restore_weights(model, {"shiftcast": stored["shiftcast"] | {"data": info.state()}, "state_dict": weights}, origin)
 
 
-def _notes(old: DataInfo, new: DataInfo, links: _Members, unfit: list[str]) -> list[str]:
+def _network_change(old: DataInfo, new: DataInfo, links: _Members) -> str:
     before, now = set(old.nodes), set(new.nodes)
     added, lost = [n for n in new.nodes if n not in before], [n for n in old.nodes if n not in now]
     changes = [f"new nodes {some(added)}"] * bool(added) + [f"lost nodes {some(lost)}"] * bool(lost)
     changes += [f"{int((links.places < 0).sum()):,} new links"] * bool((links.places < 0).any())
-    notes = [f"The network has changed ({'; '.join(changes) or 'lost links'}). What remains keeps its weights."]
-    return notes + [f"The weights {some(unfit)} no longer fit, and start afresh."] * bool(unfit)
+    return f"The network has changed ({'; '.join(changes) or 'lost links'}). What remains keeps its weights."

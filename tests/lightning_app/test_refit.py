@@ -27,8 +27,9 @@ SMALL = [
 
 def test_refit_learns_from_every_row_for_as_many_epochs_and_leaves_the_scores_alone(shiftcast):
     flags = [*write_files(Path()), *SMALL]
-    shiftcast("fit", *flags, "--run_dir=plain")
-    printed = shiftcast("fit", *flags, "--run_dir=a", "--refit")
+    shiftcast("fit", *flags, "--run_dir=plain", "--refit=false")
+    assert not Path("plain/checkpoints/final.ckpt").exists()
+    printed = shiftcast("fit", *flags, "--run_dir=a")
     assert metrics_of("a")["domains"] == metrics_of("plain")["domains"]
     assert "It learnt from 101 of the 168 steps" in printed
     assert "final.ckpt\n  It learnt from all 168 steps, between 2024-01-04 00:00:00 and 2024-01-10 23:00:00." in printed
@@ -58,8 +59,7 @@ def test_the_final_models_intervals_ignore_its_errors_on_rows_that_it_learnt():
     model = api.fit(rows[:400], model=Memoriser, refit=True, test_after_fit=False)
     forecast = model.predict(rows[:400], intervals=0.9)
     assert (forecast["q0.95"] - forecast["q0.05"]).mean() == pytest.approx(2 * 1.645, rel=0.2)
-    with pytest.warns(api.DataWarning, match="look better than real ones"):
-        past = model.predict(rows, intervals=0.9, backtest=True)
+    past = model.predict(rows, intervals=0.9, backtest=True)
     later = past[past.time.isin(rows.index[400:])]
     truth = rows.stack().loc[list(zip(later.time, later.node, strict=True))].to_numpy()
     assert ((later["q0.05"] <= truth) & (truth <= later["q0.95"])).mean() == pytest.approx(0.9, abs=0.03)
@@ -78,10 +78,68 @@ def test_a_resume_without_an_update_is_refused_and_its_fix_trains(shiftcast):
     assert api.load("b").predict().node.tolist() == list(series.nodes)
     assert "would replace" in shiftcast("fit", "--init_from=b", "--run_dir=b", "--overwrite", status=2)
 
-    printed = shiftcast("fit", "--init_from=a", "--model.learning_rate=0", "--run_dir=still")
+    shiftcast("fit", "--init_from=a/checkpoints/best.ckpt", "--model.learning_rate=0", "--run_dir=still")
     torch.testing.assert_close(weights_of("still/checkpoints/best.ckpt"), weights_of("a/checkpoints/best.ckpt"))
-    assert "look better" not in printed
-    assert "scores on 'source', 'test0'" in shiftcast("fit", "--init_from=b", "--run_dir=seen", "--refit=false")
+
+
+def shops(effect, days=300):
+    """Daily sales with a promotion that is known in advance, and whose effect on each day is given."""
+    rng, times = np.random.default_rng(0), pd.date_range("2022-01-01", periods=days, name="time")
+    promotion = (rng.random(days) < 0.3) & (effect(np.arange(days)) != 0)
+    sales = 100 + (promotion * effect(np.arange(days)))[:, None] + rng.normal(0, 5, (days, 5))
+    return pd.DataFrame(sales, times, list("abcde")), pd.Series(promotion, times, name="promotion")
+
+
+BRIEF = {"pictures": False, "monitor": False, "test_after_fit": False, "model.members": 1}
+BRIEF["trainer"] = {"max_steps": 60, "logger": False}
+
+
+def test_a_plain_fit_learns_a_promotion_that_began_in_the_newest_rows():
+    sales, promotion = shops(lambda day: 30 * (day >= 190))
+    day, kind = promotion[:-1].to_numpy().nonzero()[0][-1], promotion.map({True: "sale", False: "plain"})
+    events, future = pd.DataFrame({"promotion": promotion.astype(int), "kind": kind}), {"future": ["promotion", "kind"]}
+    with pytest.warns(api.DataWarning, match="never changes"):
+        model = api.fit(sales[:day], covariates=events, data=future, **BRIEF)
+    forecast = model.predict(monitor=True)
+    assert forecast.forecast.mean() == pytest.approx(130, abs=10)
+    assert [each.categories for each in model.module.info.covariates] == [("plain", "sale"), None]
+    assert forecast.attrs["warnings"] == []
+
+
+def test_fine_tuning_learns_from_the_new_rows_and_scores_none_that_it_has_learnt():
+    sales, promotion = shops(lambda day: np.where(day < 150, 30, -30))
+    data = {"covariates": promotion.astype(int), "data": {"future": ["promotion"]}}
+    api.fit(sales[:150], run_dir="old", **data, **BRIEF)
+    tuned = api.fit(sales[:280], init_from="old", run_dir="new", pictures=False)
+    assert [tuned.metrics["domains"][name]["count"] // 5 for name in ("source", "overall")] == [13, 39]
+    past = tuned.predict(sales, backtest=True, blend=False).groupby("time").forecast.mean()
+    assert past.index[0] == sales.index[150 + 78]
+    assert past[promotion[280:].loc[lambda on: on].index].mean() < 105  # 130 before
+
+
+def test_a_few_new_rows_are_learnt_and_the_scores_come_from_the_runs_scored_weights(shiftcast):
+    series = tiny_series(171)
+    old = replace(series, values=series.values[:168], times=series.times[:168])
+    shiftcast("fit", *write_files(Path("old"), old), *SMALL, "--run_dir=a")
+    printed = shiftcast("fit", "--init_from=a", *write_files(Path("new"), series), "--run_dir=b")
+    assert "starts from the weights of a/checkpoints/best.ckpt" in printed.replace(f"{Path.cwd()}/", "")
+    assert "It learnt from all 171 steps" in printed
+    assert metrics_of("b")["domains"]["overall"]["count"] == 51 * 5
+    Path("a/checkpoints/best.ckpt").unlink()
+    assert "leaves none to validate" in shiftcast("fit", "--init_from=a", "--run_dir=c", status=2)
+
+
+@pytest.mark.parametrize("fine_tunes", [False, True])
+def test_a_ceiling_that_the_newest_rows_have_passed_is_forgotten(fine_tunes):
+    times = pd.date_range("2023-01-02", periods=24 * 20, freq="h")
+    usual = 30 + 140 * np.exp(-(((times.hour.to_numpy() - 13) / 2.5) ** 2))
+    cars = pd.DataFrame(usual[:, None] * np.random.default_rng(0).normal(1, 0.03, (len(times), 3)), times, list("abc"))
+    cars.iloc[: 24 * 12] = cars[: 24 * 12].clip(upper=100)
+    settings = BRIEF | {"data": {"horizon": 6}}
+    start = {"init_from": api.fit(cars[: 24 * 12], refit=False, **settings)} if fine_tunes else {}
+    peak = api.fit(cars[:-14], **start, **settings).predict(intervals=0.9, blend=False).query("step == 4")
+    assert (peak.forecast > 130).all()
+    assert (peak["q0.95"] > peak.forecast).all()
 
 
 def stored(model):
@@ -110,7 +168,10 @@ def test_weights_follow_their_nodes_and_links(model, kept):
     old, data = trained(untrained_copy(model), *before), data_module(*after, horizon=2)
     start_from(new := untrained_copy(model), stored(old), data, None)
     new.eval().attach(data)
-    old.attach(earlier := data_module(*before, horizon=2))
+    weights, pooled = old.state_dict(), {name: x for name, x in new.info.statistics.items() if x.shape == (1,)}
+    old.configure(replace(old.info, mean=new.mean, std=new.std, statistics=old.info.statistics | pooled))  # as renewed
+    old.load_state_dict(weights)
+    old.eval().attach(earlier := data_module(*before, horizon=2))
     theirs = old(earlier.train_windows().sample(4))[:, :, :3]
     torch.testing.assert_close(new(data.train_windows().sample(4))[:, :, kept.index(1) :][:, :, :3], theirs)
 
