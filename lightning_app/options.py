@@ -25,7 +25,7 @@ class RunOptions:
     """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
     intervals: float | None = None
     """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
-    quantiles: list[float] | None = None
+    quantiles: tuple[float, ...] | list[float] | None = None  # the parser takes quadratic time over a list
     """Add conformal quantiles at these levels, such as [0.1,0.5,0.9]. They never cross."""
     monitor: bool = True
     """Report where inputs or errors have left the source's range."""
@@ -35,6 +35,9 @@ class RunOptions:
     """Compile the model's forward pass with torch.compile."""
     extends: str | None = None
     """In a config file: a preset or file whose settings come first."""
+
+    def __post_init__(self) -> None:
+        self.quantiles = None if self.quantiles is None else list(self.quantiles)
 
 
 @dataclass(kw_only=True)

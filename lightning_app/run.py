@@ -45,6 +45,7 @@ from lightning_app.trainer import (
 )
 from lightning_app.voice import Voice
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint, restore_weights
+from models.core.settings import require_usable
 from models.forecaster import Forecaster
 
 
@@ -264,6 +265,7 @@ class Run:
 
     def _read_data(self, start: Start | None = None) -> np.ndarray:
         """Read the data and build the model. Return the time of building, which is all the training of some models."""
+        self._require_usable()
         self.data.meet(Needs(trained_on=start.info if start else self.model.info if self.model.built else None))
         series, graph = self.data.prepared.series, self.data.prepared.graph
         self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
@@ -272,7 +274,14 @@ class Run:
             self._remark(start.give_weights(self.model, self.data), [])
             self.data.prepare_for("training")
         self.model.attach(self.data)
+        self._require_usable()
         return clocks() - started
+
+    def _require_usable(self) -> None:
+        """Refuse settings that are too large or would be ignored. A stored model's are taken as they are."""
+        if self.checkpoint is None:
+            callbacks = with_stages(listed(self.trainer_settings.get("callbacks")), self.options, None)
+            require_usable(self.model, callbacks)
 
     def _remark(self, notes: list[str], doubts: list[str]) -> None:
         if self.is_rank_zero:

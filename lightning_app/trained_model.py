@@ -19,6 +19,7 @@ from callbacks.forecast_table import ForecastSink, ForecastTable, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.loaders import InOrder
+from datamodules.memory import memory_explained
 from datamodules.tables import TABLES, Table, given_tables
 from lightning_app.isolation import isolated, own_random_state
 from lightning_app.objects import flatten, separate
@@ -70,7 +71,7 @@ class TrainedModel:
     def _open(self, contents: Checkpoint, model: Forecaster | type[Forecaster], arguments: dict[str, Any]) -> None:
         self._stored = {key: contents[key] for key in _KEPT if key in contents}
         self._replaced, self._lock = set(arguments), threading.Lock()
-        with own_random_state(), working_folder_importable():
+        with own_random_state(), working_folder_importable(), memory_explained():
             self.module = (
                 rebuild_model(model, contents, self.checkpoint, **arguments) if isinstance(model, type) else model
             )
@@ -140,7 +141,8 @@ class TrainedModel:
             return stages, partial(_forecast_into, sinks, model, stages)
 
         # A model or a stage may keep state while it forecasts, and a backtest may build the scored model.
-        with self._lock, torch.no_grad(), joined(sinks), own_random_state() if options.backtest else nullcontext():
+        seeded = own_random_state() if options.backtest else nullcontext()
+        with self._lock, torch.no_grad(), memory_explained(), joined(sinks), seeded:
             remarks = forecast(self.module, self._stored, self._scored, data, options, forecaster)
         voice.remarks(*remarks)
 

@@ -26,8 +26,9 @@ from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast
 from models.core.lightning_hooks import ForecasterHooks
 from models.core.loss_log import not_finite_fix
-from models.core.memory import every_device, require_room
+from models.core.memory import configure_within_memory, every_device, require_room
 from models.core.optimization import OptimizerFactory, with_schedule
+from models.core.settings import sets_weight_decay
 from models.core.stages import Evaluator, Phase, Stage
 from models.layers.covariate_inputs import as_channels, channel_count
 from models.losses import L1, Loss
@@ -42,7 +43,7 @@ class Forecaster(Recorded, ForecasterHooks):
     Args:
         loss: What training lowers. By default L1.
         learning_rate: The optimiser's rate.
-        weight_decay: The optimiser's weight decay, where not 0.
+        weight_decay: The optimiser's weight decay. A default of 0 leaves the optimiser its own.
         optimizer: An optimiser of torch.optim. By default Adam.
         scheduler: A learning-rate schedule: WarmupCosine, or one of torch.optim's, which step once an epoch.
     """
@@ -55,6 +56,7 @@ class Forecaster(Recorded, ForecasterHooks):
     reads_covariates: bool = False  # `forward` uses them, as `scaled_history` does; otherwise they are refused
     blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
+    fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
     search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
@@ -104,6 +106,10 @@ class Forecaster(Recorded, ForecasterHooks):
     def default_callbacks(self) -> Sequence[Callback]:
         """Callbacks that the model trains with. One of the same class among the Trainer's takes its place."""
         return ()
+
+    def idle_settings(self) -> dict[str, str]:
+        """Arguments that do nothing without another setting, each with the flag that it needs. They are refused."""
+        return {}
 
     def choose_origins(self, train: Windows, shuffled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The origins of the next training batch, given those that shuffling chose."""
@@ -237,7 +243,7 @@ class Forecaster(Recorded, ForecasterHooks):
         self.require_memory(info.num_nodes)
         self.info = info
         try:
-            self.configure(replace(info, statistics=self.summarise(train)))
+            configure_within_memory(self, replace(info, statistics=self.summarise(train)))
         except BaseException:
             del self.info  # so that the model can be built for other data
             raise
@@ -303,7 +309,7 @@ class Forecaster(Recorded, ForecasterHooks):
     def configure_optimizers(self) -> Any:
         trained = {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
         group: dict[str, Any] = {"params": list(trained.values()), "names": list(trained)}
-        if self.weight_decay:
+        if sets_weight_decay(self):
             group["weight_decay"] = self.weight_decay
         optimizer = self._make_optimizer([group], self.learning_rate)
         if self._make_scheduler is None:

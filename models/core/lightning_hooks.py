@@ -25,6 +25,7 @@ from models.core.loss_scale import LossScale, skip_warnings
 from models.core.memory import require_room_for_step
 from models.core.metrics import MaskedMean, Scores, Truth
 from models.core.migrations import migrate_checkpoint
+from models.core.settings import require_usable
 from models.core.stages import Phase, Pipeline, Stage
 from models.training.transform import BatchTransform
 
@@ -98,12 +99,16 @@ class ForecasterHooks(LightningModule):
             return
         if stage in ("fit", "test"):
             self._data.prepare_for("scoring" if stage == "test" else "training")
+        if new := stage == "fit" and not self._model.built:
+            require_usable(self._model, self._callbacks)
         try:
             self._model.attach(self._data, self._callbacks, self._phase)
         except UserError:
             # The latest readings may be too few to build a model from. A checkpoint can still do it, after this hook.
             if self._model.built or self._phase != "predict":
                 raise
+        if new:
+            require_usable(self._model, self._callbacks)
         if stage == "fit":
             self._model.require_memory(self._model.info.num_nodes)  # it may have been built before it had a device
 

@@ -13,7 +13,7 @@ from lightning.pytorch import seed_everything
 from datamodules.stored.arguments import plain
 from lightning_app import catalog
 from lightning_app.cli import ShiftcastCLI
-from models.losses import MSE
+from models.losses import L1, MSE
 from tests.support import metrics_of, on_two_ranks, plain_trainer, tiny_series, write_files
 
 ENTRIES = catalog.subclasses("Forecaster")
@@ -59,7 +59,10 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
 def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_same_forecast(name, tmp_path):
     parsed = ShiftcastCLI("fit", flags_for(name, tmp_path), execute=False)
     kind, data = type(parsed.model), parsed.datamodule
-    model = kind(**parsed.model.init_args | {"loss": MSE(), "learning_rate": 0.0123})  # and the tiny settings
+    changes = {"loss": L1() if kind.fitted_by == (L1,) else MSE()} | (
+        {} if kind.fitted_by else {"learning_rate": 0.0123}
+    )
+    model = kind(**parsed.model.init_args | changes)  # and the tiny settings
     trainer = plain_trainer(max_epochs=1, limit_train_batches=2, limit_val_batches=1, limit_test_batches=1)
     trainer.fit(model, data)
     assert trainer.test(model, data, verbose=False)[0]["test/source/mae"] > 0
