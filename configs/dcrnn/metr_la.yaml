@@ -13,6 +13,7 @@ model:
         gamma: 0.1
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 64

@@ -5,6 +5,7 @@ model:
     weight_decay: 0.0001
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 64

@@ -13,6 +13,7 @@ model:
         gamma: 0.7
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 50

@@ -3,6 +3,7 @@ model:
   class_path: STGNCDE
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 64

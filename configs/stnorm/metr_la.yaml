@@ -9,6 +9,7 @@ model:
     loss: L1
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 8

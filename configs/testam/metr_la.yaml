@@ -15,6 +15,7 @@ model:
         warmup: 0.03
 data:
   dataset: metr-la
+  split: Chronological
   history: 12
   horizon: 12
   batch_size: 16
