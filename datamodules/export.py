@@ -1,11 +1,13 @@
 """Tables on their way out, where a spreadsheet must not take a user's text for a formula."""
 
+import itertools
 from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
+from datamodules.outputs import begins_with, may_replace
 from datamodules.storage import atomic
 
 LONGEST_CSV = 200_000  # rows
@@ -19,14 +21,22 @@ def as_text(value: object) -> object:
 
 
 def write_table(table: pd.DataFrame, stem: Path, always_csv: bool = False) -> str:
-    """Write a table as CSV or, if it is long, as Parquet, which is far smaller and quicker. Return the file's name."""
+    """Write a table as CSV or, if it is long, as Parquet, which is far smaller and quicker. Return the file's name.
+
+    Where a file of that name holds other columns, it is kept, and the table gets a number after its name.
+    """
     if len(table) > LONGEST_CSV and not always_csv:
         # Parquet refuses a column of mixed types.
-        with suppress(pa.ArrowException), atomic(path := stem.with_name(f"{stem.name}.parquet")) as scratch:
+        with suppress(pa.ArrowException), atomic(path := _free_path(table, stem, "parquet")) as scratch:
             table.to_parquet(scratch, index=False, compression="zstd")
             return path.name
-    write_csv(table, path := stem.with_name(f"{stem.name}.csv"))
+    write_csv(table, path := _free_path(table, stem, "csv"))
     return path.name
+
+
+def _free_path(table: pd.DataFrame, stem: Path, suffix: str) -> Path:
+    paths = (stem.with_name(f"{stem.name}{f'-{number}' * (number > 1)}.{suffix}") for number in itertools.count(1))
+    return next(path for path in paths if may_replace(path, begins_with(*map(str, table.columns[:3]))))
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

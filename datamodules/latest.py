@@ -151,8 +151,7 @@ def latest_windows(
         extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
         days_off=settings.days_off,
     )
-    if len(wanted):
-        require_covariates(windows, wanted, settings.horizon, request.backtest)
+    require_covariates(windows, wanted, settings.horizon, request.backtest)
     return windows
 
 

@@ -18,13 +18,17 @@ def require_no_input(output: Path, inputs: Iterable[str | Path], flag: str) -> N
             raise UserError(f"{cause} ({given})", f"choose another {flag}", file=output)
 
 
+def may_replace(output: Path, is_of_kind: Callable[[Path], bool]) -> bool:
+    """Whether a file is absent, empty, or of the output's kind."""
+    try:
+        return not output.exists() or not output.stat().st_size or is_of_kind(output)
+    except (OSError, ValueError):  # unreadable, or not what its name says
+        return False
+
+
 def require_kind(output: Path, kind: str, is_of_kind: Callable[[Path], bool], flag: str) -> None:
     """Refuse to replace a file that holds something other than an earlier `kind`, such as a forecast."""
-    try:
-        ours = not output.exists() or not output.stat().st_size or is_of_kind(output)
-    except (OSError, ValueError):  # unreadable, or not what its name says
-        ours = False
-    if not ours:
+    if not may_replace(output, is_of_kind):
         raise UserError(
             f"holds no earlier {kind}, so it is kept", f"choose another {flag}, or add --overwrite", file=output
         )

@@ -33,12 +33,14 @@ class SeasonTotals(Extra):
         month: A season starts on the first day of this month.
         past_year: Also give `year_total`: the cases of the year that ends at the origin, from the mean of its
             readings. It is 0 where the series does not reach so far back, or most of the year is missing.
+        known_since: When the readings of training began. A table that leaves out some of its last season's readings
+            from after that time is refused, since they can be had.
     """
 
-    def __init__(self, month: int = 8, past_year: bool = False) -> None:
+    def __init__(self, month: int = 8, past_year: bool = False, known_since: pd.Timestamp | None = None) -> None:
         if not 1 <= month <= 12:
             raise UserError(f"a season cannot start in month {month}", "give a month from 1 to 12")
-        self.month, self.past_year = month, past_year
+        self.month, self.past_year, self.known_since = month, past_year, known_since
 
     def bind(self, windows: Windows) -> Gather:
         year = max(1, round(steps_per_year(windows.frequency)))
@@ -51,11 +53,15 @@ class SeasonTotals(Extra):
         step = pd.Timedelta(seconds=step_seconds(windows.frequency) or 0)
         for first in np.intersect1d(wanted - age[wanted], windows.run_start):
             if times[first] - step >= (start := pd.Timestamp(season[first], self.month, 1)):
-                windows.warnings.append(
+                cause = (
                     f"The readings begin on {times[first]:%Y-%m-%d}, and their epidemic season began on "
                     f"{start:%Y-%m-%d}. The cases in between count as 0, which leaves too many people susceptible "
-                    f"and raises that season's forecasts. Give the readings since {start:%Y-%m-%d}."
+                    "and raises that season's forecasts"
                 )
+                trimmed = self.known_since is not None and self.known_since <= times[first] - step
+                if trimmed and "wanted" in windows.domains and season[wanted[-1]] == season[first]:
+                    raise UserError(cause, f"Give the readings since {start:%Y-%m-%d}")
+                windows.warnings.append(f"{cause}. Give the readings since {start:%Y-%m-%d}.")
                 break
         season_total = _season_total(windows, age)
         if not self.past_year:

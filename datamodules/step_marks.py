@@ -56,6 +56,11 @@ def marked_steps(marks: Marks, series: Series) -> np.ndarray:
     return (opened - closed).cumsum()[:-1] > 0
 
 
+def first_time(marks: Marks) -> pd.Timestamp | None:
+    """The local time of the first of some dated steps, where the marks hold it."""
+    return pd.Timestamp(int(marks["firsts"][0]), unit="us") if len(marks.get("firsts", ())) else None
+
+
 def last_time(series: Series, steps: np.ndarray) -> str | float | None:
     """The time of the last of some steps. Trajectories share no one clock, and have none."""
     if series.trajectories is not None or not steps.any():

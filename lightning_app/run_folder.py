@@ -100,6 +100,15 @@ class RunFolder:
         return self.path / "tables"
 
     @property
+    def own_tables(self) -> list[Path]:
+        """The tables that the folder's finished run wrote."""
+        try:
+            names = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
+        except (OSError, ValueError, KeyError):
+            names = []
+        return [self.tables / Path(name).name for name in names]
+
+    @property
     def curves(self) -> list[Path]:
         return list(self.path.glob("tensorboard/events.out.tfevents.*"))
 
@@ -154,13 +163,13 @@ class RunFolder:
                 f"resume with `shiftcast fit --ckpt_path {self.last}`, choose another --run_dir, or add --overwrite",
                 file=self.path,
             )
-        files = (self.config, self.report, self.last, self.final, *self.tables.glob("*"))
+        files = (self.config, self.report, self.last, self.final)
         if not (overwrite or self._has_our_config()) and (theirs := [file for file in files if file.exists()]):
-            raise UserError("a run may replace this file", "choose another --run_dir", file=theirs[0])
+            raise UserError("a run would replace this file", "choose another --run_dir", file=theirs[0])
 
     def require_apart_from(self, inputs: Sequence[str]) -> None:
         """Refuse a folder in which a run would replace one of its inputs, whatever --overwrite says."""
-        for file in (self.config, self.report, self.metrics, *self.tables.glob("*")):
+        for file in (self.config, self.report, self.metrics, *self.own_tables):
             require_no_input(file, inputs, "--run_dir")
 
     def write_config(self, config: dict[str, Any]) -> None:
@@ -171,12 +180,7 @@ class RunFolder:
 
     def unfinish(self, keep_final: bool = False) -> None:
         """Remove what follows training: the scores, the report, the final model and the tables of metrics.json."""
-        try:
-            names = json.loads(self.metrics.read_text(encoding="utf-8"))["tables"]
-        except (OSError, ValueError, KeyError):
-            names = []
-        tables = [self.tables / Path(name).name for name in names]
-        self.remove(*([] if keep_final else [self.final]), self.metrics, self.report, *tables)
+        self.remove(*([] if keep_final else [self.final]), self.metrics, self.report, *self.own_tables)
 
     def clear(self, others: Sequence[Path] | None = None) -> None:
         """Remove an earlier run's results and checkpoints, and its `others`: by default all curves."""

@@ -120,9 +120,14 @@ def _require_future(windows: Windows, covariate: Covariate, origins: np.ndarray,
 
 def _end_where_known(windows: Windows, covariate: Covariate, steps: int) -> None:
     origins, future = windows.origins, covariate.kind == "future"
+    if not len(origins):
+        return
     offset, size = np.array([steps * future]), 1 + len(origins) * len(windows.nodes) // _BLOCK_CELLS
     parts = (windows.covariates.read(covariate.name, part, offset) for part in np.array_split(origins, size))
     known = np.concatenate([~np.isnan(values).all((1, 2)) for values in parts])
+    if future and not known.any() and getattr(windows, "left_out", 0):  # it ended among the rows of training
+        windows.origins = origins[:0]
+        return
     if not known.any():
         _require_history(windows, covariate, origins[-1:])
     if future and not known.any():

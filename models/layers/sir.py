@@ -8,6 +8,7 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.season_totals import SEASON_TOTAL, YEAR_TOTAL, SeasonTotals, steps_per_year
+from datamodules.step_marks import first_time
 from datamodules.windows import Windows
 from models.layers.annual_cases import annual_cases
 
@@ -45,7 +46,8 @@ class NetworkSIR(nn.Module):
         if not 0 < susceptible_share <= 1:
             raise UserError(f"the susceptible share is {susceptible_share}", "give a value above 0 and at most 1")
         self.susceptible_share = susceptible_share
-        self.season_totals = SeasonTotals(season_start, recent_population and "population" not in info.attributes)
+        past_year = recent_population and "population" not in info.attributes
+        self.season_totals = SeasonTotals(season_start, past_year, first_time(info.learnt[0]))
         nodes, channels = info.num_nodes, info.num_channels
         low, high = info.graph.index.sort(dim=0).values
         borders, home = (low * nodes + high).unique(), torch.arange(nodes)

@@ -18,7 +18,12 @@ from tests.support import COMMAND, write_files
 def rdgcn_epoch(folder):
     """`shiftcast fit` with its checkpoints, logs and progress bar, against a loop that only trains and validates."""
     prepared = road_data(steps=1800).prepared
-    flags = ["--model=RDGCN", *write_files(folder, prepared.series, prepared.graph), f"--run_dir={folder / 'run'}"]
+    flags = [
+        "--model=RDGCN",
+        "--refit=false",
+        *write_files(folder, prepared.series, prepared.graph),
+        f"--run_dir={folder / 'run'}",
+    ]
     cli = ShiftcastCLI("fit", [*flags, "--trainer.max_epochs=30", "--patience=null", "--test_after_fit=false"], False)
     cli.run.trainer_settings["callbacks"] = [clock := EpochClock()]
     with contextlib.redirect_stdout(io.StringIO()):

@@ -76,7 +76,7 @@ def fit(scratch, nodes, *flags):
         apart(simulate_counts, folder, nodes)
     files = [f"--data.series={folder}/simulated.npy", f"--data.edges={folder}/edges.csv"]
     dates, run = ["--data.start=2024-01-01", "--data.frequency=1D"], Path(tempfile.mkdtemp(dir=folder))
-    return shiftcast("fit", *files, *dates, *flags, f"--run_dir={run}"), run
+    return shiftcast("fit", *files, *dates, *flags, "--refit=false", f"--run_dir={run}"), run
 
 
 def default_rows(scratch, sizes, costs):
@@ -113,7 +113,14 @@ def capped_row(scratch):
     data = [f"--data.series={series}", "--data.grid=100x100", "--data.start=2024-01-01", "--data.frequency=5min"]
     costs = [
         shiftcast(
-            "fit", "--model=RDGCN", *data, "--data.stride=100", "--trainer.max_steps=50", f"--run_dir={run}", cap=CAP
+            "fit",
+            "--model=RDGCN",
+            *data,
+            "--data.stride=100",
+            "--trainer.max_steps=50",
+            "--refit=false",
+            f"--run_dir={run}",
+            cap=CAP,
         ),
         shiftcast("predict", f"--ckpt_path={run}/checkpoints/best.ckpt", "--backtest", f"--output={forecast}", cap=CAP),
     ]

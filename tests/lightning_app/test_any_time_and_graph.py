@@ -73,8 +73,8 @@ def test_a_checkpoint_is_tested_and_used_on_another_graph(shiftcast, predict, tr
     files = write_files(tmp_path, other)
     shiftcast("test", f"--ckpt_path={trained}/run/checkpoints/best.ckpt", *files, "--run_dir=other")
     domains = metrics_of("other")["domains"]
-    assert list(domains) == ["source", "unseen_graph"]
-    assert domains["unseen_graph"]["count"] == 32 * 3 * 7
+    assert list(domains) == ["unseen_graph"]
+    assert domains["unseen_graph"]["count"] == (168 - 12 - 2) * 3 * 7
     assert tuple(predict(*files).node.unique()) == other.nodes
     assert "--data.edges" in predict(files[0], status=2)
 

@@ -40,7 +40,7 @@ def trained(tmp_path_factory):
 def test_the_command_and_every_way_of_naming_a_model_give_the_same_weights(shiftcast, tmp_path):
     files = write_files(tmp_path)
     shiftcast("fit", *files, "--trainer.max_epochs=1", "--test_after_fit=false", "--seed_everything=3", "--run_dir=c")
-    expected = weights_of("c/checkpoints/best.ckpt")
+    expected = weights_of("c/checkpoints/final.ckpt")
     tables = pd.read_csv("series.csv"), pd.read_csv("edges.csv")
     for model in ("Hybrid", "models.hybrid.Hybrid", sc.Hybrid, sc.Hybrid()):
         fitted = sc.fit(*tables, model=model, seed_everything=3, test_after_fit=False, **QUICK)
@@ -95,7 +95,7 @@ def test_threads_get_the_forecasts_that_one_thread_does(trained):
 def test_a_pickle_and_a_copied_checkpoint_outlive_their_run(trained):
     shutil.copytree(trained.checkpoint.parent.parent, "run")
     blob = pickle.dumps(sc.load("run"))
-    shutil.copy("run/checkpoints/best.ckpt", "kept.ckpt")
+    shutil.copy("run/checkpoints/final.ckpt", "kept.ckpt")
     shutil.rmtree("run")
     expected = trained.predict(readings(), intervals=0.9)
     for model in (pickle.loads(blob), sc.load("kept.ckpt")):

@@ -102,7 +102,7 @@ def test_future_values_may_come_from_a_file_from_blank_rows_or_from_both(run, sh
     ahead = TOWN.assign(rain=TOWN.rain[:STEPS], noise=TOWN.noise[:STEPS])
     pd.testing.assert_frame_equal(model.predict(SALES, covariates=[TOWN[:STEPS], ahead.iloc[STEPS:, :2]]), expected)
     ahead.join(SALES).to_csv("latest.csv")
-    flags = [f"--ckpt_path={run}/checkpoints/best.ckpt", "--data.series=latest.csv", "--data.static=null"]
+    flags = [f"--ckpt_path={run}", "--data.series=latest.csv", "--data.static=null"]
     said = shiftcast("predict", *flags, "--data.covariates=null")
     assert "2 steps at the end have no reading" in said
     np.testing.assert_allclose(pd.read_csv("forecast.csv").forecast, expected.forecast, rtol=1e-6)

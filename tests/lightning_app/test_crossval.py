@@ -58,7 +58,7 @@ def test_no_fold_reads_past_its_cut_or_learns_before_its_window():
         first, second = (torch.load(f"{run}/folds/1/checkpoints/{name}.ckpt") for run in "ab")
         torch.testing.assert_close(first["state_dict"], second["state_dict"], atol=0, rtol=0)
         assert torch.equal(first["shiftcast"]["data"]["node_mean"], second["shiftcast"]["data"]["node_mean"])
-    assert first["shiftcast"]["data"]["learnt_until"] == str(ROWS.index[139])
+    assert first["shiftcast"]["data"]["learnt"][0]["until"] == str(ROWS.index[139])
     assert float(first["shiftcast"]["data"]["mean"]) == pytest.approx(ROWS[80:140].mean().mean())
 
 

@@ -70,7 +70,7 @@ def test_the_guide_leads_from_two_files_to_a_forecast(shiftcast, tmp_path, capsy
     forecast = pd.read_csv("forecast.csv")
     assert ",".join(forecast) + "\n" in blocks("your-data.md", "text")
     assert (len(forecast), forecast.time.max()) == (9, "2024-01-11 02:00:00")
-    assert (metrics_of("runs/mine")["model"], pd.read_parquet("past.parquet").origin.nunique()) == ("Hybrid", 157)
+    assert (metrics_of("runs/mine")["model"], pd.read_parquet("past.parquet").origin.nunique()) == ("Hybrid", 168 - 100)
     exec(blocks("your-data.md", "python")[0], names := {})
     assert list(names["forecast"]) == list(forecast)
 

@@ -57,7 +57,7 @@ def test_kills_at_random_moments_leave_whole_checkpoints_that_resume_exactly(shi
         assert all(read_checkpoint(path)["state_dict"] for path in (LAST, *LAST.parent.glob("best.ckpt")))
     shiftcast("fit", f"--ckpt_path={LAST}")
     assert_same_checkpoints("run", "unbroken")
-    assert {path.name for path in LAST.parent.iterdir()} == {"best.ckpt", "last.ckpt"}
+    assert {path.name for path in LAST.parent.iterdir()} == {"best.ckpt", "last.ckpt", "final.ckpt"}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

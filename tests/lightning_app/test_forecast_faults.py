@@ -90,7 +90,7 @@ def test_any_quantiles_come_in_order_and_never_cross(seasonal, shiftcast):
     assert list(forecast)[6:] == ["q0.01", "q0.3", "q0.31", "q0.5", "q0.975"]
     assert (np.diff(forecast.iloc[:, 6:]) >= 0).all()
     assert forecast["q0.5"].equals(forecast.forecast)
-    truth = rows.to_numpy()[12:-3]
+    truth = rows[forecast.time[0] :].to_numpy()[:-3]
     below = (truth.ravel() < forecast.query("step == 1")["q0.3"].to_numpy()[: truth.size]).mean()
     assert below == pytest.approx(0.3, abs=0.07)
     with pytest.raises(UserError, match="between 0 and 1"):

@@ -116,6 +116,7 @@ def test_a_full_disk_loses_no_checkpoint(shiftcast, checkpoint, monkeypatch):
         path.write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    checkpoint.with_name("final.ckpt").unlink()  # training on makes it stale
     before = {path: path.read_bytes() for path in checkpoint.parent.iterdir()}
     monkeypatch.setattr(Path, "write_bytes", fill_up)
     assert "No space left" in shiftcast("fit", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2", status=2)

@@ -49,7 +49,7 @@ def test_a_checkpoint_and_the_latest_rows_give_the_next_steps(shiftcast, latest)
 
 
 def test_unsuitable_readings_are_refused_and_the_earlier_forecast_stays(shiftcast, latest):
-    Path("forecast.csv").write_text("earlier")
+    Path("forecast.csv").write_text(earlier := "origin,time,node,channel,step,forecast\n")
     cases = {
         "does not know ('new')": latest.assign(new=1.0),
         "lacks the nodes 'a b'": latest.drop(columns="a b"),
@@ -61,7 +61,7 @@ def test_unsuitable_readings_are_refused_and_the_earlier_forecast_stays(shiftcas
         assert words in shiftcast(*PREDICT, status=2)
     assert "input file" in shiftcast(*PREDICT, "--output=latest.csv", status=2)
     assert ".parquet" in shiftcast(*PREDICT, "--output=forecast.txt", status=2)
-    assert Path("forecast.csv").read_text() == "earlier"
+    assert Path("forecast.csv").read_text() == earlier
 
 
 def test_the_order_of_columns_and_links_changes_no_forecast(shiftcast, tmp_path):

@@ -75,8 +75,8 @@ def test_explain_python_and_a_run_folder_keep_readings_too(run, predict, shiftca
 
     Path("tables").mkdir()
     shutil.copy("latest.csv", own := Path("tables/errors_by_window.csv"))
-    assert "may replace" in shiftcast("fit", *QUICK, "--data.series=latest.csv", "--run_dir=.", status=2)
-    assert "input" in shiftcast("fit", *QUICK, f"--data.series={own}", "--run_dir=.", "--overwrite", status=2)
+    shiftcast("fit", *QUICK, f"--data.series={own}", "--run_dir=.")
+    assert "errors_by_window-2.csv" in metrics_of(".")["tables"]
     assert own.read_bytes() == before
 
 

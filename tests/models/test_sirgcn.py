@@ -142,15 +142,13 @@ def test_a_users_table_is_fitted_tabulated_and_forecast(shiftcast, tmp_path):
     np.testing.assert_allclose(rates.susceptible_at_season_start, 0.1 * POPULATION)
     np.testing.assert_allclose(travel.groupby("from").share.sum()[rates.node], 1, rtol=1e-5)
 
-    def predict(weeks):
+    def predict(weeks, status=0):
         pd.read_csv("series.csv").tail(weeks).to_csv("latest.csv", index=False)
         flags = ["--ckpt_path=run/checkpoints/best.ckpt", "--data.series=latest.csv", f"--output={weeks}.csv"]
-        return " ".join(shiftcast("predict", *flags).split()), pd.read_csv(f"{weeks}.csv").forecast
+        return " ".join(shiftcast("predict", *flags, status=status).split())
 
-    (said, enough), (warned, short) = predict(10), predict(2)
-    assert "season began" not in said
-    assert "season began on 2018-08-01" in warned
-    assert (short > enough).all()
+    assert "season began" not in predict(10)
+    assert "Give the readings since 2018-08-01" in predict(2, status=2)
 
 
 @pytest.mark.realdata
