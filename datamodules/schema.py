@@ -99,8 +99,8 @@ class Schema:
         nodes: The nodes that were read. They are readings in any later table, as are the `channels`.
         left_out: The nodes, and in `left_out_channels` the channels, that are totals or that a flag ignores.
         codes: For each channel, the numbers that stand for no reading.
-        genuine: For each channel, the readings that look like codes, such as 999 among thousands. -1 stands for all
-            negative readings.
+        genuine: For each channel, the usual codes, such as 999, that its readings reach. -1 stands for any negative
+            number. None of them is taken for a code later.
     """
 
     layout: Layout = Layout()

@@ -34,9 +34,7 @@ def infer_codes(
         for code in dict.fromkeys(float(str(code)) for code in found):
             if code not in (*known, *real, flags.missing):
                 known = (*known, _announced(source, code, values, flags))
-        reached = [code for code in _LIKE_CODES if np.any(low <= code) and np.any(high >= code) and code not in known]
-        negative = np.any((low < 0) & ~np.isin(low, np.array([*known, flags.missing or 0], low.dtype)))
-        real = tuple(sorted({*real, *(code for code in reached if code in values), *[-1.0] * bool(negative)}))
+        real = tuple(sorted({*real, *_reached(values, np.append(low, high), (*known, flags.missing or 0))}))
         codes |= {name: known} if known else {}
         genuine |= {name: real} if real else {}
     return codes, genuine
@@ -53,6 +51,14 @@ def _extremes(source: Source, series: Series) -> tuple[np.ndarray, np.ndarray]:
     if empty.any():
         source.note(f"Nodes with no readings at all: {some(np.array(series.nodes)[empty])}.")
     return lowest, highest
+
+
+def _reached(values: np.ndarray, ends: np.ndarray, codes: tuple[float, ...]) -> list[float]:
+    """The numbers like codes that the readings reach. `ends` are the nodes' lowest and highest values."""
+    readings = ends[~np.isin(ends, np.array(codes, ends.dtype))]
+    found = [number for number in _LIKE_CODES if number not in codes and (ends / number >= 1).any()]
+    found = [number for number in found if (readings / number >= 1).any() or number in values]
+    return found + [-1.0] * bool((readings < 0).any())
 
 
 def _announced(source: Source, code: float, values: np.ndarray, flags: SeriesOptions) -> float:

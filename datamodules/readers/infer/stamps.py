@@ -87,7 +87,9 @@ def _numeric_format(source: Source, numbers: np.ndarray, name: str, flags: Serie
         form = "%Y" if re.fullmatch(names.PARTS["year"], name) and 1800 <= middle < 2100 else None
     form = form or next((form for form, unit in UNIX.items() if 3e14 < middle * unit < 4.2e15), None)  # 1979 to 2103
     if form is None and 25569 <= middle < 73051 and numbers.min() > 10000:  # from 1970 to 2099
-        if re.search(names.DATED, name) or (dated and flags.start is None):
+        each_day = 1 / np.median(np.diff(np.unique(numbers), append=np.inf)[:500].clip(max=1))
+        clocked = np.isclose(each_day, (24, 48, 96, 144, 288, 1440), rtol=0.01).any()  # no plain step is 1/24
+        if re.search(names.DATED, name) or clocked or (dated and flags.start is None):
             form = "excel"
         elif flags.start is None:
             cause = f"Times such as {numbers[0]:.15g} could be a spreadsheet's dates or plain numbers."
