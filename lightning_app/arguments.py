@@ -25,6 +25,7 @@ from lightning_app.job import job_shape
 from lightning_app.objects import Objects
 from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, require_recorded
+from models.core.defaults import LENGTHS
 from models.core.ignored import for_another_model
 from models.core.migrations import migrate_config, stored_format
 from models.forecaster import Forecaster
@@ -154,8 +155,10 @@ def _model_of(config: dict[str, Any]) -> str | None:
 
 def _model_defaults(configs: list[dict[str, Any]], flags: list[str], objects: Objects) -> dict[str, Any]:
     """The chosen model with its `run_defaults`. A stored config is complete, and takes none for its own model."""
+    lengths = {name: value for each in configs for name, value in _section(each, "trainer").items() if name in LENGTHS}
+    lengths |= {name: value for name in LENGTHS if (value := flag_value(flags, f"--trainer.{name}"))}
     if objects.model is not None:
-        return objects.model_class.run_defaults.config()
+        return objects.model_class.run_defaults.config(lengths)
     flag = flag_value(flags, "--model") or flag_value(flags, "--model.class_path")
     if flag and flag.lstrip().startswith("{"):
         flag = _model_of({"model": get_loader("yaml")(flag)})
@@ -166,7 +169,11 @@ def _model_defaults(configs: list[dict[str, Any]], flags: list[str], objects: Ob
         return {}
     own = {"model": {"class_path": class_path(chosen)}}
     complete = any(stored_format(each) and model_class(_model_of(each) or ".") is chosen for each in configs)
-    return own if complete else own | chosen.run_defaults.config()
+    return own if complete else own | chosen.run_defaults.config(lengths)
+
+
+def _section(config: dict[str, Any], name: str) -> dict[str, Any]:
+    return config[name] if isinstance(config.get(name), dict) else {}
 
 
 def _for_model(config: dict[str, Any], chosen: type[Forecaster] | None) -> dict[str, Any]:
