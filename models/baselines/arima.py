@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import solve_toeplitz
 from torch import Tensor
 
 from datamodules.batch import Batch
@@ -97,13 +98,14 @@ class ARIMA(Forecaster):
 
     def _forecast_weights(self, fitted: np.ndarray) -> np.ndarray:
         """The exact forecast is linear in the history. These are its weights `[horizon, history]`."""
-        history, known = self.info.history, self.info.history - self.d
+        known = self.info.history - self.d
         process = _statsmodels().ArmaProcess.from_coeffs(fitted[: self.p], fitted[self.p : -1])
-        time = np.arange(known + self.info.horizon)
-        covariance = process.acovf(len(time))[abs(time[:, None] - time[:known])]
-        weights = np.linalg.solve(covariance[:known], covariance[known:].T).T @ np.diff(np.eye(history), self.d, axis=0)
-        for order in reversed(range(self.d)):
-            weights = np.diff(np.eye(history), order, axis=0)[-1] + weights.cumsum(axis=0)
+        covariance = process.acovf(known + self.info.horizon)
+        with_future = covariance[known + np.arange(self.info.horizon) - np.arange(known)[:, None]]
+        weights = solve_toeplitz(covariance[:known], with_future).T  # on the history's d-th differences
+        for _ in range(self.d):  # undo one differencing of the inputs, and of the forecast
+            weights = -np.diff(weights, prepend=0, append=0).cumsum(axis=0)
+            weights[:, -1] += 1
         return weights
 
 

@@ -84,7 +84,7 @@ class ExponentialSmoothing(Forecaster):
 
 
 def _smooth(history: Tensor, alpha: float) -> Tensor:
-    level = history[:, 0]
-    for values in history.unbind(1)[1:]:
-        level = torch.lerp(level, values, alpha)
-    return level[:, None]
+    """The level after each value has moved it by `alpha` of the way, starting from the first."""
+    ages, last = torch.arange(history.shape[1] - 1, -1, -1, device=history.device), history[:, -1:]
+    weights = (1 - alpha) ** ages * torch.where(ages == history.shape[1] - 1, 1, alpha)
+    return last + (history - last).mul_(weights[:, None, None]).sum(1, keepdim=True)

@@ -99,7 +99,8 @@ class STNorm(Forecaster):
     def build(self) -> None:
         info, width = self.info, self.width
         self.dilations = [2**layer for layer in range(self.layers)] * self.blocks
-        REACH.require("the receptive field", 1 + sum(self.dilations), " steps, with fewer --model.layers")
+        self.length = 1 + sum(self.dilations)
+        REACH.require("the receptive field", self.length, " steps, with fewer --model.layers")
         self.start = nn.Linear(self.input_channels + self.time_of_day, width)
         self.convolutions = nn.ModuleList(NormalisedConvolution(width, d, self._norms()) for d in self.dilations)
         self.residuals = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations[1:])
@@ -114,7 +115,7 @@ class STNorm(Forecaster):
 
     def forward(self, batch: Batch) -> Tensor:
         history = self.scaled_history(batch, self.time_of_day).transpose(0, 1)
-        padding = 1 + sum(self.dilations) - len(history)  # a negative padding cuts
+        padding = self.length - len(history)  # a negative padding cuts
         x = self.start(functional.pad(history, (0, 0, 0, 0, 0, 0, padding, 0)).contiguous())
         skipped = []
         for convolution, skip, residual in zip(self.convolutions, self.skips, [*self.residuals, None], strict=True):

@@ -83,7 +83,9 @@ def require_room_for_step(model: "Forecaster", loader: Shuffled) -> None:
     """
     windows, size = loader.windows, min(loader.batch_size, len(loader.windows))
     nodes = len(windows.nodes) if loader.samples is None else loader.samples.size
-    small = size * nodes * (windows.history + windows.horizon) * model.trainable_parameters**0.5 < _SMALL_STEP
+    padded = getattr(model, "length", None)  # the history as dilated convolutions read it
+    steps = max(windows.history, padded if isinstance(padded, int) else 0) + windows.horizon
+    small = size * nodes * steps * model.trainable_parameters**0.5 < _SMALL_STEP
     if small or size < 4 or "forward" in vars(model):  # a compiled one would be compiled anew for each size
         return
 
