@@ -55,6 +55,7 @@ class Forecaster(Recorded, ForecasterHooks):
     any_history_time: bool = False  # `forward` honours any number of `batch.history_times`
     reads_covariates: bool = False  # `forward` uses them, as `scaled_history` does; otherwise they are refused
     blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
+    refit_share: float | None = None  # a refit continues from the scored weights for this share of the run, not anew
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
     fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower
 

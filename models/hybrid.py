@@ -77,6 +77,7 @@ class Hybrid(Forecaster):
     """
 
     reads_covariates = True
+    refit_share = 0.5
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
         trainer={

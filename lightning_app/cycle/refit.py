@@ -25,6 +25,7 @@ from lightning_app.trainer import listed, make_trainer
 from models.core.checkpoint import info_of, read_checkpoint, restore_weights
 from models.core.stages import Stage
 from models.core.transfer import relearn, untrained_copy
+from models.forecaster import Forecaster
 
 if TYPE_CHECKING:
     from lightning_app.run import Run
@@ -52,8 +53,8 @@ class _EveryRow(Derived):
 class _SameLength(Callback):
     """Stops at the point of the schedule at which the first training was best."""
 
-    def __init__(self, first: Trainer, best_step: int) -> None:
-        self.best_step, self.batches = best_step, first.num_training_batches
+    def __init__(self, first: Trainer, best_step: int, share: float) -> None:
+        self.best_step, self.batches = best_step, first.num_training_batches / share
         self.planned = first.estimated_stepping_batches
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -108,11 +109,14 @@ class Refit:
         return {stage.state_key: stage.state_dict() for stage in _stages(trainer)}
 
     def _train(self, checkpoint: dict[str, Any], best: Path) -> Trainer:
-        model, first = self.model, self.run.trainer
+        model, first, share = self.model, self.run.trainer, 1.0
         if self.start is not None:
             self.start.give_weights(model, self.data)
         else:  # the data is read as it was for the best model, whose graph may be the only copy
             relearn(model, info_of(checkpoint), self.data)
+            if model.refit_share is not None and _same_layers(model, checkpoint):
+                model.load_state_dict(checkpoint["state_dict"])
+                share = model.refit_share
         self.data.prepare_for("training")
         model.attach(self.data)
         ours = [StoreConfig(self.run.config), _MarkRefitted()]
@@ -122,9 +126,10 @@ class Refit:
             return trainer
         # A schedule that waits for a plateau needs a loss to watch, though that is now one on rows of training.
         watches = any(isinstance(each.scheduler, ReduceLROnPlateau) for each in first.lr_scheduler_configs)
-        trainer = self._trainer(
-            [*ours, _SameLength(first, checkpoint["global_step"])], **({} if watches else {"limit_val_batches": 0})
-        )
+        limits = {name: self.settings.get(name) for name in ("max_epochs", "max_steps")}
+        overrides = {name: math.ceil(share * most) for name, most in limits.items() if most is not None and most > 0}
+        overrides |= {} if watches else {"limit_val_batches": 0}
+        trainer = self._trainer([*ours, _SameLength(first, checkpoint["global_step"], share)], **overrides)
         trainer.fit(model, datamodule=self.data)
         return trainer
 
@@ -133,6 +138,14 @@ class Refit:
         return make_trainer(
             settings, [*with_stages(settings["callbacks"], self.run.options, None), *ours], trains=False
         )
+
+
+def _same_layers(model: Forecaster, checkpoint: dict[str, Any]) -> bool:
+    """Whether all the rows give the model the layers that its first training had: no new cycle or category, say."""
+    ours, theirs = (
+        {name: x.shape for name, x in each.items()} for each in (model.state_dict(), checkpoint["state_dict"])
+    )
+    return ours == theirs and model.info.statistics.keys() == checkpoint["shiftcast"]["data"]["statistics"].keys()
 
 
 def _stages(trainer: Trainer) -> list[Stage]:
