@@ -16,7 +16,7 @@ _LARGE = 2**14  # below this, float32 keeps three decimals
 _NARROW = 2**-10  # a range that is this share of the values' size leaves float32 four digits
 _LEVELS = 256  # that float32 should tell apart within a usual change
 _HEADROOM = 1024  # usual changes between the offset and the first readings, so that the values stay positive
-_FIRST = 9
+_FIRST = 25  # readings, so that no later one has a part in the offset
 
 
 def needs_float64(exact: np.ndarray, rounded: np.ndarray) -> bool:
@@ -50,8 +50,7 @@ def with_offsets(series: Series, missing: float | None, known: np.ndarray | None
         if not (change := np.median(changes[changes > 0]) if changes.any() else 0):
             continue
         if np.isnan(offset[node, channel]) and _blurs(readings, change):
-            unit = 10 ** np.floor(np.log10(_HEADROOM * change))
-            offset[node, channel] = (np.median(readings[:_FIRST]) - _HEADROOM * change) // unit * unit
+            offset[node, channel] = _offset(readings[:_FIRST], change)
         if _blurs(readings - np.nan_to_num(offset[node, channel]), _LEVELS / 16 * change):
             blurred.append(series.nodes[node])
     offset = np.nan_to_num(offset)
@@ -70,6 +69,14 @@ def blur_of(series: Series) -> tuple[str, str]:
         "float32 cannot resolve their changes",
         "Fit a model on readings at their present level, or give a counter's increments",
     )
+
+
+def _offset(first: np.ndarray, change: float) -> float:
+    """A round number below a node's first readings: just below for a counter, which never falls."""
+    counts = len(first) == _FIRST and (np.diff(first) >= 0).all() and np.ptp(first) < _HEADROOM * change
+    start, room = (first[0], change) if counts else (np.median(first), _HEADROOM * change)
+    unit = 10 ** np.floor(np.log10(room))
+    return float((start - room) // unit * unit)
 
 
 def _may_blur(values: np.ndarray) -> np.ndarray:

@@ -101,7 +101,11 @@ def plan_fit(run: "Run", held: ExitStack) -> Plan:
     work_follows = untested or (run.refits and not folder.final.exists())
     if named:
         same = changed is not None and all(key.startswith(_NOT_OF_TRAINING) for key in changed)
-        return plan(record | {"wandb": _wandb_id(then, folder)}, True, trained=same and then["ended"] and work_follows)
+        return plan(
+            record | {"wandb": _wandb_id(then, folder)},
+            True,
+            trained=same and then["ended"] and (work_follows or bool(run.options.refit)),
+        )
     if changed == []:
         record_again = record | {"wandb": _wandb_id(then, folder)}
         if not folder.metrics.exists() and (work_follows or not then["ended"]):

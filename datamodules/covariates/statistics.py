@@ -61,7 +61,7 @@ def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:
     known = {info.name: info for info in infos}
     covariates = tuple(replace(each, info=known.get(each.name)) for each in series.covariates)
     doubts = [
-        f"The covariate {info.name!r} never changes in training, so the model learns nothing from it."
+        f"The covariate {info.name!r} never changes in the training rows, so weights trained on those ignore it."
         for info in infos
         if info.std == 0 or len(info.shares) == 1
     ]

@@ -91,7 +91,7 @@ def require_update(run: "Run", checkpoint: Checkpoint) -> list[str]:
     earlier, options = run.earlier, run.options
     if earlier is not None and torch.equal(checkpoint["shiftcast"]["data"]["mean"], run.data.prepared.info.mean):
         unscored = options.test_after_fit and not earlier.metrics.exists()
-        if unscored or (run.refits and not earlier.final.exists()):
+        if unscored or options.refit or (run.refits and not earlier.final.exists()):
             return ["Training had finished, so this run goes on with what follows it."]
     if not run.model.trainable_parameters:
         raise UserError(

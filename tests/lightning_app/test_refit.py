@@ -39,7 +39,21 @@ def test_refit_learns_from_every_row_for_as_many_epochs_and_leaves_the_scores_al
     assert api.load("a").checkpoint.name == "final.ckpt"
     assert "--init_from" in shiftcast("fit", "--ckpt_path=a/checkpoints/final.ckpt", status=2)
     shiftcast("fit", "--ckpt_path=plain/checkpoints/last.ckpt", "--refit", "--run_dir=plain")  # added afterwards
+    shiftcast("fit", "--ckpt_path=plain", "--refit", "--run_dir=plain")  # it has one by now
     torch.testing.assert_close(weights_of("plain/checkpoints/final.ckpt"), final["state_dict"])
+
+
+@pytest.mark.parametrize(("holiday", "updates"), [(None, 4), ("2024-01-10", 8)])
+def test_hybrid_is_refitted_from_its_scored_weights_unless_the_newest_rows_change_its_layers(holiday, updates):
+    series = tiny_series()
+    rows = pd.DataFrame(series.values[..., 0], series.times, series.nodes)
+    pd.DataFrame({"date": [holiday or "2024-12-25"]}).to_csv("holidays.csv", index=False)
+    settings = BRIEF | {"trainer": {"max_steps": 8}, "data": {"holidays": "holidays.csv"}, "model.periods": ["day"]}
+    api.fit(rows, run_dir="a", **settings, **{"model.learning_rate": 1e-9})
+    best, final = (read_checkpoint(f"a/checkpoints/{name}.ckpt") for name in ("best", "final"))
+    assert final["global_step"] == round(best["global_step"] * updates / 8)
+    weights = [each["state_dict"]["network.encoder.weight"] for each in (best, final)]
+    assert torch.allclose(*weights, atol=1e-6) == (holiday is None)
 
 
 class Memoriser(api.Forecaster):
