@@ -48,7 +48,9 @@ def read_static(given: Given, nodes: tuple[str, ...], settings: CovariateOptions
         if wanted.kinds.get(name, "static") != "static":
             fix = f"Leave it out of --data.{wanted.kinds[name]}, or give its values by time in --data.covariates."
             raise source.error(f"{name!r} is in the table of static covariates.", fix)
-        if not chosen and (holds_dates(table, column) or (table.names and ROW_NUMBER.fullmatch(table.words[column]))):
+        numbering = table.names and ROW_NUMBER.fullmatch(table.words[column])
+        coding = ID.fullmatch(table.words[column]) and len(table.labels(column)[1]) == len(table)
+        if not chosen and (holds_dates(table, column) or numbering or coding):
             idle.append(name)
             continue
         values, categories = read_cells(table, [column], name, wanted, listed(settings.na_values))

@@ -130,7 +130,7 @@ def test_truth_values_are_numbers_and_a_blank_among_rare_events_is_no_event():
 
 def test_static_covariates_come_from_a_table_or_from_a_column():
     sites = pd.DataFrame({"name": ["Cam", "Ash", "Bay"], "id": ["c", "a", "b"], "area": [3, 1, 2], "soil": list("xxy")})
-    data = module(static=sites)
+    data = module(static=sites.assign(fips=["01", "02", "US"]))
     found = at(data, 50, 51)
     assert {name: each.values[1, 0].tolist() for name, each in found.items()} == {"area": [1, 2, 3], "soil": [0, 1, 0]}
     column = module(LONG.drop(columns="rain").assign(area=np.resize([1, 2, 3], 180)), static_columns="area")
