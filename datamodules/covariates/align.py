@@ -112,7 +112,7 @@ class AlignedIssues(Aligned):
 
     def _find(self, places: np.ndarray, origins: np.ndarray) -> np.ndarray:
         first, end = self.spans[:, places]
-        total, count = np.float32(0), np.float32(0)
+        total, count = np.zeros((2, 1), np.float32)
         for valid in (first + each for each in range((end - first).max(initial=1))):
             rows = np.searchsorted(self.keys, valid * self.issues + self.known[origins]) - 1
             values = self._take(np.where((valid < end) & (self.keys[rows] // self.issues == valid), rows, -1))

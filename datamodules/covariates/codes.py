@@ -22,7 +22,7 @@ def find_codes(values: np.ndarray, options: SeriesOptions, info: CovariateInfo |
         return (), ()
     flags = SeriesOptions(outage_codes=options.outage_codes)
     series = Series(values[..., None], pd.RangeIndex(len(values)), 1.0, ("",) * values.shape[1])
-    stored = info and Schema(channels=series.channels, codes={"value": info.codes}, genuine={"value": info.genuine})
+    stored = None if info is None else Schema(codes={"value": info.codes}, genuine={"value": info.genuine})
     codes, genuine = infer_codes(Source("", flags), series, flags, stored)
     # Among covariates, a lone -1 is an ordinary value, as in an indicator of -1, 0 and 1.
     return tuple(x for x in codes.get("value", ()) if abs(x) >= 999 or -100 < x <= -99), genuine.get("value", ())

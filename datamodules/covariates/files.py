@@ -99,7 +99,7 @@ def _read(
         raise source.error(cause, f"Choose the rows of one{fix}.")
     if options.duplicates != "error" or options.events:  # a code must not be added to other values
         codes = find_codes(rows.values.reshape(len(rows.values), -1), options, None)[0]
-        rows = replace(rows, values=np.where(np.isin(rows.values, np.float32(codes)), np.nan, rows.values))
+        rows = replace(rows, values=np.where(np.isin(rows.values, np.array(codes, np.float32)), np.nan, rows.values))
     step = _trained_step(rows, stored, settings, wanted)
     table, frequency, issued = on_own_times(rows, series, settings, step, issues)
     nameless = by_node and table.channels == ("value",)

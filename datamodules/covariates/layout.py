@@ -20,7 +20,7 @@ from datamodules.readers.read.arrays import Arrays
 from datamodules.readers.read.tables import node_ids
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table
-from datamodules.schema import Clock, Layout, Schema
+from datamodules.schema import Clock, Layout, Role, Schema
 from datamodules.series import Series
 
 _CALENDAR = re.compile(r"year|quarter|month|week|day|hour|minute")
@@ -68,7 +68,9 @@ def table_layout(
         titles = [stem]
     else:
         groups = {name: [column] for name, column in zip(wanted.spell(titles), columns, strict=True)}
-    others = {name: role for name, role in layout.roles.items() if role not in ("reading", "covariate")}
+    others: dict[str, Role] = {
+        name: role for name, role in layout.roles.items() if role not in ("reading", "covariate")
+    }
     survey = Survey(table, options, replace(layout, roles=others)).given("reading", [] if layout.across else columns)
     layout = with_decimal(survey.given("unused", survey.free), stored)
     cells, categories = list(table.columns), {}

@@ -39,13 +39,11 @@ def coordinate_links(
     ends, distances = _nearest(_on_sphere(located[order]) if on_earth else located[order], options.neighbours)
     if on_earth:
         distances = 2 * EARTH_RADIUS * np.arcsin(np.minimum(1, distances / 2))
-    table.source.note(
-        f"Coordinates in columns {', '.join(map(table.name, axes))}: each node is linked to its {options.neighbours} "
-        f"nearest (see --data.neighbours), by {'great-circle distance in metres' if on_earth else 'straight lines'}."
-    )
-    return Links(
-        None, order[ends], distances, "distance", lambda edge: "coordinates", located if on_earth else located[:, 1::-1]
-    )
+    measure = "great-circle distance in metres" if on_earth else "straight lines"
+    linked = f"each node is linked to its {options.neighbours} nearest (see --data.neighbours), by {measure}"
+    table.source.note(f"Coordinates in columns {', '.join(map(table.name, axes))}: {linked}.")
+    places = located if on_earth else located[:, 1::-1]
+    return Links(None, order[ends], distances, "distance", lambda edge: "coordinates", places)
 
 
 def _on_sphere(degrees: np.ndarray) -> np.ndarray:

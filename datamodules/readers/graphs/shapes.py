@@ -28,7 +28,7 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
     with source.parsing("GeoJSON file"):
         features = document if isinstance(document, list) else document.get("features", [document])
         features = [feature for feature in features if feature.get("geometry")]
-        shapes = [feature["geometry"] for feature in features]
+        shapes = [feature["geometry"] | {"type": str(feature["geometry"]["type"])} for feature in features]
         records = [
             {"id": feature.get("id")}
             | {
@@ -37,11 +37,10 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
             }
             for feature in features
         ]
-        kinds = {str(shape["type"]) for shape in shapes}
     if not features:
         raise source.error("The GeoJSON holds no shapes.", "Export the regions again.")
     table = read_records(source, records, "(top)", "edge_key")
-    return _links(replace(table, unit="feature"), shapes, kinds, nodes, options)
+    return _links(replace(table, unit="feature"), shapes, nodes, options)
 
 
 def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
@@ -62,11 +61,11 @@ def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions)
             for kind, cell in rows
         ]
     others = table.select([column for column in range(table.width) if column not in columns])
-    return _links(others, shapes, {shape["type"] for shape in shapes}, nodes, options)
+    return _links(others, shapes, nodes, options)
 
 
-def _links(table: Table, shapes: list[Any], kinds: set[str], nodes: Sequence[str], options: GraphOptions) -> Links:
-    source = table.source
+def _links(table: Table, shapes: list[Any], nodes: Sequence[str], options: GraphOptions) -> Links:
+    source, kinds = table.source, {shape["type"] for shape in shapes}
     if kinds <= {"LineString", "MultiLineString"} and (
         options.edge_columns
         or (table.named(START) and table.named(END))

@@ -28,6 +28,7 @@ _NO_DATA = re.compile(
     r"|.*\.(md|pdf|html?|docx?|png|jpe?g|py|ipynb|ya?ml)",
     re.IGNORECASE,
 )
+_FOREIGN_ZIPS = {".shp": "a zipped shapefile", "/data.pkl": "a PyTorch file", "stop_times.txt": "a GTFS feed"}
 # A LibCity dataset is a folder with a file for each purpose. The first suffix that is present is read.
 _LIBCITY = {"key": (".dyna", ".grid", ".od", ".gridod"), "edge_key": (".rel", ".geo")}
 
@@ -43,9 +44,7 @@ def open_source(given: Given, options: FileOptions, key: str | None, option: str
         np.save(saved := io.BytesIO(), given)
         return Source("the array", options, "npy", saved.getvalue())
     if not isinstance(given, str | Path):
-        raise UserError(
-            f"Cannot read a {type(given).__name__}.", "Pass a file's path, a pandas DataFrame or a NumPy array."
-        )
+        raise UserError(f"Cannot read a {type(given).__name__}.", "Pass a path, a DataFrame or a NumPy array.")
     path = Path(given).expanduser()
     source = Source(str(given), options, content=path)
     with _opening(source):
@@ -64,14 +63,13 @@ def open_members(folder: Source, key: str | None, option: str | None) -> Iterato
     """Each file of a folder with its name there. They count against the limits together."""
     before = folder.before
     for name, content in folder.content.items():
-        member = Source(name, folder.options, content=content, before=before)
-        if isinstance(content, Path):
-            member.name = str(content)
-        else:
-            member.name, key = f"{folder.name}: {name}", None
+        zipped = isinstance(content, bytes)  # then `key` has chosen it, and the archive's size is counted
+        member = Source(
+            f"{folder.name}: {name}" if zipped else str(content), folder.options, content=content, before=before
+        )
         with _opening(member):
-            packed = member.size if isinstance(content, Path) else 0
-        yield name, _open(member, key, option)
+            packed = 0 if zipped else member.size
+        yield name, _open(member, None if zipped else key, option)
         before = before[0] + member.unpacked, before[1] + packed
         folder.check_memory(before[0])
     folder.before = before
@@ -198,11 +196,7 @@ def _zipped_format(source: Source, names: list[str]) -> str | None:
         return "npz"
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise source.error("This kind of office document cannot be read.", "Save the table as xlsx or CSV.")
-    for ending, what in (
-        (".shp", "a zipped shapefile"),
-        ("/data.pkl", "a PyTorch file"),
-        ("stop_times.txt", "a GTFS feed"),
-    ):
+    for ending, what in _FOREIGN_ZIPS.items():
         if any(name.endswith(ending) for name in names) and not any(name.endswith(".csv") for name in names):
             raise foreign(source, what)
     return None

@@ -1,6 +1,7 @@
 """Read a NetCDF file through xarray, which undoes its packing, fill values and counted times."""
 
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -54,7 +55,7 @@ def read_netcdf(source: Source, key: str | None, option: str | None) -> pd.DataF
     return frame
 
 
-def _labels(data: Any, dim: str) -> list[str]:
+def _labels(data: Any, dim: Hashable) -> list[str]:
     """A dimension's ids: those of a variable of names along it, or its own coordinate."""
     along = [each for each in data.variables.values() if each.dims == (dim,)]
     marked = [each for each in along if each.attrs.get("cf_role") == "timeseries_id"]

@@ -69,7 +69,7 @@ def _flatten(source: Source, records: pd.Series, path: str) -> pd.DataFrame:
 
 def _with_inner_lists(source: Source, frame: pd.DataFrame, path: str) -> Found:
     """Some records, and the lists in them. A list of one record only wraps more fields."""
-    inner = {}
+    inner: dict[str, pd.Series] = {}
     while nested := [name for name in frame.columns[frame.dtypes == "O"] if list in map(type, frame[name])]:
         cells = frame[nested].to_numpy().T
         lists = {name: pd.Series(each, frame.index).explode() for name, each in zip(nested, cells, strict=True)}
