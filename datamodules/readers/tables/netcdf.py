@@ -42,6 +42,9 @@ def read_netcdf(source: Source, key: str | None, option: str | None) -> pd.DataF
             fix = "Save them as days or hours since a date, in the standard calendar."
             raise source.error("The times are in units or in a calendar that no real date follows.", fix) from None
         timed = [dim for dim in dims if data[dim].dtype.kind in "mM" or TIME.fullmatch(word(str(dim)))]
+        if not timed:
+            fix = "Give one of them a coordinate of dates, or name it time."
+            raise source.error(f"None of the dimensions of {name!r} holds times: {some(dims)}.", fix)
         spatial = [dim for dim in dims if dim not in timed]
         frame = data.assign(data[chosen].where(abs(data[chosen]) < _UNWRITTEN)).to_dataframe(timed + spatial)
     frame = frame.reset_index()

@@ -52,6 +52,9 @@ def test_what_cannot_be_read_is_named(read, stations, tmp_path, monkeypatch):
     stations.assign_coords(time=model_days).to_netcdf(path := tmp_path / "climate.nc", engine="h5netcdf")
     with pytest.raises(UserError, match="calendar"):
         read(path)
+    stations.drop_vars("time").rename(time="record").to_netcdf(undated := tmp_path / "rows.nc", engine="scipy")
+    with pytest.raises(UserError, match="None of the dimensions"):
+        read(undated)
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(UserError, match="pip install xarray h5netcdf"):
         read(path)
