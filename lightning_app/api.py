@@ -48,14 +48,14 @@ def fit(
         static: Fixed facts, with a row for each node.
         model: A model's name, its class, or an instance, which is trained in place. By default Hybrid.
         run_dir: The run's folder. By default `runs/python/<time>`.
-        refit: After the scores, train again on every row, and return that model.
+        refit: Also learn from every row, and return that model. By default it does where no split is named.
         init_from: A trained model, a checkpoint or a run's folder, whose settings and weights to start from.
         verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
         options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`. Splits,
             losses, loggers and callbacks may be objects.
 
     Returns:
-        The model with the weights of its best checkpoint, or with `refit=True` of its final one.
+        The model with the weights of its final checkpoint, or without a refit of its best one.
     """
     options |= {"covariates": covariates, "static": static}
     options |= {name: value for name, value in (("refit", refit), ("init_from", init_from)) if value is not None}

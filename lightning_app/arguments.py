@@ -116,7 +116,8 @@ def _with_null(arguments: list[str]) -> list[str]:
 def _surroundings(command: str) -> dict[str, Any]:
     """The settings that follow from the job or the sweep that has started the command."""
     shape = job_shape()
-    return ({"trainer": shape} if shape else {}) | ({"wandb": True} if command == "fit" and in_sweep() else {})
+    sweep = {"wandb": True, "refit": False} if command == "fit" and in_sweep() else {}  # its trials only measure
+    return ({"trainer": shape} if shape else {}) | sweep
 
 
 def _init_from(command: str, flags: list[str], configs: list[dict[str, Any]], resumed: str | None) -> Path | None:

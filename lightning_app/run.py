@@ -117,14 +117,14 @@ class Run:
     @stoppable
     def fit(self) -> Path | None:
         """Train a model on the source domain, then test its best checkpoint."""
-        options = self.options
+        options, pretrained = self.options, self.model.built and self.checkpoint is None
         start = scored_start = Start(options.init_from) if options.init_from else None
         if start is not None:
             scored_start, self.data = start.for_scoring(self.data)
         spent = self._read_data(scored_start if self.checkpoint is None else None)
         if self.checkpoint is not None:
             self._remark(require_update(self, self.checkpoint), [])
-        refit = Refit(self, start) if self.refits else None
+        refit = Refit(self, start, pretrained) if self.refits else None
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
             self._remark(list(self.data.batch_notes.values()), [])

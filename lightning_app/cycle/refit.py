@@ -1,6 +1,7 @@
 """Training once more on every row, with the settings and the length that validation chose."""
 
 import math
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -24,19 +26,19 @@ from lightning_app.run_stages import with_stages
 from lightning_app.trainer import listed, make_trainer
 from models.core.checkpoint import info_of, read_checkpoint, restore_weights
 from models.core.stages import Stage
-from models.core.transfer import relearn, untrained_copy
+from models.core.transfer import relearn, start_from, untrained_copy
 from models.forecaster import Forecaster
 
 if TYPE_CHECKING:
     from lightning_app.run import Run
 
 _OVERRIDES: dict[str, Any] = {
-    "logger": False,
     "enable_checkpointing": False,
     "profiler": None,
     "num_sanity_val_steps": 0,
 }
 _OVERRIDES |= dict.fromkeys(("min_epochs", "min_steps", "max_time"))
+_OURS = ("callbacks.", "models.")
 
 
 class _EveryRow(Derived):
@@ -73,14 +75,20 @@ class _MarkRefitted(Callback):
 
 
 class Refit:
-    """Writes a run's `final.ckpt`. Make it before the run trains, while the callbacks are still unused."""
+    """Writes a run's `final.ckpt`. Make it before the run trains, while the callbacks are still unused.
 
-    def __init__(self, run: "Run", start: Start | None) -> None:
-        self.run, self.start, self.model = run, start, untrained_copy(run.model)
-        settings = run.trainer_settings | _OVERRIDES
+    Args:
+        run: The run.
+        start: Its `--init_from`.
+        pretrained: Whether its model came with weights from its caller, which training anew would lose.
+    """
+
+    def __init__(self, run: "Run", start: Start | None, pretrained: bool) -> None:
+        self.run, self.start, self.pretrained, self.model = run, start, pretrained, untrained_copy(run.model)
+        settings = run.trainer_settings | _OVERRIDES | {"logger": DummyLogger()}  # for callbacks that need one
         unwanted = (Checkpoint, EarlyStopping)
         settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]
-        self.settings: dict[str, Any] = deepcopy(settings)
+        self.settings: dict[str, Any] = _copied(settings)
         self.data = run.data.with_split(_EveryRow(run.data.named_split))
 
     @property
@@ -112,6 +120,10 @@ class Refit:
         model, first, share = self.model, self.run.trainer, 1.0
         if self.start is not None:
             self.start.give_weights(model, self.data)
+        elif self.pretrained:
+            start_from(model, checkpoint, self.data, best)
+            for name, weight in self.run.model.named_parameters():
+                model.get_parameter(name).requires_grad_(weight.requires_grad)
         else:  # the data is read as it was for the best model, whose graph may be the only copy
             relearn(model, info_of(checkpoint), self.data)
             if model.refit_share is not None and _same_layers(model, checkpoint):
@@ -125,7 +137,9 @@ class Refit:
             model.trainer = trainer
             return trainer
         # A schedule that waits for a plateau needs a loss to watch, though that is now one on rows of training.
+        # A user's own callback may read it too.
         watches = any(isinstance(each.scheduler, ReduceLROnPlateau) for each in first.lr_scheduler_configs)
+        watches |= not all(type(each).__module__.startswith(_OURS) for each in self.settings["callbacks"])
         limits = {name: self.settings.get(name) for name in ("max_epochs", "max_steps")}
         overrides = {name: math.ceil(share * most) for name, most in limits.items() if most is not None and most > 0}
         overrides |= {} if watches else {"limit_val_batches": 0}
@@ -134,10 +148,19 @@ class Refit:
         return trainer
 
     def _trainer(self, ours: list[Callback], **overrides: Any) -> Trainer:
-        settings = deepcopy(self.settings) | overrides
+        settings = _copied(self.settings) | overrides
         return make_trainer(
             settings, [*with_stages(settings["callbacks"], self.run.options, None), *ours], trains=False
         )
+
+
+def _copied(settings: dict[str, Any]) -> dict[str, Any]:
+    """The Trainer's settings with objects of their own. A callback that holds a lock or an open file is shared."""
+    callbacks = list(settings["callbacks"])
+    for index, callback in enumerate(callbacks):
+        with suppress(TypeError):
+            callbacks[index] = deepcopy(callback)
+    return deepcopy(settings | {"callbacks": []}) | {"callbacks": callbacks}
 
 
 def _same_layers(model: Forecaster, checkpoint: dict[str, Any]) -> bool:

@@ -1,5 +1,6 @@
 """`--refit`, `--init_from`, and a resume with nothing to do."""
 
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
+from lightning.pytorch.callbacks import Callback, LearningRateMonitor
 
 import shiftcast as api
 from datamodules.graph import Graph
@@ -54,6 +56,28 @@ def test_hybrid_is_refitted_from_its_scored_weights_unless_the_newest_rows_chang
     assert final["global_step"] == round(best["global_step"] * updates / 8)
     weights = [each["state_dict"]["network.encoder.weight"] for each in (best, final)]
     assert torch.allclose(*weights, atol=1e-6) == (holiday is None)
+
+
+def test_a_refit_suits_callbacks_that_log_read_the_validation_loss_or_cannot_be_copied():
+    class Watcher(Callback):
+        def __init__(self):
+            self.lock, self.losses = threading.Lock(), []
+
+        def on_train_epoch_end(self, trainer, module):
+            self.losses.append(trainer.callback_metrics["val/loss"])
+
+    trainer = {"max_epochs": 1, "callbacks": [watcher := Watcher(), LearningRateMonitor()]}
+    model = api.fit(shops(np.sign, 60)[0], model="MLP", trainer=trainer, test_after_fit=False)
+    assert (model.checkpoint.name, len(watcher.losses)) == ("final.ckpt", 2)
+
+
+def test_a_refit_keeps_the_weights_that_a_model_came_with_and_those_that_are_frozen():
+    rows, model = shops(np.sign, 60)[0], api.MLP()
+    model.attach(api.NetworkDataModule(series=rows))
+    name, frozen = next(model.named_parameters())
+    frozen.requires_grad_(False).fill_(0.01)
+    final = api.fit(rows, model=model, trainer={"max_epochs": 1}, test_after_fit=False).checkpoint
+    assert (final.name, weights_of(final)[name].unique().tolist()) == ("final.ckpt", [pytest.approx(0.01)])
 
 
 class Memoriser(api.Forecaster):
