@@ -42,11 +42,28 @@ def test_a_released_run_resumes_and_its_config_repeats_it(run, shiftcast):
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 def test_python_opens_a_released_run(run):
     shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
-    model, expected = sc.load(run), pd.read_csv(run / "forecast.csv")
+    model, which = sc.load(run), "-final" * (run / "checkpoints/final.ckpt").exists()
+    expected = pd.read_csv(run / f"forecast{which}.csv")
     columns = list(expected)[5:]
     pd.testing.assert_frame_equal(model.predict()[columns], expected[columns], rtol=2e-3, check_dtype=False)
-    module = getattr(sc, run.name).load_from_checkpoint(model.checkpoint)
+    if (file := run / f"unblended{which}.csv").exists():
+        assert model.predict(blend=False).forecast.tolist() == pytest.approx(pd.read_csv(file).forecast.tolist(), 1e-4)
+    module = getattr(sc, run.name.partition("-")[0]).load_from_checkpoint(model.checkpoint)
     torch.testing.assert_close(module.state_dict(), model.module.state_dict(), rtol=0, atol=0)
+
+
+def test_a_released_run_with_final_weights_is_tested_backtested_and_fine_tuned_on_unseen_rows(shiftcast):
+    run = FIXTURES / "format-2-hybrid/Hybrid-refitted"
+    shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
+    shiftcast("test", f"--ckpt_path={run}", "--run_dir=again")
+    assert metrics_of("again")["domains"]["overall"]["mae"] == pytest.approx(
+        metrics_of(run)["domains"]["overall"]["mae"]
+    )
+    assert sc.load(run).predict(backtest=True).time.min() == pd.Timestamp(pd.read_csv("series.csv").time[84])
+    printed = shiftcast("fit", f"--init_from={run}", "--trainer.max_steps=2", "--run_dir=tuned")
+    assert "best.ckpt, with a fresh schedule" in printed
+    assert "afresh" not in printed
+    assert metrics_of("tuned")["domains"]["overall"]["count"] == metrics_of(run)["domains"]["overall"]["count"]
 
 
 def test_a_format_1_checkpoint_of_a_plain_trainer_opens_with_its_class_and_arguments():
