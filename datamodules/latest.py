@@ -111,7 +111,10 @@ def latest_windows(
             file=settings.title,
         )
     warnings = [*series.warnings, *graph.warnings]
-    warnings += ["{}. {}.".format(*blur_of(series))] if series.blurred else []
+    if series.blurred and info.held_out:
+        raise UserError(*blur_of(series), file=settings.title)
+    if series.blurred:  # a model of an earlier format has no offsets, and forecasts as it always did
+        warnings.append("{}. {}.".format(*blur_of(series)))
     silent = moments(series.values, settings.missing).count.sum(1) == 0
     if silent.all():
         raise UserError("holds no reading", "check the file and --data.missing", file=settings.title)
