@@ -75,8 +75,10 @@ def _parts(value: Any) -> list[Any]:
         closure = inspect.getclosurevars(value)
         constants = {name: x for name, x in closure.globals.items() if isinstance(x, _SCALARS)}
         return [value.__qualname__, _source(value), value.__defaults__, closure.nonlocals, constants]
-    if isinstance(value, type):
-        return [value.__qualname__]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if callable(value) and hasattr(value, "__name__"):  # a class, or a compiled function such as torch.relu
+        return [value.__name__]
     if isinstance(value, Recorded):
         return [type(value), value.init_args]
     if dataclasses.is_dataclass(value):

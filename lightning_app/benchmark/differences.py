@@ -49,7 +49,7 @@ def differences(results: pd.DataFrame, root: Path, fixed: Collection[str]) -> pd
         naive = [_Side(name, x) for own in by_method.values() for name, x in own.items() if name not in _NOT_NAIVE]
         baseline, leader = (min(sides, key=lambda side: side.total) for sides in (naive, methods))
         for side in methods:
-            # The leader is the luckiest of the methods. At this level, 5% of its equals are called worse.
+            # The leader is partly the luckiest. At this level, at most 5% of its equals are called worse.
             rivals = [(baseline, LEVEL)] + [(leader, 2 * LEVEL / len(methods))] * (side is not leader)
             for rival, level in rivals:
                 found = _compare(side, rival, count.to_numpy(), overlap, level, rival is baseline)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import shiftcast as api
 from lightning_app.benchmark import runner
@@ -119,6 +120,7 @@ def test_a_function_counts_by_its_source_and_what_it_closes_over():
         return lambda weights: (weights, rate)
 
     assert digest(factory(1)) == digest(factory(1)) != digest(factory(2))
+    assert digest(torch.relu) != digest(torch.tanh)
     before, now = (identity_of(**{"model.scheduler": factory(rate)}) for rate in (1, 2))
     assert differences(before, now) == ["an object from Python"]
 
