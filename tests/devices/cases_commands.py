@@ -96,8 +96,9 @@ def covariate_flags(name):
 @every_model
 def test_covariates_quantile_loss_maml_refit_and_init_from(name, on_device, device, tmp_path):
     flags = [*flags_for(name, tmp_path), *BRIEF, *covariate_flags(name), "--model.loss=Quantile", "--data.holidays=US"]
-    flags += ["--trainer.callbacks+=MAML", "--trainer.callbacks.iterations=1", "--monitor=false"]
-    on_device("fit", *flags, "--refit", "--run_dir=fit")
+    if name not in ("LightGBM", "SuEIR", "STSuEIR"):  # they fit quantiles without training steps
+        flags += ["--trainer.callbacks+=MAML", "--trainer.callbacks.iterations=1"]
+    on_device("fit", *flags, "--monitor=false", "--refit", "--run_dir=fit")
     assert metrics_of("fit")["domains"]["overall"]["pinball"] > 0
     with changed(mps=True):
         assert_alike(*(api.load("fit/checkpoints/final.ckpt", device=each).predict() for each in (device, "cpu")))
@@ -127,7 +128,9 @@ def test_crossval_and_tune(name, on_device, tmp_path, monkeypatch):
     flags = [*flags_for(name, tmp_path), *BRIEF, "--trainer.enable_progress_bar=false", "--monitor=false"]
     on_device("crossval", *flags, "--folds=2", "--period=6", "--run_dir=folds")
     assert len(list(Path("folds").glob("folds/*/metrics.json"))) == 2
-    on_device("tune", *flags, "--trials=2", "--space={model.learning_rate: [0.001, 0.002]}", "--run_dir=search")
+    stepless = name in ENTRIES and ENTRIES[name].load().fitted_by
+    space = "{trainer.max_steps: [1, 2]}" if stepless else "{model.learning_rate: [0.001, 0.002]}"
+    on_device("tune", *flags, "--trials=2", f"--space={space}", "--run_dir=search")
     assert Path("search/best.yaml").exists()
 
 
