@@ -44,9 +44,11 @@ class LightGBM(Forecaster):
         rows: About how many training rows to draw. A row is one forecast value.
         periods: The lengths of the cycles, in steps. By default the day and the week, or the year for longer steps.
         cycles: How many cycles of each period to look back.
+        level_trees: Grow trees for each quantile level. Otherwise the levels are trained offsets from the median, which
+            is quicker for many levels.
     """
 
-    transferable = reads_covariates = own_quantiles = True
+    transferable = reads_covariates = True
     fitted_by = (Loss,)
     search_space: ClassVar[SearchSpace] = {
         "model.trees": log_range(100, 1000),
@@ -67,6 +69,7 @@ class LightGBM(Forecaster):
         rows: int = 150_000,
         periods: list[int] | None = None,
         cycles: int = 4,
+        level_trees: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -77,9 +80,17 @@ class LightGBM(Forecaster):
         for name, share in {"shrinkage": shrinkage, "feature_share": feature_share}.items():
             if not 0 < share <= 1:
                 raise UserError(f"--model.{name} is {share}", "give a share above 0 and at most 1")
-        self.rows, self.periods, self.cycles = rows, periods, cycles
+        self.rows, self.periods, self.cycles, self.own_quantiles = rows, periods, cycles, level_trees
         self.settings = {"num_iterations": trees, "num_leaves": leaves, "learning_rate": shrinkage}
         self.settings |= {"min_data_in_leaf": leaf_rows, "feature_fraction": feature_share}
+
+    @property
+    def _levels(self) -> int:
+        """How many quantile levels have trees of their own."""
+        return len(self.loss.quantiles) * self.own_quantiles
+
+    def idle_settings(self) -> dict[str, str]:
+        return {} if self.loss.quantiles else {"level_trees": "--model.loss Quantile"}
 
     def extras(self) -> Sequence[Extra]:
         return [SeasonalLags(self.info.statistics["periods"].tolist(), int(self.info.statistics["cycles"]))]
@@ -101,23 +112,21 @@ class LightGBM(Forecaster):
         }
         self.info = replace(info, statistics=found)
         found["base"] = torch.tensor(self._best_base(train))
-        if levels := self.loss.quantiles:
-            found["levels"] = torch.tensor(levels)
-        elif not isinstance(self.loss, L1):
+        loss = L1() if self.loss.quantiles and not self.own_quantiles else self.loss
+        if not (loss.quantiles or isinstance(loss, L1)):
             found["least_size"] = _LEAST_SIZE * size
         rows = self._training_rows(train)
         settings = self.settings | {"verbosity": -1, "num_threads": torch.get_num_threads()}
         settings |= {"seed": derive_seed("trees") >> 1, "deterministic": True, "force_col_wise": True}
         found["gain"] = torch.zeros(rows.features.shape[1])
-        for index, booster in enumerate(boosters(lightgbm, settings, rows, self.loss)):
+        for index, booster in enumerate(boosters(lightgbm, settings, rows, loss)):
             found["gain"] += torch.tensor(booster.feature_importance("gain"), dtype=torch.float32)
             found |= {_prefix(index) + name: each for name, each in from_lightgbm(booster.dump_model()).items()}
         return found
 
     def build(self) -> None:
         found = self.info.statistics
-        self.own_quantiles = "levels" in found  # a stored model with one set of trees has offsets instead
-        parts: dict[str, dict[str, Tensor]] = {_prefix(index): {} for index in range(len(found.get("levels", [0])))}
+        parts: dict[str, dict[str, Tensor]] = {_prefix(index): {} for index in range(self._levels or 1)}
         for name, each in found.items():
             first, dot, last = name.partition(".")
             parts.get(first + dot, {})[last] = each
@@ -132,7 +141,7 @@ class LightGBM(Forecaster):
         forecast = torch.stack([table.forecast(trees(*matrices)) for trees in self.trees], dim=-1)
         signed = self.info.statistics["signed"].to(forecast.device) | (batch.history < 0).any(1, keepdim=True)
         forecast = forecast.where(signed[..., None], forecast.clamp(min=0))
-        return forecast if self.own_quantiles else forecast[..., 0]
+        return forecast if self._levels else forecast[..., 0]
 
     def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
         names = lag_table(next(iter(samples.values())), self.info).names

@@ -20,7 +20,7 @@ _TRAINING_CALLBACKS |= {"LearningRateMonitor", "StochasticWeightAveraging", "Gra
 _NAIVE = "Persistence Drift LinearExtrapolation ExponentialSmoothing SeasonalMedian RollingMedian SeasonalNaive"
 _FORMAT_2: dict[str, tuple[str, ...]] = dict.fromkeys([*_NAIVE.split(), "DampedGrowth"], ("L1",))
 _FORMAT_2 |= {
-    "LightGBM": ("L1", "Quantile"),
+    "LightGBM": ("L1",),
     "ARIMA": ("MSE",),
     "AutoODE": ("MSE",),
     "SuEIR": ("Loss",),
@@ -46,6 +46,8 @@ def reset_ignored(config: Config) -> None:
     if not module.startswith("models."):
         return
     _reset(config, module, name, _FORMAT_2.get(name))
+    if name == "LightGBM" and _name(arguments.get("loss")) == "Quantile":
+        arguments["level_trees"] = False
     if name == "AutoODE" and arguments.get("method") != "adam":
         _put_back(arguments, {"step_size": 0.05})
     if name in ("DeepGraphONet", "DeepONet") and not arguments.get("resolution_independent"):

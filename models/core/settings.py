@@ -88,7 +88,8 @@ def _of_optimizer(model: "Forecaster") -> Iterator[UserError]:
     parameters = inspect.signature(kind).parameters
     if "weight_decay" in parameters:
         own = spec.get("init_args", {}).get("weight_decay", usual := parameters["weight_decay"].default)
-        if sets_weight_decay(model) and own not in (usual, model.weight_decay):
+        # The parser hands on a 0 from the model's default optimiser.
+        if sets_weight_decay(model) and own not in (usual, 0, model.weight_decay):
             yield UserError(
                 f"{type(model).__name__}'s own weight decay would replace --model.optimizer.weight_decay",
                 f"give it as --model.weight_decay {own}",

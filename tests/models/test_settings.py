@@ -110,6 +110,8 @@ def test_no_weight_decay_is_lost_between_the_model_and_its_optimiser():
     own = partial(torch.optim.AdamW, weight_decay=0.3)
     with pytest.raises(UserError, match=r"give it as --model\.weight_decay 0\.3"):
         require_usable(built(Hybrid(optimizer=own))[0])
+    parsed = ShiftcastCLI("fit", ["--model.optimizer=torch.optim.AdamW"], execute=False).model
+    require_usable(built(parsed)[0])
     with pytest.raises(UserError, match="Rprop would ignore"):
         require_usable(STID(optimizer=torch.optim.Rprop, weight_decay=0.1))
     model = built(STID(optimizer=torch.optim.AdamW, weight_decay=0))[0]

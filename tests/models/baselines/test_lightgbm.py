@@ -12,7 +12,9 @@ from scipy.special import huber
 
 from datamodules.errors import UserError
 from datamodules.series import Series
+from datamodules.stored.rebuild import rebuild
 from models.baselines.lightgbm import LightGBM
+from models.core.migrations import migrate_config
 from models.layers.trees import Trees, from_lightgbm
 from models.losses import MSE, Huber, Quantile
 from tests.support import built, data_module, tiny_series, write_files
@@ -137,8 +139,10 @@ def test_each_quantile_has_its_own_trees():
     assert found.tolist() == pytest.approx(-100 * np.log([0.8, 0.5, 0.1]), rel=0.2)
 
 
-def test_a_stored_model_with_one_set_of_trees_keeps_its_offsets():
-    plain, batch = built(LightGBM(trees=3))
-    (stored := LightGBM(loss=Quantile())).configure(plain.info)
-    assert set(stored.state_dict()) == {"quantile_offsets"}
+def test_a_stored_model_with_quantiles_keeps_its_offsets():
+    section = {"class_path": "models.baselines.lightgbm.LightGBM"}
+    section["init_args"] = {"trees": 3, "loss": {"class_path": "models.losses.Quantile"}, "learning_rate": 0.5}
+    arguments = migrate_config({"format": 2, "model": section})["model"]["init_args"]
+    (stored, batch), (plain, _) = built(rebuild(LightGBM, arguments, None)), built(LightGBM(trees=3))
+    assert (set(stored.state_dict()), stored.learning_rate) == ({"quantile_offsets"}, 0.5)
     assert stored.forecast(batch).point.equal(plain.forecast(batch).point)
