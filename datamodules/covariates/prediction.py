@@ -125,7 +125,7 @@ def _end_where_known(windows: Windows, covariate: Covariate, steps: int) -> None
     offset, size = np.array([steps * future]), 1 + len(origins) * len(windows.nodes) // _BLOCK_CELLS
     parts = (windows.covariates.read(covariate.name, part, offset) for part in np.array_split(origins, size))
     known = np.concatenate([~np.isnan(values).all((1, 2)) for values in parts])
-    if future and not known.any() and getattr(windows, "left_out", 0):  # it ended among the rows of training
+    if future and not known.any() and getattr(windows, "left_out", None):  # it ended among the rows of training
         windows.origins = origins[:0]
         return
     if not known.any():

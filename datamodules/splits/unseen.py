@@ -63,7 +63,7 @@ class Unseen(Derived):
         except UserError:
             if self.chosen:
                 raise
-            own = Partition(*np.zeros((2, len(series)), bool), {})  # it names dates of another period
+            own = Partition(nothing := np.zeros(len(series), bool), nothing, {})  # it names dates of another period
         misnamed = self.chosen and not all(each.steps.any() for each in own.targets.values())
         if misnamed or trained_on_just(self.info, series, own, self.missing):
             return own

@@ -72,7 +72,8 @@ def mae_difference(
         parts.append((by_seed @ by_seed / (seeds - 1) / seeds, seeds - 1))
         # What a seed does in single windows is in both parts, and must count once.
         of_windows -= _variance_of_sum(deviations - by_seed[:, None] * weight, cosines) / (seeds - 1) / seeds
-    margin = _margin(*np.array([*parts, (max(of_windows, 0), cosines)]).T, level)
+    variances, freedoms = np.array([*parts, (max(of_windows, 0), cosines)]).T
+    margin = _margin(variances, freedoms, level)
     margin = max(margin, 1e-6 * float(sides[0].mean(0).sum()))  # the rounding of float32 is no difference
     return Difference(value, value - margin, value + margin)
 
