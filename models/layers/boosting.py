@@ -34,7 +34,8 @@ def boosters(lightgbm: Any, settings: dict[str, Any], rows: TrainingRows, loss: 
 
     def grow(level: float | None, learnt: TrainingRows, held_out: TrainingRows | None = None, **more: int) -> Any:
         own: dict[str, Any] = {"objective": "quantile", "alpha": level}
-        data, watch = lightgbm.Dataset(learnt.features, learnt.change), {}
+        watch: dict[str, Any] = {}
+        data = lightgbm.Dataset(learnt.features, learnt.change)
         if level is None:
             own = {"objective": _Reweighted(loss, learnt).slopes, "metric": "None"}
         if held_out is not None:
