@@ -6,6 +6,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from callbacks.findings import data_of
+from callbacks.lightning_internals import close_epoch
 from datamodules.errors import UserError
 from datamodules.stored.rebuild import init_args_of
 from models.core.checkpoint import describe
@@ -36,7 +37,7 @@ class ResumeWithNewSettings(Callback):
         if (rate := earlier.get("learning_rate")) and rate != pl_module.learning_rate:
             _scale_rates(checkpoint, pl_module.learning_rate / rate)
 
-        _close_epoch(checkpoint.get("loops", {}).get("fit_loop", {}))
+        close_epoch(checkpoint)
         states = checkpoint["callbacks"]
         if stopper := trainer.early_stopping_callback:
             states.get(stopper.state_key, {})["patience"] = stopper.patience
@@ -49,9 +50,6 @@ class ResumeWithNewSettings(Callback):
                 del states[key]  # the lowest loss and the ranges so far belong to another task
 
 
-FlagsWin = ResumeWithNewSettings  # its released name
-
-
 def _differ(first: Any, second: Any) -> bool:
     """Whether two settings differ. A class may be spelt in several ways, and stored with or without its defaults."""
     first, second = ({"class_path": x} if isinstance(x, str) else x for x in (first, second))
@@ -62,20 +60,6 @@ def _differ(first: Any, second: Any) -> bool:
         map(init_args_of, (first, second)),
     )
     return len(names) > 1 or any(ours[key] != theirs[key] for key in ours.keys() & theirs.keys())
-
-
-def _close_epoch(loop: dict[str, Any]) -> None:
-    """Make a checkpoint from the end of an epoch into one from the start of the next.
-
-    Where `max_steps` is set, Lightning would go through that end again and count it twice, and so train one epoch less.
-    """
-    epochs = loop.get("epoch_progress", {})
-    if not (epochs and epochs["total"]["processed"] > epochs["total"]["completed"]):
-        return
-    for counts in epochs.values():
-        counts["processed"] = counts["completed"] = counts["started"]
-    for batches in (loop[f"epoch_loop.{part}batch_progress"] for part in ("", "val_loop.")):
-        batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
 
 
 def _scale_rates(checkpoint: dict[str, Any], factor: float) -> None:

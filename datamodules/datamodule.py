@@ -29,7 +29,7 @@ from datamodules.schema import Schema
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.splits.base import SOURCE, Split
-from datamodules.splits.unseen import Unseen
+from datamodules.splits.derived import Unseen
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.rebuild import rebuild

@@ -10,6 +10,7 @@ from pathlib import Path
 PACKAGES = ("callbacks", "models", "datamodules")
 ROOT = Path(__file__).parent.parent
 PRESETS = ROOT / "configs"
+_UNLISTED = {"legacy", "derived"}  # what only stored checkpoints need, and the splits that a run makes for itself
 _SEPARATORS = str.maketrans(dict.fromkeys("\"'[]{}=:,", " "))
 
 
@@ -33,7 +34,9 @@ class Entry:
 @cache
 def _sources() -> dict[Path, str]:
     paths = (path for package in PACKAGES for path in sorted((ROOT / package).rglob("*.py")))
-    return {path: path.read_text(encoding="utf-8") for path in paths if path.parent.name != "legacy"}
+    return {
+        path: path.read_text(encoding="utf-8") for path in paths if _UNLISTED.isdisjoint((path.parent.name, path.stem))
+    }
 
 
 @cache

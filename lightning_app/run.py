@@ -1,8 +1,7 @@
 """One run of a model on its data. The command and the Python API both end here."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from callbacks.forecast_table import ForecastSink, joined
 from callbacks.plots import ForecastPlots
 from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
-from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.learnt import learnt_steps
 from datamodules.loaders import InOrder
@@ -27,92 +25,28 @@ from datamodules.splits.base import SOURCE
 from lightning_app import dashboard
 from lightning_app.cycle.continuing import Start, require_update
 from lightning_app.cycle.refit import Refit, what_it_learnt
-from lightning_app.options import PredictOptions, RunOptions
+from lightning_app.options import PredictOptions
 from lightning_app.prediction import Walk, forecast, scored_checkpoint, writer_for
-from lightning_app.ranks import Ranks
 from lightning_app.results import publish
-from lightning_app.run_config import StoreConfig, run_config
+from lightning_app.run_config import StoreConfig
 from lightning_app.run_folder import RunFolder
+from lightning_app.run_setup import Plan, RunSetup
 from lightning_app.run_stages import with_stages
-from lightning_app.run_start import Plan, TakeOver, keep_tables, plan_evaluation, plan_fit
+from lightning_app.run_start import TakeOver, keep_tables, plan_evaluation, plan_fit
 from lightning_app.run_stop import stoppable
 from lightning_app.trainer import (
-    TRAINER_DEFAULTS,
     listed,
     make_trainer,
     quiet_lightning,
     wrong_flags_explained,
 )
-from lightning_app.voice import Voice
-from models.core.checkpoint import Checkpoint, info_of, read_checkpoint, restore_weights
+from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
 from models.forecaster import Forecaster
 
 
-class Run:
-    """Carries out one command. Data is read and checked before any folder is made or any other rank is started.
-
-    Args:
-        model: The model. It is trained in place.
-        data: Its data.
-        options: The run's own flags.
-        trainer_settings: Arguments of the Trainer, over Shiftcast's defaults and the model's.
-        ckpt_path: A checkpoint to resume, test or forecast from, or a run's folder for its final or else its best one.
-        checkpoint: That checkpoint's contents, where they have been read already.
-        parsed: The config that these objects were built from, if any.
-        notes: Sentences to show the user at the start.
-    """
-
-    trainer: Trainer
-    plan: Plan
-    held: ExitStack  # what a command keeps until it ends
-    config: dict[str, Any]
-
-    def __init__(
-        self,
-        model: Forecaster,
-        data: NetworkDataModule,
-        options: RunOptions,
-        trainer_settings: dict[str, Any] | None = None,
-        *,
-        ckpt_path: str | None = None,
-        checkpoint: Checkpoint | None = None,
-        parsed: dict[str, Any] | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        self.model, self.data, self.options = model, data, options
-        self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
-        self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
-        self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
-        self.voice, self.notes = Voice(), list(notes)
-        self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
-        to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
-        self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit
-        self.names_run = ckpt_path is not None and Path(ckpt_path).is_dir()
-        self.open_checkpoint(ckpt_path and str(RunFolder.checkpoint_at(Path(ckpt_path))), checkpoint)
-
-    @cached_property
-    def ranks(self) -> Ranks:
-        return Ranks(self.trainer_settings)
-
-    @property
-    def is_rank_zero(self) -> bool:
-        return self.ranks.rank == 0
-
-    @property
-    def keeps_checkpoints(self) -> bool:
-        return self.trainer_settings.get("enable_checkpointing") is not False
-
-    @property
-    def folder(self) -> RunFolder:
-        return self.plan.folder
-
-    def open_checkpoint(self, path: str | None, contents: Checkpoint | None = None) -> None:
-        """Take the weights of a checkpoint to resume, test or forecast from."""
-        self.ckpt_path, self.checkpoint = path, contents or (read_checkpoint(path) if path else None)
-        self.earlier = RunFolder.of_checkpoint(Path(path)) if path else None
-        if self.checkpoint is not None:
-            restore_weights(self.model, self.checkpoint, path)
+class Run(RunSetup):
+    """Carries out one command. Data is read and checked before any folder is made or any other rank is started."""
 
     @stoppable
     def fit(self) -> Path | None:

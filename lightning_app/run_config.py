@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from callbacks.lightning_internals import has_ended
 from datamodules.datamodule import NetworkDataModule
 from datamodules.seeds import run_seed
 from datamodules.stored.arguments import plain_items
@@ -59,13 +60,5 @@ class StoreConfig(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("shiftcast", {})["config"] = self.config
-        ended = trainer.state.fn != "fit" or _has_ended(trainer)
+        ended = trainer.state.fn != "fit" or has_ended(trainer)
         checkpoint["run"] = self.record | {"device": trainer.strategy.root_device.type, "ended": ended}
-
-
-def _has_ended(trainer: Trainer) -> bool:
-    """Whether no update follows. Lightning's own `done` would change its count of epochs."""
-    epochs, steps = trainer.fit_loop.epoch_progress.state_dict()["current"]["processed"], trainer.global_step
-    most_epochs = -1 if trainer.max_epochs is None else trainer.max_epochs
-    may_stop = epochs >= (trainer.min_epochs or 0) and steps >= (trainer.min_steps or 0)
-    return 0 <= most_epochs <= epochs or 0 <= trainer.max_steps <= steps or bool(trainer.should_stop and may_stop)

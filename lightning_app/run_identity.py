@@ -10,7 +10,7 @@ import json
 import sys
 from collections.abc import Collection, Iterator
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +23,9 @@ from datamodules.stored.checkpoint_file import FORMAT
 from datamodules.tables import TABLES
 from lightning_app.digests import digest, file_digest, own_code
 from lightning_app.options import RunOptions
+from lightning_app.run_setup import RunSetup
 from lightning_app.trainer import listed
 from models.core.migrations import migrate_config
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
 
 Identity = dict[str, Any]
 READINGS, TIMES, GAPS = "the readings or links", "the times", "the missing values"
@@ -40,13 +38,15 @@ PATHS = frozenset({*(f"data.{name}" for name in TABLES), "data.holidays", "init_
 _GROUPS = ("data", "trainer")
 
 
-def identity(run: "Run", series: Series, graph: Graph, left_out: Collection[str] = INCIDENTAL, **own: Any) -> Identity:
+def identity(
+    run: RunSetup, series: Series, graph: Graph, left_out: Collection[str] = INCIDENTAL, **own: Any
+) -> Identity:
     """Of a run on the series and graph that its data loaded. `own` are the command's other settings, by their flags."""
     found = inputs(run, series, graph, own) | {f"--{flag}": value for flag, value in own.items()}
     return json.loads(json.dumps(found | settings_of(run.config, left_out)))
 
 
-def inputs(run: "Run", series: Series, graph: Graph, own: dict[str, Any] | None = None) -> dict[str, str]:
+def inputs(run: RunSetup, series: Series, graph: Graph, own: dict[str, Any] | None = None) -> dict[str, str]:
     """A digest of each input that a run has. Config files and presets are none: the settings hold what they say."""
     settings = settings_of(run.config, INCIDENTAL)
     named = _texts([own, *(value for flag, value in settings.items() if flag.startswith(("--model", "--data.")))])
@@ -64,13 +64,13 @@ def inputs(run: "Run", series: Series, graph: Graph, own: dict[str, Any] | None 
     return found | {name: digest(value) for name, value in optional.items() if value}
 
 
-def prepared_inputs(run: "Run") -> Identity:
+def prepared_inputs(run: RunSetup) -> Identity:
     """The `inputs` of a run that has prepared its data, in which the gaps are filled."""
     data = run.data.prepared
     return inputs(run, data.series, data.graph) | {GAPS: digest(data.readings.observed)}
 
 
-def input_files(run: "Run") -> list[str]:
+def input_files(run: RunSetup) -> list[str]:
     """Those of a run's data and of its starting weights."""
     return [*run.data.input_files(), *filter(None, [run.config["init_from"]])]
 
@@ -83,7 +83,7 @@ def readings_digest(series: Series, graph: Graph, *others: np.ndarray) -> str:
     return found.hexdigest()
 
 
-def code_of(run: "Run") -> dict[str, str]:
+def code_of(run: RunSetup) -> dict[str, str]:
     """The user's own code in a run. That of a dataset shows in its readings."""
     return own_code(run.model, run.data.split, listed(run.trainer_settings.get("callbacks")))
 
@@ -95,7 +95,7 @@ def _holidays(data: DataSettings, series: Series) -> list[Any]:
     return [replace(data.days_off, holidays=None), data.days_off.is_holiday(days)]
 
 
-def _unstated(run: "Run") -> list[Any]:
+def _unstated(run: RunSetup) -> list[Any]:
     """The objects that the run's config cannot hold, such as a function among the model's arguments."""
     given = run.model.init_args | {"data.split": run.data.split}
     objects = [(name, given[name]) for name in plain_items(given)[1]]

@@ -2,10 +2,9 @@
 
 import filecmp
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
@@ -25,55 +24,15 @@ from lightning_app.run_identity import (
     settings_of,
     short_digest,
 )
+from lightning_app.run_setup import Plan, RunSetup
 from lightning_app.stored_work import changes_since
 from models.core.checkpoint import Checkpoint, read_checkpoint
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
 
 _LOCK_WAIT = 120  # seconds. After a machine has died, a file server holds its locks for about 90.
 _NOT_OF_TRAINING = ("--refit", "--ckpt_path", WEIGHTS, CODE, OBJECTS)  # changes that give an ended run no more epochs
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What rank 0 decides for all ranks, before anything is written.
-
-    Attributes:
-        folder: The run's folder.
-        record: What the run's checkpoints hold under "run", by which the same command knows them.
-        continues: Whether the work in the folder is this run's own.
-        resume: The folder's last checkpoint, where the run goes on from it unasked.
-        trained: Whether training has ended already.
-        finished: Whether an earlier attempt of this job did all the work.
-        replaces: Whether the folder holds results, which stay until this run has its own.
-        saved_at: The folder's, at the start.
-    """
-
-    folder: RunFolder
-    record: dict[str, Any]
-    continues: bool = False
-    resume: Path | None = None
-    trained: bool = False
-    finished: bool = False
-    replaces: bool = False
-    saved_at: int = 0
-
-    @property
-    def note(self) -> str | None:
-        """What to tell a user who has not asked to resume."""
-        if self.finished:
-            return f"This job finished the run in {self.folder.path} before it was requeued, so nothing is left to do."
-        if self.resume is None:
-            return None
-        return (
-            f"Resuming the unfinished run in {self.folder.path}, which has the same settings and readings"
-            + (". Its training had ended." if self.trained else ", from its last checkpoint.")
-            + f" To start anew, delete {self.folder.checkpoints}."
-        )
-
-
-def plan_evaluation(run: "Run", held: ExitStack) -> Plan:
+def plan_evaluation(run: RunSetup, held: ExitStack) -> Plan:
     """Take the folder of a test or a validation. It stays locked until `held` is closed."""
     folder = RunFolder.fresh(run.name) if run.options.run_dir is None else RunFolder(Path(run.options.run_dir))
     _lock(folder, run, held)
@@ -82,7 +41,7 @@ def plan_evaluation(run: "Run", held: ExitStack) -> Plan:
     return Plan(folder, {}, continues=own, replaces=folder.holds_results)
 
 
-def plan_fit(run: "Run", held: ExitStack) -> Plan:
+def plan_fit(run: RunSetup, held: ExitStack) -> Plan:
     """Take the folder of a fit, and find how far the same run has come there."""
     inputs = prepared_inputs(run)
     origin = {"--ckpt_path": run.ckpt_path and file_digest(run.ckpt_path)}
@@ -122,7 +81,7 @@ def _wandb_id(then: dict[str, Any], folder: RunFolder) -> str | None:
     return then.get("wandb") if folder.same_as(original) or not original.holds_results else None
 
 
-def _fit_folder(run: "Run", digest: str) -> RunFolder:
+def _fit_folder(run: RunSetup, digest: str) -> RunFolder:
     """The named folder, that of the unfinished run which is resumed or requeued, or a new one."""
     if run.options.run_dir is not None:
         return RunFolder(Path(run.options.run_dir))
@@ -132,7 +91,7 @@ def _fit_folder(run: "Run", digest: str) -> RunFolder:
     return (tag and restarts() and RunFolder.latest(run.name, tag)) or RunFolder.fresh(run.name, tag)
 
 
-def _lock(folder: RunFolder, run: "Run", held: ExitStack) -> None:
+def _lock(folder: RunFolder, run: RunSetup, held: ExitStack) -> None:
     if not held.enter_context(folder.locked(wait=_LOCK_WAIT if restarts() else 0)):
         run.voice.remarks([], [f"{folder.path} is on a file system without locks, so start no other run in it."])
 
@@ -144,7 +103,7 @@ def _last_checkpoint(folder: RunFolder) -> Checkpoint | None:
         return None
 
 
-def _changes(run: "Run", last: Checkpoint, file: Path, inputs: Identity) -> list[str] | None:
+def _changes(run: RunSetup, last: Checkpoint, file: Path, inputs: Identity) -> list[str] | None:
     """In what this run differs from the one that wrote a checkpoint. None if no run did."""
     if (found := changes_since(last, file, run, inputs)) is None:
         return None
@@ -173,7 +132,7 @@ def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, Any]:
 class TakeOver(Callback):
     """Gives the folder to a run. Where it holds results, that waits until the run is about to write its own."""
 
-    def __init__(self, run: "Run", fits: bool) -> None:
+    def __init__(self, run: RunSetup, fits: bool) -> None:
         self.plan, self.fits, self.earlier, self.overwrite = run.plan, fits, run.earlier, run.options.overwrite
         self.config, self.old_curves, self.done = run.config, run.folder.curves, not run.is_rank_zero
 

@@ -4,15 +4,13 @@ import shlex
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from lightning_app.job import requeue_on_signal, restarts
 from lightning_app.output import forgiving_output
+from lightning_app.run_setup import RunSetup
 from lightning_app.signals import TERMINATED, Stopped, stop_on_sigterm
 from lightning_app.trainer import interruptions_explained, listed, lost_contact
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -21,7 +19,7 @@ def stoppable(command: Command) -> Command:
     """Make a method of `Run` stop cleanly, say how to go on, and give up what it has `held`."""
 
     @wraps(command)
-    def carry_out(run: "Run", *arguments: Any, **options: Any) -> Any:
+    def carry_out(run: RunSetup, *arguments: Any, **options: Any) -> Any:
         with (
             forgiving_output() if run.voice.verbose else nullcontext(),
             interruptions_explained(lambda: _resume_command(run)),
@@ -39,7 +37,7 @@ def stoppable(command: Command) -> Command:
     return cast(Command, carry_out)
 
 
-def _resume_command(run: "Run") -> str | None:
+def _resume_command(run: RunSetup) -> str | None:
     """None where the folder has no checkpoint of this run."""
     if not hasattr(run, "plan") or "readings" not in run.plan.record or not run.folder.last.exists():
         return None
@@ -48,7 +46,7 @@ def _resume_command(run: "Run") -> str | None:
     return run.resume_with or f"shiftcast fit --ckpt_path {shlex.quote(str(run.folder.last))}"
 
 
-def _is_stuck(run: "Run") -> bool:
+def _is_stuck(run: RunSetup) -> bool:
     """Whether a requeued job has resumed a run and saved nothing since, as when an epoch outlasts the time limit."""
     resumed = hasattr(run, "plan") and run.plan.continues and "readings" in run.plan.record
     return resumed and restarts() > 0 and run.folder.saved_at == run.plan.saved_at

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
@@ -17,15 +17,13 @@ from datamodules.stored.rebuild import rebuild
 from lightning_app import run_identity as keys
 from lightning_app.digests import digest
 from lightning_app.run_identity import Identity, differences, readings_digest, settings_of
+from lightning_app.run_setup import RunSetup
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
 
 _UNRECORDED = "{} (which the earlier version did not record)"
 
 
-def changes_since(checkpoint: Checkpoint, file: Path, run: "Run", inputs: Identity) -> list[str] | None:
+def changes_since(checkpoint: Checkpoint, file: Path, run: RunSetup, inputs: Identity) -> list[str] | None:
     """In what a run with these `prepared_inputs` differs from the one that wrote a checkpoint. None if none did."""
     record, before = checkpoint.get("run", {}), settings_of(checkpoint["shiftcast"]["config"])
     if "inputs" in record:
@@ -38,7 +36,7 @@ def changes_since(checkpoint: Checkpoint, file: Path, run: "Run", inputs: Identi
 
 
 def changes_in_record(
-    before: Identity, now: Identity, run: "Run | None" = None, files: Iterable[Path] = ()
+    before: Identity, now: Identity, run: RunSetup | None = None, files: Iterable[Path] = ()
 ) -> list[str]:
     """In what work differs from a stored identity. `files` are the checkpoints of that work, and `run` has `now`."""
     if keys.TIMES in before or keys.READINGS not in before:
@@ -65,7 +63,7 @@ def _data_digest(checkpoint: Checkpoint) -> str:
     return digest([checkpoint.get("run", {}).get("readings"), stored["config"]["data"], _shown(info_of(checkpoint))])
 
 
-def _data_as_in(checkpoint: Checkpoint, file: Path, run: "Run") -> NetworkDataModule:
+def _data_as_in(checkpoint: Checkpoint, file: Path, run: RunSetup) -> NetworkDataModule:
     """The run's inputs, with the split and the other settings of one of its folds or trials."""
     stored, present = checkpoint["shiftcast"]["config"]["data"], run.config["data"]
     own = {k: x for k, x in stored.items() if f"data.{k}" not in keys.PATHS | keys.INCIDENTAL and x != present.get(k)}
@@ -73,7 +71,7 @@ def _data_as_in(checkpoint: Checkpoint, file: Path, run: "Run") -> NetworkDataMo
     return rebuild(NetworkDataModule, own, file, **shared)
 
 
-def _not_shown(checkpoint: Checkpoint, file: Path, run: "Run", data: NetworkDataModule, now: Identity) -> list[str]:
+def _not_shown(checkpoint: Checkpoint, file: Path, run: RunSetup, data: NetworkDataModule, now: Identity) -> list[str]:
     """The inputs that a checkpoint of format 2 does not show to be the present ones."""
     start = run.config.get("init_from")
     if start and data.needs.trained_on is None:

@@ -13,12 +13,11 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import ClusterEnvironment
-from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
-from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from callbacks.lightning_internals import leave_signals_and_resuming_to_us
 from datamodules.errors import UserError
 from lightning_app.checkpoint import SafeCheckpointIO
 from lightning_app.job import job_environment
@@ -31,22 +30,6 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "inference_mode": False,  # some models calibrate by gradient descent while they forecast
 }
-
-
-# Lightning has no public switch for either of these two.
-
-
-class _NoSignals(_SignalConnector):
-    """Lightning's handlers exchange tensors and save a checkpoint in the middle of a step. A run has its own."""
-
-    def register_signal_handlers(self) -> None:
-        pass
-
-
-class _NamedCheckpointsOnly(_CheckpointConnector):
-    """Under SLURM, Lightning would load any hpc_ckpt_*.ckpt of the run's folder or the working one, unasked."""
-
-    _hpc_resume_path = None
 
 
 def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bool) -> Trainer:
@@ -72,7 +55,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bo
         trainer = Trainer(**settings)
     except Exception as error:  # the Trainer reports wrong flags with several kinds of exception
         raise UserError(str(error).strip(), "change the --trainer flags") from error
-    trainer._signal_connector, trainer._checkpoint_connector = _NoSignals(trainer), _NamedCheckpointsOnly(trainer)
+    leave_signals_and_resuming_to_us(trainer)
     rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]  # a task of srun may be a run of its own
     return trainer
 

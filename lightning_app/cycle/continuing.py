@@ -1,11 +1,11 @@
 """Going on from a checkpoint: resuming its run, or fine-tuning its weights."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from callbacks.lightning_internals import epochs_done
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.learnt import learnt_steps, trained_on_just
@@ -13,15 +13,12 @@ from datamodules.needs import Needs
 from datamodules.origins import plan_windows
 from datamodules.series import Series
 from datamodules.splits.base import SOURCE
-from datamodules.splits.unseen import FineTuning
+from datamodules.splits.derived import FineTuning
 from lightning_app.run_folder import RunFolder
+from lightning_app.run_setup import RunSetup
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.transfer import relearn, start_from
 from models.forecaster import Forecaster
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
-
 
 _ENOUGH_WINDOWS = 8  # of validation, to choose an epoch by
 
@@ -77,15 +74,14 @@ class Start:
         return chosen[0], data.with_split(FineTuning(data.named_split, *chosen[1:]))
 
 
-def require_update(run: "Run", checkpoint: Checkpoint) -> list[str]:
+def require_update(run: RunSetup, checkpoint: Checkpoint) -> list[str]:
     """Refuse to resume where training would change nothing, unless the run has other work left. Return notes."""
     fine_tune = f"start from its weights with `shiftcast fit --init_from {run.ckpt_path}` and your --data flags"
     if checkpoint.get("refitted"):
         raise UserError("a refitted checkpoint has no training to resume", fine_tune, file=run.ckpt_path)
     steps = checkpoint["global_step"]
-    epochs = checkpoint.get("loops", {}).get("fit_loop", {}).get("epoch_progress", {}).get("current", {})
     most_epochs, most_steps = (run.trainer_settings.get(key) for key in ("max_epochs", "max_steps"))
-    done = [(epochs.get("processed", 0), most_epochs), (steps, most_steps)]
+    done = [(epochs_done(checkpoint), most_epochs), (steps, most_steps)]
     if run.model.trainable_parameters and not any(limit is not None and 0 <= limit <= count for count, limit in done):
         return []
     earlier, options = run.earlier, run.options

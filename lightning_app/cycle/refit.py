@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,22 +15,17 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from datamodules.datamodule import NetworkDataModule
-from datamodules.graph import Graph
 from datamodules.seeds import derive_seed
-from datamodules.series import Series
-from datamodules.splits.base import Partition
-from datamodules.splits.unseen import Derived
+from datamodules.splits.derived import EveryRow
 from lightning_app.cycle.continuing import Start
 from lightning_app.run_config import StoreConfig
+from lightning_app.run_setup import RunSetup
 from lightning_app.run_stages import with_stages
 from lightning_app.trainer import listed, make_trainer
 from models.core.checkpoint import info_of, read_checkpoint, restore_weights
 from models.core.stages import Stage
 from models.core.transfer import relearn, start_from, untrained_copy
 from models.forecaster import Forecaster
-
-if TYPE_CHECKING:
-    from lightning_app.run import Run
 
 _OVERRIDES: dict[str, Any] = {
     "enable_checkpointing": False,
@@ -39,17 +34,6 @@ _OVERRIDES: dict[str, Any] = {
 }
 _OVERRIDES |= dict.fromkeys(("min_epochs", "min_steps", "max_time"))
 _OURS = ("callbacks.", "models.")
-
-
-class _EveryRow(Derived):
-    """Trains on all that another split allows. Its validation steps are those which that split never trained on."""
-
-    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
-        own = self.split.partition(series, graph, horizon)
-        steps = self.split.refit_steps(own)
-        held_out = steps & np.any([domain.steps for domain in own.domains.values()], axis=0)
-        targets = {name: domain for name, domain in own.targets.items() if not (domain.steps & steps).any()}
-        return Partition(steps, held_out, targets, own.source_nodes)
 
 
 class _SameLength(Callback):
@@ -83,13 +67,13 @@ class Refit:
         pretrained: Whether its model came with weights from its caller, which training anew would lose.
     """
 
-    def __init__(self, run: "Run", start: Start | None, pretrained: bool) -> None:
+    def __init__(self, run: RunSetup, start: Start | None, pretrained: bool) -> None:
         self.run, self.start, self.pretrained, self.model = run, start, pretrained, untrained_copy(run.model)
         settings = run.trainer_settings | _OVERRIDES | {"logger": DummyLogger()}  # for callbacks that need one
         unwanted = (Checkpoint, EarlyStopping)
         settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]
         self.settings: dict[str, Any] = _copied(settings)
-        self.data = run.data.with_split(_EveryRow(run.data.named_split))
+        self.data = run.data.with_split(EveryRow(run.data.named_split))
 
     @property
     def spares_targets(self) -> bool:

@@ -8,8 +8,8 @@ from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.readers.options import SeriesOptions
 from datamodules.splits.weekday_weekend import WeekdayWeekend
-from lightning_app import load
 from models.forecaster import Forecaster
+from shiftcast import load
 from tests.support import data_module, tiny_series, write_files
 
 

@@ -13,7 +13,7 @@ import torch
 import yaml
 from lightning.pytorch.utilities import rank_zero_only
 
-import lightning_app
+import shiftcast as sc
 from datamodules.errors import UserError
 from lightning_app.job import job_shape
 from lightning_app.ranks import Ranks
@@ -91,7 +91,7 @@ def test_training_on_a_cpu_leaves_out_the_settings_of_a_checkpoints_gpus(shiftca
 @pytest.mark.slow
 def test_a_checkpoint_from_gpus_runs_on_a_cpu_in_full_precision(shiftcast, fit):
     shiftcast(*fit, "--trainer.max_epochs=1", "--run_dir=run")
-    expected = lightning_app.load("run").predict()
+    expected = sc.load("run").predict()
     saved = torch.load("run/checkpoints/last.ckpt")
     saved.pop("run", None)  # as the release wrote it
     saved["shiftcast"]["config"]["trainer"] |= GPUS
@@ -102,8 +102,8 @@ def test_a_checkpoint_from_gpus_runs_on_a_cpu_in_full_precision(shiftcast, fit):
     assert "leaves out its precision bf16-mixed" in shiftcast("test", "--ckpt_path=named.ckpt", "--run_dir=again")
     assert metrics_of("again")["domains"] == metrics_of("run")["domains"]
     for file in ("named.ckpt", "automatic.ckpt"):
-        pd.testing.assert_frame_equal(lightning_app.load(file).predict(), expected)
-        pd.testing.assert_frame_equal(lightning_app.load(file).predict(trainer={"deterministic": False}), expected)
+        pd.testing.assert_frame_equal(sc.load(file).predict(), expected)
+        pd.testing.assert_frame_equal(sc.load(file).predict(trainer={"deterministic": False}), expected)
     for start in ("--ckpt_path=named.ckpt", "--init_from=automatic.ckpt"):
         shiftcast("fit", start, "--trainer.max_epochs=2", "--test_after_fit=false", "--run_dir=on", "--overwrite")
         assert set(yaml.safe_load(Path("on/config.yaml").read_text())["trainer"]) & set(GPUS) == {"accelerator"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lightning_app import UserError, fit, load
+from shiftcast import UserError, fit, load
 from tests.support import metrics_of, on_two_ranks
 
 STEPS, SHOPS = 300, ["a", "b", "c", "d"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import lightning_app
+import shiftcast as sc
 from tests.own_model import Linear
 from tests.support import tiny_series, write_files
 
@@ -92,14 +92,14 @@ def test_python_takes_and_returns_dataframes():
     readings = pd.DataFrame(series.values[..., 0], series.times.tz_localize("Europe/Paris"), [11, 12, 13, 14, 15])
     links = pd.DataFrame({"from": [11, 12], "to": [12, 13]})
     options = {"data": {"horizon": 2, "split": "WeekdayWeekend"}, "trainer": {"max_epochs": 1}, "model.bias": False}
-    fitted = lightning_app.fit(readings, links, model=Linear, run_dir="run", **options)
+    fitted = sc.fit(readings, links, model=Linear, run_dir="run", **options)
     assert (fitted.metrics["model"], fitted.metrics["parameters"]) == ("Linear", 24)
-    forecast = lightning_app.load("run").predict(readings.tail(12))
+    forecast = sc.load("run").predict(readings.tail(12))
     pd.testing.assert_frame_equal(forecast, fitted.predict())
     assert forecast.time.max() == pd.Timestamp("2024-01-11 01:00", tz="Europe/Paris")
     assert forecast.node.tolist() == ["11", "12", "13", "14", "15"] * 2
-    with pytest.raises(lightning_app.UserError, match="finished run"):
-        lightning_app.fit(readings, run_dir="run")
+    with pytest.raises(sc.UserError, match="finished run"):
+        sc.fit(readings, run_dir="run")
 
 
 @pytest.mark.realdata

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-import lightning_app
+import shiftcast as sc
 from tests.job_probes import BATCHES, Signalled, assert_same_checkpoints, contents
 from tests.support import metrics_of, tiny_series, write_files
 
@@ -119,9 +119,9 @@ def test_python_resumes_with_a_warning_from_a_table_in_memory(stopped, monkeypat
     BATCHES.clear()
     monkeypatch.setenv("SIGNAL_AT", "validate 2 SIGTERM")
     with pytest.raises(SystemExit, match="143"):
-        lightning_app.fit(table, **options)
+        sc.fit(table, **options)
     with pytest.warns(UserWarning, match="Resuming"):
-        lightning_app.fit(table, **options)
+        sc.fit(table, **options)
     assert BATCHES["validate"] == 3
 
 

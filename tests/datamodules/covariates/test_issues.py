@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from datamodules.covariates.checks import with_remarks
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from lightning_app import fit, load
+from shiftcast import fit, load
 
 DAY, HOUR = pd.Timedelta("1D"), pd.Timedelta("1h")
 START, NODES = pd.Timestamp("2024-01-13"), ["a", "b"]

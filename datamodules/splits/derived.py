@@ -1,4 +1,4 @@
-"""Domains for weights that have learnt already: no row that they learnt from is scored or validated on."""
+"""The splits that a run derives from the user's: to refit, and to keep learnt rows out of its domains."""
 
 from copy import copy
 from dataclasses import replace
@@ -39,6 +39,17 @@ class Derived(Split):
     def _over(self, split: Split) -> Self:
         (changed := copy(self)).split = split
         return changed
+
+
+class EveryRow(Derived):
+    """Trains on all that another split allows. Its validation steps are those which that split never trained on."""
+
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        own = self.split.partition(series, graph, horizon)
+        steps = self.split.refit_steps(own)
+        held_out = steps & np.any([domain.steps for domain in own.domains.values()], axis=0)
+        targets = {name: domain for name, domain in own.targets.items() if not (domain.steps & steps).any()}
+        return Partition(steps, held_out, targets, own.source_nodes)
 
 
 class Unseen(Derived):
