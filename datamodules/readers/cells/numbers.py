@@ -76,19 +76,9 @@ def read_numbers(
     block: list[np.ndarray] = []
     mark = mark or decimal_mark(table, columns, missing)
     for index, column in enumerate(columns):
-        cells = table.columns[column]
-        if pa.types.is_temporal(cells.type):
+        if pa.types.is_temporal(table.columns[column].type):
             raise table.error("This column holds dates, not numbers.", "Leave it out.", 0, column)
-        parsed = _cast(cells) if mark != "comma" or not is_text(cells) else None
-        if parsed is None:
-            cells = _tidy(cells, missing)
-            parsed = _cast(cells) if mark != "comma" else None
-        if parsed is None and (bare := _without_flags(cells)) is not cells:
-            table.source.note("Some numbers are followed by a flag, such as p for provisional, which is left out.")
-            cells = bare
-            parsed = _cast(cells) if mark != "comma" else None
-        if parsed is None:
-            parsed = _parse(table, column, cells, mark or "point")
+        parsed = _parse(table, column, missing, mark or "point")
         with np.errstate(over="ignore"):
             exact, parsed = parsed, parsed.astype(dtype)
         if dtype is np.float32 and needs_float64(exact, parsed):
@@ -192,13 +182,22 @@ def _may_hold_commas(cells: pa.ChunkedArray) -> bool:
     return any(buffer is not None and (np.frombuffer(buffer, np.uint8) == ord(",")).any() for buffer in buffers)
 
 
-def _parse(table: Table, column: int, cells: pa.ChunkedArray, mark: str) -> np.ndarray:
-    wrong = ~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()
-    if wrong.any():
-        raise _not_a_number(table, wrong, column, mark)
+def _parse(table: Table, column: int, missing: Sequence[str], mark: str) -> np.ndarray:
+    """Each cleaning is slow, so it is done only where the cells need it."""
+    cells = table.columns[column]
+    if (mark == "point" or not is_text(cells)) and (parsed := _cast(cells)) is not None:
+        return parsed
+    cells = _tidy(cells, missing)
+    if mark == "point" and (parsed := _cast(cells)) is not None:
+        return parsed
+    if (~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()).any():
+        if (bare := _without_flags(cells)) is not cells:
+            table.source.note("Some numbers are followed by a flag, such as p for provisional, which is left out.")
+        cells = pc.replace_substring_regex(bare, r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2")  # as accounts write negatives
+        if (wrong := ~_matches(cells, _PATTERNS[mark]) & cells.is_valid().to_numpy()).any():
+            raise _not_a_number(table, wrong, column, mark)
     cells = pc.replace_substring(cells, "," if mark == "point" else ".", "")
-    if mark == "comma":
-        cells = pc.replace_substring(cells, ",", ".")
+    cells = pc.replace_substring(cells, ",", ".") if mark == "comma" else cells
     parsed = _cast(cells)
     return pc.cast(pc.replace_substring_regex(cells, _GAP, ""), pa.float64()).to_numpy() if parsed is None else parsed
 

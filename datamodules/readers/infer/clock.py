@@ -80,7 +80,7 @@ def find_zone_of(survey: Survey) -> str | None:
     if not (table.preamble or column is not None) or not isinstance(times := survey.times, pd.DatetimeIndex):
         return None
     named = None if column is None else zone_in_name(f"{table.title(column)} {table.cell(0, column)}", times)
-    if clock.timezone is None:
+    if clock.timezone is None and clock.zone is None:
         return named
     return zone_above(table) if table.preamble and not times.is_normalized else None
 

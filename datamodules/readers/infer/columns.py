@@ -124,6 +124,14 @@ class _Evidence:
             if re.sub(r"\d", "0", word) in self._date_shapes:
                 return Verdict("unused", "is written like the dates in the header but is no date", False)
             return Verdict("attribute", "has one value for each node")
+        if (
+            not table.headed
+            and column == 0
+            and self.layout.clock.columns
+            and len(table) > 9
+            and counts_rows(table, 0, True)
+        ):
+            return Verdict("id", "numbers the rows")
         if not table.headed and not self.long:
             return Verdict()
         if (self.long or not word) and is_missing(table.cell(0, column)) and not self._values(column):

@@ -79,7 +79,7 @@ def find_nodes(survey: Survey, known: tuple[str, ...]) -> tuple[int, ...]:
     if known:
         candidates.sort(key=lambda column: bool(match_ids(table.labels(column)[1], known).min() < 0))
     if not (keys := grown(survey, Key((), 1, count(survey.moments)), candidates)):
-        return _sole_node(survey)
+        return _sole_node(survey, candidates)
     first, key = keys[0], _pruned(survey, keys[-1])
     if survey.flags.duplicates != "error" and len(keys) > 1:
         # The flag may be meant to merge what the further columns tell apart, unless repeats remain even with them.
@@ -162,6 +162,8 @@ def _helps(survey: Survey, key: Key, longer: Key) -> bool:
     """
     table, column, rows = survey.table, longer.columns[-1], len(survey.table)
     unsure = not (_has_id_name(table, column) or survey.layout.across) and holds_numbers(table, column)
+    if unsure and len(table.labels(column)[1]) > survey.most * (2 if column in survey.free[:1] else 1):
+        return False
     share = 0.9 if unsure else 0.1 if key.columns else 0
     least = 0.05 * key.apart if table.is_added(column) and not key.columns else share * (rows - key.apart)
     recur = longer.nodes <= survey.most * (2 if key.columns else 1)
@@ -177,24 +179,23 @@ def _pruned(survey: Survey, key: Key) -> Key:
     return key._replace(columns=tuple(sorted(key.columns)))
 
 
-def _sole_node(survey: Survey) -> tuple[int, ...]:
+def _sole_node(survey: Survey, candidates: list[int]) -> tuple[int, ...]:
     """Where no time has two rows, a column may still name the one node, or nodes whose times all differ."""
     table, layout = survey.table, survey.layout
-    named, files = survey.named(names.NODE), list(filter(table.is_added, survey.named(_OF_FILES)))
-    if not layout.clock.columns:  # each file has its own steps, or each row its own dates
-        spare = label_columns(survey) if layout.across else [i for i in files if len(table.labels(i)[1]) > 1]
-        named = spare[:1] if spare and (len(table) == 1 or not layout.across) else named
-    if not table.headed and min(survey.having("time"), default=0) > 0 and 0 in survey.free and len(table) > 1:
-        return (0,) if len(table.labels(0)[1]) == 1 else ()  # one value that stands before the time in every row
-    for column in (
-        sorted(named, key=lambda column: not table.words[column].endswith("id")) if not survey.repeats else ()
-    ):
-        labels, called = table.labels(column)[1], layout.across or names.CALLED_ID.fullmatch(table.words[column])
-        could = not holds_numbers(table, column) or ((called or table.is_added(column)) and _whole(labels))
-        if could and labels != [""] and len(labels) <= max(1, len(table) / REPEATS):
+    for column in () if survey.repeats else candidates:
+        labels, word = table.labels(column)[1], table.words[column]
+        if not layout.clock.columns and (layout.across or (table.is_added(column) and len(labels) > 1)):
+            return (column,)  # the one row has its own dates, or each file its own steps
+        called = _whole(labels) and (layout.across or names.CALLED_ID.fullmatch(word))
+        recur = labels != [""] and len(labels) <= max(1, len(table) / REPEATS)
+        if recur and names.NODE.fullmatch(word) and (called or not holds_numbers(table, column)):
             return (column,)
-    labels = table.labels((survey.named(names.FILE_LABEL) or files)[0])[1] if survey.named(names.FILE) and files else []
-    if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1 and not _files_overlap(survey):
+    before = not table.headed and survey.free[:1] == [0] and min(survey.having("time"), default=0) > 0
+    if before and len(table.labels(0)[1]) == 1 < len(table) and table.cell(0, 0).isdecimal():
+        return (0,)  # a number that stands before the time in every row
+    files = [column for column in survey.named(names.FILE) if column in candidates and table.is_added(column)]
+    labels = table.labels((survey.named(names.FILE_LABEL) or files)[0])[1] if files else []
+    if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1:
         doubt = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
         fix = "If that is right, set --data.ignore file. If each is a node, set --data.node_column file."
         table.source.warn(doubt, fix)

@@ -75,10 +75,11 @@ def infer_keys(table: Table, flags: SeriesOptions, stored: Schema | None, covari
     missing = (*listed(flags.na_values), *"X" * _FLUVIEW.issubset(table.words))
     if stored is not None and fits(table, flags, old := stored.layout):
         roles = {name: role for name, role in old.roles.items() if name in table.keys} | given
-        survey = Survey(table, flags, replace(old, roles=roles, na_values=missing, validity={}))
+        filled = () if flags.fill_down is False else old.filled
+        survey = Survey(table, flags, replace(old, roles=roles, na_values=missing, filled=filled, validity={}))
         survey = survey.with_filled(survey.having(*KEY_ROLES) if flags.fill_down else ())  # type: ignore[arg-type]
         survey = survey.but(clock=infer_clock(survey, old.clock))
-        return survey.but(clock=replace(survey.layout.clock, zone=old.clock.zone or find_zone_of(survey)))
+        return survey.but(clock=replace(survey.layout.clock, zone=find_zone_of(survey) or old.clock.zone))
     if stored is not None and stored.layout.having("time", "node"):
         table.source.note("The columns are not those of training, so their roles are found anew.")
     wide = _known_nodes(table, flags, stored)

@@ -11,6 +11,7 @@ import pandas as pd
 from datamodules.readers.cells.headers import melted
 from datamodules.readers.cells.times import read_times
 from datamodules.readers.options import SeriesOptions
+from datamodules.readers.read.rows import time_codes
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table, count, pairs
 from datamodules.readers.tables.selection import filled
@@ -57,7 +58,7 @@ class Survey:
         """A code for each row, the same for rows of one time, trajectory and channel."""
         table, clock = self.table, self.layout.clock
         if clock.columns and table.memo.get("moments", [None])[0] != clock:
-            table.memo["moments"] = clock, pd.factorize(self.times)[0]
+            table.memo["moments"] = clock, time_codes(self.times)[0]
         untimed = np.zeros(len(table), np.int64) if self.layout.across else np.arange(len(table))
         return self.codes(self.having("trajectory", "channel"), table.memo["moments"][1] if clock.columns else untimed)
 

@@ -53,7 +53,7 @@ def find_time(survey: Survey) -> Parts:
 
 
 def holds_times(table: Table, column: int) -> bool:
-    """Whether a column holds dates: spelled out, as 20240131, or as Unix times under a name for them."""
+    """Whether a column holds dates: spelled out, as 20240131, or as Unix times."""
     if holds_dates(table, column):
         return True
     if not re.fullmatch(r"[12]\d{7,13}", table.cell(0, column)):
@@ -61,8 +61,18 @@ def holds_times(table: Table, column: int) -> bool:
     named = bool(re.search(r"date|datum|time|fecha|yyyymm|^data$|^dt$", table.words[column]))
     if named and all(re.fullmatch(r"1\d{9}(\d{3})?|(19|20)\d{6}(\d\d){0,3}", cell) for cell in sample(table, column)):
         return True
-    numbers = as_numbers([label for label in table.labels(column)[1] if label])
-    return len(numbers) > 1 and not np.isnan(numbers).any() and compact_format(numbers) is not None
+    numbers = np.unique(as_numbers([label for label in table.labels(column)[1] if label]))
+    if len(numbers) < 2 or np.isnan(numbers).any():
+        return False
+    seconds = numbers / (1000 if numbers[0] > 1e12 else 1)  # no reading rises by whole minutes in even steps
+    return bool(compact_format(numbers)) or (
+        1e9 < seconds[0] < 2e9 and not (seconds % 60).any() and _is_steady(seconds)
+    )
+
+
+def _is_steady(ticks: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(ticks))
+    return len(gaps) > 4 and bool(np.mean(gaps == np.median(gaps)) > 0.6)
 
 
 def _given_parts(table: Table, given: list[int]) -> Parts:
@@ -110,8 +120,7 @@ def _unnamed_calendar(survey: Survey) -> Parts:
             if part in ("hour", "minute") and (len(np.unique(finer)) < 2 * len(np.unique(ticks))):
                 break
             found[part], ticks = column, finer
-        gaps = np.diff(np.unique(ticks))  # readings do not count up in even steps, as a calendar does
-        if len(found) > 1 and len(gaps) > 4 and np.mean(gaps == np.median(gaps)) > 0.6 and np.median(gaps) <= 30:
+        if len(found) > 1 and _is_steady(ticks) and np.median(np.diff(np.unique(ticks))) <= 30:  # as no readings are
             return found
     return {}
 
@@ -137,6 +146,7 @@ def _choose(survey: Survey, columns: list[int]) -> int:
         lambda column: 10 * sizes[column] > most and not is_uneven(heads[column]),  # nor that of its sending
         lambda column: 2 * sizes[column] > most,
         lambda column: all(count(pairs(codes[column], codes[other])) == sizes[column] for other in columns),
+        lambda column: not re.fullmatch(r"1\d{9}(\d{3})?", table.cell(0, column)),  # Unix times show no local clock
         lambda column: names.TIME.fullmatch(table.words[column]),
         lambda column: is_utc(table.title(column)),  # it has no clock changes
         lambda column: _STARTS.intersection(names.parts_of(table.title(column))),

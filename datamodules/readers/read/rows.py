@@ -49,7 +49,7 @@ class Rows:
     @cached_property
     def distinct(self) -> tuple[np.ndarray, pd.Index, np.ndarray]:
         """A code for each row, and the distinct times with their runs, sorted by run and time."""
-        codes, times = pd.factorize(self.times, sort=True)
+        codes, times = time_codes(self.times)
         if self.run_of is None:
             return codes, times, np.zeros(len(times), np.int64)
         codes, both = pd.factorize(self.run_of.astype(np.int64) * len(times) + codes, sort=True)
@@ -96,6 +96,14 @@ class Rows:
                 rows = rows.take(np.flatnonzero(~absent)) if absent.any() else rows
             times = to_local(rows.times, zone, rows.error, rows.slots(), marks and (lambda: marks()[rows.file_rows]))
         return replace(rows, times=to_local(times, clock.timezone, rows.error))
+
+
+def time_codes(times: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """A code for each time, and the distinct times, ascending. Rows that are sorted already need no hashing."""
+    if not times.is_monotonic_increasing:
+        return pd.factorize(times, sort=True)
+    new = np.append(True, times[1:] != times[:-1])
+    return np.cumsum(new) - 1, times[new]
 
 
 def _are_inexact_minutes(times: pd.DatetimeIndex) -> bool:

@@ -157,6 +157,19 @@ def test_compact_dates_are_times_in_any_language_and_never_readings(read):
     assert (list(series.times), series.channels) == (list(days[::2]), ("matkat",))
 
 
+def test_unix_times_need_no_name_and_large_readings_are_none(read, wide):
+    stamps = wide.index.as_unit("s").asi8
+    series = read(wide.assign(t=stamps).to_csv(index=False, header=False))
+    assert (list(series.times), series.values.shape) == (list(wide.index.tz_localize("UTC")), (72, 3, 1))
+    assert read(wide.assign(Fir=stamps + wide.Ash.cumsum())).nodes == (*wide, "Fir")
+
+
+def test_a_later_file_may_give_another_zone(later, wide):
+    first, second = (f"# utc_offset: {hours}\n{wide.to_csv()}" for hours in (1, 2))
+    assert later(first, second, timezone="UTC").times[0].hour == 22
+    assert later(first, wide.to_csv(), timezone="UTC").times[0].hour == 23
+
+
 @pytest.mark.parametrize("header", [False, True])
 def test_unnamed_year_month_and_day_are_the_time(read, tmp_path, header):
     days = pd.date_range("2011-12-20", periods=30)

@@ -45,6 +45,8 @@ SAME = {
     "thousands commas": CLEAN.replace("1200", '"1,200"'),
     "quoted decimal commas": CLEAN.replace("1.5", '"1,5"').replace("-5.25", '"-5,25"'),
     "typeset minus and wide digits": CLEAN.replace("-5", "\u22125").replace("1200", "\uff11\uff1200"),
+    "negatives in brackets": CLEAN.replace("-5.25", "(5.25)"),
+    "trailing minus": EUROPEAN.replace("-5,25", "5,25-"),
     "declared separator": "sep=;\n" + EUROPEAN,
     "title": "Speeds, in mph, for January, 2024\n\n" + CLEAN,
     "padded title": "Speeds,,\nExported:,2024-02-01,\n,,\n" + CLEAN,
