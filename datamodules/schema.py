@@ -124,4 +124,5 @@ class Schema:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Schema":
         layout = Layout(**state["layout"] | {"clock": Clock(**state["layout"]["clock"])})
-        return cls(**state | {"layout": layout, "grid": Grid(**state["grid"])})
+        parts: dict[str, Any] = {"layout": layout, "grid": Grid(**state["grid"])}
+        return cls(**state | parts)

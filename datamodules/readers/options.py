@@ -76,7 +76,7 @@ class SeriesOptions(FileOptions):
     day_first: bool | None = None
     """Whether 01/02/2024 is 1 February (true) or 2 January (false)."""
     time_format: str | None = None
-    """How times are written: a strptime pattern, or number, excel, unix_s, unix_ms, unix_us or unix_ns."""
+    """How times are written: a strptime pattern, or number, excel, epiweek, isoweek, unix_s, _ms, _us or _ns."""
     day_starts: int | None = None
     """The hour at which each date's rows begin, where those after midnight stand under the date before."""
     timezone: str | None = None

@@ -66,7 +66,7 @@ def clocks_of(table: Table, column: int) -> tuple[np.ndarray, list[str]]:
 @remembered
 def stamps_of(table: Table, columns: dict[str, str]) -> tuple[np.ndarray, Stamps]:
     """A code for each row, and the distinct times. Columns of clocks and zones are joined to the dates."""
-    (column,) = table.at([columns["time"]])
+    column = table.keys[columns["time"]]
     codes, texts = table.distinct(column)
     texts = [text.strip() for text in texts]
     if blank := [index for index, text in enumerate(texts) if len(text) < 10 and is_missing(text)]:
@@ -74,7 +74,7 @@ def stamps_of(table: Table, columns: dict[str, str]) -> tuple[np.ndarray, Stamps
     for part, cells_of in (("clock", clocks_of), ("zone", Table.labels)):
         if part in columns:
             texts = [re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text) for text in texts] if part == "clock" else texts
-            more_codes, more = cells_of(table, *table.at([columns[part]]))
+            more_codes, more = cells_of(table, table.keys[columns[part]])
             codes, joined = pd.factorize(codes.astype(np.int64) * len(more) + more_codes)
             texts = [f"{texts[pair // len(more)]} {more[pair % len(more)]}" for pair in joined]
     if 2 * sum(map(looks_like_number, texts[:20])) <= len(texts[:20]) or all(map(str.isdecimal, texts)):

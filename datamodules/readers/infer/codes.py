@@ -23,7 +23,7 @@ def infer_codes(
 ) -> tuple[ByChannel, ByChannel]:
     """The `codes` and `genuine` readings of a `Schema`. Stored ones hold, whatever a few rows may suggest."""
     lowest, highest = _extremes(source, series)
-    old, codes, genuine = stored or Schema(), dict[str, tuple[float, ...]](), {}
+    old, codes, genuine = stored or Schema(), ByChannel(), ByChannel()
     for index, name in enumerate(() if events or flags.outage_codes is False else series.channels):
         former = old.channels[0] if len(series.channels) == len(old.channels) == 1 else name  # a wide table names none
         values, low, high = series.values[..., index], lowest[:, index], highest[:, index]

@@ -72,7 +72,7 @@ def judge_columns(survey: Survey) -> dict[str, Role]:
 
 def find_validity(survey: Survey) -> dict[str, str]:
     """The columns that mark readings as valid or not, each with its column of readings, or "" for all of them."""
-    table, layout, found = survey.table, survey.layout, {}
+    table, layout, found = survey.table, survey.layout, dict[str, str]()
     ignored = {column for name in listed(survey.flags.ignore, table.names or ()) for column in table.matching(name)}
     spare = [column for column in survey.having("status", "unused") if column not in ignored]
 
@@ -86,7 +86,7 @@ def find_validity(survey: Survey) -> dict[str, str]:
     if layout.across:
         readings = melted(table, layout)
         for group in time_groups(table, layout.across, spare).values() if len(readings) == 1 else ():
-            own = dict(*readings.values())
+            own = dict(readings[layout.groups[0]])
             if own.keys() == dict(group).keys() and are_marks([column for _, column in group]):
                 found |= {survey.keys[column]: survey.keys[own[step]] for step, column in group}
     for column in [] if layout.across else spare:

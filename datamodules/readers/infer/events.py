@@ -47,17 +47,12 @@ def refuse_events(survey: Survey) -> None:
     if (distinct := count(survey.codes(survey.having("node"), survey.moments)) / len(table)) >= 0.95 and not uneven:
         return
     ends = [i for i in survey.free if holds_dates(table, i) and "updat" not in table.words[i]][:1]
-    ticks = [first_times(survey, column) for column in (*ends, survey.having("time")[0])]
-    lasting = (
-        len(ticks) == 2 and all(each is not None for each in ticks) and len(np.unique(np.diff(ticks, axis=0))) >= 10
-    )
+    ticks = [each for column in (*ends, survey.having("time")[0]) if (each := first_times(survey, column)) is not None]
+    lasting = len(ticks) == 2 and len(np.unique(ticks[0] - ticks[1])) >= 10  # for many different durations
     places = table.named(names.START) and any(not holds_dates(table, column) for column in table.named(names.END))
     numbered = any(len(table.labels(column)[1]) == len(table) for column in survey.named(names.ID))
     listing = (numbered and (uneven or distinct < 0.7)) or (uneven and distinct < 0.95)
-    if (
-        lasting
-        or (places and (uneven or not flags.snap))
-        or (listing and not flags.snap and flags.duplicates == "error")
-    ):
+    trips = lasting or (places and (uneven or not flags.snap))
+    if trips or (listing and not flags.snap and flags.duplicates == "error"):
         fix = f"Count the events in each step: {counting_flags(survey)}. If they are readings, set --data.events false."
         raise table.source.error("This looks like a log of events, with a row for each.", fix)

@@ -35,6 +35,7 @@ from datamodules.readers.table import Table
 from datamodules.readers.tables.selection import blank_share, note_filled
 from datamodules.schema import KEY_ROLES, Clock, Layout, Role, Schema
 
+Roles = dict[str, Role]
 _KEY_FLAGS: dict[str, Role] = {"node_column": "node", "channel_column": "channel", "trajectory_column": "trajectory"}
 _FLUVIEW = {"region_type", "region", "year", "week"}
 
@@ -46,7 +47,7 @@ def infer_layout(table: Table, flags: SeriesOptions, stored: Schema | None, cova
     layout, chosen = survey.layout, flags.values is not None and not survey.layout.across
     if chosen:
         readings = [survey.keys[column] for column in table.find_all(flags.values, "values")]
-        roles = {name: role for name, role in layout.roles.items() if role != "reading"}
+        roles: Roles = {name: role for name, role in layout.roles.items() if role != "reading"}
         survey = survey.but(roles=_claim(table, roles, dict.fromkeys(readings, "reading"), "values", old is None))
     elif _FLUVIEW.issubset(table.words) and not layout.having("reading"):
         cause = f"This FluView export holds several measures: {some(map(table.title, survey.free), 20)}."
@@ -84,7 +85,8 @@ def infer_keys(table: Table, flags: SeriesOptions, stored: Schema | None, covari
         table.source.note("The columns are not those of training, so their roles are found anew.")
     wide = _known_nodes(table, flags, stored)
     known = wide or [name for name in (stored.channels if stored and table.headed else ()) if name in table.keys]
-    layout = Layout(dict.fromkeys(known, "reading") | given, events=bool(flags.events), na_values=missing)
+    readings: Roles = dict.fromkeys(known, "reading")
+    layout = Layout(readings | given, events=bool(flags.events), na_values=missing)
     survey = _with_time(Survey(table, flags, layout), stored.layout.clock.order if stored else None, not known)
     if not flags.events and not survey.having("trajectory") and not survey.layout.across:
         survey = survey.given("trajectory", key.find_trajectory(survey))
@@ -126,21 +128,20 @@ def _known_nodes(table: Table, flags: SeriesOptions, stored: Schema | None) -> l
     return [keys[column] for column in found] if 2 * len(found) > len(stored.nodes) else []
 
 
-def _given_roles(table: Table, flags: SeriesOptions, covariates: Collection[str]) -> dict[str, Role]:
+def _given_roles(table: Table, flags: SeriesOptions, covariates: Collection[str]) -> Roles:
     """A name in `keep` or `ignore` may be a node's, and that of a covariate may be in another file."""
-    keys, roles = list(table.keys), dict[str, Role]()
+    keys, roles = list(table.keys), Roles()
     named: list[tuple[str, Role, list[str]]] = [("past", "covariate", list(covariates))]
     named += [("keep", "reading", listed(flags.keep, keys)), ("ignore", "unused", listed(flags.ignore, keys))]
     for option, role, given in named:
         roles = _claim(table, roles, {keys[i]: role for name in given for i in table.matching(name)}, option)
     for option, role in _KEY_FLAGS.items():
         roles = _claim(table, roles, {keys[i]: role for i in table.find_all(getattr(flags, option), option)}, option)
-    return {name: "reading" for name in flags.named_channels() if name in table.keys and name not in roles} | roles
+    channels: Roles = {name: "reading" for name in flags.named_channels() if name in table.keys}
+    return channels | roles
 
 
-def _claim(
-    table: Table, roles: dict[str, Role], more: dict[str, Role], option: str, strict: bool = True
-) -> dict[str, Role]:
+def _claim(table: Table, roles: Roles, more: Roles, option: str, strict: bool = True) -> Roles:
     for name, role in more.items():
         if strict and roles.get(name, role) != role:
             cause = f"Column {name!r} is named for two roles: {roles[name]} and {role}."

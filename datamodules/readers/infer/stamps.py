@@ -4,7 +4,7 @@ import re
 import zoneinfo
 from contextlib import suppress
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -138,7 +138,7 @@ def is_utc(name: str) -> bool:
 def zone_above(table: Table) -> str | None:
     """The zone that the lines above the header give, beside or below a name such as `timezone` or `utc_offset`."""
     lines = [table.preamble[line] for line in sorted(table.preamble)]
-    for cells, below in zip_longest(lines, lines[1:], fillvalue=[]):
+    for cells, below in pairwise([*lines, []]):
         cells = [part.strip() for part in re.split("[:=]", cells[0], maxsplit=1)] + cells[1:]
         for index in (index for index, cell in enumerate(cells) if names.ZONE.fullmatch(word(cell))):
             for value in (*filter(None, cells[index + 1 :]), "")[:1] + tuple(below[index : index + 1]):

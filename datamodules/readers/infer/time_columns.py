@@ -212,7 +212,7 @@ def _time_of_day(survey: Survey, parts: Parts) -> Parts:
             fit and (word in ("hr", "hh") or slot_length(hours) or np.mean(np.diff(hours) % 24 < 2) > 0.5)
         ):
             within = [i for i in survey.named(names.SLOT) if set(part_numbers(table, i)) in _WITHIN_HOUR]
-            found = {part: parts[part] for part in ("hour", "minute") if part in parts}
+            found: Parts = {part: parts[part] for part in ("hour", "minute") if part in parts}
             return found | {"interval": within[0]} if within and "minute" not in found else found
     for column in survey.named(names.PARTS["hour"]) + survey.named(names.SLOT):
         numbers = part_numbers(table, column)

@@ -60,7 +60,7 @@ def _values(table: Table, layout: Layout, columns: list[int]) -> np.ndarray:
     values = read_numbers(table, columns, layout.na_values, np.float32, mark=layout.decimal or "point")
     for marks, marked in layout.validity.items():
         if not marked or table.keys.get(marked) in columns:
-            codes, labels = table.labels(*table.at([marks]))
+            codes, labels = table.labels(table.at([marks])[0])
             invalid = np.array([label.casefold() in INVALID for label in labels])[codes]
             values[invalid, columns.index(table.keys[marked]) if marked else slice(None)] = np.nan
     return values
