@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import DAY, extend, step_seconds
+from datamodules.readers.source import flag
 from datamodules.readings import Readings
 from datamodules.series import Series
 from datamodules.timetable import WEEK_MINUTES, find_timetable, minutes_since_a_monday
@@ -48,7 +49,7 @@ def closed_times(series: Series, readings: Readings, horizon: int) -> list[str]:
     if not len(idle := ahead[np.isin(wanted, closed)]):
         return []
     timetable = find_timetable(times[is_open & ~np.isin(slots, closed)])
-    fix = f" To skip such times, fit with --data.frequency {timetable.frequency!r}." if timetable else ""
+    fix = f" To skip such times, fit with {flag('frequency', timetable.frequency)}." if timetable else ""
     return [
         f"{len(idle)} of the forecast's {horizon} steps, from {idle[0]}, are at times of the week that have hardly "
         f"ever had a reading.{fix}"

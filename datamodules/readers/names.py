@@ -45,6 +45,7 @@ ID = re.compile(
     r"(\w+_)?(id|ids|uid|uuid|guid|ptid|objectid|fips|code|codice|codigo|zip|zipcode|postcode|key)|(id|cod|code|codice|codigo)_\w+"
 )
 ROW_NUMBER = re.compile(r"|index|idx|id|row|row_?(id|number|names?)|no|nr|level_0")
+COUNTER = re.compile(r"(record|rec|seq|sequence|scan|obs|observation|entry|serial)_?(id|no|nr|num|number)?")
 RUN = re.compile(
     r"(trajectory|traj|run|episode|simulation|sim|scenario|trial|rollout|sample|experiment)_?(id|name|no|index)?"
 )
@@ -99,7 +100,7 @@ def is_quality_name(name: str) -> bool:
 
 def without_status(name: str) -> set[str]:
     """The words of a status column's name that say what it is the status of."""
-    return set(parts_of(name)) - _ANY_STATUS - {"code", "data", "is", "pct", "percent"}
+    return set(parts_of(name)) - _ANY_STATUS - {"code", "data", "value", "of", "is", "pct", "percent"}
 
 
 @lru_cache(maxsize=1 << 16)

@@ -14,7 +14,15 @@ from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import complaint, holds_dates, is_stored_time, seconds_of, stamps_of
 from datamodules.readers.cells.times_of_day import DAY_SECONDS, find_clock, part_numbers, slot_length
 from datamodules.readers.cells.zones import zone_in_name
-from datamodules.readers.infer.stamps import day_starts, is_utc, week_format, with_format, with_numbering, zone_above
+from datamodules.readers.infer.stamps import (
+    day_starts,
+    is_utc,
+    week_format,
+    with_format,
+    with_numbering,
+    zone_above,
+    zone_in,
+)
 from datamodules.readers.infer.survey import Survey
 from datamodules.schema import Clock
 
@@ -82,7 +90,8 @@ def find_zone_of(survey: Survey) -> str | None:
     named = None if column is None else zone_in_name(f"{table.title(column)} {table.cell(0, column)}", times)
     if clock.timezone is None and clock.zone is None:
         return named
-    return zone_above(table) if table.preamble and not times.is_normalized else None
+    offset = column is not None and re.search(r"(UTC|GMT) ?[+-][\d:]+", table.title(column))
+    return None if times.is_normalized else zone_in(offset[0]) if offset else zone_above(table)
 
 
 def with_dates_across(survey: Survey) -> Survey:

@@ -14,6 +14,7 @@ from datamodules.series import Series
 _USUAL = (-1, -2, -9)
 _NINES = re.compile(r"-?9{2,}\.(0|9+)")
 _LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1) if (sign, digits) != (1, 2)]
+_MOST = 3  # negative codes in a channel
 _LEAST = 12  # readings, for a lone value to stand out
 ByChannel = dict[str, tuple[float, ...]]
 
@@ -30,7 +31,9 @@ def infer_codes(
         known, real = old.codes.get(former, ()), old.genuine.get(former, ())
         if present := [f"{code:g}" for code in known if np.any(low <= code) and np.any(high >= code)]:
             source.note(f"{' and '.join(present)} is missing, as it was in training.")
-        found = _far_codes(values, low, high) + _lone_negative(values, low, bool(flags.outage_codes)) * (-1 not in real)
+        found = _far_codes(values, low, high) + _lone_negatives(values, low, bool(flags.outage_codes)) * (
+            -1 not in real
+        )
         for code in dict.fromkeys(float(str(code)) for code in found):
             if code not in (*known, *real, flags.missing):
                 known = (*known, _announced(source, code, values, flags))
@@ -87,15 +90,21 @@ def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[fl
     return found
 
 
-def _lone_negative(values: np.ndarray, low: np.ndarray, even_if_reached: bool) -> list[float]:
-    """The only negative value among counts or speeds."""
-    negative = np.unique(low[low < 0])
-    if len(negative) != 1 or (code := negative[0]) % 1 or values.size < _LEAST:
+def _lone_negatives(values: np.ndarray, low: np.ndarray, even_if_reached: bool) -> list[float]:
+    """The negative values among counts or speeds, if each is the only one of its nodes."""
+    codes = np.unique(low[low < 0])
+    if len(codes) > _MOST or values.size < _LEAST:
         return []
-    cells = values[:, low == code]
-    outages, rest = cells == code, cells[(cells != code) & ~np.isnan(cells)]
-    likely = (rest >= 0).all() and (outages.sum() > 2 or (code in _USUAL and (rest % 1 == 0).all()))
-    return [code] if likely and (even_if_reached or not _passes_through(cells, outages, code)) else []
+    for code in codes:
+        cells = values[:, low == code]
+        outages, rest = cells == code, cells[(cells != code) & ~np.isnan(cells)]
+        plain = code % 1 == 0 if len(codes) == 1 else code in _USUAL
+        likely = outages.sum() > 2 or (code in _USUAL and (rest % 1 == 0).all())
+        if not (likely and (plain or re.fullmatch(r"-[09]+\.(0|9+)", str(code))) and (rest >= 0).all()):
+            return []
+        if not even_if_reached and _passes_through(cells, outages, code):
+            return []
+    return list(codes)
 
 
 def _passes_through(cells: np.ndarray, outages: np.ndarray, code: float) -> bool:
@@ -103,7 +112,7 @@ def _passes_through(cells: np.ndarray, outages: np.ndarray, code: float) -> bool
     steps = np.abs(np.diff(cells, axis=0))
     edges, plain = outages[1:] != outages[:-1], ~(outages[1:] | outages[:-1])
     into, others = steps[edges & ~np.isnan(steps)], steps[plain & ~np.isnan(steps)]
-    if not len(into) or not len(others) or outages.sum() > 2 * (cells == code + 1).sum():
+    if not len(into) or not len(others) or outages.sum() > 2 * (cells == np.ceil(code + 0.5)).sum():
         return False
     smooth = outages.sum() <= 2 or others.mean() < 0.5 * np.nanstd(cells[~outages])
     return bool(smooth and np.median(into) <= np.quantile(others, 0.9))

@@ -124,13 +124,8 @@ class _Evidence:
             if re.sub(r"\d", "0", word) in self._date_shapes:
                 return Verdict("unused", "is written like the dates in the header but is no date", False)
             return Verdict("attribute", "has one value for each node")
-        if (
-            not table.headed
-            and column == 0
-            and self.layout.clock.columns
-            and len(table) > 9
-            and counts_rows(table, 0, True)
-        ):
+        unnamed = not table.headed and column == 0 and len(table) > 9 and bool(self.layout.clock.columns)
+        if (unnamed or names.COUNTER.fullmatch(word)) and counts_rows(table, column, in_order=unnamed):
             return Verdict("id", "numbers the rows")
         if not table.headed and not self.long:
             return Verdict()
@@ -141,6 +136,8 @@ class _Evidence:
             return Verdict("id", "numbers the rows")
         if self.abbreviated and len(word) == 2:
             return Verdict()
+        if self._is_year(column):
+            return Verdict("unused", "is the time in years")
         named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
         if names.CALENDAR.fullmatch(word) or (named and self._tells_time(column, named)):
             return Verdict("unused", "repeats a part of the time")
@@ -164,6 +161,16 @@ class _Evidence:
         fields = [times.year, times.month, times.day, times.hour, times.hour + 1, times.minute, times.day_of_year]
         fields += [weekday, weekday + 1, (weekday + 1) % 7, (weekday + 1) % 7 + 1, times.isocalendar().week]
         return rows, np.array([*fields, seconds, 1000 * seconds], float)
+
+    def _is_year(self, column: int) -> bool:
+        """Whether a column holds each row's time as a decimal year, such as 1958.2027."""
+        if not re.fullmatch(r"[12]\d{3}\.\d+", self.table.cell(0, column)) or len(self.table) < 12:
+            return False
+        if not isinstance(self.survey.times, pd.DatetimeIndex):
+            return False
+        rows, fields = self._calendar
+        numbers = pd.to_numeric(self.table.columns[column].take(rows).to_pandas(), errors="coerce").to_numpy(float)
+        return bool((np.abs(numbers - 1970 - fields[-2] / 31_556_952) < 0.1).all())
 
     def _tells_time(self, column: int, named: bool) -> bool:
         """Whether a column equals a field of each row's date, or counts Unix time."""
@@ -251,4 +258,5 @@ class _Evidence:
         if named and not re.fullmatch(r"(id|code)_\d+", word):
             return Verdict("attribute", "never changes")
         stuck = self.shapes[names.shape_of(word)] > 1 or values[0].startswith("-") or values[0] == "0"
-        return Verdict() if stuck else Verdict("reading", "never changes, and could be an id or an attribute", False)
+        role: Role = "attribute" if column < min(self.survey.having("time"), default=0) < table.width / 2 else "reading"
+        return Verdict() if stuck else Verdict(role, "never changes, and could be an id or a dead sensor", False)

@@ -214,4 +214,4 @@ def _describe(survey: Survey) -> None:
     if ids := " and ".join(map(table.name, survey.having("node"))):
         note(f"A long table, with node ids in column {ids}.")
     elif not layout.across and not layout.events:
-        note(f"A wide table: {len(layout.having('reading')):,} columns of readings, one for each node.")
+        note("A wide table, with a column of readings for each node.")

@@ -142,12 +142,12 @@ def zone_above(table: Table) -> str | None:
         cells = [part.strip() for part in re.split("[:=]", cells[0], maxsplit=1)] + cells[1:]
         for index in (index for index, cell in enumerate(cells) if names.ZONE.fullmatch(word(cell))):
             for value in (*filter(None, cells[index + 1 :]), "")[:1] + tuple(below[index : index + 1]):
-                if zone := _zone_in(value.strip()):
+                if zone := zone_in(value.strip()):
                     return zone
     return None
 
 
-def _zone_in(text: str) -> str | None:
+def zone_in(text: str) -> str | None:
     """A zone from its name, or from its offset in hours or seconds."""
     if found := re.fullmatch(r"(?:UTC|GMT)? ?([+-]?)(\d{1,5}(?:\.\d+)?)(?::(\d\d))?", text):
         minutes = round(float(found[2]) * (60 if float(found[2]) < 15 else 1 / 60)) + int(found[3] or 0)

@@ -256,3 +256,29 @@ def test_a_suggested_flag_with_any_name_can_be_pasted(read, pasted, same, wide, 
     keep, ignore = pasted(*read(frame).warnings)
     same(read(frame, **keep), frame)
     same(read(frame, **ignore), wide)
+
+
+SPARE = {
+    "RECORD": lambda wide: np.arange(72) + 1394673.0,
+    "Stamp in years": lambda wide: (2024 + (wide.index.day_of_year - 1 + wide.index.hour / 24) / 366).round(4),
+    "State of value": lambda wide: np.where(np.arange(72) == 5, 255, 40),
+}
+
+
+@pytest.mark.parametrize("name", SPARE)
+def test_counters_of_time_and_states_are_no_nodes(read, same, wide, name):
+    same(read(wide.assign(**{name: SPARE[name](wide)}).to_csv()), wide)
+
+
+def test_a_constant_before_the_time_is_an_id(read, same, wide):
+    same(read(wide.reset_index().assign(STN=831)[["STN", "time", *wide]]), wide, warnings=1)
+
+
+def test_each_node_may_have_its_own_code(read, same, wide):
+    down = wide % 7 == 0
+    same(read(wide.mask(down, pd.Series([-1, -9.99, -9999], wide.columns), axis=1)), wide.mask(down), warnings=3)
+
+
+def test_the_offset_in_a_header(read, same, wide):
+    table = wide.rename_axis("Date Time, GMT-04:00")
+    same(read(table, timezone="UTC"), wide.tz_localize("-04:00").tz_convert("UTC"))
