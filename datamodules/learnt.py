@@ -37,8 +37,10 @@ def trained_on_just(info: DataInfo, series: Series, partition: Partition, missin
         series = series.select_nodes(partition.source_nodes)
     if len(info.learnt) > 1 or series.nodes != info.nodes or not partition.train.any():
         return False
-    if info.learnt[0].get("until") not in (None, last_time(series, partition.train)):
+    if (until := info.learnt[0].get("until")) not in (None, last_time(series, partition.train)):
         return False
+    if isinstance(until, str) and not info.held_out:  # fine-tuning in format 2 kept the first model's statistics
+        return True
     found = moments(series.values, missing, partition.train)
     read = found.count > 0
     return bool(read.any() and np.array_equal(found.mean.astype(np.float32)[read], info.node_mean.cpu().numpy()[read]))
@@ -47,21 +49,24 @@ def trained_on_just(info: DataInfo, series: Series, partition: Partition, missin
 def unrecorded(info: DataInfo) -> list[str]:
     """A warning for a checkpoint that cannot tell its training rows from others."""
     doubt = (
-        "This checkpoint of an earlier version does not record which rows it learnt from, and this is not the table "
-        "that it was fitted on. Every row is taken as new, so give none that it was trained on."
+        "This checkpoint of an earlier version does not record which rows it learnt from, and does not recognise "
+        "this table. Every row is taken as new, so give none that it was trained on."
     )
-    return [] if all(any(value is not None for value in marks.values()) for marks in info.learnt) else [doubt]
+    return [] if all(marks.get("until") is not None or "groups" in marks for marks in info.learnt) else [doubt]
 
 
 def after_training(before: DataInfo, now: DataInfo) -> dict[str, Any]:
     """The fields that say what weights have learnt, once those of `before` go on to train on the task `now`."""
-    same = before.nodes == now.nodes and len(before.learnt) == 1 and before.node_mean.cpu().equal(now.node_mean)
-    unrelated = set(before.nodes).isdisjoint(now.nodes)
-    earlier = [] if unrelated or (same and before.held_out == {}) else before.other_marks(now)
+    same = len(before.learnt) == 1 and before.node_mean.cpu().equal(now.node_mean)
+    if before.nodes != now.nodes:
+        earlier = [{"network": before.nodes} | marks for marks in before.learnt]
+    else:
+        earlier = [] if same and not before.held_out else before.other_marks(now)
     return {"learnt": [*earlier, *now.learnt], "held_out": now.held_out, "every_row": now.every_row}
 
 
 def _steps(marks: Marks, info: DataInfo, series: Series) -> np.ndarray:
     """Another network shares no row with training, whatever its times."""
-    related = series.nodes == info.nodes or not set(series.nodes).isdisjoint(info.nodes)
+    nodes = marks.get("network", info.nodes)
+    related = series.nodes == nodes or not set(series.nodes).isdisjoint(nodes)
     return marked_steps(marks if related else {}, series)

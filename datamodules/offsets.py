@@ -14,7 +14,7 @@ from datamodules.series import Series
 
 _LARGE = 2**14  # below this, float32 keeps three decimals
 _NARROW = 2**-10  # a range that is this share of the values' size leaves float32 four digits
-_LEVELS = 256  # that float32 should tell apart within a usual change
+_NEGLIGIBLE, _BEARABLE = 128, 16  # a usual change, as a multiple of the mean rounding error
 _HEADROOM = 1024  # usual changes between the offset and the first readings, so that the values stay positive
 _FIRST = 25  # readings, so that no later one has a part in the offset
 
@@ -47,11 +47,11 @@ def with_offsets(series: Series, missing: float | None, known: np.ndarray | None
         readings = values[:, node, channel]
         readings = readings[is_observed(readings, missing)].astype(np.float64)
         changes = np.abs(np.diff(readings))
-        if not (change := np.median(changes[changes > 0]) if changes.any() else 0):
+        if not (change := _usual(changes)):
             continue
-        if np.isnan(offset[node, channel]) and _blurs(readings, change):
+        if np.isnan(offset[node, channel]) and _rounding(readings) > change / _NEGLIGIBLE:
             offset[node, channel] = _offset(readings[:_FIRST], change)
-        if _blurs(readings - np.nan_to_num(offset[node, channel]), _LEVELS / 16 * change):
+        if _rounding(readings - np.nan_to_num(offset[node, channel])) > change / _BEARABLE:
             blurred.append(series.nodes[node])
     offset = np.nan_to_num(offset)
     held = (values - offset).astype(np.float32)
@@ -83,10 +83,15 @@ def _may_blur(values: np.ndarray) -> np.ndarray:
     """bool `[node, channel]`: a quick first look, at a sample of the changes."""
     steps = np.unique(np.linspace(0, max(0, len(values) - 2), 64).astype(int))
     changes = np.abs(values[np.minimum(steps + 1, len(values) - 1)] - values[steps])
-    clear = changes > 4 * _LEVELS * np.spacing(np.abs(values[steps]).astype(np.float32))
+    clear = changes > _NEGLIGIBLE * np.spacing(np.abs(values[steps]).astype(np.float32))
     return ~(clear.sum(0) > 0.75 * np.count_nonzero(changes > 0, axis=0)) & (values.dtype != np.float32)
 
 
-def _blurs(readings: np.ndarray, change: float) -> bool:
-    """Whether float32 rounds a tenth of the readings by more than a small part of a usual change."""
-    return bool(np.quantile(np.abs(readings.astype(np.float32) - readings), 0.9) > change / _LEVELS / 2)
+def _usual(changes: np.ndarray) -> float:
+    """Their mean, in which the few largest, such as a meter's reset, count no more than the others."""
+    moves = changes[changes > 0]
+    return float(np.minimum(moves, np.quantile(moves, 0.9, method="lower")).mean()) if len(moves) else 0.0
+
+
+def _rounding(readings: np.ndarray) -> float:
+    return float(np.abs(readings.astype(np.float32) - readings).mean())

@@ -12,8 +12,9 @@ def require_no_input(output: Path, inputs: Iterable[str | Path], flag: str) -> N
     places = (output.absolute(), output.resolve())
     for given in (Path(each).expanduser() for each in inputs):
         same = given.exists() and output.exists() and given.samefile(output)
-        among = any(given.resolve() == place.parent or fnmatch(str(place), str(given.absolute())) for place in places)
-        if same or among or (output.exists() and given.resolve() in output.resolve().parents):
+        pattern = str(given.absolute())
+        matches = any(fnmatch(str(place), pattern) if "**" in pattern else place.match(pattern) for place in places)
+        if same or matches or any(given.resolve() in place.parents for place in places):
             cause = "the output would replace an input file" if output.exists() else "the output would join the inputs"
             raise UserError(f"{cause} ({given})", f"choose another {flag}", file=output)
 

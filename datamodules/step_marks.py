@@ -17,6 +17,7 @@ from datamodules.series import Series
 Marks: TypeAlias = dict[str, Any]
 
 _MOST_NODES, _LONGEST = 64, 64  # of a digest
+_ALONE, _DISTINCT, _MANY_STEPS = 4, 0.99, 20_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -27,17 +28,35 @@ def mark_steps(series: Series, steps: np.ndarray) -> Marks:
     if series.dated and series.trajectories is None:
         clock = _clock(series.times)
         return until | {"firsts": torch.from_numpy(clock[firsts]), "lasts": torch.from_numpy(clock[ends - 1])}
-    nodes = np.unique(np.linspace(0, len(series.nodes) - 1, _MOST_NODES).astype(int))
-    rows, run_start = _row_digests(series, nodes), series.run_start
-    shortest = min((ends - firsts).min(initial=_LONGEST), np.unique(run_start, return_counts=True)[1].min())
-    length = 1
-    while length < shortest and len(np.unique(found := _stretches(rows, run_start, length)[0])) < len(found):
-        length *= 2
-    digests, starts = _stretches(rows, run_start, length := int(min(2 * length, shortest)))  # so that none recurs
+    shortest = min((ends - firsts).min(initial=_LONGEST), np.unique(series.run_start, return_counts=True)[1].min())
+    many, few = (np.unique(np.linspace(0, len(series.nodes) - 1, most).astype(int)) for most in (_MOST_NODES, _ALONE))
+    groups = [many, *(few[:, None] if len(many) > 1 else ())]  # single nodes still tell where others were revised
+    found = (_group_marks(series, steps, nodes, int(shortest), required=nodes is many) for nodes in groups)
+    return until | {"groups": [each for each in found if each]}
+
+
+def _group_marks(series: Series, steps: np.ndarray, nodes: np.ndarray, longest: int, required: bool) -> Marks:
+    """The digests of some nodes' stretches, which are long enough not to recur by chance."""
+    rows, run_start, length = _row_digests(series, nodes), series.run_start, 1
+    while len(np.unique(found := _stretches(rows, run_start, length)[0])) < _DISTINCT * len(found):
+        if 2 * (length := 2 * length) > longest:
+            if not required:
+                return {}
+            break
+    long = steps.sum() > _MANY_STEPS  # then stretches that lie end to end will do
+    digests, starts = _stretches(rows, run_start, length := min(max(2 * length, 16 * bool(long)), longest))
     total = np.append(0, steps.cumsum())
     inside = total[starts + length] - total[starts] == length
-    own = np.setdiff1d(digests[inside], digests[~inside])  # in a series that repeats itself, these tell nothing
-    return until | {"nodes": tuple(series.nodes[i] for i in nodes), "length": length, "digests": torch.from_numpy(own)}
+    _, position, counts = np.unique(digests, return_inverse=True, return_counts=True)
+    kept = inside & (counts[position] == 1)
+    if long:
+        at = starts[kept]
+        kept[kept] = (at % length == 0) | (np.diff(at, prepend=-2) > 1) | (np.diff(at, append=len(rows) + 1) > 1)
+    return {
+        "nodes": tuple(series.nodes[i] for i in nodes),
+        "length": length,
+        "digests": torch.from_numpy(digests[kept]),
+    }
 
 
 def marked_steps(marks: Marks, series: Series) -> np.ndarray:
@@ -46,14 +65,17 @@ def marked_steps(marks: Marks, series: Series) -> np.ndarray:
         clock = _clock(series.times)
         firsts, lasts = (np.sort(marks[end].cpu().numpy()) for end in ("firsts", "lasts"))
         return np.searchsorted(firsts, clock, "right") > np.searchsorted(lasts, clock, "left")
-    position = {node: i for i, node in enumerate(series.nodes)} if "nodes" in marks else {}
-    if "nodes" not in marks or not position.keys() >= set(marks["nodes"]):
+    position = {node: i for i, node in enumerate(series.nodes)} if "groups" in marks else {}
+    if not (groups := [each for each in marks.get("groups", ()) if position.keys() >= set(each["nodes"])]):
         return _up_to(marks.get("until"), series)
-    rows = _row_digests(series, np.array([position[node] for node in marks["nodes"]]))
-    digests, starts = _stretches(rows, series.run_start, length := marks["length"])
-    starts = starts[np.isin(digests, marks["digests"].cpu().numpy())]
-    opened, closed = (np.bincount(each, minlength=len(series) + 1) for each in (starts, starts + length))
-    return (opened - closed).cumsum()[:-1] > 0
+    change = np.zeros(len(series) + 1, int)
+    for group in groups:
+        rows = _row_digests(series, np.array([position[node] for node in group["nodes"]]))
+        digests, starts = _stretches(rows, series.run_start, group["length"])
+        starts = starts[np.isin(digests, group["digests"].cpu().numpy())]
+        change[starts] += 1
+        change[starts + group["length"]] -= 1
+    return change.cumsum()[:-1] > 0
 
 
 def first_time(marks: Marks) -> pd.Timestamp | None:
@@ -72,6 +94,8 @@ def last_time(series: Series, steps: np.ndarray) -> str | float | None:
 def _up_to(last: str | float | None, series: Series) -> np.ndarray:
     """The steps that are not after `last`. Where one side has no zone, the clocks are compared."""
     times = series.times
+    if last == np.inf:
+        return np.ones(len(times), bool)
     if isinstance(last, str) and series.dated:
         end = pd.Timestamp(last)
         return np.asarray(times <= end if times.tz and end.tz else times.tz_localize(None) <= end.tz_localize(None))

@@ -42,6 +42,7 @@ class Arguments:
     Attributes:
         first: The checkpoint's config, or the model's defaults.
         configs: What to pass to the parser as `--config`, in order.
+        files: The config files among those.
         flags: The remaining flags.
         checkpoint: The contents of `--ckpt_path`.
         lost_edges: Whether the checkpoint's file of links is gone, so that its own graph stands in.
@@ -50,6 +51,7 @@ class Arguments:
 
     first: dict[str, Any] = field(default_factory=dict)
     configs: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
     flags: list[str] = field(default_factory=list)
     checkpoint: Checkpoint | None = None
     lost_edges: bool = False
@@ -66,7 +68,7 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     if command != "fit":
         for file, content in zip(files, contents, strict=True):
             check_classes(content, file)
-    found = Arguments(flags=flags, checkpoint=objects.checkpoint)
+    found = Arguments(files=files, flags=flags, checkpoint=objects.checkpoint)
     path = flag_value(flags, "--ckpt_path") or next((c["ckpt_path"] for c in contents if c.get("ckpt_path")), None)
     if found.checkpoint is None and path:
         if command == "fit" and Path(path).is_dir():  # a run is resumed from its latest epoch
@@ -78,6 +80,7 @@ def resolve(command: str, arguments: list[str], objects: Objects) -> Arguments:
     elif start is not None:
         found.checkpoint = read_checkpoint(start)
         first, found.checkpoint = _restore(found, command, contents, objects, start), None
+        first["refit"] = first.get("refit") or None  # an earlier run's `false` would leave the new rows unlearnt
     elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in flags):
         raise UserError("predict needs a trained model", "give --ckpt_path <run folder>")
     else:

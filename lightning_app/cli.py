@@ -100,6 +100,7 @@ class ShiftcastCLI(LightningCLI):
             checkpoint=self.arguments.checkpoint,
             parsed=parsed,
             notes=self.arguments.notes,
+            config_files=self.arguments.files,
         )
 
     def _model(self, parsed: Forecaster) -> Forecaster:

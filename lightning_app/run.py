@@ -55,6 +55,8 @@ class Run(RunSetup):
         start = scored_start = Start(options.init_from) if options.init_from else None
         if start is not None:
             scored_start, self.data = start.for_scoring(self.data)
+        elif pretrained and self.model.needs().learns:
+            self.data = Start.of_model(self.model).for_scoring(self.data)[1]
         spent = self._read_data(scored_start if self.checkpoint is None else None)
         if self.checkpoint is not None:
             self._remark(require_update(self, self.checkpoint), [])
@@ -240,7 +242,7 @@ class Run(RunSetup):
             if self.options.wandb:
                 dashboard.require_wandb_key()
             if self.options.run_dir is not None:
-                RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files())
+                RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files(), self.config_files)
             plan = (plan_fit if fits else plan_evaluation)(self, self.held)
             if plan.note:  # from Python, a result that is not trained anew is worth a warning
                 self.voice.remarks(*(([plan.note], []) if self.voice.verbose else ([], [plan.note])))

@@ -164,18 +164,20 @@ class RunFolder:
                 file=self.path,
             )
         files = (self.config, self.report, self.last, self.final)
-        if not (overwrite or self._has_our_config()) and (theirs := [file for file in files if file.exists()]):
+        if not (overwrite or self.has_our_config()) and (theirs := [file for file in files if file.exists()]):
             raise UserError("a run would replace this file", "choose another --run_dir", file=theirs[0])
 
-    def require_apart_from(self, inputs: Sequence[str]) -> None:
+    def require_apart_from(self, inputs: Sequence[str], configs: Sequence[Path]) -> None:
         """Refuse a folder in which a run would replace one of its inputs, whatever --overwrite says."""
         for file in (self.config, self.report, self.metrics, *self.own_tables):
             require_no_input(file, inputs, "--run_dir")
+        if not self.has_our_config():  # a run may repeat itself from its own
+            require_no_input(self.config, configs, "--run_dir")
 
     def write_config(self, config: dict[str, Any]) -> None:
         write_text(self.config, _CONFIG_HEADING + yaml.safe_dump(config, sort_keys=False))
 
-    def _has_our_config(self) -> bool:
+    def has_our_config(self) -> bool:
         return self.config.exists() and self.config.read_bytes().startswith(_CONFIG_HEADING.encode())
 
     def unfinish(self, keep_final: bool = False) -> None:

@@ -70,6 +70,7 @@ class RunSetup:
         checkpoint: That checkpoint's contents, where they have been read already.
         parsed: The config that these objects were built from, if any.
         notes: Sentences to show the user at the start.
+        config_files: The files that the settings came from.
     """
 
     trainer: Trainer
@@ -88,12 +89,13 @@ class RunSetup:
         checkpoint: Checkpoint | None = None,
         parsed: dict[str, Any] | None = None,
         notes: Sequence[str] = (),
+        config_files: Sequence[Path] = (),
     ) -> None:
         self.model, self.data, self.options = model, data, options
         self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
         self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
-        self.voice, self.notes = Voice(), list(notes)
+        self.voice, self.notes, self.config_files = Voice(), list(notes), config_files
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
         self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit
@@ -119,6 +121,7 @@ class RunSetup:
     def open_checkpoint(self, path: str | None, contents: Checkpoint | None = None) -> None:
         """Take the weights of a checkpoint to resume, test or forecast from."""
         self.ckpt_path, self.checkpoint = path, contents or (read_checkpoint(path) if path else None)
-        self.earlier = RunFolder.of_checkpoint(Path(path)) if path else None
+        earlier = RunFolder.of_checkpoint(Path(path)) if path else None
+        self.earlier = earlier if earlier and earlier.has_our_config() else None  # not any folder's `checkpoints`
         if self.checkpoint is not None:
             restore_weights(self.model, self.checkpoint, path)

@@ -65,6 +65,11 @@ class Partition:
         )
         return source | self.targets
 
+    @property
+    def scored(self) -> np.ndarray:
+        """bool `[time]`, the steps of any domain."""
+        return np.any([self.validation, *(domain.steps for domain in self.targets.values())], axis=0)
+
     def targets_within(self, steps: np.ndarray) -> dict[str, Domain]:
         """What is left of the targets among some steps."""
         left = {name: replace(domain, steps=domain.steps & steps) for name, domain in self.targets.items()}

@@ -47,7 +47,7 @@ class EveryRow(Derived):
     def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
         own = self.split.partition(series, graph, horizon)
         steps = self.split.refit_steps(own)
-        held_out = steps & np.any([domain.steps for domain in own.domains.values()], axis=0)
+        held_out = steps & own.scored
         targets = {name: domain for name, domain in own.targets.items() if not (domain.steps & steps).any()}
         return Partition(steps, held_out, targets, own.source_nodes)
 
@@ -80,6 +80,8 @@ class Unseen(Derived):
             return own
         learnt, source = seen_steps(self.info, series)
         unseen = ~(learnt | source)
+        if np.array_equal(own.validation, source) and source.any() and not (own.scored & learnt).any():
+            return own  # it has learnt from other tables too
         if self.chosen:
             targets = own.targets_within(unseen)
         else:

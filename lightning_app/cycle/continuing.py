@@ -26,10 +26,18 @@ _ENOUGH_WINDOWS = 8  # of validation, to choose an epoch by
 class Start:
     """The checkpoint of `--init_from`."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, checkpoint: Checkpoint | None = None) -> None:
         self.path = RunFolder.checkpoint_at(Path(path))
-        self.checkpoint = read_checkpoint(self.path)
+        if checkpoint is None and not self.path.exists():
+            fix = "give the checkpoint to start from; a stopped run needs it where its config.yaml says"
+            raise UserError("--init_from names no checkpoint", fix, file=self.path)
+        self.checkpoint = checkpoint or read_checkpoint(self.path)
         self.info = info_of(self.checkpoint)
+
+    @classmethod
+    def of_model(cls, model: Forecaster) -> "Start":
+        """What a model that a caller has built or trained already may have learnt."""
+        return cls(type(model).__name__, {"shiftcast": {"data": model.info.state()}, "global_step": 1})
 
     def give_weights(self, model: Forecaster, data: NetworkDataModule) -> list[str]:
         """Build the model with these weights, and return notes. A model that has none is built anew."""
@@ -51,6 +59,7 @@ class Start:
         data.prepare_for("relearning")
         data.meet(Needs(trained_on=self.info))
         series, graph = data.load()
+        data.prepare_for("training")
         if not (learnt := self.has_learnt(series)).any():
             return self, data
         split = data.split and data.split.for_trained(self.info.nodes, series)

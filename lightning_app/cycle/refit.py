@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +113,8 @@ class Refit:
             relearn(model, info_of(checkpoint), self.data)
             if model.refit_share is not None and _same_layers(model, checkpoint):
                 model.load_state_dict(checkpoint["state_dict"])
-                share = model.refit_share
+                share, earlier = model.refit_share, info_of(checkpoint).learnt[:-1]  # tables before a resume
+                model.info = replace(model.info, learnt=[*earlier, *model.info.learnt])
         self.data.prepare_for("training")
         model.attach(self.data)
         ours = [StoreConfig(self.run.config), _MarkRefitted()]

@@ -39,7 +39,8 @@ def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
     """Format 2 has no schema. Its nodes, channels and frequency make one that leaves the rest to each table."""
     data = checkpoint["shiftcast"]["data"]
     data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
-    data["learnt"] = [{"until": data.pop("learnt_until", None)}]
+    until = data.pop("learnt_until", None)  # trajectories have none, and a refit learnt from all of them
+    data["learnt"] = [{"until": float("inf") if until is None and data.get("every_row") else until}]
 
 
 _STEPS = {1: (config_1_to_2, checkpoint_1_to_2), 2: (config_2_to_3, checkpoint_2_to_3)}

@@ -108,6 +108,10 @@ def _renewed(model: "Forecaster", old: DataInfo, fresh: DataInfo, nodes: _Member
     """The new task, with the statistics that the weights' layers were built on."""
     pairs = {name: _statistic(name, x, fresh.statistics.get(name), nodes) for name, x in old.statistics.items()}
     before, now = ({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+    unread = (fresh.node_std == 0) & (fresh.node_mean == fresh.mean)  # a node that is blank in the new rows
+    for name in ("node_mean", "node_std"):
+        known = _carry(getattr(old, name), new := getattr(fresh, name), {0: nodes})
+        fresh = replace(fresh, **{name: known.where(unread, new)})
     return replace(fresh, statistics=model.renewed(before, now))
 
 

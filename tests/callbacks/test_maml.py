@@ -73,7 +73,7 @@ def test_it_moves_the_initial_weights_and_does_not_run_again_on_resume(shiftcast
     calls, original = [], maml.meta_gradient
     monkeypatch.setattr(maml, "meta_gradient", lambda *arguments: calls.append(1) or original(*arguments))
     flags = ["--trainer.callbacks+=MAML", "--trainer.callbacks.iterations=5", "--model.learning_rate=0"]
-    flags += ["--trainer.max_epochs=1", "--test_after_fit=false", "--run_dir=run"]
+    flags += ["--trainer.max_epochs=1", "--test_after_fit=false", "--refit=false", "--run_dir=run"]
     shiftcast("fit", "--model=RDGCN", *write_files(tmp_path), *flags)
     assert weights_of("run/checkpoints/last.ckpt")["dynamics.diffusion.coefficient"].all()
     shiftcast("fit", "--ckpt_path=run/checkpoints/last.ckpt", "--trainer.max_epochs=2")

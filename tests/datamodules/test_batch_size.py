@@ -69,4 +69,4 @@ def test_a_run_says_that_its_batches_are_smaller_and_scores_the_same(shiftcast, 
     assert "at a time" not in said("test", best, "--data.batch_size=64", "--run_dir=b")
     assert metrics_of("b")["domains"]["overall"]["mae"] == pytest.approx(metrics_of("a")["domains"]["overall"]["mae"])
     assert "forecasting takes 4 windows" in said("predict", best, "--backtest", "--output=f.csv")
-    assert pd.read_csv("f.csv").origin.nunique() == 157
+    assert pd.read_csv("f.csv").origin.nunique() == 168 - 100

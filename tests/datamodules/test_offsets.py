@@ -28,9 +28,14 @@ def test_the_readings_are_the_values_plus_the_offset(start, rise, form):
     np.testing.assert_allclose((series.values + series.offset)[..., 0], table, rtol=0, atol=rise / 100)
 
 
-@pytest.mark.parametrize(("start", "rise"), [(5e6, 3), (2e9, 1e6), (20_000.1, 7.7)])
+@pytest.mark.parametrize(("start", "rise"), [(5e6, 3), (2e9, 1e6), (20_000.1, 7.7), (101_325.1, 0.03)])
 def test_values_that_float32_resolves_get_no_offset(start, rise):
     assert NetworkDataModule(series=meters(start, rise)).prepared.series.offset is None
+
+
+def test_an_epidemic_curve_with_a_flat_tail_is_no_meter():
+    curve = 950_000 / (1 + np.exp((40 - np.arange(200.0)) / 5))
+    assert NetworkDataModule(series=np.c_[curve, curve / 2]).prepared.series.offset is None
 
 
 def test_forecasts_and_scores_are_those_of_the_true_readings():

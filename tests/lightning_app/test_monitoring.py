@@ -63,6 +63,7 @@ def test_inspect_prints_the_facts_as_json(shiftcast, tmp_path):
     observed = series.values[series.values == series.values]
     assert facts.pop("mean") == pytest.approx(observed.mean())
     assert facts.pop("warnings") == []
+    assert facts.pop("schema")["channels"] == ["value"]
     assert facts.pop("windows") == {"train": 48, "source": 10, "test0": 10, "test1": 10, "test2": 10, "overall": 30}
     expected = {"steps": 100, "nodes": 5, "channels": 1, "start": "2024-01-04 00:00:00", "end": "2024-01-08 03:00:00"}
     assert facts == expected | {"frequency": "1h", "missing": 500 - len(observed), "edges": 5, "isolated": 1}

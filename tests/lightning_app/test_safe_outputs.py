@@ -49,7 +49,7 @@ def test_a_file_of_another_kind_needs_overwrite_and_an_earlier_output_does_not(p
         ("latest.csv", "latest.csv"),
         ("latest.csv", "linked.csv"),
         ("parts", "parts/b.csv"),
-        ("parts", "parts/forecast.csv"),
+        ("parts", "parts/out/forecast.csv"),
         ("parts/*.csv", "parts/b.csv"),
     ],
 )
@@ -60,6 +60,21 @@ def test_an_input_is_never_replaced_or_joined(predict, series, output):
     before = {file: file.read_bytes() for file in Path().rglob("*.csv")}
     assert "input" in predict(f"--data.series={series}", f"--output={output}", "--overwrite", status=2)
     assert {file: file.read_bytes() for file in Path().rglob("*.csv")} == before
+
+
+def test_an_output_that_a_pattern_of_inputs_does_not_match_is_written_day_after_day(predict):
+    for _ in range(2):
+        predict("--data.series=*.csv", "--output=out/forecast.csv")
+
+
+def test_a_projects_own_folder_of_checkpoints_is_no_run(run, shiftcast):
+    Path("checkpoints").mkdir()
+    shutil.copy(run / "run/checkpoints/best.ckpt", "checkpoints/march.ckpt")
+    Path("report.html").write_text("mine")
+    assert "would replace" in shiftcast("test", "--ckpt_path=checkpoints/march.ckpt", "--run_dir=.", status=2)
+    assert Path("report.html").read_text() == "mine"
+    Path("config.yaml").write_text(f"model: Drift\ndata: {{series: {run}/series.csv}}")
+    assert "input" in shiftcast("fit", "--config=config.yaml", "--run_dir=.", "--overwrite", status=2)
 
 
 def test_explain_python_and_a_run_folder_keep_readings_too(run, predict, shiftcast):

@@ -17,7 +17,7 @@ ROOT = str(Path(__file__).parents[2])
 
 def test_sigterm_stops_every_stage_in_its_batch_and_leaves_no_file(shiftcast, fit, stopped):
     shiftcast(*fit, "--trainer.max_epochs=1", "--intervals=0.9", "--test_after_fit=false", "--run_dir=run")
-    Path("forecast.csv").write_text("an earlier forecast")
+    Path("forecast.csv").write_text(earlier := "origin,time,node,channel,step,forecast\n")
     before, given = contents("run"), ["--ckpt_path=run/checkpoints/best.ckpt", "--data.batch_size=2"]
     for stage, *line in (
         ["validate", "fit", "--ckpt_path=run/checkpoints/last.ckpt", "--trainer.max_epochs=2", given[1]],
@@ -29,7 +29,7 @@ def test_sigterm_stops_every_stage_in_its_batch_and_leaves_no_file(shiftcast, fi
         stopped(f"{stage} 3 SIGTERM", *line)
         assert BATCHES[stage] == 3, line
     assert before.items() <= contents("run").items()
-    assert Path("forecast.csv").read_text() == "an earlier forecast"
+    assert Path("forecast.csv").read_text() == earlier
     assert not [*Path().rglob(".partial-*"), *Path().rglob("metrics.json"), *Path().rglob(".running")]
 
 

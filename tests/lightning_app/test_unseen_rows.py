@@ -144,6 +144,27 @@ def test_rows_without_dates_are_known_by_their_readings(values):
     assert not marked_steps(marks, series(values[150:])).any()
 
 
+@pytest.mark.parametrize("steps", [300, 40_000])
+def test_rows_without_dates_are_known_though_a_node_is_blank_or_gone(steps):
+    values = np.random.default_rng(0).normal(size=(steps, 3, 1)).astype("f4")
+    series = Series(values, pd.Index(np.arange(steps, dtype=float)), 1.0, tuple("abc"))
+    marks = mark_steps(series, learnt := np.arange(steps) < 0.6 * steps + 5)
+    values[:, 0] = np.nan
+    for table in (series, series.select_nodes(np.array([1]))):
+        assert (marked_steps(marks | {"until": None}, table) == learnt).all()
+
+
+def test_weights_remember_every_table_that_they_learnt_from():
+    settings = {"pictures": False, "test_after_fit": False, "trainer": {"max_epochs": 1, "logger": False}}
+    first = sc.fit(NOISE[:100], model="MLP", **settings)
+    tuned = sc.fit(
+        NOISE[:100].add_prefix("other "), pd.DataFrame({"from": ["other a"], "to": ["other b"]}), init_from=first
+    )
+    assert tuned.predict(NOISE, pd.DataFrame({"from": ["a"], "to": ["b"]}), backtest=True).time.min() == TIMES[100]
+    again = sc.fit(NOISE, model=first.module, **settings | {"test_after_fit": True})
+    assert again.metrics["domains"]["source"]["count"] == 20 * 3  # a tenth of the 200 new rows
+
+
 def test_trajectories_are_known_in_any_order():
     def series(order):
         values = NOISE.to_numpy("f4").reshape(10, 30, 3, 1)[order].reshape(-1, 3, 1)

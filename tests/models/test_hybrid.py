@@ -276,9 +276,9 @@ def test_the_squared_loss_gives_the_mean_of_rare_counts(shiftcast, tmp_path):
     rng = np.random.default_rng(0)
     series = with_values(lambda x: (rng.random(x.shape) < 0.2) * rng.poisson(4, x.shape), steps=600)
     flags = [*write_files(tmp_path, series), "--model.loss=MSE", "--trainer.max_steps=150", "--pictures=false"]
-    shiftcast("fit", *flags, "--model.members=1", "--run_dir=fit")
-    shiftcast("predict", "--ckpt_path=fit/checkpoints/best.ckpt", "--backtest")
-    assert pd.read_csv("forecast.csv").forecast.mean() == pytest.approx(series.values[:360].mean(), rel=0.1)
+    shiftcast("fit", *flags, "--model.members=1", "--refit=false", "--run_dir=fit")
+    shiftcast("predict", "--ckpt_path=fit", "--backtest")  # on the last 40%, where the median would give 0
+    assert pd.read_csv("forecast.csv").forecast.mean() == pytest.approx(0.2 * 4, rel=0.15)
 
 
 @pytest.mark.slow

@@ -140,7 +140,7 @@ def test_only_training_swaps_and_runs_the_auxiliary_predictor(shiftcast, tmp_pat
     for owner, name in ((WaveNet, "forward"), (LatentIntervention, "swap")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args, f=original: calls.append(f.__name__) or f(*args))
-    shiftcast("fit", "--model=MIP", *small_flags(tmp_path), "--test_after_fit=true", "--run_dir=run")
+    shiftcast("fit", "--model=MIP", *small_flags(tmp_path), "--test_after_fit=true", "--refit=false", "--run_dir=run")
     shiftcast("predict", "--ckpt_path=run/checkpoints/best.ckpt")
     assert calls == ["swap", "forward"] * 2  # two training batches; nothing for validation, test or predict
 

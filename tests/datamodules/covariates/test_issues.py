@@ -145,7 +145,7 @@ def test_a_later_issue_moves_no_batch_statistic_or_forecast(tmp_path):
     assert before.prepared.info.covariates == after.prepared.info.covariates
 
     task = {"future": "rain", "history": 3, "horizon": 2, "split": "Chronological"}
-    quick = {"model": "MLP", "trainer": {"max_steps": 2, "logger": False}, "test": False}
+    quick = {"model": "MLP", "trainer": {"max_steps": 2, "logger": False}, "test_after_fit": False}
     fit(series, covariates=table, data=task, run_dir=tmp_path / "run", **quick)
     model = load(tmp_path / "run")
     live = model.predict(series[: origin + 1], covariates=table[table.issued <= series.index[origin]])
