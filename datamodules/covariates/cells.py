@@ -76,7 +76,9 @@ def _usual_spellings(parts: list[tuple[np.ndarray, list[str]]]) -> dict[str, str
     counts: Counter[str] = Counter()
     for rows, own in parts:
         counts.update(dict(zip(own, np.bincount(rows).tolist(), strict=True)))
-    words = sorted((label for label in counts if len(label) > 1 and not label.isdigit()), key=lambda x: (counts[x], x))
+    words = sorted(
+        (label for label in counts if len(label) > 1 and not label.isdigit()), key=lambda x: (counts[x], x.isascii(), x)
+    )
     usual = {loose_id(label): label for label in words}
     return {label: usual[loose_id(label)] for label in words}
 

@@ -70,6 +70,7 @@ def on_own_times(
     if table.dated != series.dated or (issues and isinstance(issues.times, pd.DatetimeIndex) != table.dated):
         ours, theirs = ("dates" if dated else "plain numbers" for dated in (not series.dated, series.dated))
         fix = "Give both files times of one kind, or name the column of times with --data.time_column."
+        fix += " If they are a spreadsheet's days, set --data.time_format excel." * (not table.dated)
         raise source.error(f"Its times are {ours}, and those of the series are {theirs}.", fix)
     issued, runs = None, table.trajectories
     if issues is not None and runs is not None:

@@ -44,6 +44,12 @@ def _text(item: Any, attribute: str) -> str:
     return value.decode("latin1") if isinstance(value, bytes) else str(value)
 
 
+def _plain(item: Any) -> np.ndarray:
+    """A dataset in a type that Arrow has: in this machine's byte order, and no wider than float64."""
+    wide = item.dtype.kind == "f" and item.dtype.itemsize > 8
+    return item[()].astype(np.float64 if wide else item.dtype.newbyteorder("="), copy=False)
+
+
 def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.DataFrame:
     """A frame in pandas' fixed format: `axis0` has the columns, `axis1` the index, and blocks the values."""
     parts = {name.removeprefix(f"{key}/"): item for name, item in datasets.items() if name.startswith(f"{key}/")}
@@ -55,7 +61,7 @@ def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.
     columns = {}
     for block in blocks:
         stored = parts[f"{block}values"]
-        values = stored[()].T if stored.attrs.get("transposed", True) else stored[()]
+        values = _plain(stored).T if stored.attrs.get("transposed", True) else _plain(stored)
         for name, cells in zip(_labels(source, parts[f"{block}items"]), values, strict=True):
             columns[name] = _dates(source, stored, cells, _text(stored, "value_type"))
     names = _labels(source, parts["axis0"])
@@ -67,7 +73,7 @@ def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.
 def _labels(source: Source, axis: Any) -> pd.Index:
     if axis.dtype.kind == "O" or "Period" in _text(axis, "index_class") or _text(axis, "index_class") == "period":
         raise source.error("The labels are pickled objects or periods.", _CONVERT, f"key {axis.name!r}")
-    labels = axis[()]
+    labels = _plain(axis)
     if labels.dtype.kind == "S":
         return pd.Index([label.decode() for label in labels])
     return pd.Index(_dates(source, axis, labels, _text(axis, "kind")))

@@ -211,6 +211,15 @@ def test_hdf_zones(read, tmp_path, stored, zone):
     assert list(read(path).times.tz_localize(None)) == list(TIMES.tz_localize("UTC").tz_convert(zone).tz_localize(None))
 
 
+@pytest.mark.parametrize("dtype", [">f8", np.longdouble])
+def test_hdf_numbers_of_other_machines(read, tmp_path, dtype):
+    write_hdf(path := tmp_path / "speed.h5")
+    with h5py.File(path, "a") as file:
+        del file["df/block0_values"]
+        file["df/block0_values"] = FRAME.to_numpy().astype(dtype)
+    assert_is_frame(read(path))
+
+
 def test_hdf_index_of_dates(read, tmp_path):
     days = pd.date_range("2024-02-27", periods=6)
     write_hdf(path := tmp_path / "days.h5")
