@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from datamodules.readers.ids import clean_id
 from datamodules.readers.source import Source
 
 _NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_FillValue", "scale_factor"}
@@ -19,6 +20,7 @@ def read_hdf(source: Source) -> dict[str, Any]:
     with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)  # this follows no links to other files
+        items = {clean_id(name) if isinstance(name, bytes) else name: item for name, item in items.items()}
         datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
         source.check_unpacked(sum(item.nbytes for item in datasets.values()), source.size)
         source.check_cells(sum(item.size or 0 for item in datasets.values()), 8)

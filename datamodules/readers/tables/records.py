@@ -9,6 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from datamodules.readers.cells.dates import looks_like_date
+from datamodules.readers.cells.numbers import looks_like_number
+from datamodules.readers.ids import word
+from datamodules.readers.names import NODE, TIME, is_attribute_name
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 
@@ -78,11 +81,20 @@ def _with_inner_lists(source: Source, frame: pd.DataFrame, path: str) -> Found:
         lone = [_flatten(source, items, name) for name, items in lists.items() if len(items) and name not in inner]
         frame = pd.concat([frame.drop(columns=nested), *lone], axis=1)
     yield path, frame
+    if len(frame) == 1:  # its numbers never vary, so they are no readings
+        frame = frame[[name for name, cell in frame.iloc[0].items() if _may_be_key(name, str(cell))]]
     sizes = frame.map(len, na_action="ignore").sum(axis=1) + 8 * frame.shape[1] if inner else None
     for name, items in inner.items():
         source.check_unpacked(source.unpacked + int(sizes[items.index].sum()), source.size)  # type: ignore[index]
         parts = frame.loc[items.index], _flatten(source, items, name)
         yield from _with_inner_lists(source, pd.concat([part.reset_index(drop=True) for part in parts], axis=1), name)
+
+
+def _may_be_key(path: str, cell: str) -> bool:
+    """Whether a field is text, or is named as an id, a place or a part of the time."""
+    words = [word(part) for part in path.split(_BELOW)[-2:]]  # as in siteCode.value
+    named = any(NODE.fullmatch(each) or TIME.fullmatch(each) or is_attribute_name(each) for each in words)
+    return named or not looks_like_number(cell)
 
 
 def _check_size(source: Source, rows: int, columns: int) -> None:

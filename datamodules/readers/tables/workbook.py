@@ -33,6 +33,9 @@ def read_workbook(source: Source, key: str | None, flag: str | None) -> Table:
             visible = [name for name in names if book[name].sheet_state == "visible"]
             sizes = {name: _size(book[name]) for name in visible}
             names = [name for name in visible if sizes[name][0] > 1] or [name for name in visible if sizes[name][1]]
+            names.sort(key=lambda name: -sizes[name][0])
+            if flag == "key":  # a list of contents has a few numbers too
+                names = [name for name in names if 10 * sizes[name][0] >= sizes[names[0]][0]]
         name = source.choose(names, key, "sheet", flag)
         if len(book.worksheets) > 1:
             source.note(f"Read the sheet {name!r}.")

@@ -98,6 +98,13 @@ def test_sheets(read, tmp_path):
     assert_is_frame(read(path, key="Speed"))
 
 
+def test_a_sheet_of_contents_is_passed_over(read, same, wide, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"series": list(wide), "rows": 72}).to_excel(book, sheet_name="Index", index=False)
+        wide.to_excel(book, sheet_name="Data")
+    same(read(path), wide)
+
+
 def test_formula_without_a_result_is_not_a_missing_value(read, tmp_path):
     book = openpyxl.Workbook()
     for row in (["t", "a"], [0, 1], [1, "=B2+1"]):

@@ -26,6 +26,9 @@ JSON = {
     "nested lists": lambda wide, long: json.dumps(
         [{"station": name, "data": records(rows[["time", "flow"]])} for name, rows in long.groupby("station")]
     ),
+    "in one summary": lambda wide, long: json.dumps(
+        [{"unit": "MW", "peak": 899, "hours": records(wide.reset_index())}]
+    ),
     "keyed by node": lambda wide, long: json.dumps(
         {n: records(r[["time", "flow"]]) for n, r in long.groupby("station")}
     ),
