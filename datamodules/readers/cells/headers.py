@@ -11,6 +11,7 @@ from datamodules.readers.table import Table
 from datamodules.schema import Layout
 
 NUMBERED = re.compile(r"(\D*)(\d{1,4})(?:(?:[-_\u2013 ]|to)+(\d{1,4}))?(\D*)")  # H01, or 0-1 Uhr
+YEARLY = r"(?:19|20)\d\d(?:(?:0[1-9]|1[0-2])(?:[0-3]\d)?)?"  # 2024, 202401 or 20240131
 _DIGITS = re.compile(r"\d{4}|\d\D.*\d")  # that any date has
 Groups = dict[str, list[tuple[Any, int]]]  # by the words beside the time: each time, with its column
 
@@ -43,5 +44,5 @@ def _time_in(name: str, kind: str) -> tuple[str, Any] | None:
         return None
     text = re.sub(r"^[XFYxy_](?=\d)| \[YR\d{4}\]$", "", name)
     if kind == "years":
-        return ("", text) if re.fullmatch(r"(19|20)\d\d([01]\d[0-3]\d)?", text) else None
+        return (found[1], found[2]) if (found := re.fullmatch(rf"(\D*?)[ _.]?({YEARLY})", text)) else None
     return ("", text.replace(".", "/") if name.startswith("X") else text) if looks_like_date(text) else None  # as in R

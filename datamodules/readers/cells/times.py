@@ -100,6 +100,7 @@ def read_times(table: Table, clock: Clock) -> pd.Index:
     parts = {part: _whole(table, columns[part], *LIMITS[part]) for part in LIMITS if part in columns}
     if "time" not in columns:
         times = _from_parts(table, parts, clock)
+        times += pd.to_timedelta(seconds_of(table, columns["clock"]) if "clock" in columns else 0, "s").as_unit("us")
     elif is_stored_time(table, clock.columns):
         times = pd.DatetimeIndex(table.columns[columns["time"]].to_pandas()).as_unit("us")
         if times.hasnans:

@@ -37,7 +37,7 @@ def infer_clock(survey: Survey, clock: Clock, likely: str | None = None) -> Cloc
     if flags.day_starts is not None and not 0 <= flags.day_starts < 24:
         raise source.error(f"--data.day_starts is {flags.day_starts}.", "Give an hour from 0 to 23.")
     if survey.layout.across in ("dates", "years"):
-        header = melted(table, survey.layout).get("", [])
+        header = next(iter(melted(table, survey.layout).values()))
 
         def complain(cause: str, fix: str, index: int) -> UserError:
             return source.error(cause, fix, f"header, column {header[index][1] + 1}")
@@ -99,14 +99,17 @@ def with_dates_across(survey: Survey) -> Survey:
     table, flags = survey.table, survey.flags
     if flags.time_column is not None or flags.times_across is False or flags.events:
         return survey
-    kind, columns = "dates", [column for _, column in time_groups(table, "dates", survey.free).get("", [])]
-    if not columns and not table.named(names.TIME):
-        kind, columns = "years", [column for _, column in time_groups(table, "years", survey.free).get("", [])]
-        others = sorted(set(range(table.width)).difference(columns)) if columns else []
+    kind, groups = "dates", time_groups(table, "dates", survey.free)
+    if not groups and not table.named(names.TIME):
+        kind, groups = "years", time_groups(table, "years", survey.free)
+        groups = {"": groups[""]} if "" in groups else groups and _of_readings(survey, "years", 4)  # as in gdp_2024
+    columns = [column for group in groups.values() for _, column in group]
+    if kind == "years" and columns:
+        others = sorted(set(range(table.width)).difference(columns))
         labelled = table.named(names.NODE) or (len(columns) > 2 and not all(holds_numbers(table, i) for i in others))
         columns = columns if labelled and not any(holds_dates(table, column) for column in others) else []
     if len(columns) > 1 or (len(columns) == 1 and table.width == 2 and not looks_like_date(table.cell(0, 0))):
-        return survey.but(across=kind, groups=("",))
+        return survey.but(across=kind, groups=tuple(groups))
     return survey
 
 

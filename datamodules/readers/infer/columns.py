@@ -4,6 +4,7 @@ tells no time, and otherwise unused."""
 import re
 from collections import Counter, defaultdict
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -108,6 +109,7 @@ class _Evidence:
         self.long = bool(self.layout.having("node") or self.layout.across)
         # In a wide table of regions' codes, OK and ID are Oklahoma and Idaho.
         self.abbreviated = not self.long and 2 * sum(len(word) == 2 for word in self.table.words) > self.table.width
+        self.located = all(map(self.table.named, (names.LATITUDE, names.LONGITUDE)))  # alone, lng may be a fuel
         self.shapes = Counter(map(names.shape_of, self.table.words))
 
     def verdict(self, column: int) -> Verdict:
@@ -127,6 +129,8 @@ class _Evidence:
         unnamed = not table.headed and column == 0 and len(table) > 9 and bool(self.layout.clock.columns)
         if (unnamed or names.COUNTER.fullmatch(word)) and counts_rows(table, column, in_order=unnamed):
             return Verdict("id", "numbers the rows")
+        if not table.headed and column in self._paired_flags:
+            return Verdict("status", "holds a few codes and follows a reading, as a flag does", False)
         if not table.headed and not self.long:
             return Verdict()
         if (self.long or not word) and is_missing(table.cell(0, column)) and not self._values(column):
@@ -149,8 +153,16 @@ class _Evidence:
         return [label for label in self.table.labels(column)[1] if not is_missing(label)]
 
     @cached_property
+    def _paired_flags(self) -> set[int]:
+        """Every second column, back from the last, if these have few values and those between have many."""
+        found = list(takewhile(lambda column: len(self._values(column)) <= 3, self.survey.free[:0:-2]))
+        varied = sum(len(self._values(column - 1)) > _FEW_CODES for column in found)
+        return set(found) if 2 * varied > len(found) > 2 else set()
+
+    @cached_property
     def _date_shapes(self) -> set[str]:
-        return {re.sub(r"\d", "0", self.table.words[column]) for _, column in melted(self.table, self.layout)[""]}
+        groups = melted(self.table, self.layout).values()
+        return {re.sub(r"\d", "0", self.table.words[column]) for group in groups for _, column in group}
 
     @cached_property
     def _calendar(self) -> tuple[np.ndarray, np.ndarray]:
@@ -226,9 +238,12 @@ class _Evidence:
                 return None
         return len(groups) - nodes
 
+    def _is_coordinate(self, word: str) -> bool:
+        return self.located and bool(names.LATITUDE.fullmatch(word) or names.LONGITUDE.fullmatch(word))
+
     def _in_long_table(self, column: int) -> Verdict:
         word = self.table.words[column]
-        if names.LATITUDE.fullmatch(word) or names.LONGITUDE.fullmatch(word):
+        if self._is_coordinate(word):
             return Verdict("attribute", "holds coordinates (--data.edge_layout coordinates links by them)")
         if names.ID.fullmatch(word):
             return Verdict("id", "holds ids or codes")
@@ -249,6 +264,7 @@ class _Evidence:
         """Here a constant column may be a dead sensor, so its name must speak too."""
         table, word = self.table, self.table.words[column]
         named = names.is_attribute_name(word) or bool(names.CALLED_ID.fullmatch(word) and names.NODE.fullmatch(word))
+        named &= self.located or not names.LONGITUDE.fullmatch(word)
         if names.ID.fullmatch(word) and len(table) > 2 and counts_rows(table, column, in_order=True):
             return Verdict("id", "numbers the rows")
         if (len(table) < 24 and not named) or word.isdecimal() or len(table.columns[column][:24].unique()) > 4:

@@ -41,7 +41,10 @@ def find_time(survey: Survey) -> Parts:
         )
         rivals = [column for column in dated if column not in calendar.values() and "updat" not in table.words[column]]
         if not (dated := [column for column in rivals if count(table.labels(column)[0]) >= max(2, days)]):
-            return calendar | ({} if "hour" in calendar or "month" not in calendar else _time_of_day(survey, parts))
+            if "hour" in calendar or "month" not in calendar:
+                return calendar
+            clock = _clock_column(survey, *calendar.values()) if "day" in calendar else None
+            return calendar | (_time_of_day(survey, parts) if clock is None else {"clock": clock})
     if not (dated := dated or _named_times(survey, parts)):
         return _step_counter(survey)
     found = {"time": (column := _choose(survey, dated))}
@@ -130,7 +133,10 @@ def _named_times(survey: Survey, parts: Parts) -> list[int]:
     table, named = survey.table, survey.named(names.TIME)
     main = [column for column in named if column not in parts.values() and not holds_clock(table, column)]
     years = [parts["year"]] if "year" in parts and part_numbers(table, parts["year"]).min() > 1000 else []
-    return main or survey.named(names.FILE_DATE) or named or years
+    if not (main := main or survey.named(names.FILE_DATE)) and not years and parts.keys() >= {"month", "day"}:
+        fix = f"Add a column of years. To take the rows as even steps, set {survey.flag('ignore', parts.values())}."
+        raise table.source.error("The rows have a month and a day, and no year.", fix, "header")
+    return main or named or years
 
 
 def _choose(survey: Survey, columns: list[int]) -> int:
@@ -192,12 +198,12 @@ def _holds_days(table: Table, column: int) -> bool:
     return not any(re.search(r"(?<![\d:+-])(?!0?0:00|12:00(:00)? ?AM)\d\d?:\d\d|^\d{10}", text) for text in texts)
 
 
-def _clock_column(survey: Survey, dates: int) -> int | None:
+def _clock_column(survey: Survey, *dates: int) -> int | None:
     """The times of day that go with a column of dates: Time GMT with Date GMT, and never the time of sunrise."""
-    table, words = survey.table, set(names.parts_of(survey.table.title(dates)))
-    clocks = [column for column in survey.free if column != dates and holds_clock(table, column)]
+    table, words = survey.table, set(names.parts_of(survey.table.title(dates[0])))
+    clocks = [column for column in survey.free if column not in dates and holds_clock(table, column)]
     for column in sorted(clocks, key=lambda column: -len(words.intersection(names.parts_of(table.title(column))))):
-        days, times, both = (count(survey.codes(each)) for each in ([dates], [column], [dates, column]))
+        days, times, both = (count(survey.codes(each)) for each in (dates, [column], [*dates, column]))
         if times == 1 or both > days or days < 3 or "time" in table.words[column]:
             return column
     return None

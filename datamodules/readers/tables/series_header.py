@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.readers.cells.dates import looks_like_date
+from datamodules.readers.cells.headers import YEARLY
 from datamodules.readers.cells.numbers import is_missing, looks_like_number
 from datamodules.readers.ids import GROUPED, clean_id, word
 from datamodules.readers.names import NODE, TIME
@@ -88,7 +89,8 @@ def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
     """How many rows come before the first that looks like the later ones."""
     later = [list(cells) for cells in zip(*top[len(top) // 2 :], strict=True)]
     for row, cells in enumerate(top[:10]):
-        if sum(map(looks_like_date, cells)) > max(1, len(cells) / 3) and not any(map(looks_like_date, top[-1])):
+        dated = sum(map(looks_like_date, cells)) > max(1, len(cells) / 3) and not any(map(looks_like_date, top[-1]))
+        if dated or (any(map(is_label, cells)) and _count_years(cells) and not _count_years(top[-1])):
             return row + 1
     for column, cells in enumerate(later):
         if 2 * sum(map(looks_like_date, cells)) >= len(cells):
@@ -102,6 +104,14 @@ def _count_rows_above_data(top: list[list[str]], options: SeriesOptions) -> int:
         if numbers and not named and (not labels or fewer):
             return row
     return 1 if len(top) > 1 or any(map(is_label, top[0])) else 0
+
+
+def _count_years(cells: list[str]) -> bool:
+    """Whether a row's numbers are years, or the like of 202401, in order."""
+    numbers = [clean_id(cell) for cell in cells if looks_like_number(cell)]
+    if len(numbers) < 3 or not all(re.fullmatch(YEARLY, number) for number in numbers):
+        return False
+    return sorted(set(numbers)) in (numbers, numbers[::-1])
 
 
 def _are_ids(cells: list[str]) -> bool:

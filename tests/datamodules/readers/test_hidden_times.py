@@ -1,0 +1,62 @@
+"""Times and other columns that could pass for readings."""
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from datamodules.errors import UserError
+
+
+@pytest.mark.parametrize(("form", "step"), [("%Y", "YS"), ("%Y%m", "MS"), ("gdp_%Y", "5YS"), ("EST%Y", "YS")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_years_and_months_across_under_any_name(read, same, wide, form, step, order):
+    frame = wide[:6].set_axis(pd.date_range("1990", periods=6, freq=step))
+    across = frame.set_axis(frame.index.strftime(form))[::order].T.rename_axis("Gemeente")
+    same(read(across.to_csv()), frame)
+
+
+def test_words_beside_years_are_channels(read, wide):
+    frame = wide[:8].set_axis([f"{word}_{year}" for word in ("gdp", "pop") for year in range(2001, 2005)])
+    series = read(frame.T.rename_axis("country").to_csv())
+    assert series.channels == ("gdp", "pop")
+    assert_array_equal(series.values[..., 1], frame[4:])
+
+
+def test_rows_that_each_name_a_place_are_no_steps(read, settle, wide):
+    text = wide[:4].set_axis(["spring", "summer", "autumn", "winter"]).T.rename_axis("country").to_csv()
+    with pytest.raises(UserError, match="Each row is of another 'country'") as refusal:
+        read(text)
+    assert settle(text, refusal.value).values.shape == (3, 4, 1)
+
+
+def test_unnamed_columns_may_be_the_hours(read, settle, wide):
+    text = pd.DataFrame(wide.Ash.to_numpy().reshape(3, 24), wide.index[::24]).to_csv(header=False)
+    with pytest.raises(UserError, match="24 columns of readings could be nodes, or the times") as refusal:
+        read(text)
+    assert len(settle(text, refusal.value).nodes) == 24
+
+
+def test_unnamed_flags_between_readings(read, settle, wide):
+    text = wide.assign(a=1, b=wide.Elm % 2, c=0)[["Ash", "a", "Elm", "b", "Oak", "c"]].to_csv(header=False)
+    series = read(text)
+    assert_array_equal(series.values[..., 0], wide)
+    assert len(settle(text, series.warnings[0], "if not").nodes) == 6
+    assert len(read(pd.concat([wide, wide], axis=1).mod(3).to_csv(header=False)).nodes) == 6
+
+
+def test_year_month_and_day_with_a_clock(read, same, wide):
+    times = wide.index
+    parts = wide.assign(Year=times.year, Month=times.month, Day=times.day, Time=times.strftime("%H:%M"))
+    same(read(parts.to_csv(index=False)), wide)
+
+
+def test_month_and_day_without_a_year(read, settle, wide):
+    text = wide.assign(Month=wide.index.month, Day=wide.index.day, Hour=wide.index.hour).to_csv(index=False)
+    with pytest.raises(UserError, match="no year") as refusal:
+        read(text)
+    assert_array_equal(settle(text, refusal.value).values[..., 0], wide)
+
+
+def test_a_longitude_needs_a_latitude(read, same, wide, long):
+    same(read(wide.assign(lng=0).to_csv()), wide.assign(lng=0))
+    assert read(long.assign(lng=long.flow[::-1].to_numpy())).channels == ("flow", "lng")
