@@ -18,6 +18,7 @@ from datamodules.readers.table import Table, is_text
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "\\n"}
     | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", ":", "(null)", "n/e", "n.d.", "n/d", "no data"}
+    | {"*", "**", "***", "****"}
 )
 _PLAIN = str.maketrans({"\u2212": "-", **{chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}})
 _BLOCK = 16  # columns that are stored together, since storing one alone touches every row's memory

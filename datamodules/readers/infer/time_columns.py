@@ -249,6 +249,11 @@ def counts_rows(table: Table, column: int, in_order: bool = False) -> bool:
 def _step_counter(survey: Survey) -> Parts:
     """Without a time column, a first column that counts the rows gives the steps."""
     table, flags = survey.table, survey.flags
+    unnamed = survey.free[:8] if not table.headed and len(table) >= 24 and flags.values is None else []
+    if counters := [column for column in unnamed if counts_rows(table.rows(slice(200)), column, in_order=True)]:
+        cause = f"Column {table.name(counters[0])} counts up by one, as a time or a part of one does."
+        fix = f"If so, name the time's columns with --data.time_column; if not, set {survey.flag('keep', counters)}."
+        raise table.source.error(cause, fix)
     if not table.headed or table.width - len(table.added) < 2 or 0 not in survey.free:
         return {}
     if not table.words[0] or (names.ROW_NUMBER.fullmatch(table.words[0]) and counts_rows(table, 0)):

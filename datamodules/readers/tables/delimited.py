@@ -5,12 +5,15 @@ import io
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from datamodules.errors import some
+from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table, text_columns
 from datamodules.readers.tables.header import TOP_ROWS, is_label, is_value
@@ -146,11 +149,16 @@ def _ends_in_quotes(data: bytes, delimiter: str) -> bool:
 
 def _put_back(table: Table, odd: dict[int, list[str]]) -> Table:
     """Return lines with too few or too many fields to their places, and record them for `header` to judge."""
-    ragged = {}
+    ragged, remarks = {}, set()
+    ends_in_numbers = cache(lambda: holds_numbers(table, table.width - 1))  # else a stray separator pushed the word on
     for line, cells in odd.items():
         filled = max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
-        if filled and (len(cells) < table.width or filled > table.width):
+        if filled == table.width + 1 and cells[filled - 1].isalpha() and is_value(cells[0]) and ends_in_numbers():
+            remarks.add(cells[filled - 1])
+        elif filled and (len(cells) < table.width or filled > table.width):
             ragged[line] = min(len(cells), max(filled, table.width))
+    if remarks:
+        table.source.note(f"Skipped remarks at the ends of rows: {some(sorted(remarks), 3)}.")
     extra = text_columns(list(odd.values()), table.width)
     if len(odd) <= _SAMPLE_LINES:  # slices copy nothing
         bounds = [0, *(line - 1 - done for done, line in enumerate(odd)), len(table)]

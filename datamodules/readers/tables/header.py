@@ -11,7 +11,7 @@ from datamodules.errors import UserError, some
 from datamodules.readers.cells.dates import looks_like_date
 from datamodules.readers.cells.numbers import is_missing, looks_like_number
 from datamodules.readers.ids import clean_id, word
-from datamodules.readers.names import TOTAL
+from datamodules.readers.names import DATED, TOTAL
 from datamodules.readers.table import Table
 
 TOP_ROWS = 60
@@ -79,8 +79,9 @@ def _is_title(table: Table, top: list[list[str]], row: int) -> bool:
         return not is_value(filled[0]) or not above_data
     if table.width == 1:
         return not is_value(filled[0]) and not above_data
-    if is_value(filled[0]):
-        return False
+    if is_value(filled[0]):  # a station's coordinates, say, with words where the rows have numbers
+        worded = any(is_label(cell) and looks_like_number(under) for cell, under in zip(top[row], below, strict=True))
+        return ragged and worded and 2 * len(filled) < table.width
     return filled[0].endswith(":") or (ragged and _has_header_below(table, top, row))
 
 
@@ -104,7 +105,7 @@ def _count_footers(table: Table, bottom: list[list[str]]) -> int:
             count = size
         elif is_value(filled[0]) or not (alone or line in table.ragged or filled[0].endswith(":")):
             break
-        elif line - table.lines[-size - 1] > 1 or _FOOTNOTE.match(filled[0]) or re.match(_COMMENT, filled[0]):
+        elif line - table.lines[-size - 1] > 1 or any(map(_FOOTNOTE.match, filled)) or re.match(_COMMENT, filled[0]):
             count = size
     return count
 
@@ -145,7 +146,9 @@ def set_header(table: Table, header: int | None, start: int) -> Table:
         if fields > table.width:
             fix = "Give each column one name, and quote names that hold the separator."
             raise table.error(f"The header has {fields} fields, and the rows have {table.width}.", fix, header)
-        if fields == table.width - 1 and not cells[-1]:  # R leaves the column of row names out of the header
+        first = table.head(1, min(start, len(table) - 1))[0][:2]
+        aligned = re.fullmatch(DATED, word(cells[0])) and list(map(looks_like_date, first)) == [True, False]
+        if fields == table.width - 1 and not cells[-1] and not aligned:  # R's header has no name for its row names
             cells = ["", *cells[:-1]]
         names = [clean_id(re.sub(r"^[#%] (?=.)", "", cell) if i == 0 else cell) for i, cell in enumerate(cells)]
         names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]

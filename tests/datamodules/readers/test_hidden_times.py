@@ -60,3 +60,32 @@ def test_month_and_day_without_a_year(read, settle, wide):
 def test_a_longitude_needs_a_latitude(read, same, wide, long):
     same(read(wide.assign(lng=0).to_csv()), wide.assign(lng=0))
     assert read(long.assign(lng=long.flow[::-1].to_numpy())).channels == ("flow", "lng")
+
+
+def test_unnamed_counter_is_no_node(read, settle, wide):
+    text = wide.assign(clock=wide.index.hour + 1).to_csv(header=False, index=False)
+    with pytest.raises(UserError, match="Column 4 counts up by one") as refusal:
+        read(text)
+    assert len(settle(text, refusal.value, "if not").nodes) == 4
+
+
+def test_lines_around_the_rows_that_are_no_rows(read, same, wide):
+    broad = wide.assign(Fir=wide.Ash % 7, Yew=wide.Elm % 9, Box=wide.Oak % 11)
+    assert_array_equal(read("47.5,8.25,east\n" + broad.to_csv(header=False)).values[..., 0], broad)
+    same(read(wide.to_csv() + "C,END OF REPORT,73\n"), wide)
+
+
+def test_remark_after_a_row(read, same, wide):
+    same(read(wide.to_csv()[:-1] + ",Provisional\n"), wide)
+    with pytest.raises(UserError, match="6 fields"):  # here the word is the last column's, pushed on by a stray comma
+        read(wide.assign(state="ok").to_csv().removesuffix("ok\n") + "5,ok\n")
+
+
+def test_stars_are_missing(read, same, wide):
+    holed = wide.mask(wide < 100)
+    same(read(holed.to_csv(na_rep="***")), holed)
+
+
+def test_header_that_lacks_a_name_is_not_shifted(read, wide):
+    with pytest.raises(UserError, match="Column 4 has values and no name"):
+        read("date,Ash,Elm\n" + wide.to_csv(header=False))
