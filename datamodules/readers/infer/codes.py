@@ -13,7 +13,7 @@ from datamodules.series import Series
 
 _USUAL = (-1, -2, -9)
 _NINES = re.compile(r"-?9{2,}\.(0|9+)")
-_LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1) if (sign, digits) != (1, 2)]
+_LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1)]
 _MOST = 3  # negative codes in a channel
 _LEAST = 12  # readings, for a lone value to stand out
 ByChannel = dict[str, tuple[float, ...]]
@@ -77,7 +77,7 @@ def _announced(source: Source, code: float, values: np.ndarray, flags: SeriesOpt
 def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[float]:
     """Nines, or hundreds below 0 at several nodes, far beyond the other values `[time, node]` of their nodes."""
     found = []
-    for code in np.unique(np.append(low[low <= -99], high[high >= 999])):
+    for code in np.unique(np.append(low[low <= -99], high[high >= 99])):
         ends, sign = (low, -1) if code < 0 else (high, 1)
         if _NINES.fullmatch(np.format_float_positional(code, trim="0")) or (
             code < 0 and code % 100 == 0 and (low == code).sum() > 1
@@ -86,6 +86,7 @@ def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[fl
             rest, times = cells[(cells != code) & ~np.isnan(cells)], (cells == code).sum()
             reach = np.fmax.reduce(sign * (rest if len(rest) else ends[ends != code]), initial=0)
             apart = reach < abs(code) / (2 if code < 0 or times > 1 else 5) and (code < 0 or reach > 0)
+            apart &= code != 99 or times >= _LEAST  # it is also an ordinary reading
             found += [code] if apart or (code in (-999, -9999, -99999) and times > 2) else []
     return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -91,6 +92,10 @@ def _without(schema: Schema, nodes: Collection[str], channels: Collection[str]) 
     )
 
 
+def _is_unnamed(table: Table, schema: Schema) -> bool:
+    return not table.headed and not schema.layout.having("node", "channel") and not schema.layout.events
+
+
 def _with_ignored(table: Table | Arrays, schema: Schema, flags: SeriesOptions, stored: Schema | None) -> Schema:
     """`keep` and `ignore` may name nodes and channels as well as columns. A later table may lack them."""
     columns = list(table.keys) if isinstance(table, Table) else []
@@ -101,6 +106,8 @@ def _with_ignored(table: Table | Arrays, schema: Schema, flags: SeriesOptions, s
             fix = f"Set --data.{option} to some of {some(dict.fromkeys([*columns, *schema.nodes]), 20)}."
             raise table.source.error(f"No column or node is named {some(absent)}.", fix)
     ignored, kept, old = set(listed(flags.ignore, known)), set(listed(flags.keep, known)), stored or Schema()
+    if isinstance(table, Table) and _is_unnamed(table, schema):  # the flags count columns from 1, and no nodes from 0
+        return _without(schema, old.left_out, ())
     nodes = ignored | set(old.left_out) - kept
     if schema.layout.across and flags.values is not None:  # it chooses among the nodes here
         wanted = listed(flags.values, schema.nodes)
@@ -119,7 +126,10 @@ def _with_totals(table: Table, schema: Schema, flags: SeriesOptions, stored: Sch
     nodes, channels, old = schema.nodes, schema.channels, stored or Schema()
     kept = {*listed(flags.keep, {*nodes, *channels}), *flags.named_channels(), *old.channels}
     kept |= {table.title(column) for name in listed(flags.keep) for column in table.matching(name)}
-    kept |= set(np.array(nodes)[match_ids(nodes, old.nodes) >= 0]) if stored else set()
+    trained = match_ids(nodes, old.nodes) >= 0 if stored else np.zeros(0, bool)
+    if _is_unnamed(table, schema):
+        nodes = tuple(table.title(table.keys[schema.layout.having("reading")[int(node)]]) for node in nodes)
+    kept |= set(compress(nodes, trained))
     if kept.issuperset(nodes) and kept.issuperset(channels):
         return schema
     values = read(table, schema).values
@@ -135,4 +145,4 @@ def _with_totals(table: Table, schema: Schema, flags: SeriesOptions, stored: Sch
     # A total of channels may be just what is to be forecast, and their sums within a row are nothing unusual.
     by_channel = {name: verdict._replace(sure=False) for name, verdict in found.items() if verdict.role != "reading"}
     report(table.source, flags, by_node | by_channel)
-    return _without(schema, totals, by_channel)
+    return _without(schema, set(compress(schema.nodes, (name in totals for name in nodes))), by_channel)

@@ -89,3 +89,19 @@ def test_stars_are_missing(read, same, wide):
 def test_header_that_lacks_a_name_is_not_shifted(read, wide):
     with pytest.raises(UserError, match="Column 4 has values and no name"):
         read("date,Ash,Elm\n" + wide.to_csv(header=False))
+
+
+def test_flags_count_an_unnamed_table_by_its_columns(read, wide):
+    assert_array_equal(read(wide.to_csv(header=False), ignore="2").values[..., 0], wide[["Elm", "Oak"]])
+    text = wide.assign(all=wide.sum(axis=1)).to_csv(header=False)
+    series = read(text)
+    assert_array_equal(series.values[..., 0], wide)
+    assert "Left out '5', which is the sum of the others." in series.notes
+    assert len(read(text, keep="5").nodes) == 4
+
+
+def test_99_is_a_code_only_where_it_is_far_and_frequent(read, same, wide):
+    waves = wide.mod(7).mask(wide > 500)
+    same(read(waves.fillna(99).to_csv()), waves, warnings=1)
+    peaked = wide.mod(7).mask(wide == wide.max(), 99)
+    same(read(peaked.to_csv()), peaked)
