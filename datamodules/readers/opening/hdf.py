@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from datamodules.readers.ids import clean_id
 from datamodules.readers.source import Source
 
 _NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_FillValue", "scale_factor"}
@@ -19,6 +20,7 @@ def read_hdf(source: Source) -> dict[str, Any]:
     with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)  # this follows no links to other files
+        items = {clean_id(name) if isinstance(name, bytes) else name: item for name, item in items.items()}
         datasets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
         source.check_unpacked(sum(item.nbytes for item in datasets.values()), source.size)
         source.check_cells(sum(item.size or 0 for item in datasets.values()), 8)
@@ -44,6 +46,12 @@ def _text(item: Any, attribute: str) -> str:
     return value.decode("latin1") if isinstance(value, bytes) else str(value)
 
 
+def _plain(item: Any) -> np.ndarray:
+    """A dataset in a type that Arrow has: in this machine's byte order, and no wider than float64."""
+    wide = item.dtype.kind == "f" and item.dtype.itemsize > 8
+    return item[()].astype(np.float64 if wide else item.dtype.newbyteorder("="), copy=False)
+
+
 def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.DataFrame:
     """A frame in pandas' fixed format: `axis0` has the columns, `axis1` the index, and blocks the values."""
     parts = {name.removeprefix(f"{key}/"): item for name, item in datasets.items() if name.startswith(f"{key}/")}
@@ -55,7 +63,7 @@ def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.
     columns = {}
     for block in blocks:
         stored = parts[f"{block}values"]
-        values = stored[()].T if stored.attrs.get("transposed", True) else stored[()]
+        values = _plain(stored).T if stored.attrs.get("transposed", True) else _plain(stored)
         for name, cells in zip(_labels(source, parts[f"{block}items"]), values, strict=True):
             columns[name] = _dates(source, stored, cells, _text(stored, "value_type"))
     names = _labels(source, parts["axis0"])
@@ -67,7 +75,7 @@ def _frame(source: Source, key: str, kind: str, datasets: dict[str, Any]) -> pd.
 def _labels(source: Source, axis: Any) -> pd.Index:
     if axis.dtype.kind == "O" or "Period" in _text(axis, "index_class") or _text(axis, "index_class") == "period":
         raise source.error("The labels are pickled objects or periods.", _CONVERT, f"key {axis.name!r}")
-    labels = axis[()]
+    labels = _plain(axis)
     if labels.dtype.kind == "S":
         return pd.Index([label.decode() for label in labels])
     return pd.Index(_dates(source, axis, labels, _text(axis, "kind")))

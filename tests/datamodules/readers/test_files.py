@@ -98,6 +98,13 @@ def test_sheets(read, tmp_path):
     assert_is_frame(read(path, key="Speed"))
 
 
+def test_a_sheet_of_contents_is_passed_over(read, same, wide, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"series": list(wide), "rows": 72}).to_excel(book, sheet_name="Index", index=False)
+        wide.to_excel(book, sheet_name="Data")
+    same(read(path), wide)
+
+
 def test_formula_without_a_result_is_not_a_missing_value(read, tmp_path):
     book = openpyxl.Workbook()
     for row in (["t", "a"], [0, 1], [1, "=B2+1"]):
@@ -209,6 +216,15 @@ def test_hdf_zones(read, tmp_path, stored, zone):
     with h5py.File(path, "a") as file:
         file["df/axis1"].attrs["tz"] = np.bytes_(stored)
     assert list(read(path).times.tz_localize(None)) == list(TIMES.tz_localize("UTC").tz_convert(zone).tz_localize(None))
+
+
+@pytest.mark.parametrize("dtype", [">f8", np.longdouble])
+def test_hdf_numbers_of_other_machines(read, tmp_path, dtype):
+    write_hdf(path := tmp_path / "speed.h5")
+    with h5py.File(path, "a") as file:
+        del file["df/block0_values"]
+        file["df/block0_values"] = FRAME.to_numpy().astype(dtype)
+    assert_is_frame(read(path))
 
 
 def test_hdf_index_of_dates(read, tmp_path):
