@@ -12,6 +12,7 @@ from models.analysis.running_statistics import highest, rolling_mean
 
 WHOLE_NETWORK = "(all)"  # the node of an alarm about a network-wide covariate
 _SPANS = (1, 12)  # steps that a level is averaged over
+COVARIATE_REACH = _SPANS[-1]
 _MARGIN = 0.5  # standard deviations beyond the source's extremes
 _CERTAIN = 2.0  # the severity of an alarm that has no size
 

@@ -4,40 +4,46 @@ On the `ErrorScale` an interval is the forecast plus or minus  quantile[step] x 
 That scale is logarithmic for counts, so their intervals reach further up than down.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
-from callbacks.adaptation import Adaptation
-from callbacks.error_scale import ErrorScale
 from callbacks.findings import Findings, Reporter, data_of
-from callbacks.legacy.adaptation import MissAdaptation
 from datamodules.batch import Batch
+from datamodules.devices import constant
 from datamodules.errors import UserError
 from datamodules.limits import LEVELS
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
-from models.core.stages import Order, Pass, Stage
+from models.core.stages import EVERY_STEP, BatchStage, Order, Pass
 from models.layers.window_scale import WindowScale, fit_window_scale
+from models.online.calibration import Calibration
+from models.online.conformal import Conformal, ErrorSample
+from models.online.driver import Feed, State, drive, finish, is_tracked
+from models.online.error_scale import ErrorScale
 
-_SAMPLE = 120_000  # about how many source errors a checkpoint keeps
-_STEADY_SHARES = (1.0, 0.5, 0.2, 0.05)  # candidates for the part of a node's size that ignores the window
 _LOWEST_BEND = 0.08  # errors around a forecast near 0 need a higher knee than the readings do
+# A checkpoint's state is adapted at these coverages, over the last windows of validation: so many, or fewer large ones.
+_STORED_COVERAGES = (0.5, 0.8, 0.9, 0.98)
+_LAST_WINDOWS, _LAST_VALUES = 64, 4_000_000
 
 
-def conformal_quantiles(scores: Tensor, levels: Sequence[float]) -> Tensor:
-    """`[..., level]`: the ceil((n + 1) level)-th smallest of n scores `[n, ...]`, or the largest. NaN is no score."""
-    count = scores.isfinite().sum(0)[..., None]
-    share = torch.tensor(levels, dtype=torch.float64)
-    rank = torch.minimum(((count + 1) * share - 1e-9).ceil().long(), count).clamp(min=1)
-    return scores.sort(0).values.movedim(0, -1).gather(-1, rank - 1)
+class _Window(NamedTuple):
+    """A window of validation: its place in a batch, and that batch's forecast."""
+
+    origin: int
+    batch: Batch
+    point: Tensor
+    place: int
 
 
-class Intervals(Stage, Reporter):
-    """Keeps a sample of the source's held-out errors in every checkpoint and, if asked, adds quantiles.
+class Intervals(BatchStage, Reporter):
+    """Keeps the source's held-out errors and the state after them in every checkpoint and, if asked, adds quantiles.
 
     Args:
         level: The share of the values that a central interval should hold, or None.
@@ -57,138 +63,140 @@ class Intervals(Stage, Reporter):
         self.coverages = sorted({round(abs(2 * each - 1), 9) for each in self.levels})
         place = {coverage: index for index, coverage in enumerate(self.coverages)}
         self._places = [place[round(abs(2 * each - 1), 9)] for each in self.levels]
-        self.source: dict[str, Any] = {}
+        self.source: State = {}
+        self._step: Calibration | None = None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return self.source
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: State) -> None:
         self.source = state_dict
 
     @property
     def lead_in(self) -> int:
-        return self.source.get("windows", 0) if self.levels else 0
+        return EVERY_STEP if self._step else 0
+
+    @property
+    def stored_step(self) -> int | None:
+        return self._step.stored["now"] if self._step and self._step.stored else None
 
     def begin(self, walk: Pass) -> None:
-        self._info = walk.model.info
-        self._adaptation: Adaptation | MissAdaptation | None = None
+        self._info, self._device, self._step = walk.model.info, walk.model.device, None
+        if walk.index == 0:
+            self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
         if walk.phase == "validate":
-            self._begin_learning(walk)
-        else:
-            self._statistics = self.source.get("scale")
-            if self._statistics and "ceiling" in self._info.statistics:  # the errors may be an earlier model's
-                self._statistics = self._statistics | {"ceiling": self._info.statistics["ceiling"]}
-            if walk.index == 0:
-                self._calibrate()
-        self._scale = self._statistics and WindowScale(self._statistics, self._info).to(walk.model.device)
-
-    def _begin_learning(self, walk: Pass) -> None:
-        info, windows = self._info, walk.windows
-        pairs = max(1000, _SAMPLE // (info.horizon * info.num_channels))
-        self._every = min(info.num_nodes, 1 + len(windows) * info.num_nodes // pairs)
-        self._window_every = 1 + len(windows) * info.num_nodes // (pairs * self._every)
-        self._totals: Any = 0
-        self._sample: list[tuple[Tensor, ...]] = []
-        self._windows = 0
-        self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
-        found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
-        found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
-        self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
-        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_BEND)
-
-    def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
-        (target, mask), scale = batch.truth(), ErrorScale(batch, forecast.point, self._scale, self._negative)
-        error, recent = scale.errors() * mask, scale.volatility()
-        self._totals = self._totals + torch.stack([error.sum((0, 1)), mask.sum((0, 1)), recent.sum(0)])
-        number = self._windows + torch.arange(len(batch), device=error.device)[:, None]
-        turn = number // self._window_every + torch.arange(len(batch.nodes), device=error.device)
-        window, node = ((number % self._window_every == 0) & (turn % self._every == 0)).nonzero(as_tuple=True)
-        kept = error[window, :, node].where(mask[window, :, node], torch.nan)
-        self._sample.append((node.int(), kept, recent[window, node]))
-        self._windows += len(batch)
-        self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
-        return forecast
-
-    def finish_learning(self) -> None:
-        error, count, recent = self._totals.cpu()
-        node, errors, volatilities = (torch.cat(part).cpu() for part in zip(*self._sample, strict=True))
-        pooled = (error.sum(0) / count.sum(0).clamp(min=1)).clamp(min=1e-12)
-        self.source = {
-            "windows": self._windows,
-            "scale": self._statistics,
-            "negative": self._negative,
-            "node_count": count,
-            "node_error": (error + pooled) / (count + 1),  # one pooled value keeps a quiet node's size above 0
-            "node_volatility": recent / self._windows * (count > 0),
-            "sample": {"node": node, "error": errors, "volatility": volatilities},
-        }
-
-    def _calibrate(self) -> None:
-        """Find the quantiles `[step, channel, coverage]`, with the steady share that makes them narrowest."""
-        self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
+            return self._begin_learning(walk)
         if not self.levels:
-            return
+            return None
         if not self.source:
             raise UserError(
                 "the intervals have seen no validation",
                 "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too",
             )
-        sample = self.source["sample"]
-        node_error, usual = (self.source[name][sample["node"]] for name in ("node_error", "node_volatility"))
-        sizes = {each: _size(node_error, usual, sample["volatility"], each)[:, None] for each in _STEADY_SHARES}
+        statistics = self.source["scale"]
+        if "ceiling" in self._info.statistics:  # the errors may be an earlier model's
+            statistics = statistics | {"ceiling": self._info.statistics["ceiling"]}
+        self._scale = WindowScale(statistics, self._info).to(self._device)
+        step = self._calibrate(walk.windows.nodes, self.coverages)
+        step.stored = self.source.get("online") if walk.windows.continues(self._info) else None
+        self._step = step if walk.windows.adaptive else None
+        return None
 
-        def quantiles(size: Tensor, coverages: Sequence[float]) -> Tensor:
-            found = conformal_quantiles(sample["error"] / size, coverages)
-            return found.where(found.isfinite(), found.nan_to_num().amax((0, 1))).clamp(min=1e-3)
+    def _calibrate(self, nodes: tuple[str, ...], coverages: Sequence[float]) -> Calibration:
+        """Prepare the static widths for some nodes. One that training never saw starts from the mean node."""
+        info, device, self._conformal = self._info, self._device, Conformal(self.source, coverages)
+        known = (self.source["node_error"], self.source["node_volatility"], info.node_std)
+        self._by_node = [info.for_nodes(x.cpu(), x.cpu().mean(0), nodes).to(device) for x in known]
+        self._quantile, self._mean_error = self._conformal.quantile.to(device), self._conformal.mean_error.to(device)
+        self._normal = torch.special.ndtri((1 + torch.tensor(coverages)) / 2).to(device)  # MPS has no ndtri
+        seen = info.for_nodes(self.source["node_count"], torch.zeros(info.num_channels), nodes)
+        return Calibration(info.horizon, coverages, seen.to(device))
 
-        def width(steady: float) -> float:
-            return float((quantiles(sizes[steady], [self.level or 0.9])[..., 0] * sizes[steady]).mean())
+    def _begin_learning(self, walk: Pass) -> None:
+        info = self._info
+        self._sample: ErrorSample | None = None
+        most = _LAST_VALUES // ((info.history + info.horizon) * info.node_std.numel())
+        self._last: deque[_Window] = deque(maxlen=min(_LAST_WINDOWS, most) * walk.windows.continues(info))
+        self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
+        found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
+        found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
+        self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
+        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_BEND)
+        self._scale = WindowScale(self._statistics, info).to(self._device)
 
-        self.steady = min(sizes, key=width)
-        self.quantile = quantiles(sizes[self.steady], self.coverages)
-        self._mean_error = (sample["error"] / sizes[self.steady]).nanmean(0).nan_to_num(1.0).clamp(min=1e-3)
+    def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
+        (target, mask), scale = batch.truth(), ErrorScale(batch, forecast.point, self._scale)
+        self._sample = self._sample or ErrorSample(self.feed.total, target.shape[1:])
+        self._sample.add(scale.errors(target), mask, scale.volatility())
+        self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
+        plain = replace(batch, extras={}, covariates={}, lagged={}, domains={})
+        for window, origin in enumerate(self.feed.origins):
+            if is_tracked(origin, self._info.horizon):
+                self._last.append(_Window(origin, plain, forecast.point, window))
+        return forecast
+
+    def finish_learning(self) -> None:
+        if self._sample is None:
+            return
+        self.source = {"scale": self._statistics, "negative": self._negative, **self._sample.summary()}
+        if self._last:
+            step, origins = self._calibrate(self._info.nodes, _STORED_COVERAGES), [each.origin for each in self._last]
+            parts = {
+                name: torch.stack([getattr(each.batch, name)[each.place] for each in self._last])
+                for name in ("history", "history_mask", "query_times", "target", "target_mask")
+            }
+            batch = replace(self._last[0].batch, **parts)  # type: ignore[arg-type]
+            scale = ErrorScale(batch, torch.stack([each.point[each.place] for each in self._last]), self._scale)
+            feed = Feed.of_targets(origins, parts["target"].where(parts["target_mask"], torch.nan).unbind())
+            self._half_widths(scale, batch, step, feed)
+            self.source["online"] = finish(step, feed)
+        self._last.clear()
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if not self.levels:
             return forecast
-        scale, mask = ErrorScale(batch, forecast.point, self._scale, self.source["negative"]), batch.truth()[1]
-        if self._adaptation is None:
-            self._adaptation = self._start(forecast.point, batch.nodes)
-        steps, (node_error, usual, deviation) = batch.query_times[0].ceil().long() - 1, self._by_node
-        size = _size(node_error, usual, scale.volatility(), self.steady)[:, None]
-        static = self.quantile.to(size.device)[steps, None] * size[..., None]
-        unseen = torch.as_tensor(scale.drift(usual, deviation))[..., None] * self._normal
-        error, radius = scale.errors(), static.hypot(unseen)
-        if torch.equal(steps, self._adaptation.steps):
-            relative, weight = error / (size * self._mean_error.to(size.device)[:, None]), mask.float()
-            relative = relative.where(batch.history_mask[:, -1:], torch.nan)  # after a gap, errors are larger
-            for window, origin in enumerate(batch.origin.tolist()):
-                radius[window] *= self._adaptation.factor(origin)
-                missed = error[window, ..., None] > radius[window]
-                self._adaptation.record(relative[window], missed.float(), weight[window])
-        quantiles = self._quantiles(scale, radius)
-        for name, member in batch.domains.items():
-            coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
-            low, high = scale.bounds(static[..., -1:] * static.new_tensor([-1, 1]))[member].unbind(-1)
-            coverage.update((error <= static[..., -1])[member].float(), mask[member])
-            width.update(high - low, mask[member])
+        scale = ErrorScale(batch, forecast.point, self._scale)
+        radius = self._half_widths(scale, batch, self._step, self.feed)
+        side = constant([(each > 0.5) - (each < 0.5) for each in self.levels], radius)
+        # A wider interval holds every narrower one, so quantiles never cross.
+        quantiles = scale.bounds(radius.cummax(-1).values[..., self._places] * side, self.source["negative"])
         return replace(forecast, quantiles=quantiles, levels=self.levels)
 
-    def _start(self, point: Tensor, nodes: tuple[str, ...]) -> Adaptation | MissAdaptation:
-        """Look up the nodes of a pass. One that training never saw starts from the mean node."""
-        info, coverages = self._info, point.new_tensor(self.coverages)
-        known = (self.source["node_error"], self.source["node_volatility"], info.node_std)
-        self._by_node = [info.for_nodes(x, x.mean(0), nodes).to(point.device) for x in known]
-        self._normal = torch.special.ndtri((1 + coverages.cpu()) / 2).to(point.device)  # MPS has no ndtri
-        if self._scale is None:
-            return MissAdaptation(point.shape[1:], coverages)
-        seen = info.for_nodes(self.source["node_count"], torch.zeros(info.num_channels), nodes)
-        return Adaptation(point.shape[1:], coverages, seen.to(point.device))
+    def _static(self, scale: ErrorScale, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The half-widths `[batch, step, node, channel, coverage]` that the source gives, and the windows' sizes."""
+        size = self._conformal.size(*self._by_node[:2], scale.volatility())[:, None]
+        return self._quantile[batch.query_times[0].ceil().long() - 1, None] * size[..., None], size
 
-    def _quantiles(self, scale: ErrorScale, radius: Tensor) -> Tensor:
-        """Each level's value. A wider interval holds every narrower one, so quantiles never cross."""
-        side = radius.new_tensor([(each > 0.5) - (each < 0.5) for each in self.levels])
-        return scale.bounds(radius.cummax(-1).values[..., self._places] * side)
+    def _half_widths(self, scale: ErrorScale, batch: Batch, step: Calibration | None, feed: Feed) -> Tensor:
+        static, size = self._static(scale, batch)
+        radius = static.hypot(scale.drift(*self._by_node[1:])[..., None] * self._normal)
+        if step is None:
+            return radius
+        # After a gap errors are larger, and say nothing of the usual size.
+        expected = (size * self._mean_error[:, None]).where(batch.history_mask[:, -1:], torch.nan)
+        return drive(step, feed, radius, scale.point, scale.span, expected)
+
+    def online_state(self) -> State:
+        return self._step.state() if self._step else {}
+
+    def load_online_state(self, state: State) -> None:
+        if self._step:
+            self._step.load(state)
+
+    def on_test_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        """Score the widest interval as it would be without adaptation."""
+        if not self.levels or outputs.quantiles is None:
+            return
+        (target, mask), scale = batch.truth(), ErrorScale(batch, outputs.point, self._scale)
+        static = self._static(scale, batch)[0][..., -1:]
+        covered = (scale.errors(target) <= static[..., 0]).float()
+        low, high = scale.bounds(static * constant([-1, 1], static), self.source["negative"]).unbind(-1)
+        for name, member in batch.domains.items():
+            coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
+            coverage.update(covered[member], mask[member])
+            width.update((high - low)[member], mask[member])
 
     def findings(self) -> Findings:
         if not self.levels:
@@ -199,9 +207,3 @@ class Intervals(Stage, Reporter):
             if coverage.sums[1] > 0
         }
         return Findings({"intervals": {"level": self.level, "static": static}})
-
-
-def _size(node_error: Tensor, usual: Tensor, recent: Tensor, steady: float) -> Tensor:
-    """A node's mean source error, part of which follows how restless the window is against the node's usual."""
-    relative = torch.where(usual > 0, recent / usual.clamp(min=1e-12), 1)
-    return node_error * (steady + (1 - steady) * relative)

@@ -1,11 +1,11 @@
-"""The naive forecasts that the scoreboard and the safety net share."""
+"""The naive forecasts that the scoreboard and the online ensemble share."""
 
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from datamodules.batch import Batch
+from datamodules.batch import Batch, Lagged
 from datamodules.datamodule import NetworkDataModule, Prepared
 from datamodules.info import DataInfo
 from models.baselines.naive import Drift, ExponentialSmoothing, LinearExtrapolation, Persistence
@@ -17,7 +17,7 @@ from models.layers.cycles import calendar_periods
 _LARGE_GRAPH, _SAMPLED_NODES = 10_000, 2_000  # so many nodes of a large graph choose the settings that all share
 
 _fitted: WeakKeyDictionary[Prepared, dict[str, Forecaster]] = WeakKeyDictionary()
-_medians: WeakKeyDictionary[Batch, dict[str, Tensor]] = WeakKeyDictionary()
+_medians: WeakKeyDictionary[Lagged, Tensor] = WeakKeyDictionary()
 
 
 def fitted_baselines(data: NetworkDataModule) -> dict[str, Forecaster]:
@@ -59,7 +59,6 @@ def naive_forecast(baseline: Forecaster, batch: Batch) -> Tensor:
     """A baseline's forecast. A median of the same cycles is taken once for a batch, whoever asks for it."""
     if not isinstance(baseline, RollingMedian):
         return baseline(batch.inputs())
-    made, lags = _medians.setdefault(batch, {}), baseline.extras()[0].name
-    if lags not in made:
-        made[lags] = baseline(batch.inputs())
-    return made[lags]
+    if (lags := batch.lagged[baseline.extras()[0].name]) not in _medians:
+        _medians[lags] = baseline(batch.inputs())
+    return _medians[lags]

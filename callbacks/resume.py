@@ -44,7 +44,8 @@ class ResumeWithNewSettings(Callback):
         same_data = torch.equal(
             *(x.cpu() for x in (checkpoint["shiftcast"]["data"]["mean"], data_of(trainer).prepared.info.mean))
         )
-        same_scoring = not any(_differ(then["data"].get(key), now["data"].get(key)) for key in ("split", "stride"))
+        scoring = ("split", "stride", "origin_time")
+        same_scoring = not any(_differ(then["data"].get(key), now["data"].get(key)) for key in scoring)
         if not (same_data and same_scoring and not _differ(earlier.get("loss"), present.get("loss"))):
             for key in [key for key in states if key.startswith(("BestAndLast", "EarlyStopping", "ShiftMonitor"))]:
                 del states[key]  # the lowest loss and the ranges so far belong to another task

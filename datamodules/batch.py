@@ -149,7 +149,9 @@ class Batch:
     def truth(self) -> tuple[Tensor, Tensor]:
         """The target and its mask."""
         if self.target is None or self.target_mask is None:
-            raise RuntimeError("the target is hidden from forward(); read it in losses()")
+            raise RuntimeError(
+                "the target is hidden from forward() and Stage.apply(): see losses() and Stage.observe()"
+            )
         return self.target, self.target_mask
 
     def plus_offset(self, values: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.latest import Request, latest_windows
-from datamodules.learnt import with_steps
+from datamodules.learnt import first_step, with_steps
 from datamodules.loaders import InOrder, Shuffled
 from datamodules.needs import Needs
 from datamodules.node_samples import NodeSamples
@@ -211,7 +211,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         withheld = plan.partition.withheld if names == (SOURCE,) else None
         origins = np.unique(np.concatenate(list(domains.values())))
         extras = list(dict.fromkeys([*self.needs.extras, *self.needs.evaluation_extras]))
-        return self._windows(origins, plan.partition.domains[names[0]].nodes, withheld, extras, domains=domains)
+        learnt = plan.partition.train & ~np.any([plan.partition.domains[name].steps for name in names], axis=0)
+        first = self._trained_on and first_step(self._trained_on, self.prepared.series)
+        nodes = plan.partition.domains[names[0]].nodes
+        return self._windows(origins, nodes, withheld, extras, domains=domains, learnt=learnt, first_step=first)
 
     def batch_size_for(self, windows: Windows, nodes: int | None = None, ranks: int = 1, use: str | None = None) -> int:
         """The user's `batch_size`, or else as many of these windows as fit the budget, up to `max_batch_size`.
@@ -260,17 +263,21 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         source = [self.val_dataloader()] if SOURCE in self.prepared.plan.domains else []
         return [*source, *(self.in_order(self.domain_windows(*names)) for names in groups.values())]
 
-    def predict_dataloader(self) -> InOrder:
-        """The windows that `ask` chose: by default the latest."""
+    def load_latest(self) -> tuple[Series, Graph]:
+        """The series to forecast from, and its graph."""
         info, horizon = self.needs.trained_on or self.prepared.info, self.horizon
         self.horizon = max(horizon, info.horizon)  # a shorter forecast is the start of the model's own
         try:
-            series, graph = self.load(regular=not self.request.irregular)
+            return self.load(regular=not self.request.irregular)
         finally:
             self.horizon = horizon
+
+    def predict_dataloader(self, loaded: tuple[Series, Graph] | None = None) -> InOrder:
+        """The windows that `ask` chose: by default the latest."""
+        info, (series, graph) = self.needs.trained_on or self.prepared.info, loaded or self.load_latest()
         windows = latest_windows(series, graph, info, self, self.request, self.needs)
         self.batch_notes = {}
-        loader = replace(self.in_order(windows), lead_in=windows.lead_in)
+        loader = self.in_order(windows)
         windows.notes += tuple(self.batch_notes.values())
         return loader
 
@@ -281,7 +288,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         withheld: np.ndarray | None,
         extras: Sequence[Extra],
         usable: np.ndarray | None = None,
-        domains: dict[str, np.ndarray] | None = None,
+        **others: Any,
     ) -> Windows:
         data = self.prepared
         return Windows(
@@ -289,10 +296,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             nodes=nodes,
             withheld=withheld,
             usable=usable,
-            domains=domains,
             extras=extras,
             require_last_input=self.require_last_input,
             days_off=self.days_off,
+            **others,
         )
 
     def _prepare(self) -> Prepared:

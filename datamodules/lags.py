@@ -1,5 +1,6 @@
 """What the series did at the same point of earlier days, weeks or years."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -67,6 +68,13 @@ class EarlierCycles(Extra):
     def __init__(self, name: str, cycles: Sequence[Cycle], context: int = 0, quiet: bool = False) -> None:
         self.name, self.cycles, self.context, self.quiet = name, cycles, context, quiet
 
+    def steps_back(self, windows: Windows) -> int:
+        # A week may have one day off, and holidays make a weekday's lags skip weeks.
+        spread = {"period": 1, "time": 1, "kind of day": 7, "weekday": 2}
+        return self.context + max(
+            math.ceil(each.period * (spread[each.match] * each.count + 1)) for each in self.cycles
+        )
+
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
         previous = [windows.cached(cycle, partial(cycle.previous, windows)) for cycle in self.cycles]
@@ -96,6 +104,9 @@ class EarlierCycles(Extra):
 
 class NearHolidays(Extra):
     """`near_holidays`, `[batch, 1 + step, 3]`: whether the origin's day and each step's is, follows or precedes one."""
+
+    def steps_back(self, windows: Windows) -> int:
+        return 0
 
     def bind(self, windows: Windows) -> Gather:
         def derive() -> np.ndarray:

@@ -5,27 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
-from datamodules.batch import Batch
 from datamodules.clock import extend
 from datamodules.covariates.prediction import require_covariates, without_blank_end
 from datamodules.errors import UserError, some
 from datamodules.freshness import closed_times, old_readings
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
-from datamodules.learnt import learnt_steps, trained_on_just, unrecorded
+from datamodules.learnt import first_step, learnt_steps, trained_on_just, unrecorded
 from datamodules.needs import Needs
 from datamodules.offsets import blur_of
-from datamodules.origins import plan_windows, with_history
+from datamodules.origins import chosen_origins, plan_windows, with_history
 from datamodules.readings import fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.windows import Windows
-
-_LONGEST_LEAD_IN = 200
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,7 @@ class Request:
         backtest: Forecast from every origin with a full history, unless the model has learnt from its targets.
         at: The times to forecast, as distances from the origin, in place of each step of the horizon.
         irregular: Take the rows at their own times, rather than on a regular grid.
-        lead_in: How many windows before the last the stages see first. By default what they ask for, up to 200.
+        lead_in: How many origins before the first the stages see. By default as many as they ask for.
         successor: A later model. A backtest then takes only the origins whose targets that one has learnt from.
     """
 
@@ -56,21 +52,19 @@ class Request:
 
 
 class LatestWindows(Windows):
-    """Windows to forecast from. The first `lead_in` are there for the stages to adapt on, and are not wanted.
+    """Windows to forecast from.
 
     Attributes:
         steps_wanted: How many of each forecast's steps go into its table.
         left_out: How many origins a backtest lacks, because the model has learnt from their targets.
-        learnt: bool `[time]`, steps that the stages must not adapt to: the errors there are those of training.
     """
 
     def __init__(
         self,
         *task: Any,
-        lead_in: int,
+        request: Request,
         steps_wanted: int,
         left_out: int,
-        learnt: np.ndarray,
         history_times: Tensor | None,
         query_times: Tensor | None,
         notes: list[str],
@@ -78,17 +72,15 @@ class LatestWindows(Windows):
         **settings: Any,
     ) -> None:
         super().__init__(*task, **settings)
-        self.lead_in, self.warnings = lead_in, [*warnings, *self.warnings]
+        self.warnings, self.backtest = [*warnings, *self.warnings], request.backtest
+        self.lead_in = None if request.lead_in is None else max(0, request.lead_in)
+        self.adaptive = request.at is None and not request.irregular
+        if self.trajectories is None:  # so that even a table of one history has forecasts to adapt on
+            self.shortest_history = -(-self.history // 2)
         self.notes += tuple(notes)
-        self.steps_wanted, self.left_out, self.learnt = steps_wanted, left_out, learnt
+        self.steps_wanted, self.left_out = steps_wanted, left_out
         self.history_times = self.history_times if history_times is None else history_times
         self.query_times = self.query_times if query_times is None else query_times
-
-    def batch(self, origins: np.ndarray) -> Batch:
-        batch = super().batch(origins)
-        targets = origins[:, None] + self.query_times.ceil().long().numpy()
-        batch.truth()[1][torch.from_numpy(np.pad(self.learnt, (0, self.horizon))[targets])] = False
-        return batch
 
 
 def latest_windows(
@@ -124,9 +116,11 @@ def latest_windows(
     default = info.fallback_values(series.nodes)
     readings = fill_gaps(series.values, settings.missing, series.run_start, np.zeros(len(series), bool), default)
 
-    wanted = everywhere = origins[:: settings.stride] if request.backtest else ends
+    wanted = everywhere = chosen_origins(origins, series, settings, origins[0]) if request.backtest else ends
+    if not len(wanted):
+        raise UserError(f"has no window that ends at {settings.origin_time}", "give more rows", file=settings.title)
     learnt = np.zeros(len(series), bool)
-    if needs.learns and (request.backtest or info.every_row):
+    if needs.learns:
         learnt, doubts = _learnt(series, graph, info, settings)
         warnings += doubts * request.backtest
     if request.backtest:
@@ -134,19 +128,18 @@ def latest_windows(
     left_out = len(everywhere) - len(wanted)
     if request.successor is not None:
         wanted = wanted[_has_target_among(learnt_steps(request.successor, series), wanted, series, settings.horizon)]
-    lead_in = min(_LONGEST_LEAD_IN, needs.lead_in) if request.lead_in is None else max(0, request.lead_in)
-    origins = origins[-1 - lead_in :] if len(wanted) == 1 and not request.backtest and request.at is None else wanted
     notes, stale = old_readings(series, readings)
     warnings += [*stale, *closed_times(series, readings, settings.horizon)]
     if series.dated:
         warnings += settings.days_off.check(extend(series.times[-1:], series.frequency, settings.horizon))
     windows = LatestWindows(
-        *(series, readings, graph, origins, history, info.horizon),
+        *(series, readings, graph, wanted, history, info.horizon),
         domains={"wanted": wanted},  # an extra warns of these windows alone
-        lead_in=len(origins) - len(wanted),
+        request=request,
         steps_wanted=settings.horizon if request.distances is None else len(request.distances),
         left_out=left_out,
-        learnt=learnt & info.every_row,
+        learnt=learnt,
+        first_step=first_step(info, series),
         history_times=history_times,
         query_times=None if request.distances is None else query_times(request.distances, info),
         notes=notes,

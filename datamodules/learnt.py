@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from datamodules.info import DataInfo
 from datamodules.readings import moments
 from datamodules.series import Series
 from datamodules.splits.base import Partition
 from datamodules.step_marks import Marks, last_time, mark_steps, marked_steps
+from datamodules.steps import absolute_steps
 
 
 def with_steps(info: DataInfo, series: Series, partition: Partition) -> DataInfo:
@@ -29,6 +31,22 @@ def seen_steps(info: DataInfo, series: Series) -> tuple[np.ndarray, np.ndarray]:
     """The steps that the weights learnt from, and the others that chose them in validation."""
     learnt = learnt_steps(info, series)
     return learnt, _steps(info.held_out, info, series) & ~learnt
+
+
+def first_step(info: DataInfo, series: Series) -> int | None:
+    """The absolute step of an undated table's first row, whose own number may begin anew in every file.
+
+    A table that runs past the end of validation is placed by those rows, and one with no known row follows on.
+    """
+    until = info.held_out.get("until")
+    if series.dated or series.trajectories is not None or not isinstance(until, float):
+        return None
+    own, end = absolute_steps(pd.Index([float(series.times[0]), until]), series.frequency).tolist()
+    if "digests" not in info.held_out or own > end:
+        return own
+    if not (held_out := _steps(info.held_out, info, series)).any():
+        return own if learnt_steps(info, series).any() else end + 1
+    return own if held_out[-1] else end - int(np.flatnonzero(held_out)[-1])
 
 
 def trained_on_just(info: DataInfo, series: Series, partition: Partition, missing: float | None) -> bool:

@@ -21,20 +21,16 @@ class InOrder:
 
     windows: Windows
     batch_size: int
-    lead_in: int = 0  # so many of the first windows are for the stages alone
     device: torch.device | None = None  # where the batches are bound, if known
 
     def __post_init__(self) -> None:
         require_room_for_batch(self.windows, self.batch_size)
 
     def __len__(self) -> int:
-        return -(-(len(self.windows) - self.lead_in) // self.batch_size)
+        return -(-len(self.windows) // self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        return prefetched(self._batches(self.windows.origins[self.lead_in :]), self.device)
-
-    def lead_in_batches(self) -> Iterator[Batch]:
-        return self._batches(self.windows.origins[: self.lead_in])
+        return prefetched(self._batches(self.windows.origins), self.device)
 
     def _batches(self, origins: np.ndarray) -> Iterator[Batch]:
         for first in range(0, len(origins), self.batch_size):

@@ -20,7 +20,6 @@ class Needs:
         evaluation_extras: Further inputs in the batches of validation, testing and prediction alone.
         sampler: Chooses a training batch's origins. It gets the training windows, the origins that shuffling chose
             and a seeded generator, and is called just before the batch's update.
-        lead_in: How many windows should precede the one that `predict` is asked for.
         trained_on: What a model that is built already was built for. The data is then read as that model needs it.
         sampled_nodes: Train on so many nodes at a time, with their neighbours, and not on the whole graph.
         learns: Whether the model took anything from its training rows, which a backtest then leaves out.
@@ -29,7 +28,6 @@ class Needs:
     extras: Sequence[Extra] = ()
     evaluation_extras: Sequence[Extra] = ()
     sampler: Sampler | None = None
-    lead_in: int = 0
     trained_on: DataInfo | None = None
     sampled_nodes: int | None = None
     learns: bool = True

@@ -1,8 +1,10 @@
 """Which windows belong to which domain. A window is named by its origin: the last step of its history."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
@@ -27,6 +29,29 @@ def with_history(series: Series, history: int) -> np.ndarray:
     return np.flatnonzero(np.arange(len(series)) - series.run_start >= history - 1)
 
 
+def chosen_origins(origins: np.ndarray, series: Series, settings: DataSettings, first: np.ndarray) -> np.ndarray:
+    """Those at `origin_time`, or else those a whole number of strides from `first`."""
+    if settings.origin_time is None:
+        return origins[(origins - first) % settings.stride == 0]
+    return origins[_once_a_day(series, settings.origin_time)[origins]]
+
+
+def _once_a_day(series: Series, time: str) -> np.ndarray:
+    """bool `[time]`. Where the clocks skip that time it is the next step, and where they repeat it, the first."""
+    if not (found := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", str(time).strip())):
+        raise UserError(f"--data.origin_time is {time!r}", "give a local time of day, such as 09:00")
+    if not series.dated:
+        raise UserError("--data.origin_time needs dates, and this series has none", "give --data.stride instead")
+    wall = series.times.tz_localize(None) - pd.Timedelta(hours=int(found[1]), minutes=int(found[2]))
+    if not (exact := np.asarray(wall == wall.normalize())).any():
+        fix = f"give the time of a step, such as {series.times[0]:%H:%M}"
+        raise UserError(f"--data.origin_time is {time}, and no step of the series is at that time", fix)
+    days, elapsed = wall.normalize().asi8, series.times.as_unit("us").asi8
+    new_day = np.append(True, days[1:] > np.maximum.accumulate(days)[:-1]) | (np.diff(series.run_start, prepend=0) > 0)
+    skipped = np.append(False, np.diff(wall.as_unit("us").asi8) > np.diff(elapsed))
+    return new_day & (exact | skipped)
+
+
 def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Split | None = None) -> Plan:
     """Assign each window to the domain of its target steps, and keep the targets out of training histories."""
     history, horizon = settings.history, settings.horizon
@@ -46,8 +71,8 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Sp
     for name, domain in partition.domains.items():
         inside = count(domain.steps, 1, horizon) == horizon
         members = origins[inside & clean if name == SOURCE else inside]
-        on_stride = members[(members - run_start[members]) % settings.stride == 0]
-        domains[name] = on_stride if len(on_stride) else members[:1]
+        chosen = chosen_origins(members, series, settings, run_start[members])
+        domains[name] = chosen if len(chosen) or settings.origin_time else members[:1]
     if partition.partial:
         domains = {name: members for name, members in domains.items() if len(members)}
         targets = {name: domain for name, domain in partition.targets.items() if name in domains}
@@ -77,6 +102,7 @@ def require_windows(plan: Plan, series: Series, settings: DataSettings, training
                 shorter = _for_a_short_series(len(series), settings)
             elif steps is plan.partition.validation and steps.any():
                 shorter = f"raise --data.split.validation, {shorter}"
+            shorter = "leave out --data.origin_time, " * bool(settings.origin_time) + shorter
             raise UserError(
                 f"{name} is empty: it has {steps.sum()} of the {len(series)} steps from {series.times[0]} to "
                 f"{series.times[-1]}, and no window of {settings.history} steps in and {settings.horizon} out",

@@ -42,6 +42,9 @@ class SeasonTotals(Extra):
             raise UserError(f"a season cannot start in month {month}", "give a month from 1 to 12")
         self.month, self.past_year, self.known_since = month, past_year, known_since
 
+    def steps_back(self, windows: Windows) -> int:
+        return round(steps_per_year(windows.frequency) * 1.02) + 2
+
     def bind(self, windows: Windows) -> Gather:
         year = max(1, round(steps_per_year(windows.frequency)))
         times, steps = windows.times[: windows.steps].tz_localize(None), np.arange(windows.steps)

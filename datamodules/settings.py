@@ -44,6 +44,8 @@ class DataSettings(GraphOptions, CovariateOptions):
     """How many steps it forecasts."""
     stride: int = 1
     """Score one window in this many. Training uses all."""
+    origin_time: str | None = None
+    """In place of a stride, score one window a day: the one that ends at this local time, such as 09:00."""
     batch_size: int | None = None
     """Windows in a batch, on each device. By default `max_batch_size`, or fewer where the graph is large."""
     max_batch_size: int = 64

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,8 +15,10 @@ from datamodules.clock import extend, full_calendar
 from datamodules.covariates.gather import CovariateWindows
 from datamodules.days_off import DaysOff
 from datamodules.graph import Graph
+from datamodules.info import DataInfo
 from datamodules.readings import Readings
 from datamodules.series import Series
+from datamodules.steps import absolute_steps
 
 T = TypeVar("T")
 Gather = Callable[[np.ndarray], Mapping[str, Any]]  # tensors, or `Lagged` readings
@@ -27,6 +30,10 @@ class Extra(ABC):
     @abstractmethod
     def bind(self, windows: "Windows") -> Gather:
         """Return a function from origins to named tensors `[batch, ...]`, which reads nothing after an origin."""
+
+    def steps_back(self, windows: "Windows") -> int:
+        """How many rows up to an origin it may read. A `Predictor` keeps no more than its extras ask for."""
+        return 1000
 
 
 class Windows:
@@ -46,7 +53,13 @@ class Windows:
         extras: What the model asks for.
         require_last_input: Mask the targets of nodes whose last input is missing.
         days_off: The weekend and the holidays. By default Saturday and Sunday, and none.
+        learnt: bool `[time]`, steps that the stages must not adapt to: the errors there are those of training.
+        first_step: The absolute step of the first row, where its time does not tell.
     """
+
+    adaptive = True  # whether the histories and the forecasts are on the grid of steps, so that stages can adapt
+    backtest = False
+    lead_in: int | None = None  # how many origins the stages get before the first, if not as many as they ask for
 
     def __init__(
         self,
@@ -64,6 +77,8 @@ class Windows:
         extras: Sequence[Extra] = (),
         require_last_input: bool = False,
         days_off: DaysOff | None = None,
+        learnt: np.ndarray | None = None,
+        first_step: int | None = None,
     ) -> None:
         self.origins, self.history, self.horizon = origins, history, horizon
         self.frequency, self.channels, self.trajectories = series.frequency, series.channels, series.trajectories
@@ -86,11 +101,46 @@ class Windows:
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
         self._require_last_input, self._offset = require_last_input, series.offset
         self.domains = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
+        self.learnt = np.zeros(self.steps, bool) if learnt is None else learnt
+        self.shortest_history, self._first_step = history, first_step
         self._of_times: dict[Hashable, Any] = {}
         self._asked, self._extras = extras, [extra.bind(self) for extra in extras]
 
     def __len__(self) -> int:
         return len(self.origins)
+
+    @cached_property
+    def clock(self) -> np.ndarray:
+        """Each row's absolute step. Trajectories share no clock, and lie more than a horizon apart."""
+        rows = np.arange(self.steps)
+        if self.trajectories is not None:
+            return rows + self.horizon * np.searchsorted(self.trajectories.starts, rows, "right")
+        return rows + (absolute_steps(self.times[:1], self.frequency) if self._first_step is None else self._first_step)
+
+    def continues(self, info: DataInfo) -> bool:
+        """Whether these windows share their nodes and their clock with those of a model's validation."""
+        return self.trajectories is None and self.nodes == info.nodes
+
+    def adaptable_origins(self, whole: bool) -> np.ndarray:
+        """The origins with a target that stages may adapt to, or with only such targets in the series if `whole`."""
+        hidden = self.learnt if self._withheld is None else self.learnt | self._withheld
+        rows, total = np.arange(self.steps), np.pad(~hidden, (0, self.horizon), constant_values=not whole).cumsum()
+        count, enough = total[rows + self.horizon] - total[rows], rows - self.run_start >= self.shortest_history - 1
+        if whole:
+            enough &= self.run_start[(rows + self.horizon).clip(max=self.steps - 1)] == self.run_start
+        return rows[enough & (count >= (self.horizon if whole else 1))]
+
+    def unlearnt(self, steps: np.ndarray) -> Tensor:
+        """As `at`, and NaN where the weights have learnt from the step."""
+        return self.at(steps).masked_fill_(torch.from_numpy(self.learnt[steps])[:, None, None], torch.nan)
+
+    def without_readings(self) -> Self:
+        """The same times and nodes, with every reading missing and no covariate."""
+        blank, shape = copy.copy(self), self._readings.values.shape
+        blank._readings = Readings(np.broadcast_to(np.float32(0), shape), np.broadcast_to(False, shape))
+        blank._withheld, blank._extras, blank.covariates = np.ones(self.steps, bool), [], copy.copy(self.covariates)
+        blank.covariates.covariates = {}
+        return blank
 
     def cached(self, key: Hashable, derive: Callable[[], T]) -> T:
         """Something that depends on the times alone, computed once for all selections of nodes."""
@@ -161,7 +211,7 @@ class Windows:
         target, target_mask = self.read(origins, ahead)
         if (between := ahead != queries).any():  # nothing was observed between two steps
             target_mask[:, between] = False
-        calendar = torch.from_numpy(self.calendar[origins[:, None] + np.append(offsets, ahead)])
+        calendar = torch.from_numpy(self.calendar[(origins[:, None] + np.append(offsets, ahead)).clip(0)])
         extras = {name: values.expand(size, *values.shape) for name, values in self.attributes.items()}
         gathered = {name: each for gather in self._extras for name, each in gather(origins).items()}
         extras |= {name: each for name, each in gathered.items() if isinstance(each, Tensor)}
@@ -186,8 +236,8 @@ class Windows:
         )
 
     def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        if array.strides[0] == 0:  # the mask of a series without gaps
-            return np.ones((*steps.shape, len(self.nodes), len(self.channels)), bool)
+        if array.strides[0] == 0:  # such as the mask of a series without gaps
+            return np.full((*steps.shape, len(self.nodes), len(self.channels)), array.flat[0])
         if self._nodes is None:
             return np.asarray(array)[steps]
         rows, where = np.unique(steps, return_inverse=True)  # picking nodes is slow, so each row is picked from once

@@ -51,7 +51,7 @@ class PredictOptions(RunOptions):
     backtest: bool = False
     """Forecast from every origin of the series, not from the last alone."""
     lead_in: int | None = None
-    """Earlier origins to run first, for intervals and the monitor. By default validation's count, up to 200."""
+    """The most earlier origins to adapt on. By default all that matter since the checkpoint's data ended."""
     at: str | list[str | float] | float | None = None
     """Times after the origin to forecast, such as 7min,12min, for models that take any time."""
     irregular: bool = False

@@ -30,7 +30,8 @@ from lightning_app.run_stages import stored_options, with_stages
 from lightning_app.shadowing import working_folder_importable
 from lightning_app.voice import Voice
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, rebuild_model, restore_weights
-from models.core.stages import Pipeline, Stage
+from models.core.pipeline import Pipeline
+from models.core.stages import Stage
 from models.forecaster import Forecaster
 
 _KEPT = ("shiftcast", "callbacks", "global_step", "run")

@@ -29,7 +29,7 @@ from models.core.loss_log import not_finite_fix
 from models.core.memory import configure_within_memory, every_device, require_room
 from models.core.optimization import OptimizerFactory, with_schedule
 from models.core.settings import sets_weight_decay
-from models.core.stages import Evaluator, Phase, Stage
+from models.core.stages import Evaluator, Phase
 from models.layers.covariate_inputs import as_channels, channel_count
 from models.losses import L1, Loss
 
@@ -198,9 +198,8 @@ class Forecaster(Recorded, ForecasterHooks):
         """What the built model, and some callbacks in one phase, ask of the data."""
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
         sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
-        lead_in = max((each.lead_in for each in callbacks if isinstance(each, Stage)), default=0)
         learns = bool(self.info.statistics) or next(self.parameters(), None) is not None
-        return Needs(self.extras(), asked, sampler, lead_in, self.info, self._sampled_nodes, learns)
+        return Needs(self.extras(), asked, sampler, self.info, self._sampled_nodes, learns)
 
     def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:
         """Build the model for this data, or check that a built model can read it, and declare its needs."""

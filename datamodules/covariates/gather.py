@@ -50,7 +50,7 @@ class CovariateWindows:
         Of several issues, each origin reads the newest that it knows. A past covariate is not stopped at the origin.
         """
         covariate, own = self.covariates[name], self.timeline.places(origins, np.zeros(1, int))
-        values = self._aligned[name].at(own + offsets, own)
+        values = self._aligned[name].at((own + offsets).clip(0), own)
         if recoded and covariate.categories is not None and covariate.info is not None:
             return recode(values, covariate.categories, covariate.info.categories or ())
         return values

@@ -1,7 +1,9 @@
 """What a model says about a batch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
@@ -23,7 +25,15 @@ class Forecast:
     levels: tuple[float, ...] = ()
     frozen: "Forecast | None" = None
 
-    def select(self, windows: Tensor) -> "Forecast":
+    @classmethod
+    def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
+        """The windows of several forecasts in turn, without what is `frozen`."""
+        quantiles = [each.quantiles for each in parts if each.quantiles is not None]
+        return cls(
+            torch.cat([each.point for each in parts]), torch.cat(quantiles) if quantiles else None, parts[0].levels
+        )
+
+    def select(self, windows: Tensor | slice) -> "Forecast":
         """Some of the windows."""
         quantiles = None if self.quantiles is None else self.quantiles[windows]
         return Forecast(self.point[windows], quantiles, self.levels, self.frozen and self.frozen.select(windows))

@@ -1,6 +1,6 @@
 """Forecasting each window once, where a run asks for it several times."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,10 +10,7 @@ from torch import Tensor
 from datamodules.batch import Batch
 from datamodules.devices import send
 from models.core.forecast import Forecast
-
-if TYPE_CHECKING:
-    from models.core.stages import Pass
-    from models.forecaster import Forecaster
+from models.core.stages import Model, Pass
 
 _MOST_VALUES = 100_000_000
 
@@ -21,8 +18,8 @@ _MOST_VALUES = 100_000_000
 class KeptForecasts(Callback):
     """Keeps a model's own forecasts of the source's windows, for as long as its weights and the data are the same.
 
-    A test starts with the windows of the last validation, and the safety net forecasts their last few once more before
-    the targets. It suits a model whose forecast depends on nothing but its weights and the window.
+    A test starts with the windows of the last validation. This suits a model whose forecast depends on nothing but its
+    weights and the window.
     """
 
     def __init__(self) -> None:
@@ -37,7 +34,7 @@ class KeptForecasts(Callback):
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._forget()
 
-    def begin(self, walk: "Pass") -> None:
+    def begin(self, walk: Pass) -> None:
         """Start a pass. Only the first of a validation or a test adds forecasts, and only a test takes any."""
         self._adds, self._usable = walk.index == 0 and walk.phase != "predict", self._usable_origins(walk)
         if self._adds and not self._usable.all():
@@ -45,14 +42,14 @@ class KeptForecasts(Callback):
             self._walk, self._info = walk, walk.model.info
             self._weights = {name: each.clone() for name, each in walk.model.state_dict().items()}
 
-    def _usable_origins(self, walk: "Pass") -> np.ndarray:
+    def _usable_origins(self, walk: Pass) -> np.ndarray:
         if walk.phase == "test" and self._walk is not None and walk.model.info is self._info:
             weights = walk.model.state_dict()
             if all(torch.equal(each, weights[name].to(each.device)) for name, each in self._weights.items()):
                 return walk.windows.same_inputs(self._walk.windows)
         return np.zeros(walk.windows.steps, bool)
 
-    def forecast(self, model: "Forecaster", batch: Batch) -> Forecast:
+    def forecast(self, model: Model, batch: Batch) -> Forecast:
         """As `model.forecast`, which gets only the windows that are not kept."""
         origins, device = batch.origin.tolist(), batch.history.device
         found = {origin: self._kept[origin] for origin in origins if self._usable[origin] and origin in self._kept}

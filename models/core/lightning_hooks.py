@@ -25,8 +25,9 @@ from models.core.loss_scale import LossScale, skip_warnings
 from models.core.memory import require_room_for_step
 from models.core.metrics import MaskedMean, Scores, Truth
 from models.core.migrations import migrate_checkpoint
+from models.core.pipeline import Pipeline
 from models.core.settings import require_usable
-from models.core.stages import Phase, Pipeline, Stage
+from models.core.stages import Phase, Stage
 from models.training.transform import BatchTransform
 
 if TYPE_CHECKING:
@@ -223,7 +224,7 @@ class ForecasterHooks(LightningModule):
             self._pipeline = None
 
     def _own_forecast(self, batch: Batch) -> Forecast:
-        return (self._model if self._pipeline is None else self._pipeline.walk).forecast(batch)
+        return self._model.forecast(batch) if self._pipeline is None else self._pipeline.own_forecast(batch)
 
     def _staged(self, forecast: Forecast, batch: Batch) -> Forecast:
         return forecast if self._pipeline is None else self._pipeline(forecast, batch)

@@ -7,12 +7,15 @@ ever added to, so a data module reads them from any format as they are.
 import copy
 from typing import Any
 
+import torch
+
 from datamodules.errors import UserError
 from datamodules.schema import Schema
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
 from models.core.ignored import reset_ignored
 
 Config = dict[str, Any]
+_LINEAR_BEND = 64.0
 _IN_EVERY_FORMAT_1_CONFIG = {"seed_everything", "trainer", "model", "data", "patience", "monitor", "compile"}
 
 
@@ -23,10 +26,19 @@ def config_1_to_2(config: Config) -> None:
 
 
 def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
-    """Its config has been migrated by then."""
-    states = checkpoint.get("callbacks", {})
-    if states.get("ShiftMonitor"):
-        states["ShiftMonitor"]["windows"] = states.get("Intervals", {}).get("windows", 0)
+    """Format 1 measured errors in original units. Divided by each node's usual span, they are on a linear scale."""
+    if not (source := checkpoint.get("callbacks", {}).get("Intervals")):
+        return
+    data, signed, sample = checkpoint["shiftcast"]["data"], source["negative"], source["sample"]
+    ones = torch.ones_like(data["std"])
+    size = data["node_mean"].abs() + signed * data["node_std"]
+    span = (1 + _LINEAR_BEND * (1 + signed)) * size.where(size > 0, data["std"])
+    source["scale"] = {"bend": _LINEAR_BEND * ones, "one_count": 0 * ones, "signed": signed}
+    source["scale"] |= {"ceiling": torch.inf * ones, "unit": ones / _LINEAR_BEND}
+    source["node_count"] = torch.full_like(span, source["windows"] * data["horizon"])
+    source["node_error"], source["node_volatility"] = source["node_error"] / span, source["node_volatility"] / span
+    sample["error"] = sample["error"] / span[sample["node"], None]
+    sample["volatility"] = sample["volatility"] / span[sample["node"]]
 
 
 def config_2_to_3(config: Config) -> None:

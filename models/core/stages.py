@@ -1,23 +1,24 @@
 """The stages between a model's forecast and its score: model -> blending -> intervals -> scores and files."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from lightning.pytorch import Callback, Trainer
+from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.loaders import InOrder
 from datamodules.stored.arguments import Recorded
 from datamodules.windows import Extra, Windows
 from models.core.forecast import Forecast
-from models.core.kept_forecasts import KeptForecasts
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
+from models.online.driver import Feed, State
 
 Phase = Literal["validate", "test", "predict"]
+Model: TypeAlias = Any  # a `Forecaster`, whose module imports this one
+
+EVERY_STEP = 2**40  # as a `lead_in`
 
 
 class Order(IntEnum):
@@ -34,27 +35,21 @@ class Pass:
 
     Attributes:
         model: The built model.
-        windows: The windows that the batches will come from.
+        windows: The windows that the batches will come from. Outside validation, a stage's copy holds no readings.
         phase: "validate" covers the validation within `fit` too.
         index: Which loader this is. A test walks through the source (0), then through the targets.
-        kept: The forecasts of earlier passes, for a model that keeps them.
     """
 
-    model: "Forecaster"
+    model: Model
     windows: Windows
     phase: Phase
     index: int = 0
-    kept: KeptForecasts | None = None
-
-    def forecast(self, batch: Batch) -> Forecast:
-        """The model's own forecast of some of the windows. Under DDP every rank calls it with the same batch."""
-        return self.model.forecast(batch) if self.kept is None else self.kept.forecast(self.model, batch)
 
 
 class Evaluator(Recorded, Callback):
     """A callback that reads the batches of validation, testing or prediction."""
 
-    def extras(self, model: "Forecaster", phase: Phase) -> Sequence[Extra]:
+    def extras(self, model: Model, phase: Phase) -> Sequence[Extra]:
         """Further inputs for this phase's batches. The model is built by then. Training batches do not get them."""
         return ()
 
@@ -62,31 +57,35 @@ class Evaluator(Recorded, Callback):
 class Stage(Evaluator):
     """A step that may change a forecast before it is scored or written.
 
-    Stages run by their `order`, whatever their place among the callbacks. Every rank gives each stage the whole global
-    batch, in time order. What `state_dict` returns is kept in checkpoints. `begin` and `apply` also run without a
-    Trainer, so they must not use one outside validation.
+    Stages run by their `order`, whatever their place among the callbacks. On every rank a stage gets one window at a
+    time, in time order, and never a value from after that window's origin. What `state_dict` returns is kept in
+    checkpoints and in a `Predictor`'s state. `begin`, `observe` and `apply` also run without a Trainer, so they must
+    not use one outside validation.
     """
 
     order: ClassVar[int] = Order.BLENDING
 
     @property
     def lead_in(self) -> int:
-        """How many windows it should see before the one that `predict` is asked for. By default it gets 200 at most."""
-        return 0
+        """Over how many steps before a wanted origin it should get forecasts and rows. It is read after `begin`."""
+        return 0 if type(self).observe is Stage.observe else EVERY_STEP
 
     def begin(self, walk: Pass) -> None:
         """Start a pass. Forget here whatever was adapted during the last one."""
 
-    def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
-        """A new forecast from that of the earlier stages, in testing and prediction.
+    def observe(self, step: int, row: Tensor) -> None:
+        """Take in the readings `[node, channel]` of one step, with NaN where there are none.
 
-        The batch holds the target. A window's result may depend only on values observed up to its origin.
+        A window's own last row comes just before that window. Steps are absolute: the next is `step + 1` in any table.
         """
+
+    def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
+        """A new forecast from that of the earlier stages. The batch holds no target."""
         return forecast
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
-        """Takes the place of `apply` in validation. It returns what the later stages are to learn from."""
-        return self.apply(forecast, batch)
+        """Takes the place of `apply` in validation, on whole batches with targets. Later stages get its result."""
+        return self.apply(forecast, batch.inputs())
 
     def finish_learning(self) -> None:
         """End a validation pass. A checkpoint is saved after this."""
@@ -94,31 +93,45 @@ class Stage(Evaluator):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.finish_learning()
 
+    # What the framework calls
 
-class Pipeline:
-    """The stages among some callbacks, begun for one pass over a loader, and taken through its lead-in."""
+    def open_pass(self, walk: Pass) -> None:
+        self.begin(walk if walk.phase == "validate" else replace(walk, windows=walk.windows.without_readings()))
 
-    def __init__(
-        self, callbacks: Sequence[Callback], model: "Forecaster", loader: InOrder, phase: Phase, index: int = 0
-    ) -> None:
-        stages = (callback for callback in callbacks if isinstance(callback, Stage))
-        self.stages = sorted(stages, key=lambda stage: (stage.order, stage.state_key))
-        kept = next((callback for callback in callbacks if isinstance(callback, KeptForecasts)), None)
-        self.walk = Pass(model, loader.windows, phase, index, kept)
-        if kept is not None:
-            kept.begin(self.walk)
-        model.require_network(loader.windows.nodes, loader.windows.graph.index)
-        for stage in self.stages:
-            stage.begin(self.walk)
-        for batch in loader.lead_in_batches() if self.stages else ():
-            batch = batch.to(model.device)
-            self(model.forecast(batch), batch)
+    @property
+    def stored_step(self) -> int | None:
+        """The step of a state from the checkpoint, which stands for everything before it."""
+        return None
 
-    def __call__(self, own: Forecast, batch: Batch) -> Forecast:
-        """The model's own forecast of the next batch, taken through every stage."""
-        forecast = own
-        for stage in self.stages:
-            forecast = (stage.learn if self.walk.phase == "validate" else stage.apply)(forecast, batch)
-            if forecast.point is not own.point:
-                forecast = replace(forecast, frozen=own)
-        return forecast
+    def pass_through(self, forecast: Forecast, batch: Batch, feed: Feed, learning: bool) -> Forecast:
+        """The stage's forecast of a batch. A later window's history would show an earlier one's future."""
+        if learning and type(self).learn is not Stage.learn:
+            return self.learn(forecast, batch)
+        inputs, given, made = batch.inputs(), [], []
+        for window, (_, rows) in enumerate(feed):
+            for step, row in rows:
+                self.observe(step, row)
+            given.append(forecast.select(one := slice(window, window + 1)))
+            made.append(self.apply(given[-1], inputs.select(one)))
+        unmoved = all(ours.point is theirs.point for ours, theirs in zip(made, given, strict=True))
+        return replace(Forecast.joined(made), point=forecast.point) if unmoved else Forecast.joined(made)
+
+    def online_state(self) -> State:
+        """A copy of what it has adapted so far."""
+        return deepcopy(self.state_dict())
+
+    def load_online_state(self, state: State) -> None:
+        self.load_state_dict(deepcopy(state))
+
+
+class BatchStage(Stage):
+    """A stage of Shiftcast's own. It takes whole batches, and leaves the loop over their origins to `drive`."""
+
+    feed: Feed  # of the present batch
+
+    def open_pass(self, walk: Pass) -> None:
+        self.begin(walk)
+
+    def pass_through(self, forecast: Forecast, batch: Batch, feed: Feed, learning: bool) -> Forecast:
+        self.feed = feed
+        return self.learn(forecast, batch) if learning else self.apply(forecast, batch.inputs())

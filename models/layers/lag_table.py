@@ -43,6 +43,9 @@ class SeasonalLags(Extra):
     def __init__(self, periods: Sequence[int], cycles: int) -> None:
         self.periods, self.cycles = periods, cycles
 
+    def steps_back(self, windows: Windows) -> int:
+        return 1 + max(self.periods, default=0) * self.cycles
+
     def bind(self, windows: Windows) -> Gather:
         ahead, period = np.arange(windows.horizon + 1), np.array(self.periods, int)[:, None, None]
         offsets = ahead - period * (np.ceil(ahead / period).clip(1).astype(int) + np.arange(self.cycles)[:, None])

@@ -38,6 +38,9 @@ class LaggedMean(Extra):
         self.name, self.lags, self.context, self.transform = name, lags, context, transform
         self.alike_days = alike_days
 
+    def steps_back(self, windows: Windows) -> int:
+        return self.context + max(self.lags)
+
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
         weekend = windows.calendar[:, DAY_OF_WEEK] >= SATURDAY

@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.adaptation import Adaptation
-from callbacks.intervals import Intervals, conformal_quantiles
+from callbacks.intervals import Intervals
 from models.baselines.naive import Persistence
+from models.online.calibration import Calibration
+from models.online.conformal import conformal_quantiles
 from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
 
 
@@ -15,10 +16,12 @@ def test_the_conformal_quantile_is_the_rank_that_the_guarantee_needs():
 
 
 def test_a_miss_widens_its_step_only_once_its_time_has_come():
-    adaptation = Adaptation(torch.Size([3, 1, 1]), torch.tensor([0.9]), torch.full((1, 1), 100.0))
-    adaptation.factor(10)
-    adaptation.record(torch.ones(3, 1, 1), torch.ones(3, 1, 1, 1), torch.ones(3, 1, 1))
-    widened = [(adaptation.factor(origin) > 1.001).flatten().tolist() for origin in (10, 11, 12, 50)]
+    step, ones = Calibration(3, [0.9], torch.full((1, 1), 100.0)), torch.ones(3, 1, 1)
+    step.apply(10, 0.1 * ones[..., None], ones, ones, torch.nan * ones)
+    widened = [(step.miss_term > 0).flatten().tolist()]
+    for time in (11, 12, 13):
+        step.update(time, torch.full((1, 1), 5.0))
+        widened.append((step.miss_term > 0).flatten().tolist())
     assert widened == [[False] * 3, [True, False, False], [True, True, False], [True] * 3]
 
 

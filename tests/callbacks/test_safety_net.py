@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.safety_net import blend_weights
+from models.online.ensemble import blend_weights
 from tests.support import metrics_of, tiny_series, write_files
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks import monitor, naive, reading_alarms
+from callbacks import monitor, naive
 from callbacks.plots import ForecastPlots
-from callbacks.safety_net import SafetyNet, blend_weights
+from callbacks.safety_net import SafetyNet
 from callbacks.scoreboard import Scoreboard
 from datamodules import export
 from datamodules.graph import Graph
@@ -18,6 +18,8 @@ from datamodules.windows import Windows
 from lightning_app.report.timeline import alarm_share
 from models.baselines import recurring
 from models.baselines.naive import Drift, ExponentialSmoothing, Persistence
+from models.online import monitor as online_monitor
+from models.online.ensemble import blend_weights
 from models.rdgcn import RDGCN
 from models.training import validation
 from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
@@ -43,7 +45,7 @@ def test_baselines_are_fitted_once_and_share_their_lags_and_medians_with_the_saf
     medians.clear()
     trainer.test(model, data, verbose=False)
     assert len(fits) == 1
-    assert len(medians) == 2 * 4  # of 1 and of 8 weeks, in one batch of each pass and the one that precedes it
+    assert len(medians) == 2 * 3  # of 1 and of 8 weeks, in one batch of each pass and the one between them
 
     windows, reads = data.domain_windows("source"), calls_of(monkeypatch, Windows, "read")
     assert len(windows.batch(windows.origins).lagged) == 2
@@ -61,22 +63,19 @@ def test_a_large_graph_s_baselines_choose_their_settings_on_a_sample_of_nodes(mo
 
 
 @pytest.mark.parametrize(("batch_size", "stride"), [(1, 1), (7, 1), (4, 3)])
-def test_the_safety_net_keeps_one_sum_for_each_coming_origin_and_blends_as_its_formula_says(batch_size, stride):
+def test_the_online_ensemble_blends_as_its_formula_says_at_any_stride(batch_size, stride):
     horizon, memory, net = 6, 12, SafetyNet()
     model, data = Drift(), data_module(tiny_series(80, gaps=0.1), horizon=horizon, batch_size=batch_size, stride=stride)
     found = plain_trainer(callbacks=[net]).predict(model, data.ask(backtest=True))
-    held = sum(each.numel() for each in vars(net).values() if isinstance(each, torch.Tensor))
-    assert held == memory * 5 * 5  # candidates and nodes, whatever the horizon's steps
-
     windows = data.predict_dataloader().windows
-    batch = windows.batch(windows.origins)
+    batch = windows.batch(origins := np.arange(5, 80))  # from half a history on
     candidates = torch.stack([each(batch) for each in (model, *naive.fixed_baselines(model.info))], dim=2)
     errors = (candidates - batch.target[:, :, None]).abs() * batch.target_mask[:, :, None]
     recent = torch.zeros_like(candidates[:, 0])
-    for now, origin in enumerate(windows.origins):
-        for then, earlier in enumerate(windows.origins[:now]):
+    for now, origin in enumerate(origins):
+        for then, earlier in enumerate(origins[:now]):
             recent[now] += errors[then, : origin - earlier].sum(0) * (origin - earlier <= memory)
-    expected = (blend_weights(recent)[:, None] * candidates).sum(2)
+    expected = (blend_weights(recent)[:, None] * candidates).sum(2)[windows.origins - 5]
     torch.testing.assert_close(torch.cat([each.point for each in found]), expected, rtol=1e-4, atol=1e-3)
 
 
@@ -96,7 +95,7 @@ def test_the_monitor_finds_the_same_in_blocks_of_nodes_and_keeps_enough_steps(sh
     series.values[120:, 2] = series.values[120, 2]
     flags = ["fit", "--model=Persistence", *write_files(tmp_path, series), "--pictures=false"]
     shiftcast(*flags, "--run_dir=whole")
-    monkeypatch.setattr(reading_alarms, "_BLOCK_VALUES", 150)
+    monkeypatch.setattr(online_monitor, "_BLOCK_VALUES", 150)
     monkeypatch.setattr(monitor, "_MOST_VALUES", 7 * 8)  # as for a million nodes
     shiftcast(*flags, "--run_dir=blocks")
     assert {alarm["node"] for alarm in metrics_of("whole")["monitor"]["alarms"]} == {"n2", "n5"}

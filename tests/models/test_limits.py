@@ -9,13 +9,11 @@ import pytest
 import torch
 
 from callbacks.intervals import Intervals
-from callbacks.safety_net import SafetyNet
 from datamodules import limits
 from datamodules.errors import UserError
 from lightning_app import catalog
 from models.analysis.covariate_worth import covariate_worth
 from models.baselines.mlp import MLP
-from models.baselines.naive import Persistence
 from models.baselines.stnorm import STNorm
 from models.core import memory
 from models.core.settings import require_usable
@@ -61,14 +59,6 @@ def test_too_many_levels_are_refused():
     assert len(Intervals(None, [i / 1000 for i in range(1, 1000)]).levels) == 999
     with pytest.raises(UserError, match="the number of --quantiles is 1,999"):
         Intervals(None, [i / 2000 for i in range(1, 2000)])
-
-
-def test_a_horizon_too_long_to_blend_is_refused_only_where_it_is_blended():
-    series = tiny_series(steps=50_000, nodes=2)
-    data, model = data_module(series, horizon=4001), Persistence()
-    model.attach(data, [SafetyNet(False)])
-    with pytest.raises(UserError, match="4 minutes\nFix: give at most 4,000, or --blend false"):
-        model.attach(data, [SafetyNet()])
 
 
 def test_the_manual_states_every_limit():

@@ -37,7 +37,6 @@ class Raise(Stage):
 
     def apply(self, forecast, batch):
         self.passes[-1][1].extend(batch.extras["origin"].tolist())
-        self.given = forecast
         return Forecast(forecast.point + 100)
 
 
@@ -62,7 +61,7 @@ def test_a_stage_sees_each_pass_in_time_order_and_its_extras_stay_out_of_trainin
             return super().losses(batch)
 
         def on_test_batch_end(self, outputs, *_):
-            assert outputs.frozen is stage.given
+            torch.testing.assert_close(outputs.frozen.point + 100, outputs.point)
 
     stage, model, data = Raise(), Watch(), data_module(batch_size=7)
     trainer = plain_trainer(callbacks=[stage], max_epochs=1, num_sanity_val_steps=0)

@@ -1,0 +1,117 @@
+"""The one loop over origins. It gives a step the rows up to an origin, and only then the forecast from that origin.
+
+Times are absolute steps. A row is `[node, channel]`, with NaN where nothing was observed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+State: TypeAlias = dict[str, Any]  # tensors and plain values
+
+NEVER = -(2**60)  # a step before every other
+_MOST_PENDING = 32
+
+
+def spacing(horizon: int) -> int:
+    """The steps between the origins whose errors are tracked. So few forecasts wait, whatever the horizon."""
+    return -(-horizon // _MOST_PENDING)
+
+
+def is_tracked(origins: Any, horizon: int) -> Any:
+    """Whether the errors of the forecasts from some origins count. It depends on their times alone."""
+    return origins % spacing(horizon) == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    """The origins of a batch, and the rows that were observed since the batch before it.
+
+    Attributes:
+        origins: Ascending.
+        steps: The rows' times, ascending.
+        rows: One for each of `steps`.
+        total: How many origins the whole pass has.
+    """
+
+    origins: Sequence[int]
+    steps: Sequence[int] = ()
+    rows: Sequence[Tensor] | Tensor = ()
+    total: int = 0
+
+    @classmethod
+    def of_targets(cls, origins: Sequence[int], targets: Sequence[Tensor]) -> "Feed":
+        """From each origin's target `[step, node, channel]`. Some of these rows come after the last origin."""
+        rows = {at + lead: row for at, each in zip(origins, targets, strict=True) for lead, row in enumerate(each, 1)}
+        return cls(origins, sorted(rows), [rows[step] for step in sorted(rows)])
+
+    def __iter__(self) -> Iterator[tuple[int, list[tuple[int, Tensor]]]]:
+        """Each origin, with the rows that are new at it."""
+        end = 0
+        for origin in self.origins:
+            first = end
+            while end < len(self.steps) and self.steps[end] <= origin:
+                end += 1
+            yield origin, [(self.steps[index], self.rows[index]) for index in range(first, end)]
+
+
+class OnlineStep(ABC):
+    """Something that adapts to errors as they become known, with a state of fixed size.
+
+    Attributes:
+        now: The latest step that the state knows.
+        stored: A checkpoint's state. It takes over once its own time has come.
+    """
+
+    now: int = NEVER
+    stored: State | None = None
+
+    @abstractmethod
+    def update(self, step: int, row: Tensor) -> None:
+        """Take in the row of a step after `now`."""
+
+    @abstractmethod
+    def apply(self, origin: int, *forecast: Tensor) -> Tensor:
+        """What it makes of the forecast from one origin, which it may keep until its values are observed."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """A copy of the state, on the CPU."""
+
+    @abstractmethod
+    def load(self, state: State) -> None:
+        """Go on from a state, which is left as it is."""
+
+
+def drive(step: OnlineStep, feed: Feed, *forecasts: Tensor) -> Tensor:
+    """Take a step through the origins of some forecasts `[batch, ...]`, and stack its results."""
+    results = []
+    for (origin, rows), *forecast in zip(feed, *forecasts, strict=True):
+        if step.stored is not None and step.now < step.stored["now"] <= origin:
+            step.load(step.stored)
+        _update(step, rows)
+        step.now = origin
+        results.append(step.apply(origin, *forecast))
+    return torch.stack(results)
+
+
+def finish(step: OnlineStep, feed: Feed) -> State:
+    """The state after the rows that follow a feed's last origin."""
+    _update(step, list(zip(feed.steps, feed.rows, strict=True)))
+    return step.state()
+
+
+def _update(step: OnlineStep, rows: list[tuple[int, Tensor]]) -> None:
+    for time, row in rows:
+        if time > step.now:
+            step.update(time, row)
+            step.now = time
+
+
+def copied(tensor: Tensor, device: torch.device | str = "cpu") -> Tensor:
+    """A copy that shares no memory with a state."""
+    return tensor.to(device, copy=True)
