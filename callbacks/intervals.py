@@ -133,13 +133,16 @@ class Intervals(BatchStage, Reporter):
         for window, origin in enumerate(self.feed.origins):
             if is_tracked(origin, self._info.horizon):
                 self._last.append(_Window(origin, plain, forecast.point, window))
+        self._final: _Window | None = _Window(self.feed.origins[-1], plain, forecast.point, len(batch) - 1)
         return forecast
 
     def finish_learning(self) -> None:
         if self._sample is None:
             return
         self.source = {"scale": self._statistics, "negative": self._negative, **self._sample.summary()}
-        if self._last:
+        if self._last and self._final:
+            if self._final.origin > self._last[-1].origin:  # so that every step's state ends at the same time
+                self._last.append(self._final)
             step, origins = self._calibrate(self._info.nodes, _STORED_COVERAGES), [each.origin for each in self._last]
             parts = {
                 name: torch.stack([getattr(each.batch, name)[each.place] for each in self._last])
@@ -151,6 +154,7 @@ class Intervals(BatchStage, Reporter):
             self._half_widths(scale, batch, step, feed)
             self.source["online"] = finish(step, feed)
         self._last.clear()
+        self._final = None
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if not self.levels:

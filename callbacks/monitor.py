@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from models.online.driver import NEVER, State, is_tracked, spacing
 from models.online.monitor import ERRORS_WANTED, STUCK, Monitor, error_limits, node_blocks, range_limits, whole_runs
 
 ALARM_COLUMNS = ("time", "node", "channel", "kind", "severity")
+Alarms: TypeAlias = tuple[np.ndarray, ...]  # those columns, with rows for times
 
 _MOST_VALUES, _FEWEST_STEPS = 8_000_000, 100  # of a larger series the latest values are examined, but so many steps
 _LATEST_STEPS = 200  # whose alarms come with one forecast
@@ -65,7 +66,7 @@ class ShiftMonitor(BatchStage, Reporter):
     def __init__(self, report: bool = True) -> None:
         self.report = report
         self.limits: dict[str, Tensor] = {}  # each [node, channel]
-        self._lead_in = 0
+        self._lead_in, self._now = 0, NEVER
 
     def state_dict(self) -> State:
         return dict(self.limits)
@@ -75,7 +76,9 @@ class ShiftMonitor(BatchStage, Reporter):
 
     @property
     def lead_in(self) -> int:
-        return self._lead_in
+        return (
+            EVERY_STEP if self._lead_in and self._now != NEVER else self._lead_in
+        )  # once it watches, it misses no row
 
     @property
     def _on(self) -> bool:
@@ -129,19 +132,19 @@ class ShiftMonitor(BatchStage, Reporter):
             self._now, self._made.points = state["now"], dict(state["made"])
             self._step.load(state)
 
-    def watch(self, windows: Windows, last: int) -> pd.DataFrame:
-        """Move on to the row `last`, and return the alarms on the way: one for each step, node, channel and kind."""
+    def watch(self, windows: Windows, last: int) -> list[Alarms]:
+        """Move on to the row `last`, and return the alarms on the way, for `alarm_table`."""
         rows = np.arange(np.searchsorted(windows.clock, self._now, "right"), last + 1)
         if not self._on or not len(rows):
-            return alarm_table(windows, [])
+            return []
         rows = rows[-_most_steps(len(windows.nodes) * len(windows.channels)) :]
         shown = _first_shown(windows) if self._now == NEVER else 0
-        table = alarm_table(windows, self._severities(windows, self._made, self._step, rows), shown)
+        found = list(_sounding(self._severities(windows, self._made, self._step, rows), shown))
         values = windows.at(rows)
         self._step.update(values, self._made.errors(windows, rows, values)[0])
         self._now = int(windows.clock[last])
         self._made.points = {step: point.clone() for step, point in self._made.points.items() if step > self._now}
-        return table
+        return found
 
     def _severities(
         self, windows: Windows, made: _Made, monitor: Monitor, rows: np.ndarray, hindsight: bool = False
@@ -231,22 +234,22 @@ class ShiftMonitor(BatchStage, Reporter):
         return tables
 
 
-def alarm_table(windows: Windows, severities: Iterable[_Severities], first: int = 0) -> pd.DataFrame:
-    """The alarms from the row `first` on, in time order."""
-    parts = [(np.zeros(0, int), *np.zeros((3, 0), object), np.zeros(0))]
+def _sounding(severities: Iterable[_Severities], first: int) -> Iterator[Alarms]:
     for each in severities:
         for kind, scores in each.by_kind.items():
             row, node, channel = np.nonzero((scores.numpy() > 1) & (each.rows >= first)[:, None, None])
             if len(row):
                 names = np.array(each.nodes, object)[node], np.array(each.channels, object)[channel]
-                parts.append(
-                    (each.rows[row], *names, np.full(len(row), kind, object), scores.numpy()[row, node, channel])
-                )
-    rows, *columns = (np.concatenate(column) for column in zip(*parts, strict=True))
+                yield each.rows[row], *names, np.full(len(row), kind, object), scores.numpy()[row, node, channel]
+
+
+def alarm_table(windows: Windows, alarms: Iterable[Alarms]) -> pd.DataFrame:
+    """One row for each step, node, channel and kind that has an alarm, in time order."""
+    none = (np.zeros(0, int), *np.zeros((3, 0), object), np.zeros(0))
+    rows, *columns = (np.concatenate(column) for column in zip(none, *alarms, strict=True))
     order = np.lexsort((*(column.astype(str) for column in columns[2::-1]), rows))
-    return pd.DataFrame(
-        dict(zip(ALARM_COLUMNS, (windows.times[rows[order]], *(x[order] for x in columns)), strict=True))
-    )
+    columns = [windows.times[rows[order]], *(each[order] for each in columns)]
+    return pd.DataFrame(dict(zip(ALARM_COLUMNS, columns, strict=True)))
 
 
 def _first_shown(windows: Windows) -> int:

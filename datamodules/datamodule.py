@@ -13,6 +13,7 @@ from datamodules.batch import Edges
 from datamodules.batch_size import Unset, windows_in_budget
 from datamodules.conform import conform_series, respell, trained_graph
 from datamodules.covariates.options import TrainedWithCovariates
+from datamodules.covariates.prediction import require_covariates
 from datamodules.covariates.statistics import describe_covariates, with_infos
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
@@ -272,10 +273,14 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         finally:
             self.horizon = horizon
 
-    def predict_dataloader(self, loaded: tuple[Series, Graph] | None = None) -> InOrder:
+    def predict_dataloader(
+        self, loaded: tuple[Series, Graph] | None = None, covariates_required: bool = True
+    ) -> InOrder:
         """The windows that `ask` chose: by default the latest."""
         info, (series, graph) = self.needs.trained_on or self.prepared.info, loaded or self.load_latest()
         windows = latest_windows(series, graph, info, self, self.request, self.needs)
+        if covariates_required:
+            require_covariates(windows, windows.origins, self.horizon, self.request.backtest)
         self.batch_notes = {}
         loader = self.in_order(windows)
         windows.notes += tuple(self.batch_notes.values())

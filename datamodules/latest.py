@@ -1,5 +1,6 @@
 """Windows for forecasting past the end of a series."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from datamodules.any_time import irregular_history, query_times
 from datamodules.clock import extend
-from datamodules.covariates.prediction import require_covariates, without_blank_end
+from datamodules.covariates.prediction import without_blank_end
+from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.freshness import closed_times, old_readings
 from datamodules.graph import Graph
@@ -18,7 +20,7 @@ from datamodules.learnt import first_step, learnt_steps, trained_on_just, unreco
 from datamodules.needs import Needs
 from datamodules.offsets import blur_of
 from datamodules.origins import chosen_origins, plan_windows, with_history
-from datamodules.readings import fill_gaps, moments
+from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.windows import Windows
@@ -64,11 +66,11 @@ class LatestWindows(Windows):
         *task: Any,
         request: Request,
         steps_wanted: int,
-        left_out: int,
-        history_times: Tensor | None,
-        query_times: Tensor | None,
-        notes: list[str],
-        warnings: list[str],
+        left_out: int = 0,
+        history_times: Tensor | None = None,
+        query_times: Tensor | None = None,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
         **settings: Any,
     ) -> None:
         super().__init__(*task, **settings)
@@ -128,11 +130,9 @@ def latest_windows(
     left_out = len(everywhere) - len(wanted)
     if request.successor is not None:
         wanted = wanted[_has_target_among(learnt_steps(request.successor, series), wanted, series, settings.horizon)]
-    notes, stale = old_readings(series, readings)
-    warnings += [*stale, *closed_times(series, readings, settings.horizon)]
-    if series.dated:
-        warnings += settings.days_off.check(extend(series.times[-1:], series.frequency, settings.horizon))
-    windows = LatestWindows(
+    notes, doubts = remarks_on_latest(series, readings, settings.days_off, settings.horizon)
+    warnings += doubts
+    return LatestWindows(
         *(series, readings, graph, wanted, history, info.horizon),
         domains={"wanted": wanted},  # an extra warns of these windows alone
         request=request,
@@ -147,8 +147,15 @@ def latest_windows(
         extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
         days_off=settings.days_off,
     )
-    require_covariates(windows, wanted, settings.horizon, request.backtest)
-    return windows
+
+
+def remarks_on_latest(series: Series, readings: Readings, days_off: DaysOff, steps: int) -> tuple[list[str], list[str]]:
+    """Notes and warnings on a forecast of so many steps from the last row."""
+    notes, warnings = old_readings(series, readings)
+    warnings += closed_times(series, readings, steps)
+    if series.dated:
+        warnings += days_off.check(extend(series.times[-1:], series.frequency, steps))
+    return notes, warnings
 
 
 def _learnt(series: Series, graph: Graph, info: DataInfo, settings: DataSettings) -> tuple[np.ndarray, list[str]]:

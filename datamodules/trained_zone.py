@@ -15,10 +15,15 @@ _HOUR = datetime.timedelta(hours=1)
 
 def zone_name(series: Series) -> str:
     """A name such as Europe/Berlin, a fixed offset such as -05:00, or `NO_ZONE`."""
-    if (zone := getattr(series.times, "tz", None)) is None:
+    return zone_of(series.times)
+
+
+def zone_of(times: pd.Index) -> str:
+    """As `zone_name`, of some times."""
+    if (zone := getattr(times, "tz", None)) is None:
         return NO_ZONE
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # of zoneinfo, or of pytz
-    offset = series.times[-1].strftime("%z")
+    offset = times[-1].strftime("%z")
     return name or f"{offset[:3]}:{offset[3:5]}"
 
 

@@ -48,6 +48,12 @@ class PredictOptions(RunOptions):
     """The .csv or .parquet file to write. By default forecast.csv, in --run_dir if that is given."""
     plot: str | None = None
     """A .png, .svg or .pdf file for a picture of the latest forecast."""
+    state: str | None = None
+    """A file with the latest rows and what the forecast has adapted. It is made, or moved on by the new rows."""
+    alarms: str | None = None
+    """A .csv file for the shift monitor's alarms, one for each step, node and kind."""
+    report: str | None = None
+    """An .html file for the day's page."""
     backtest: bool = False
     """Forecast from every origin of the series, not from the last alone."""
     lead_in: int | None = None

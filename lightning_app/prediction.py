@@ -6,15 +6,18 @@ from pathlib import Path
 from typing import TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 from lightning.pytorch import Callback
 
 from callbacks.findings import gather_findings
 from callbacks.forecast_writer import ForecastWriter
+from callbacks.monitor import ALARM_COLUMNS, ShiftMonitor, alarm_table
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
+from datamodules.export import write_csv
 from datamodules.latest import LatestWindows
 from datamodules.loaders import InOrder
-from datamodules.outputs import require_no_input
+from datamodules.outputs import begins_with, require_kind, require_no_input
 from lightning_app.options import PredictOptions
 from lightning_app.run_folder import RunFolder
 from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
@@ -25,12 +28,35 @@ Walk: TypeAlias = Callable[[InOrder], None]
 
 
 def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool) -> ForecastWriter | None:
-    """What writes `--output` and `--plot`. The file has a default name where one is `required`."""
+    """Check the outputs, and make what writes `--output` and `--plot`. A `required` file has a default name."""
     output = options.output or (Path(options.run_dir or "", "forecast.csv") if required else None)
-    for flag, file in {"--output": output, "--plot": options.plot}.items():
+    files = {"--output": output} | {
+        f"--{name}": getattr(options, name) for name in ("plot", "alarms", "report", "state")
+    }
+    taken: dict[Path, str] = {}
+    for flag, file in files.items():
         if file:
             require_no_input(Path(file), data.input_files(), flag)
+            if (other := taken.setdefault(Path(file).resolve(), flag)) != flag:
+                raise UserError(f"{other} and {flag} name the same file", "give each its own", file=file)
+    if options.alarms:
+        _require_alarms_file(Path(options.alarms), options)
     return ForecastWriter(output, options.plot, options.overwrite) if output or options.plot else None
+
+
+def _require_alarms_file(path: Path, options: PredictOptions) -> None:
+    if not options.monitor:
+        raise UserError("--alarms needs the shift monitor", "add --monitor true")
+    if path.suffix.lower() != ".csv":
+        raise UserError("alarms are written as CSV", "end --alarms in .csv", file=path)
+    if not options.overwrite:
+        require_kind(path, "alarms", begins_with(*ALARM_COLUMNS), "--alarms")
+
+
+def write_alarms(path: Path, tables: list[pd.DataFrame]) -> None:
+    """Write the alarms of one or more passes. Where passes overlap, an alarm stands once."""
+    alarms = pd.concat(tables or [pd.DataFrame(columns=ALARM_COLUMNS)]).drop_duplicates(list(ALARM_COLUMNS[:-1]))
+    write_csv(alarms.assign(time=alarms.time.map(str), severity=alarms.severity.astype(float).round(4)), path)
 
 
 def scored_checkpoint(path: str | Path, checkpoint: Checkpoint) -> Checkpoint | None:
@@ -64,6 +90,7 @@ def forecast(
     notes: list[str] = []
     warnings: list[str] = []
     passes: list[LatestWindows] = []
+    alarms: list[pd.DataFrame] = []
     for own, stored in legs:
         callbacks, walk = forecaster(own, stored)
         data.ask(options.backtest, options.at, options.irregular, options.lead_in)
@@ -80,6 +107,10 @@ def forecast(
                 [*notes, *windows.notes, *findings.notes],
                 [*warnings, *windows.warnings, *findings.warnings],
             )
+            for monitor in (each for each in callbacks if options.alarms and isinstance(each, ShiftMonitor)):
+                alarms.append(alarm_table(windows, monitor.watch(windows, windows.origins[-1])))
+    if options.alarms and (data.trainer is None or data.trainer.is_global_zero):
+        write_alarms(Path(options.alarms), alarms)
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
 
 

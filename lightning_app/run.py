@@ -14,6 +14,7 @@ from callbacks.checkpoints import BestAndLast
 from callbacks.clock import TrainingClock, clocks
 from callbacks.diagnostics import Diagnostics
 from callbacks.forecast_table import ForecastSink, joined
+from callbacks.forecast_writer import ForecastWriter
 from callbacks.plots import ForecastPlots
 from callbacks.resume import ResumeWithNewSettings
 from callbacks.scoreboard import Scoreboard
@@ -26,6 +27,8 @@ from lightning_app import dashboard
 from lightning_app.cycle.continuing import Start, require_update
 from lightning_app.cycle.refit import Refit, what_it_learnt
 from lightning_app.options import PredictOptions
+from lightning_app.predict.daily import run_daily
+from lightning_app.predict.weights import Weights
 from lightning_app.prediction import Walk, forecast, scored_checkpoint, writer_for
 from lightning_app.results import publish
 from lightning_app.run_config import StoreConfig
@@ -42,6 +45,7 @@ from lightning_app.trainer import (
 )
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
+from models.core.stages import Stage
 from models.forecaster import Forecaster
 
 
@@ -143,6 +147,11 @@ class Run(RunSetup):
         self._require_trained()
         writer = writer_for(options, self.data, required=sink is None)
         sinks = [each for each in (writer, sink) if each]
+        own = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, ForecastSink)]
+        if options.state or options.report:  # one window at a time needs no Trainer, and no other rank
+            if self.is_rank_zero:
+                self._tell_forecast(writer, *run_daily(self._weights(), self.data, options, [*own, *sinks]))
+            return
         self.ranks.agree(lambda: None)
 
         def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
@@ -158,15 +167,23 @@ class Run(RunSetup):
 
             return callbacks, walk
 
-        own = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, ForecastSink)]
         if scored is None and options.backtest and self.ckpt_path and self.checkpoint:
             scored = scored_checkpoint(self.ckpt_path, self.checkpoint)
         with quiet_lightning(), joined([*own, *sinks]):
             notes, warnings = forecast(self.model, self.checkpoint, scored, self.data, options, forecaster)
         if self.trainer.is_global_zero:
-            self.voice.remarks([*self.notes, *notes], warnings)
-            if writer is not None and writer.path is not None:
-                self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+            self._tell_forecast(writer, notes, warnings)
+
+    def _tell_forecast(self, writer: ForecastWriter | None, notes: list[str], warnings: list[str]) -> None:
+        self.voice.remarks([*self.notes, *notes], warnings)
+        if writer is not None and writer.path is not None:
+            self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+
+    def _weights(self) -> Weights:
+        if self.checkpoint is None:
+            raise UserError("--state and --report need a checkpoint", "run `shiftcast fit`, and give --ckpt_path")
+        stages = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, Stage)]
+        return Weights(self.model.eval(), self.checkpoint, Path(self.ckpt_path or "").absolute(), lambda: stages)
 
     def read_for_scoring(self, needs_source: bool = False) -> None:
         """Read the data with the domains that the weights never learnt from. Of a run's two, choose those to score."""

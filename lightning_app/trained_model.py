@@ -24,6 +24,9 @@ from datamodules.tables import TABLES, Table, given_tables
 from lightning_app.isolation import isolated, own_random_state
 from lightning_app.objects import flatten, separate
 from lightning_app.options import PredictOptions, RunOptions
+from lightning_app.predict.daily import run_daily
+from lightning_app.predict.predictor import Predictor
+from lightning_app.predict.weights import Weights
 from lightning_app.prediction import Walk, forecast, scored_checkpoint, writer_for
 from lightning_app.run_folder import RunFolder
 from lightning_app.run_stages import stored_options, with_stages
@@ -117,7 +120,8 @@ class TrainedModel:
             "notes" and "warnings" that the command would print.
         """
         tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
-        given = flatten({**tables, **({} if verbose else {"monitor": False}), **options})
+        watched = verbose or not options.keys().isdisjoint(("alarms", "report", "state"))
+        given = flatten({**tables, **({} if watched else {"monitor": False}), **options})
         voice, sink = Voice(verbose), ForecastTable()
         if all(_fits(name, value) for name, value in given.items()):
             self._predict_directly(given, sink, voice)
@@ -127,15 +131,31 @@ class TrainedModel:
         table.attrs = {"notes": voice.notes, "warnings": voice.doubts}
         return table
 
+    def start(self, history: Table = None, edges: Table = None, **options: Any) -> Predictor:
+        """A `Predictor` at the last row of some readings, which then takes new rows as they come.
+
+        Args:
+            history: The readings so far, as for `predict`. By default, those that the model was fitted on.
+            edges: The links of another network, for a model that transfers.
+            options: Those of `predict` that shape a forecast: `covariates`, `static`, `intervals`, `quantiles`,
+                `blend`, `monitor`, `lead_in` and `data`.
+        """
+        return Predictor.start(self, history, edges=edges, **options)
+
+    def weights(self) -> Weights:
+        """What a Predictor needs of it."""
+        return Weights(self.module, self._stored, self.checkpoint, self._own_stages, self._lock)
+
     def _predict_directly(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
         options = PredictOptions(**stored_options(self._stored) | {k: v for k, v in given.items() if k in _OPTIONS})
         settings = {name.removeprefix("data."): value for name, value in given.items() if name in _SETTINGS}
-        info, stored = self.module.info, self._stored["shiftcast"]["config"].get("data", {})
-        stored = {"history": info.history, "horizon": info.horizon} | stored | {"split": None}
-        with isolated() if isinstance(stored.get("dataset"), dict) and "series" not in settings else nullcontext():
-            data = NetworkDataModule.restored(stored, self.checkpoint, **settings)  # it may import the user's dataset
+        weights, named = self.weights(), self._stored["shiftcast"]["config"].get("data", {}).get("dataset")
+        with isolated() if isinstance(named, dict) and "series" not in settings else nullcontext():
+            data = weights.data(**settings)  # it may import the user's dataset
         writer = writer_for(options, data, required=False)
         sinks = [sink, *([writer] if writer else [])]
+        if options.state or options.report:
+            return voice.remarks(*run_daily(weights, data, options, sinks))
 
         def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
             stages = with_stages(self._own_stages(), options, checkpoint)
@@ -145,7 +165,7 @@ class TrainedModel:
         seeded = own_random_state() if options.backtest else nullcontext()
         with self._lock, torch.no_grad(), memory_explained(), joined(sinks), seeded:
             remarks = forecast(self.module, self._stored, self._scored, data, options, forecaster)
-        voice.remarks(*remarks)
+        return voice.remarks(*remarks)
 
     def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
         """For flags of the Trainer or the model, configs, and values that the parser must read or refuse."""
@@ -219,7 +239,7 @@ def _fits(name: str, value: Any) -> bool:
     return (
         type(value) in kinds
         or (type(value) is int and float in kinds)
-        or (isinstance(value, Path) and name in ("output", "plot"))
+        or (isinstance(value, Path) and name in ("output", "plot", "state", "alarms", "report"))
     )
 
 

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from lightning_app.api import fit as fit
     from lightning_app.api import load as load
     from lightning_app.api import tune as tune
+    from lightning_app.predict.predictor import Predictor as Predictor
     from lightning_app.voice import DataWarning as DataWarning
     from models.autoode import AutoODE as AutoODE
     from models.baselines.arima import ARIMA as ARIMA

@@ -48,7 +48,7 @@ def with_covariates(
     `offered` are a dataset's own tables by time and by node, of which only named columns are used.
     """
     wanted = Wanted.of(options, trained)
-    series = _from_channels(series, wanted)
+    series = from_channels(series, wanted)
     files, order = [], schema.layout.clock.order if (schema := getattr(options, "schema", None)) else None
     for table in each_table(as_table(options.covariates, "covariates")):
         files.append(read_covariates(table, series, options, wanted, order))
@@ -80,7 +80,7 @@ def with_covariates(
             stored = remembered(info, trained.nodes)
             found[name] = merged(stored, found[name], series, []) if name in found else stored
     wanted.require_found(list(found), [] if trained else list(options.covariate_fill or ()))
-    covariates = tuple(_settled(found[name], options, wanted) for name in sorted(found))
+    covariates = tuple(settled(found[name], options, wanted) for name in sorted(found))
     return replace(series, covariates=covariates, notes=(*series.notes, *notes), warnings=(*series.warnings, *warnings))
 
 
@@ -102,7 +102,7 @@ def _on_grid(
     return Covariate(name, "past", values, series.times, series.frequency, nodes, categories, series.trajectories)
 
 
-def _from_channels(series: Series, wanted: Wanted) -> Series:
+def from_channels(series: Series, wanted: Wanted) -> Series:
     """Channels that are named as covariates, where the layout has no column for each."""
     names = wanted.spell(series.channels) if wanted.kinds else ()
     if not (moved := [i for i, name in enumerate(names) if name in wanted.kinds]):
@@ -170,7 +170,8 @@ def _typed(covariate: Covariate, wanted: Wanted) -> Covariate:
     return replace(covariate, kind=kind, values=np.ascontiguousarray(values))
 
 
-def _settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) -> Covariate:
+def settled(covariate: Covariate, options: CovariateOptions, wanted: Wanted) -> Covariate:
+    """With its kind, its filling and what the model knows of it."""
     fill = (options.covariate_fill or {}).get(covariate.name)
     if covariate.issued is not None:
         if fill == "hold":

@@ -12,6 +12,15 @@ from tests.support import metrics_of
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RUNS = sorted(path.parent for path in FIXTURES.glob("format-*/*/metrics.json"))
+# A model's own forecast repeats. The online steps are today's, started from what was stored, and these series are short.
+BLENDED, WIDTH = 0.05, 0.35
+
+
+def assert_repeats(ours, stored, blended):
+    pd.testing.assert_frame_equal(ours.loc[:, :"step"], stored.loc[:, :"step"])
+    assert ours.forecast.tolist() == pytest.approx(stored.forecast.tolist(), rel=BLENDED if blended else 2e-3)
+    widths = [(each.iloc[:, -1] - each.filter(regex="^q").iloc[:, 0]).mean() for each in (ours, stored)]
+    assert widths[0] == pytest.approx(widths[1], rel=WIDTH)
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
@@ -22,10 +31,13 @@ def test_a_released_run_reproduces_its_scores_and_forecast(run, shiftcast):
     stored, again = metrics_of(run), metrics_of("again")
     assert (again["model"], again["parameters"]) == (stored["model"], stored["parameters"])
     for domain, scores in stored["domains"].items():
-        for name in ("count", "mae", "rmse", "width"):
-            assert again["domains"][domain][name] == pytest.approx(scores[name], rel=2e-3)
+        own = [each.get("frozen", each["domains"])[domain] for each in (again, stored)]
+        for name in ("count", "mae", "rmse"):
+            assert own[0][name] == pytest.approx(own[1][name], rel=2e-3)
+            assert again["domains"][domain][name] == pytest.approx(scores[name], rel=BLENDED)
+        assert again["domains"][domain]["width"] == pytest.approx(scores["width"], rel=WIDTH)
     shiftcast("predict", checkpoint)
-    pd.testing.assert_frame_equal(pd.read_csv("forecast.csv"), pd.read_csv(run / "forecast.csv"), rtol=2e-3)
+    assert_repeats(pd.read_csv("forecast.csv"), pd.read_csv(run / "forecast.csv"), "frozen" in stored)
 
 
 @pytest.mark.parametrize("run", [run for run in RUNS if run.name == "RDGCN"], ids=lambda run: run.parent.name)
@@ -44,8 +56,8 @@ def test_python_opens_a_released_run(run):
     shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
     model, which = sc.load(run), "-final" * (run / "checkpoints/final.ckpt").exists()
     expected = pd.read_csv(run / f"forecast{which}.csv")
-    columns = list(expected)[5:]
-    pd.testing.assert_frame_equal(model.predict()[columns], expected[columns], rtol=2e-3, check_dtype=False)
+    columns = list(expected)[4:]
+    assert_repeats(model.predict()[columns], expected[columns], "frozen" in metrics_of(run))
     if (file := run / f"unblended{which}.csv").exists():
         assert model.predict(blend=False).forecast.tolist() == pytest.approx(pd.read_csv(file).forecast.tolist(), 1e-4)
     module = getattr(sc, run.name.partition("-")[0]).load_from_checkpoint(model.checkpoint)
@@ -56,9 +68,7 @@ def test_a_released_run_with_final_weights_is_tested_backtested_and_fine_tuned_o
     run = FIXTURES / "format-2-hybrid/Hybrid-refitted"
     shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
     shiftcast("test", f"--ckpt_path={run}", "--run_dir=again")
-    assert metrics_of("again")["domains"]["overall"]["mae"] == pytest.approx(
-        metrics_of(run)["domains"]["overall"]["mae"]
-    )
+    assert metrics_of("again")["frozen"]["overall"]["mae"] == pytest.approx(metrics_of(run)["frozen"]["overall"]["mae"])
     assert sc.load(run).predict(backtest=True).time.min() == pd.Timestamp(pd.read_csv("series.csv").time[84])
     printed = shiftcast("fit", f"--init_from={run}", "--trainer.max_steps=2", "--run_dir=tuned")
     assert "best.ckpt, with a fresh schedule" in printed

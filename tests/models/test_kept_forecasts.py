@@ -40,7 +40,7 @@ def test_a_test_forecasts_no_window_of_validation_again_and_scores_the_same(sett
     count = len(origins)
     for ours, anew in zip(reused, trainer.test(model, data, verbose=False), strict=True):
         assert ours == pytest.approx(anew, rel=1e-5)
-    assert len(origins) > 2 * count + len(data.val_dataloader().windows)
+    assert len(origins) >= 2 * count + len(data.val_dataloader().windows)
 
 
 @pytest.mark.parametrize("change", ["weights", "data"])

@@ -1,0 +1,1 @@
+"""A forecaster in use: the Predictor, its state and the daily job."""
