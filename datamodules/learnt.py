@@ -13,6 +13,8 @@ from datamodules.splits.base import Partition
 from datamodules.step_marks import Marks, last_time, mark_steps, marked_steps
 from datamodules.steps import absolute_steps
 
+_UNMARKED = 16  # rows at the end of a stretch, which its marks may miss where readings repeat
+
 
 def with_steps(info: DataInfo, series: Series, partition: Partition) -> DataInfo:
     """The description of a task, with the marks of its training and validation steps."""
@@ -42,11 +44,12 @@ def first_step(info: DataInfo, series: Series) -> int | None:
     if series.dated or series.trajectories is not None or not isinstance(until, float):
         return None
     own, end = absolute_steps(pd.Index([float(series.times[0]), until]), series.frequency).tolist()
-    if "digests" not in info.held_out or own > end:
+    if "groups" not in info.held_out or own > end:
         return own
     if not (held_out := _steps(info.held_out, info, series)).any():
         return own if learnt_steps(info, series).any() else end + 1
-    return own if held_out[-1] else end - int(np.flatnonzero(held_out)[-1])
+    placed = end - int(np.flatnonzero(held_out)[-1])
+    return own if held_out[-1] or 0 <= placed - own <= _UNMARKED else placed
 
 
 def trained_on_just(info: DataInfo, series: Series, partition: Partition, missing: float | None) -> bool:

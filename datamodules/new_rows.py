@@ -63,7 +63,8 @@ def receive(store: SeriesStore, settings: DataSettings, info: DataInfo, keep: in
 
 def _read(store: SeriesStore, settings: DataSettings, info: DataInfo, wanted: Wanted) -> Series:
     assert settings.series is not None
-    file = read_series_file(settings.series, settings, True, info.schema, wanted.kinds)
+    schema = info.schema and replace(info.schema, grid=replace(info.schema.grid, sparse=True))
+    file = read_series_file(settings.series, settings, True, schema, wanted.kinds)
     rows, layout = from_channels(with_own_columns(file, settings, wanted), wanted), file.schema.layout
     if rows.trajectories is not None:
         raise UserError("holds several trajectories, and a state follows one series", "give one", file=settings.title)

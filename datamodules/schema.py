@@ -79,6 +79,7 @@ class Grid:
         regular: False where the rows keep their own times, however uneven.
         origin: A time, in ticks, at which a step starts, where times are moved back to their steps.
         wall_clock: Whether steps keep to the local clock through its changes.
+        sparse: Whether the rows add to others, so that no two of them need be one step apart.
     """
 
     frequency: str | float | None = None
@@ -89,6 +90,7 @@ class Grid:
     wall_clock: bool = False
     duplicates: str = "error"
     max_gap: int | None = None
+    sparse: bool = False
 
 
 @dataclass(frozen=True)

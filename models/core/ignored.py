@@ -67,7 +67,7 @@ def _reset(config: Config, module: str, name: str, losses: Collection[str] | Non
     if losses is not None and (loss != "Quantile" or {"Quantile", "Loss"} & set(losses)):
         unwanted = _TRAINING_CALLBACKS
         _put_back(arguments, _OF_STEPS)
-        # A safety net compares by the loss, and a checkpoint of a plain Trainer does not say here whether it has one.
+        # An online ensemble compares by the loss, and a plain Trainer's checkpoint does not say here if it has one.
         blended = config.get("blend", "seed_everything" not in config and "format" in config)
         if not ({loss, "Loss"} & set(losses) or blended or "SafetyNet" in map(_name, callbacks)):
             _put_back(arguments, {"loss": None})

@@ -64,7 +64,9 @@ def _of_training(model: "Forecaster", changed: set[str], callbacks: Sequence[Cal
         )
     for callback in filter(_only_trains, callbacks):
         yield UserError(f"{cause} the callback {type(callback).__name__}", "leave it out of --trainer.callbacks")
-    blended = any(getattr(each, "blend", False) for each in callbacks)  # the safety net compares by the model's loss
+    blended = any(
+        getattr(each, "blend", False) for each in callbacks
+    )  # the online ensemble compares by the model's loss
     if "loss" in changed and not isinstance(model.loss, losses) and not blended:
         yield UserError(
             f"{name} cannot be fitted by --model.loss {type(model.loss).__name__}",

@@ -89,7 +89,7 @@ def test_the_week_of_operation_runs_from_a_fit_through_an_alarm_to_fine_tuning(s
         return shiftcast(*line, *["--trainer.max_epochs=6"] * (line[0] == "fit"))
 
     on_day(21, lines[0])
-    assert "stayed within the source's range" in on_day(22, lines[1])
+    assert "Shift monitor" not in on_day(22, lines[1])
     assert "above the source's range: node n0" in on_day(25, lines[1])
     assert "new nodes 'n3'" in on_day(28, lines[2], nodes=4)
     assert "above the source's range" not in on_day(28, lines[3], nodes=4)
@@ -102,11 +102,23 @@ def test_the_python_of_the_working_cycle_runs(page, shiftcast, monkeypatch):
     monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_epochs", 1)
     series = tiny_series(steps=240, nodes=3)
     flow = pd.DataFrame(series.values[..., 0], series.times.rename("time"), series.nodes)
-    exec("".join(blocks(page, "python")), names := {"flow": flow[:200], "longer_flow": flow})
+    code = [each for each in blocks(page, "python") if "chicago" not in each]
+    exec("".join(code), names := {"flow": flow[:200], "longer_flow": flow})
     if page == "crossval.md":
         assert names["found"].summary.folds[0] == 3
     else:
         assert (names["model"].checkpoint.name, len(names["model"].predict(flow))) == ("final.ckpt", 18)
+
+
+@pytest.mark.realdata
+def test_the_daily_job_runs_through_a_month_of_lockdown(real_data, shiftcast, monkeypatch, capsys):
+    monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_steps", 30)
+    exec(blocks("operation.md", "python")[-1], names := {"chicago": real_data / "shifts/chicago-l"})
+    alarmed = [int(count) for count in re.findall(r"(\d+) stations under", capsys.readouterr().out)]
+    assert (len(alarmed), alarmed[0] < 10, alarmed[-1] > 50) == (31, True, True)
+    assert names["covered"] == pytest.approx(0.9, abs=0.1)
+    back = sc.load("runs/chicago").predict(names["rides"][:"2020-04-08"], intervals=0.9)
+    np.testing.assert_allclose(pd.read_csv("forecast-04-08.csv").iloc[:, 5:], back.iloc[:, 5:], rtol=1e-4, atol=0.01)
 
 
 def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):

@@ -38,7 +38,7 @@ def test_baselines_are_fitted_once_and_share_their_lags_and_medians_with_the_saf
         calls_of(monkeypatch, recurring, "nan_median"),
     )
     series = tiny_series(120, frequency="1D")
-    series.values[::7] += 500  # so that the baselines choose the week, as the safety net does
+    series.values[::7] += 500  # so that the baselines choose the week, as the online ensemble does
     model, data = Persistence(), data_module(series)
     trainer = plain_trainer(callbacks=[Scoreboard(), SafetyNet()])
     trainer.test(model, data, verbose=False)

@@ -151,8 +151,7 @@ def test_known_rows_and_refused_rows_change_nothing(drift, monkeypatch):
 def test_a_late_or_revised_reading_enters_later_forecasts_and_a_blank_erases_nothing(drift):
     rows, live = SALES[:340].copy(), drift.start(SALES[:340], blend=False)
     rows.iloc[-7, 1], rows.iloc[-1, 2] = 8765, 5
-    late = rows[-7:].astype(float)
-    late.iloc[1:-1] = np.nan
+    late = rows.iloc[[-7, -1]].assign(a=np.nan)
     assert "1 earlier step" in " ".join(live.update(late).attrs["notes"])
     assert live.forecast().forecast.tolist() == drift.predict(rows, blend=False).forecast.tolist()
     assert 8765 in live.forecast().forecast.tolist()

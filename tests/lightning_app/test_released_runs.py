@@ -12,15 +12,15 @@ from tests.support import metrics_of
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RUNS = sorted(path.parent for path in FIXTURES.glob("format-*/*/metrics.json"))
-# A model's own forecast repeats. The online steps are today's, started from what was stored, and these series are short.
-BLENDED, WIDTH = 0.05, 0.35
+# A model's own forecast repeats. The online steps are today's, started from what was stored.
+BLENDED, STATIC_WIDTH, PINBALL = 0.05, 0.06, 1.35
 
 
 def assert_repeats(ours, stored, blended):
+    assert list(ours) == list(stored)
     pd.testing.assert_frame_equal(ours.loc[:, :"step"], stored.loc[:, :"step"])
     assert ours.forecast.tolist() == pytest.approx(stored.forecast.tolist(), rel=BLENDED if blended else 2e-3)
-    widths = [(each.iloc[:, -1] - each.filter(regex="^q").iloc[:, 0]).mean() for each in (ours, stored)]
-    assert widths[0] == pytest.approx(widths[1], rel=WIDTH)
+    assert ours.forecast.between(ours.filter(regex="^q").iloc[:, 0], ours.iloc[:, -1]).all()
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
@@ -34,8 +34,12 @@ def test_a_released_run_reproduces_its_scores_and_forecast(run, shiftcast):
         own = [each.get("frozen", each["domains"])[domain] for each in (again, stored)]
         for name in ("count", "mae", "rmse"):
             assert own[0][name] == pytest.approx(own[1][name], rel=2e-3)
-            assert again["domains"][domain][name] == pytest.approx(scores[name], rel=BLENDED)
-        assert again["domains"][domain]["width"] == pytest.approx(scores["width"], rel=WIDTH)
+        if domain != "source":  # where the online steps start without any errors
+            assert again["domains"][domain]["mae"] == pytest.approx(scores["mae"], rel=BLENDED)
+    for domain, static in stored["intervals"]["static"].items():
+        assert again["intervals"]["static"][domain]["width"] == pytest.approx(static["width"], rel=STATIC_WIDTH)
+    last = list(stored["domains"])[-1]
+    assert again["domains"][last]["pinball"] < PINBALL * stored["domains"][last]["pinball"]
     shiftcast("predict", checkpoint)
     assert_repeats(pd.read_csv("forecast.csv"), pd.read_csv(run / "forecast.csv"), "frozen" in stored)
 

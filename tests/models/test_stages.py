@@ -15,7 +15,7 @@ from models.core.forecast import Forecast
 from models.core.stages import Stage
 from models.training.transform import BatchTransform
 from tests.own_model import Linear
-from tests.support import data_module, plain_trainer
+from tests.support import data_module, plain_trainer, tiny_series
 
 
 class Origin(Extra):
@@ -99,3 +99,27 @@ def test_a_models_own_transform_replaces_training_batches_unless_the_trainer_has
         assert model.targets == [2.0]
     assert runs[0].draws == runs[1].draws
     assert len(np.unique(runs[0].draws)) == 4
+
+
+class Spy(Stage):
+    """Notes the latest reading that it can get hold of, in a series whose readings are their own steps."""
+
+    def begin(self, walk):
+        self.known, self.leads = walk.windows.at(np.arange(walk.windows.steps)).nan_to_num().max(), []
+
+    def observe(self, step, row):
+        self.known = max(self.known, row.max())
+
+    def apply(self, forecast, batch):
+        assert batch.target is None
+        self.leads += (max(self.known, batch.history.max(), forecast.point.max()) - batch.origin).tolist()
+        return forecast
+
+
+@pytest.mark.parametrize("stride", [1, 5])
+def test_a_stage_is_handed_no_value_after_its_origin(stride):
+    series, spy = tiny_series(), Spy()
+    series.values[:] = np.arange(168)[:, None, None]
+    plain_trainer(callbacks=[spy]).test(Persistence(), data_module(series, horizon=4, stride=stride), verbose=False)
+    assert len(spy.leads) > 60  # every origin after training, whatever the stride
+    assert set(spy.leads) == {0}

@@ -28,7 +28,7 @@ def infer_grid(
     source, old = rows.source, stored or Grid()
     frequency = old.frequency if flags.frequency is None else flags.frequency
     grid = Grid(frequency, regular or events, _start(rows, flags, frequency), flags.snap or events)
-    grid = replace(grid, duplicates=flags.duplicates, max_gap=flags.max_gap)
+    grid = replace(grid, duplicates=flags.duplicates, max_gap=flags.max_gap, sparse=old.sparse)
     rows = with_times(rows, grid, flags.timezone)
     codes, times, runs = rows.distinct
     dated, timetable = isinstance(times, pd.DatetimeIndex), timetable_of(frequency)
@@ -145,7 +145,7 @@ def _checked(source: Source, given: Step, evident: Step | None, times: pd.Index,
     gaps = _gaps(times, given, runs) / given.size
     finer = evident.size < given.size * (1 - JITTER) if evident.unit == given.unit else given.monthly
     drifts = given.unit == "number" and len(gaps) > 20 and 0.01 < abs(evident.size / given.size - 1) < 2 * JITTER
-    if finer or drifts or not (np.abs(gaps - 1) <= 2 * JITTER).any():
+    if finer or drifts or not (grid.sparse or (np.abs(gaps - 1) <= 2 * JITTER).any()):
         raise source.error(
             f"The rows are {evident.frequency} apart, but the frequency should be {given.frequency}.",
             "Use data of that frequency, or resample these with --data.snap true --data.duplicates mean.",
