@@ -250,7 +250,7 @@ class _Evidence:
         if (repeats := self._constancy(column)) is not None and (repeats or names.is_attribute_name(word)):
             zeros = self._values(column) == ["0"]
             sure = names.is_attribute_name(word) or (
-                repeats >= 10 and np.bincount(self._groups).max() > 3 and not zeros
+                repeats >= max(10, len(self.table) / 2) and np.bincount(self._groups).max() > 3 and not zeros
             )
             return Verdict("attribute", "is always 0" if zeros else "never changes within a node", sure)
         if self.layout.across:

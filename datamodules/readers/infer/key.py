@@ -206,7 +206,8 @@ def _doubt_id(survey: Survey, key: Key, column: int) -> None:
     """Refuse a column of the key that could be a part of the time, and warn of one that could name channels."""
     table, clock = survey.table, survey.layout.clock
     word, labels, as_nodes = table.words[column], table.labels(column)[1], survey.flag("node_column", key.columns)
-    if clock.columns and (names.TIME.fullmatch(word) or word in ("slot", "interval") or holds_clock(table, column)):
+    timed = names.TIME.fullmatch(word) or re.fullmatch(f"slot|interval|{names.PARTS['hour']}", word)
+    if (clock.columns or survey.layout.across) and (timed or holds_clock(table, column)):
         cause = f"Column {table.name(column)} seems to hold a part of the time, in a form that cannot be read."
         fix = f"Write times of day as 06:30, or join them with the dates. If it holds node ids, set {as_nodes}."
         raise table.source.error(cause, fix, "header")

@@ -12,10 +12,11 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from datamodules.errors import some
 from datamodules.readers import names
-from datamodules.readers.cells.headers import melted
+from datamodules.readers.cells.headers import melted, time_groups
 from datamodules.readers.cells.numbers import decimal_mark, holds_numbers
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.infer import key
@@ -63,7 +64,7 @@ def infer_layout(table: Table, flags: SeriesOptions, stored: Schema | None, cova
         fix = "Check that the table has a column of times and columns of numbers, or name them with --data.values."
         fix += f" If it is a log of events, count them: {found}." if (found := counting_flags(survey)) else ""
         raise table.error("No column holds readings.", fix, 0)
-    if stored is None and flags.times_across is None and not layout.across and not layout.having("node"):
+    if stored is None and flags.times_across is None and not layout.across and not chosen:
         _refuse_hidden_times(survey)
     survey = survey.but(validity=find_validity(survey) if old is None else _kept_validity(table, flags, old))
     _describe(survey)
@@ -71,16 +72,22 @@ def infer_layout(table: Table, flags: SeriesOptions, stored: Schema | None, cova
 
 
 def _refuse_hidden_times(survey: Survey) -> None:
-    """Refuse a wide table whose columns could be times that the header does not spell."""
+    """Refuse a table whose columns could be times that the header does not spell."""
     table, times, width = survey.table, survey.times, len(survey.having("reading"))
     ids = [i for i in table.named(names.NODE) if times is None and not holds_numbers(table, i)]
-    if not table.headed and width in (24, 48, 96) and getattr(times, "is_normalized", False):
+    years = time_groups(table, "years", survey.having("reading")).get("", [])
+    within = table.named(f"{names.PARTS['month']}|{names.DATED}", survey.having("time"))
+    if len(years) == width > 2 and within and not isinstance(times, pd.DatetimeIndex):
+        cause, such_as = f"The columns could be years, with their parts in column {table.name(within[0])}.", "2024-01"
+    elif survey.having("node"):
+        return
+    elif not table.headed and width in (24, 48, 96) and getattr(times, "is_normalized", False):
         cause, such_as = f"The {width} columns of readings could be nodes, or the times of each day.", "00:00"
     elif ids and width > 2 and len(table.labels(ids[0])[1]) == len(table) > 2 and survey.flags.start is None:
         cause, such_as = f"Each row is of another {table.name(ids[0])}, and no times are evident.", "2024-01"
     else:
         return
-    fix = f"If the columns are times, name them so in a header, such as {such_as}. If they are nodes, set"
+    fix = f"If the columns are times, give each a whole time as its name, such as {such_as}. If not, set"
     raise table.source.error(cause, f"{fix} --data.times_across false.")
 
 

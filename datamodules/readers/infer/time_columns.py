@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -246,9 +247,24 @@ def counts_rows(table: Table, column: int, in_order: bool = False) -> bool:
     return bool((cells % 1 == 0).all() and (distinct or (cells.diff()[1:] == 1).mean() > 0.8))
 
 
+def _refuse_crossed(survey: Survey) -> None:
+    """Refuse rows that pair each of some numbers with each of some labels, as a long table pairs times and nodes."""
+    table, columns = survey.table, survey.free if len(survey.free) <= 8 and survey.flags.values is None else []
+    texts = [column for column in columns if not holds_numbers(table, column, survey.layout.na_values)]
+    for text, other in product(texts, sorted(set(columns).difference(texts))):
+        sizes = [count(survey.codes([column])) for column in (text, other)]
+        if min(sizes) > 1 and 12 <= count(survey.codes([text, other])) == len(table) >= 0.9 * sizes[0] * sizes[1]:
+            cause = f"Each {table.name(other)} has a row for each {table.name(text)}, and no times are evident."
+            fix = (
+                f"If it is the time, set {survey.flag('time_column', [other])}; if not, {survey.flag('keep', [other])}."
+            )
+            raise table.source.error(cause, fix, "header")
+
+
 def _step_counter(survey: Survey) -> Parts:
     """Without a time column, a first column that counts the rows gives the steps."""
     table, flags = survey.table, survey.flags
+    _refuse_crossed(survey)
     unnamed = survey.free[:8] if not table.headed and len(table) >= 24 and flags.values is None else []
     if counters := [column for column in unnamed if counts_rows(table.rows(slice(200)), column, in_order=True)]:
         cause = f"Column {table.name(counters[0])} counts up by one, as a time or a part of one does."

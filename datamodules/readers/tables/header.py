@@ -16,7 +16,9 @@ from datamodules.readers.table import Table
 
 TOP_ROWS = 60
 _COMMENT = r"^(#$|# |##|% |%%|//|```)"
-_FOOTNOTE = re.compile(r"[#*©]|(source|note|export|generated|copyright|end of)|\(?\d+ rows?\b", re.IGNORECASE)
+_FOOTNOTE = re.compile(
+    r"[#*©]|(source|note|export|generated|copyright|end of)|\(?\d+ (row|line|record)s?\b", re.IGNORECASE
+)
 _UNIT = re.compile(r"[(\[].*[)\]]|-*|%|units?|.*/.*|y{2,4}.*|[kcm]?m|m?s|mph|kph|°.*|deg\w*|count|utc", re.IGNORECASE)
 
 
@@ -174,7 +176,8 @@ def _check_lengths(table: Table, needed: int) -> None:
 
     fix = "Give it one field for each column, and quote cells that hold the separator."
     if (fields > needed).any():
-        raise refuse(int(np.argmax(fields > needed)), fix)
+        several = " If the file holds several tables, keep one, or give the last header's line to --data.header_row."
+        raise refuse(int(np.argmax(fields > needed)), fix + several)
     if not len(short) or allowed:
         return
     flag = "If it only leaves out empty last cells, set --data.short_rows true."

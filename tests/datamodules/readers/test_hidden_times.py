@@ -105,3 +105,37 @@ def test_99_is_a_code_only_where_it_is_far_and_frequent(read, same, wide):
     same(read(waves.fillna(99).to_csv()), waves, warnings=1)
     peaked = wide.mod(7).mask(wide == wide.max(), 99)
     same(read(peaked.to_csv()), peaked)
+
+
+def test_years_across_with_their_months_down(read, settle, wide):
+    text = wide[:12].set_axis(pd.RangeIndex(1, 13, name="month")).set_axis([2021, 2022, 2023], axis=1).to_csv()
+    with pytest.raises(UserError, match="could be years") as refusal:
+        read(text)
+    assert settle(text, refusal.value).nodes == ("2021", "2022", "2023")
+
+
+def test_dates_across_with_their_hours_down(read, wide):
+    days = pd.DataFrame(
+        wide.Ash.to_numpy().reshape(3, 24).T, pd.RangeIndex(1, 25, name="Hour Ending"), wide.index[::24]
+    )
+    with pytest.raises(UserError, match="'Hour Ending' seems to hold a part of the time"):
+        read(days.to_csv() + "T,24 lines\n")
+
+
+def test_long_table_whose_steps_have_an_unknown_name(read, settle, wide, long):
+    text = pd.DataFrame({"tunti": long.index % 72, "teho": long.flow, "laji": long.station}).to_csv(index=False)
+    with pytest.raises(UserError, match="Each 'tunti' has a row for each 'laji'") as refusal:
+        read(text)
+    assert_array_equal(settle(text, refusal.value).values[..., 0], wide)
+
+
+def test_second_table_in_a_file(read, same, wide):
+    text = f"{wide[:20].to_csv()}\n{wide[:2].assign(Fir=1).to_csv()}\n{wide.to_csv()}"
+    with pytest.raises(UserError, match="several tables"):
+        read(text)
+    same(read(text, header_row=27), wide)
+
+
+def test_a_mark_on_some_rows_is_in_doubt(read, long):
+    (warning,) = read(long.assign(fog=pd.Series(1, long.index[::5]))).warnings
+    assert "--data.keep fog" in warning
