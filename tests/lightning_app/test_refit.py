@@ -227,7 +227,7 @@ def test_every_model_is_fine_tuned_and_refitted_with_a_new_and_a_lost_node(shift
     printed = shiftcast("fit", "--init_from=a", *new, "--refit", "--test_after_fit=false", "--run_dir=b")
     assert "start afresh" not in printed
     assert api.load("b").predict().node.unique().tolist() == ["n0", "n1", "n3", "n4", "n5"]
-    assert yaml.safe_load(Path("b/config.yaml").read_text())["init_from"].endswith("best.ckpt")
+    assert yaml.safe_load(Path("b/config.yaml").read_text())["init_from"].endswith("final.ckpt")
 
 
 @pytest.mark.slow
