@@ -76,8 +76,8 @@ def _bounds() -> Iterator[Bound]:
             yield Bound(source, limit - max(0, taken - used.rss), limit - taken)
     for folder, (limit_file, use_file, prefix) in _cgroups():
         with suppress(OSError, ValueError):  # a level without a limit has no such file, or "max" in it
-            limit, taken = (int((folder / name).read_text()) for name in (limit_file, use_file))
-            counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            limit, taken = (int((folder / name).read_text(encoding="utf-8")) for name in (limit_file, use_file))
+            counts = dict(line.split() for line in (folder / "memory.stat").read_text(encoding="utf-8").splitlines())
             cached = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
             yield Bound("the cgroup of its job or container", limit, limit - taken + cached)
 
@@ -85,7 +85,7 @@ def _bounds() -> Iterator[Bound]:
 def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
     """The process's memory cgroups and all above them. A container sees its own group as the root."""
     with suppress(OSError):
-        for line in MEMBERSHIP.read_text().splitlines():
+        for line in MEMBERSHIP.read_text(encoding="utf-8").splitlines():
             _, controller, path = line.split(":", 2)
             if controller in _CGROUP_FILES:
                 own = Path(path.lstrip("/"))

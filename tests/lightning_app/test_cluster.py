@@ -90,7 +90,7 @@ def test_training_on_a_cpu_leaves_out_the_settings_of_a_checkpoints_gpus(shiftca
 
 @pytest.mark.slow
 def test_a_checkpoint_from_gpus_runs_on_a_cpu_in_full_precision(shiftcast, fit):
-    shiftcast(*fit, "--trainer.max_epochs=1", "--run_dir=run")
+    shiftcast(*fit, "--trainer.max_epochs=1", "--refit=false", "--run_dir=run")
     expected = sc.load("run").predict()
     saved = torch.load("run/checkpoints/last.ckpt")
     saved.pop("run", None)  # as the release wrote it

@@ -156,7 +156,7 @@ def test_they_go_through_refit_fine_tuning_with_a_new_node_and_crossval(shiftcas
     Path("sites.csv").unlink()
     first, tuned = (load(name) for name in ("first/checkpoints/final.ckpt", "tuned"))
     before, after = (each.module.info.covariates[0] for each in (first, tuned))
-    assert (after.mean, after.node_values) == (before.mean, (5, 6, 7, 9, 8))
+    assert (before.mean, after.mean, after.node_values) == (6.75, 7, (5, 6, 7, 9, 8))
     assert tuned.predict().node.nunique() == 5
     assert "true values of its future" in shiftcast("crossval", *flags[:3], *quick, "--folds=2")
 

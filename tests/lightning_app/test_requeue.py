@@ -116,6 +116,7 @@ def test_python_resumes_with_a_warning_from_a_table_in_memory(stopped, monkeypat
     series = tiny_series()
     table = pd.DataFrame(series.values[..., 0], series.times.rename("time"), series.nodes)
     options = {"model": Signalled, "run_dir": "run", "test_after_fit": False, "trainer": {"max_epochs": 2}}
+    options["refit"] = False
     BATCHES.clear()
     monkeypatch.setenv("SIGNAL_AT", "validate 2 SIGTERM")
     with pytest.raises(SystemExit, match="143"):
