@@ -1,7 +1,10 @@
 """Read HDF5 files with h5py. pandas' own reader unpickles their attributes, which can run code."""
 
+import mmap
 import re
+import struct
 from datetime import date, timedelta, timezone
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -18,6 +21,8 @@ _CONVERT = "In a Python session, if you trust the file: pandas.read_hdf(path).to
 def read_hdf(source: Source) -> dict[str, Any]:
     """The file's pandas frames if it has any, else its arrays. A NetCDF file is only checked, and marked as one."""
     with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
+        on_disk = isinstance(source.content, Path)
+        _check_heaps(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) if on_disk else source.content)
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)  # this follows no links to other files
         items = {clean_id(name) if isinstance(name, bytes) else name: item for name, item in items.items()}
@@ -39,6 +44,22 @@ def read_hdf(source: Source) -> dict[str, Any]:
         if frames:
             return {name: _frame(source, name, _text(items[name], "pandas_type"), datasets) for name in frames}
         return {name: np.asarray(item[()]) for name, item in datasets.items()}
+
+
+def _check_heaps(data: bytes | mmap.mmap) -> None:
+    """Refuse a global heap, where texts and NetCDF's dimensions lie, whose entries do not lead to its end.
+
+    The HDF5 library would walk it for ever, in C, where nothing can interrupt it.
+    """
+    end = 0
+    while (start := data.find(b"GCOL\x01\0\0\0", end)) >= 0:
+        at, end = start + 16, start + max(16, *struct.unpack_from("<Q", data, start + 8))
+        while at + 16 <= end:
+            number, size = struct.unpack_from("<H6xQ", data, at)
+            step = 16 + (size + 7) // 8 * 8 if number else size  # entry 0 is the free space, with its own header
+            if not 0 < step <= end - at:
+                raise ValueError("an entry of a heap has an impossible size")
+            at += step
 
 
 def _text(item: Any, attribute: str) -> str:

@@ -227,6 +227,19 @@ def test_hdf_numbers_of_other_machines(read, tmp_path, dtype):
     assert_is_frame(read(path))
 
 
+@pytest.mark.parametrize("size", [100, 2**64 - 16])
+def test_hdf_heap_that_never_ends(read, tmp_path, size):
+    with h5py.File(path := tmp_path / "speed.h5", "w") as file:
+        file["data"], file["nodes"] = FRAME.to_numpy(), ["Ash", "Elm"]
+    assert read(path).nodes == ("Ash", "Elm")
+    data = bytearray(path.read_bytes())
+    at = data.index(b"GCOL") + 24  # the first entry's size
+    data[at : at + 8] = size.to_bytes(8, "little")
+    for content in (bytes(data), gzip.compress(data)):
+        with pytest.raises(UserError, match=r"damaged .*heap"):
+            read(content)
+
+
 def test_hdf_index_of_dates(read, tmp_path):
     days = pd.date_range("2024-02-27", periods=6)
     write_hdf(path := tmp_path / "days.h5")
