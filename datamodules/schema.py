@@ -99,6 +99,7 @@ class Schema:
         nodes: The nodes that were read. They are readings in any later table, as are the `channels`.
         left_out: The nodes, and in `left_out_channels` the channels, that are totals or that a flag ignores.
         codes: For each channel, the numbers that stand for no reading.
+        spared: For each channel, the nodes where some of those numbers are ordinary readings, with the numbers.
         genuine: For each channel, the usual codes, such as 999, that its readings reach. -1 stands for any negative
             number. None of them is taken for a code later.
     """
@@ -110,6 +111,7 @@ class Schema:
     left_out: tuple[str, ...] = ()
     left_out_channels: tuple[str, ...] = ()
     codes: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    spared: dict[str, dict[str, tuple[float, ...]]] = field(default_factory=dict)
     genuine: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod

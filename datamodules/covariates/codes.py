@@ -7,7 +7,7 @@ import pandas as pd
 
 from datamodules.covariates.covariate import Covariate, CovariateInfo
 from datamodules.covariates.options import CovariateOptions, Wanted
-from datamodules.readers.infer.codes import infer_codes
+from datamodules.readers.infer.codes import with_codes
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source, flag
 from datamodules.schema import Schema
@@ -23,9 +23,10 @@ def find_codes(values: np.ndarray, options: SeriesOptions, info: CovariateInfo |
     flags = SeriesOptions(outage_codes=options.outage_codes)
     series = Series(values[..., None], pd.RangeIndex(len(values)), 1.0, ("",) * values.shape[1])
     stored = None if info is None else Schema(codes={"value": info.codes}, genuine={"value": info.genuine})
-    codes, genuine = infer_codes(Source("", flags), series, flags, stored)
+    schema = with_codes(Schema(), Source("", flags), series, flags, stored)
+    codes, genuine = schema.codes.get("value", ()), schema.genuine.get("value", ())
     # Among covariates, a lone -1 is an ordinary value, as in an indicator of -1, 0 and 1.
-    return tuple(x for x in codes.get("value", ()) if abs(x) >= 999 or -100 < x <= -99), genuine.get("value", ())
+    return tuple(x for x in codes if abs(x) >= 999 or -100 < x <= -99), genuine
 
 
 def without_codes(covariate: Covariate, options: CovariateOptions, wanted: Wanted, notes: list[str]) -> Covariate:

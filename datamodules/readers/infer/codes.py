@@ -1,6 +1,7 @@
 """Numbers that are codes for an outage, and no readings."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,31 +17,29 @@ _NINES = re.compile(r"-?9{2,}\.(0|9+)")
 _LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1)]
 _MOST = 3  # negative codes in a channel
 _LEAST = 12  # readings, for a lone value to stand out
-ByChannel = dict[str, tuple[float, ...]]
 
 
-def infer_codes(
-    source: Source, series: Series, flags: SeriesOptions, stored: Schema | None, events: bool = False
-) -> tuple[ByChannel, ByChannel]:
-    """The `codes` and `genuine` readings of a `Schema`. Stored ones hold, whatever a few rows may suggest."""
+def with_codes(schema: Schema, source: Source, series: Series, flags: SeriesOptions, stored: Schema | None) -> Schema:
+    """The schema with its `codes`, `spared` and `genuine`. Stored ones hold, whatever a few rows may suggest."""
     lowest, highest = _extremes(source, series)
-    old, codes, genuine = stored or Schema(), ByChannel(), ByChannel()
-    for index, name in enumerate(() if events or flags.outage_codes is False else series.channels):
+    old, schema = stored or Schema(), replace(schema, codes={}, spared={}, genuine={})
+    for index, name in enumerate(() if schema.layout.events or flags.outage_codes is False else series.channels):
         former = old.channels[0] if len(series.channels) == len(old.channels) == 1 else name  # a wide table names none
         values, low, high = series.values[..., index], lowest[:, index], highest[:, index]
-        known, real = old.codes.get(former, ()), old.genuine.get(former, ())
+        known, real, spared = old.codes.get(former, ()), old.genuine.get(former, ()), dict(old.spared.get(former, {}))
         if present := [f"{code:g}" for code in known if np.any(low <= code) and np.any(high >= code)]:
             source.note(f"{' and '.join(present)} is missing, as it was in training.")
-        found = _far_codes(values, low, high) + _lone_negatives(values, low, bool(flags.outage_codes)) * (
-            -1 not in real
-        )
-        for code in dict.fromkeys(float(str(code)) for code in found):
-            if code not in (*known, *real, flags.missing):
-                known = (*known, _announced(source, code, values, flags))
-        real = tuple(sorted({*real, *_reached(values, np.append(low, high), (*known, flags.missing or 0))}))
-        codes |= {name: known} if known else {}
-        genuine |= {name: real} if real else {}
-    return codes, genuine
+        negatives = [] if -1 in real else _lone_negatives(values, low, bool(flags.outage_codes))
+        found = list(dict.fromkeys(float(str(code)) for code in _far_codes(values, low, high) + negatives))
+        for code in [code for code in found if code not in (*known, *real, flags.missing)]:
+            nodes = [series.nodes[node] for node in _ordinary_at(values, low, high, code, [*known, *found])]
+            _announce(source, code, values, flags, nodes)
+            known, spared = (*known, code), spared | {node: (*spared.get(node, ()), code) for node in nodes}
+        if real := tuple(sorted({*real, *_reached(values, np.append(low, high), (*known, flags.missing or 0))})):
+            schema.genuine[name] = real
+        if known:
+            schema.codes[name], schema.spared[name] = known, spared
+    return schema
 
 
 def _extremes(source: Source, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -64,14 +63,26 @@ def _reached(values: np.ndarray, ends: np.ndarray, codes: tuple[float, ...]) -> 
     return found + [-1.0] * bool((readings < 0).any())
 
 
-def _announced(source: Source, code: float, values: np.ndarray, flags: SeriesOptions) -> float:
-    answer = f"--data.missing {code:g}" if flags.missing is None else "--data.outage_codes true"
+def _announce(source: Source, code: float, values: np.ndarray, flags: SeriesOptions, spared: list[str]) -> None:
+    answer = f"--data.missing {code:g}" if flags.missing is None and not spared else "--data.outage_codes true"
     fix = f"If it is, set {answer}; if it is a reading, set --data.outage_codes false."
     if isinstance(values, np.memmap) and 4 * values.nbytes > available_memory():  # leaving it out takes a copy
         raise source.error(f"{code:g} looks like a code for an outage.", fix)
     if not flags.outage_codes:
         source.warn(f"Took {code:g} as missing, since it looks like a code for an outage.", fix)
-    return code
+    if spared:
+        source.note(f"{code:g} stays a reading at {some(spared)}, among whose readings it does not stand out.")
+
+
+def _ordinary_at(values: np.ndarray, low: np.ndarray, high: np.ndarray, code: float, codes: list[float]) -> list[int]:
+    """The nodes that have readings within a tenth of a code, one of them at least half as often as the code."""
+    reach, found = abs(code) / 10, []
+    for node in np.flatnonzero((low < code + reach) & (high > code - reach) & (low != code) & (high != code)):
+        cells = values[:, node]
+        near = cells[(np.abs(cells - code) < reach) & ~np.isin(cells, np.array(codes, cells.dtype))]
+        if len(near) and (cells == code).sum() <= 2 * np.unique(near, return_counts=True)[1].max():
+            found.append(int(node))
+    return found
 
 
 def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[float]:

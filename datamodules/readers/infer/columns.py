@@ -19,7 +19,7 @@ from datamodules.readers.infer.survey import Survey
 from datamodules.readers.infer.time_columns import counts_rows, holds_times
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source, flag
-from datamodules.readers.table import is_text
+from datamodules.readers.table import count, is_text
 from datamodules.schema import Role
 
 _WITH_UNIT = r"[$€£<>~] ?-?[\d.,]+|-?[\d.,]+( \D{1,6}|mph|km/h|kph|°.?)"
@@ -238,6 +238,10 @@ class _Evidence:
                 return None
         return len(groups) - nodes
 
+    def _is_ticked(self, column: int) -> bool:
+        """Whether a node has a 1 at some times and a blank at the others, as for the days with fog."""
+        return self._values(column) == ["1"] and count(self.survey.codes([column], self._groups)) > count(self._groups)
+
     def _is_coordinate(self, word: str) -> bool:
         return self.located and bool(names.LATITUDE.fullmatch(word) or names.LONGITUDE.fullmatch(word))
 
@@ -247,11 +251,11 @@ class _Evidence:
             return Verdict("attribute", "holds coordinates (--data.edge_layout coordinates links by them)")
         if names.ID.fullmatch(word):
             return Verdict("id", "holds ids or codes")
-        if (repeats := self._constancy(column)) is not None and (repeats or names.is_attribute_name(word)):
+        repeats, named = self._constancy(column), names.is_attribute_name(word)
+        if repeats is not None and (named or (repeats and not self._is_ticked(column))):
             zeros = self._values(column) == ["0"]
-            sure = names.is_attribute_name(word) or (
-                repeats >= max(10, len(self.table) / 2) and np.bincount(self._groups).max() > 3 and not zeros
-            )
+            often = repeats >= max(10, len(self.table) / 2) and np.bincount(self._groups).max() > 3
+            sure = named or (often and not zeros)
             return Verdict("attribute", "is always 0" if zeros else "never changes within a node", sure)
         if self.layout.across:
             total = any(names.TOTAL.fullmatch(part) for part in names.parts_of(word))

@@ -9,7 +9,7 @@ import numpy as np
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.infer.arrays import infer_array_layout
-from datamodules.readers.infer.codes import infer_codes
+from datamodules.readers.infer.codes import with_codes
 from datamodules.readers.infer.columns import Verdict, report
 from datamodules.readers.infer.events import counting_flags
 from datamodules.readers.infer.key import grown, key_of, label_columns
@@ -56,8 +56,7 @@ def infer(
     if grid.regular and not layout.events:
         _note_absent(table.source, placed, flags.frequency is None and flags.max_gap is None and stored is None)
     schema = _with_ignored(table, Schema(layout, grid, rows.nodes, rows.channels), flags, stored)
-    codes, genuine = infer_codes(table.source, read(table, schema), flags, stored, layout.events)
-    schema = replace(schema, codes=codes, genuine=genuine)
+    schema = with_codes(schema, table.source, read(table, schema), flags, stored)
     return _with_totals(table, schema, flags, stored) if isinstance(table, Table) and not layout.events else schema
 
 

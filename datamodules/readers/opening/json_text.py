@@ -21,7 +21,7 @@ def read_json(source: Source) -> Any:
         cause = f"The JSON nests {depth:,} levels deep, more than the limit of {source.options.max_depth:,}."
         raise source.error(cause, "If you trust the file, raise --data.max_depth.")
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
-    text, documents = data.decode().rstrip().rstrip("`").rstrip(), []
+    text, documents = data.decode().rstrip().rstrip("`);").rstrip(), []
     end = len(text) - len(text.lstrip())
     try:
         while end < len(text):

@@ -16,7 +16,7 @@ _SIGNATURES |= {b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 _SIGNATURES |= dict.fromkeys((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(lp0"), "pickle")
 _SUFFIXES = {".pkl": "pickle", ".pickle": "pickle", ".h5": "hdf", ".hdf5": "hdf", ".parquet": "parquet", ".npy": "npy"}
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|("[^"\n]*"|-?[\d.]+)\s*,))')
-JSON_PREAMBLE = re.compile(rb"\A(\s*(```|//)[^\n]*\n)+")  # a code fence, or comments
+JSON_PREAMBLE = re.compile(rb"\A((\s*(```|//)[^\n]*\n)+|[\w.$]+\((?=\[?\{))")  # a code fence, comments, or JSONP
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"%PDF": "a PDF document",

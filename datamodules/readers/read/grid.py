@@ -152,11 +152,12 @@ def find_origin(ticks: np.ndarray, step: Step, grid: Grid) -> float:
 def _check_alignment(rows: Rows, times: pd.Index, misses: np.ndarray, grid: Grid, complain: Complaint) -> None:
     if misses.max() > JITTER:
         index = int(np.argmax(misses > JITTER))
-        raise complain(
-            f"The time {times[index]} falls between the steps of the others, which are {grid.frequency} apart.",
-            f"Correct it, or move such times to the grid: {flag('frequency', str(grid.frequency))} --data.snap true.",
-            index,
-        )
+        cause = f"The time {times[index]} falls between the steps of the others, which are {grid.frequency} apart."
+        flags = f"{flag('frequency', str(grid.frequency))} --data.snap true"
+        slots = rows.slots(make_steps(rows, replace(grid, snap=True)).step_of)
+        if grid.duplicates == "error" and pd.Index(slots).has_duplicates:
+            flags += " --data.duplicates mean"
+        raise complain(cause, f"Correct it, or move such times to the grid: {flags}.", index)
     if moved := int((misses > (0 if isinstance(times, pd.DatetimeIndex) else 1e-3)).sum()):
         rows.source.note(f"Moved {moved:,} times by at most {misses.max():.1%} of a step, onto the grid.")
 

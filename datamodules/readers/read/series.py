@@ -8,6 +8,7 @@ import pandas as pd
 
 from datamodules.clock import extend
 from datamodules.readers.cells.zones import zone_that_repeats
+from datamodules.readers.ids import match_ids
 from datamodules.readers.read.arrays import Arrays, array_rows
 from datamodules.readers.read.grid import Steps, at_open_times, make_steps, with_times
 from datamodules.readers.read.rows import Rows
@@ -38,13 +39,20 @@ def read(table: Table | Arrays, schema: Schema) -> Series:
     if not len(nodes) or not len(channels):
         raise source.error("Nothing is left to read.", "Check --data.ignore.")
     series = series.select_nodes(nodes).select_channels(channels)
-    coded = {i: codes for i, name in enumerate(series.channels) if (codes := schema.codes.get(name))}
-    if coded:
+    if not schema.codes.keys().isdisjoint(series.channels):
         source.check_memory(2 * series.values.nbytes)
-        series = replace(series, values=(values := np.array(series.values)))
-        for channel, codes in coded.items():
-            values[..., channel][np.isin(values[..., channel], np.array(codes, values.dtype))] = np.nan
+        series = replace(series, values=_without_codes(series, schema))
     return replace(series, notes=tuple(source.notes), warnings=tuple(source.warnings))
+
+
+def _without_codes(series: Series, schema: Schema) -> np.ndarray:
+    values = np.array(series.values)
+    for channel, name in enumerate(series.channels):
+        for code in schema.codes.get(name, ()):
+            spared = [node for node, codes in schema.spared.get(name, {}).items() if code in codes]
+            coded = ~np.isin(np.arange(len(series.nodes)), match_ids(spared, series.nodes))
+            values[..., channel][(values[..., channel] == code) & coded] = np.nan
+    return values
 
 
 @remembered

@@ -21,6 +21,7 @@ JSON = {
     "lines": lambda wide, long: long.to_json(orient="records", lines=True, date_format="iso"),
     "wrapped": lambda wide, long: json.dumps({"units": [{"flow": "1/h"}], "response": {"n": 3, "data": records(long)}}),
     "fenced": lambda wide, long: f"```json\n// flows\n{json.dumps(records(long))}\n```\n",
+    "in a function call": lambda wide, long: f"show({json.dumps({'rows': records(long)})});",
     "after metadata": lambda wide, long: json.dumps([{"page": 1}, records(long)]),
     "nested fields": lambda wide, long: json.dumps([{"type": "x", "fields": row} for row in records(long)]),
     "nested lists": lambda wide, long: json.dumps(

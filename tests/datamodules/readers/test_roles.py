@@ -57,6 +57,11 @@ def test_names_of_places_are_no_roles(read, same, wide, nodes):
     same(read(frame), frame)
 
 
+def test_a_1_that_comes_and_goes_is_a_reading(read, long):
+    series = read(long.assign(fog=np.where(long.flow > 600, 1, np.nan), urban=by_node(long, 1, np.nan, 1)).to_csv())
+    assert (series.channels, series.warnings) == (("flow", "fog"), ())
+
+
 def test_one_gauge_is_one_node(read, wide):
     frame = wide[["Ash"]].reset_index().assign(agency="X", site_no="0123", Ash_cd="A")
     assert (read(frame.to_csv(index=False)).nodes, read(frame).channels) == (("0123",), ("Ash",))

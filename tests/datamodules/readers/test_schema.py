@@ -279,6 +279,15 @@ def test_each_node_may_have_its_own_code(read, same, wide):
     same(read(wide.mask(down, pd.Series([-1, -9.99, -9999], wide.columns), axis=1)), wide.mask(down), warnings=3)
 
 
+def test_a_code_holds_only_where_it_stands_apart(read, later, settle, same, wide):
+    frame = wide.assign(Ash=(wide.Ash % 7).mask(wide.Ash > 500), Elm=90 + np.arange(72) % 20, Oak=wide.Oak + 200)
+    frame.loc[frame.index[-5:], "Oak"] = np.nan
+    coded = frame.fillna(99)
+    same(series := read(coded), frame, warnings=1)
+    same(settle(coded, series.warnings[0]), frame)
+    same(later(coded, coded[-3:].rename(columns=str.upper)), frame[-3:].rename(columns=str.upper))
+
+
 def test_the_offset_in_a_header(read, same, wide):
     table = wide.rename_axis("Date Time, GMT-04:00")
     same(read(table, timezone="UTC"), wide.tz_localize("-04:00").tz_convert("UTC"))

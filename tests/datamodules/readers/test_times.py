@@ -112,14 +112,15 @@ def test_readings_by_the_clock_stay_regular_through_a_change(read, frequency):
     assert (list(series.times.tz_localize(None)), series.frequency) == (list(wall), frequency)
 
 
-def test_jitter_is_moved_and_noted_but_a_stray_time_is_refused(read):
+def test_jitter_is_moved_and_noted_but_a_stray_time_is_refused(read, settle):
     times = pd.date_range("2024-01-01", periods=40, freq="5min")
     series = read(table(times + pd.to_timedelta(np.random.default_rng(0).integers(-4, 9, 40), "s")))
     assert list(series.times) == list(times)
     assert any("Moved" in note for note in series.notes)
     text = table([*times, "2024-01-01 00:07:30"])
-    with pytest.raises(UserError, match=r"(?s)line 42.*--data\.snap"):
+    with pytest.raises(UserError, match=r"(?s)line 42.*--data\.snap") as caught:
         read(text)
+    assert settle(text, caught.value).values[1].item() == (1 + 40) / 2
     assert read(text, frequency="5min", snap=True, duplicates="mean").values[1].item() == (1 + 40) / 2
 
 
