@@ -16,7 +16,7 @@ plugins:
           paths: [.]
           options:
             filters: ["!^_", "!^on_"]  # Lightning's hooks are no part of the manual
-            heading_level: 2
+            heading_level: 3
             merge_init_into_class: true
             separate_signature: true
             show_root_full_path: false
@@ -29,9 +29,8 @@ plugins:
 nav:
   - index.md
   - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md, robustness.md]
-  - The working cycle: [operation.md, updating.md, crossval.md, tuning.md]
-  - Evaluation: [evaluation.md, shifts.md, flusight.md, benchmarks.md]
-  - Results: [results.md, results/hybrid.md, results/rdgcn.md, results/sirgcn.md, results/mip.md, results/autoode.md, results/deepgraphonet.md, results/real-shifts.md]
-  - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, covid.md, baselines.md]
+  - The working cycle: [operation.md, updating.md, model-selection.md]
+  - Evaluation: [evaluation.md, benchmarks.md, shifts.md, results.md]
+  - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
   - Inside: [architecture.md, scaling.md, cluster.md, large-data.md, performance.md]
-  - API reference: [api.md, api/functions.md, api/data.md, api/forecaster.md, api/models.md, api/baselines.md, api/callbacks.md]
+  - api.md

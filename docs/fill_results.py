@@ -30,5 +30,5 @@ def fill(page: Path, folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))):
+    for each in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
         fill(each, Path(sys.argv[1]))

@@ -52,11 +52,11 @@ _MANY_NODES, _SAMPLED_NODES = 1000, 128  # a large graph trains on samples, and 
 _FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
 _MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 1.25, "long": 0.05}
 _WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
-_LARGE_SHIFT = 6.0  # a simulated shift of this many typical changes halves a row's weight
+_LARGE_SHIFT = 6.0  # an augmented shift of this many typical changes halves a row's weight
 
 
 class Hybrid(Forecaster):
-    """Chooses among simple forecasts for each node and step, free of the node's scale, and trained on simulated shifts.
+    """Chooses among simple forecasts for each node and step, free of the node's scale. Trains with shift augmentation.
 
     Args:
         prior: The forecast that it starts from.

@@ -3,7 +3,7 @@ extends: benchmarks/shifts
 title: Hybrid without each part
 methods:
   Hybrid: {intervals: 0.9}
-  without simulated shifts: {trainer.callbacks.share: 0}
+  without shift augmentation: {trainer.callbacks.share: 0}
   without lags: {model.without: [lags]}
   without calendar: {model.without: [calendar]}
   without network: {model.without: [network]}

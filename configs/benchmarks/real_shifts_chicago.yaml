@@ -1,4 +1,4 @@
-# The papers' network models through Chicago's lockdown, with and without simulated shifts. Frozen rows lack the online ensemble.
+# The papers' network models through Chicago's lockdown, with and without shift augmentation. Frozen rows lack the online ensemble.
 title: Chicago's lockdown
 seeds: [0, 1, 2]
 tasks:

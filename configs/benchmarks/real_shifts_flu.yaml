@@ -1,4 +1,4 @@
-# SIRGCN through a record flu season, with and without simulated shifts. Frozen rows lack the online ensemble.
+# SIRGCN through a record flu season, with and without shift augmentation. Frozen rows lack the online ensemble.
 title: A record flu season
 seeds: [0, 1, 2]
 tasks:

@@ -1,4 +1,4 @@
-"""Simulated shifts, so that a model has seen a level change before it meets a real one."""
+"""Shift augmentation, so that a model has seen a level change before it meets a real one."""
 
 import math
 from dataclasses import replace
@@ -32,7 +32,7 @@ _SLOW_GAIN = 3  # on the height, for weekly and slower steps: a shift then has m
 
 
 class SimulatedShifts(BatchTransform):
-    """Puts a simulated shift into a share of the training windows: into their history, lags and target alike.
+    """Shift augmentation: shifts a share of the training windows, in their history, lags and target alike.
 
     A shift begins before the origin. It is a step or a ramp of up to ten cycles, which may fade or change the cycle's
     shape, or it is a passing spike. It moves the whole network or each node by itself. Readings are multiplied; in a
@@ -47,7 +47,7 @@ class SimulatedShifts(BatchTransform):
     def __init__(self, share: float = 0.5, height: float = 1.0, outages: float = 0.05) -> None:
         require_at_least(0, height=height)
         if not (0 <= share <= 1 and 0 <= outages <= 1):
-            raise UserError("a share of the simulated shifts is not between 0 and 1", "give one such as 0.5")
+            raise UserError("a share of the shift augmentation is not between 0 and 1", "give one such as 0.5")
         self.share, self.height, self.outages = share, height, outages
         self._deviations: tuple[DataInfo, Tensor, Tensor] | None = None
 

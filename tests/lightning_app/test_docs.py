@@ -19,7 +19,7 @@ from lightning_app.benchmark.tables import WIDEST
 from tests.support import metrics_of, tiny_series, write_files
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -97,17 +97,16 @@ def test_the_week_of_operation_runs_from_a_fit_through_an_alarm_to_fine_tuning(s
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["operation.md", "crossval.md", "tuning.md"])
+@pytest.mark.parametrize("page", ["operation.md", "model-selection.md"])
 def test_the_python_of_the_working_cycle_runs(page, shiftcast, monkeypatch):
     monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_epochs", 1)
     series = tiny_series(steps=240, nodes=3)
     flow = pd.DataFrame(series.values[..., 0], series.times.rename("time"), series.nodes)
     code = [each for each in blocks(page, "python") if "chicago" not in each]
     exec("".join(code), names := {"flow": flow[:200], "longer_flow": flow})
-    if page == "crossval.md":
-        assert names["found"].summary.folds[0] == 3
-    else:
-        assert (names["model"].checkpoint.name, len(names["model"].predict(flow))) == ("final.ckpt", 18)
+    if page == "model-selection.md":
+        assert names["folds"].summary.folds[0] == 3
+    assert (names["model"].checkpoint.name, len(names["model"].predict(flow))) == ("final.ckpt", 18)
 
 
 @pytest.mark.realdata

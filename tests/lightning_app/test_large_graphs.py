@@ -32,7 +32,7 @@ def calls_of(monkeypatch, owner, name):
     return calls
 
 
-def test_baselines_are_fitted_once_and_share_their_lags_and_medians_with_the_safety_net(monkeypatch):
+def test_baselines_are_fitted_once_and_share_their_lags_and_medians_with_the_online_ensemble(monkeypatch):
     fits, medians = (
         calls_of(monkeypatch, ExponentialSmoothing, "summarise"),
         calls_of(monkeypatch, recurring, "nan_median"),
