@@ -4,18 +4,18 @@ On the `ErrorScale` an interval is the forecast plus or minus  quantile[step] x 
 That scale is logarithmic for counts, so their intervals reach further up than down.
 """
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
 from callbacks.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
-from datamodules.devices import constant
+from datamodules.devices import constant, send
 from datamodules.errors import UserError
 from datamodules.limits import LEVELS
 from models.core.forecast import Forecast
@@ -31,15 +31,7 @@ _LOWEST_BEND = 0.08  # errors around a forecast near 0 need a higher knee than t
 # A checkpoint's state is adapted at these coverages, over the last windows of validation: so many, or fewer large ones.
 _STORED_COVERAGES = (0.5, 0.8, 0.9, 0.98)
 _LAST_WINDOWS, _LAST_VALUES = 64, 4_000_000
-
-
-class _Window(NamedTuple):
-    """A window of validation: its place in a batch, and that batch's forecast."""
-
-    origin: int
-    batch: Batch
-    point: Tensor
-    place: int
+_READ = ("history", "history_mask", "query_times", "target", "target_mask")  # of such a window
 
 
 class Intervals(BatchStage, Reporter):
@@ -116,7 +108,8 @@ class Intervals(BatchStage, Reporter):
         info = self._info
         self._sample: ErrorSample | None = None
         most = _LAST_VALUES // ((info.history + info.horizon) * info.node_std.numel())
-        self._last: deque[_Window] = deque(maxlen=min(_LAST_WINDOWS, most) * walk.windows.continues(info))
+        self._most = min(_LAST_WINDOWS, most) * walk.windows.continues(info)
+        self._last: tuple[np.ndarray, Batch, Tensor] | None = None
         self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
         found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
@@ -129,32 +122,31 @@ class Intervals(BatchStage, Reporter):
         self._sample = self._sample or ErrorSample(self.feed.total, target.shape[1:])
         self._sample.add(scale.errors(target), mask, scale.volatility())
         self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
-        plain = replace(batch, extras={}, covariates={}, lagged={}, domains={})
-        for window, origin in enumerate(self.feed.origins):
-            if is_tracked(origin, self._info.horizon):
-                self._last.append(_Window(origin, plain, forecast.point, window))
-        self._final: _Window | None = _Window(self.feed.origins[-1], plain, forecast.point, len(batch) - 1)
+        if self._most:
+            self._keep_last(np.array(self.feed.origins), batch, forecast.point)
         return forecast
+
+    def _keep_last(self, origins: np.ndarray, batch: Batch, point: Tensor) -> None:
+        """The latest tracked windows, and the very last, so that every step's state ends at the same time."""
+        parts = [point, *(getattr(batch, name) for name in _READ)]
+        if self._last is not None:
+            earlier = [self._last[2], *(getattr(self._last[1], name) for name in _READ)]
+            origins, parts = np.append(self._last[0], origins), [*map(torch.cat, zip(earlier, parts, strict=True))]
+        kept = np.union1d(np.flatnonzero(is_tracked(origins, self._info.horizon))[-self._most :], len(origins) - 1)
+        index = send(torch.from_numpy(kept), point.device)
+        read: dict[str, Any] = {name: each[index] for name, each in zip(_READ, parts[1:], strict=True)}
+        self._last = origins[kept], replace(batch, covariates={}, lagged={}, extras={}, **read), parts[0][index]
 
     def finish_learning(self) -> None:
         if self._sample is None:
             return
         self.source = {"scale": self._statistics, "negative": self._negative, **self._sample.summary()}
-        if self._last and self._final:
-            if self._final.origin > self._last[-1].origin:  # so that every step's state ends at the same time
-                self._last.append(self._final)
-            step, origins = self._calibrate(self._info.nodes, _STORED_COVERAGES), [each.origin for each in self._last]
-            parts = {
-                name: torch.stack([getattr(each.batch, name)[each.place] for each in self._last])
-                for name in ("history", "history_mask", "query_times", "target", "target_mask")
-            }
-            batch = replace(self._last[0].batch, **parts)  # type: ignore[arg-type]
-            scale = ErrorScale(batch, torch.stack([each.point[each.place] for each in self._last]), self._scale)
-            feed = Feed.of_targets(origins, parts["target"].where(parts["target_mask"], torch.nan).unbind())
-            self._half_widths(scale, batch, step, feed)
+        if self._last is not None:
+            (origins, batch, point), self._last = self._last, None
+            step, (target, mask) = self._calibrate(self._info.nodes, _STORED_COVERAGES), batch.truth()
+            feed = Feed.of_targets(origins.tolist(), target.where(mask, torch.nan))
+            self._half_widths(ErrorScale(batch, point, self._scale), batch, step, feed)
             self.source["online"] = finish(step, feed)
-        self._last.clear()
-        self._final = None
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if not self.levels:

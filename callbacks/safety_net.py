@@ -79,7 +79,7 @@ class SafetyNet(BatchStage, Reporter):
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
         if self._step is not None:
             target, mask = batch.truth()
-            self._last = Feed.of_targets(self.feed.origins[-1:], [target[-1].where(mask[-1], torch.nan)])
+            self._last = Feed.of_targets(self.feed.origins[-1:], target[-1:].where(mask[-1:], torch.nan))
         return self.apply(forecast, batch.inputs())
 
     def finish_learning(self) -> None:

@@ -72,7 +72,9 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Sp
         inside = count(domain.steps, 1, horizon) == horizon
         members = origins[inside & clean if name == SOURCE else inside]
         chosen = chosen_origins(members, series, settings, run_start[members])
-        domains[name] = chosen if len(chosen) or settings.origin_time else members[:1]
+        # A source that is too short for that time of day still validates, and a target is scored at no other time.
+        instead = members[:1] if settings.origin_time is None else members if name == SOURCE else chosen
+        domains[name] = chosen if len(chosen) else instead
     if partition.partial:
         domains = {name: members for name, members in domains.items() if len(members)}
         targets = {name: domain for name, domain in partition.targets.items() if name in domains}

@@ -8,8 +8,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from datamodules.devices import send
 
 State: TypeAlias = dict[str, Any]  # tensors and plain values
 
@@ -44,10 +47,10 @@ class Feed:
     total: int = 0
 
     @classmethod
-    def of_targets(cls, origins: Sequence[int], targets: Sequence[Tensor]) -> "Feed":
-        """From each origin's target `[step, node, channel]`. Some of these rows come after the last origin."""
-        rows = {at + lead: row for at, each in zip(origins, targets, strict=True) for lead, row in enumerate(each, 1)}
-        return cls(origins, sorted(rows), [rows[step] for step in sorted(rows)])
+    def of_targets(cls, origins: Sequence[int], targets: Tensor) -> "Feed":
+        """From the targets `[origin, step, node, channel]`. Some of these rows come after the last origin."""
+        steps, first = np.unique(np.add.outer(origins, np.arange(1, targets.shape[1] + 1)), return_index=True)
+        return cls(origins, steps.tolist(), targets.flatten(0, 1)[send(torch.from_numpy(first), targets.device)])
 
     def __iter__(self) -> Iterator[tuple[int, list[tuple[int, Tensor]]]]:
         """Each origin, with the rows that are new at it."""
