@@ -1,9 +1,11 @@
 """The manual's commands and code, run as they are printed."""
 
+import io
 import json
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -58,6 +60,20 @@ def test_the_page_on_covariates_compares_two_scenarios_and_adds_a_model(shiftcas
     exec(blocks("covariates.md", "python")[0], names := {})
     own = sc.fit(flow, covariates=weather, model=names["Linear"](learning_rate=0.02), data={"future": "rain"})
     assert own.metrics["domains"]["overall"]["mae"] < own.metrics["baselines"]["Persistence"]["overall"]["mae"] / 2
+
+
+def test_the_readme_shows_its_input_and_what_its_python_prints(shiftcast, monkeypatch, capsys):
+    monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_steps", 10)  # so the figures are only near the README's
+    Path("docs").mkdir()
+    table = Path(shutil.copy(ROOT / "docs/entries.csv", "docs")).read_text()
+    rows, output = blocks("../README.md", "text")
+    head, tail = rows.split("...\n")
+    assert (table.startswith(head), table.endswith(tail)) == (True, True)
+    exec(blocks("../README.md", "python")[0], {})
+    printed, shown = (pd.read_csv(io.StringIO(each), sep=r"\s+") for each in (capsys.readouterr().out, output))
+    assert list(printed) == list(shown)
+    pd.testing.assert_frame_equal(printed.loc[:, :"forecast"], shown.loc[:, :"forecast"], check_exact=False, rtol=0.15)
+    assert shown.forecast.between(printed["q0.05"], printed["q0.95"]).all()
 
 
 def test_the_guide_leads_from_two_files_to_a_forecast(shiftcast, tmp_path, capsys):
