@@ -53,7 +53,7 @@ def read_covariates(
     """
     options = settings.reading_options()
     try:
-        source = open_source(given, options, options.key, "key")
+        source = open_source(given, options, "key")
         source.name = source.name if isinstance(given, str | Path) else "the table of covariates"
         stem = Path(given).name.partition(".")[0] if isinstance(given, str | Path) else "covariate"
         file = _read(source, options, stem, series, settings, wanted, order)

@@ -13,14 +13,12 @@ from datamodules.covariates.files import CovariateFile
 from datamodules.covariates.options import CovariateOptions, Wanted
 from datamodules.errors import UserError, some
 from datamodules.readers.cells.times import holds_dates
-from datamodules.readers.graphs.edge_tables import find_id_header, id_column
+from datamodules.readers.graphs.edge_tables import read_node_table
 from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.names import ID, ROW_NUMBER
 from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.source import flag
 from datamodules.readers.table import Table
-from datamodules.readers.tables.find import read_table
-from datamodules.readers.tables.header import drop_margins
 
 _NAME = re.compile(r"(\w+_)?(name|label|title|description)(_\w+)?")
 _FEW_NODES = 6  # so few may each have a category of their own by chance
@@ -31,10 +29,8 @@ def read_static(given: Given, nodes: tuple[str, ...], settings: CovariateOptions
     if isinstance(given, str) and not Path(given).suffix and not Path(given).expanduser().exists():
         fix = f"give a file with a row for each node; to name columns, use {flag('static_columns', given)}"
         raise UserError(f"--data.static {given} is no file", fix)
-    source = open_source(given, settings, None, None)
-    table = read_table(source, None, None)
-    table = find_id_header(table if table.names else drop_margins(table), nodes)
-    key = id_column(table, list(range(table.width)), nodes)
+    source = open_source(given, settings)
+    table, key = read_node_table(source, nodes)
     codes, ids = table.labels(key)
     if not (match_ids(ids, nodes, source.name) >= 0).any():
         cause = f"No column holds the series' node ids, such as {some(nodes, 3)}."

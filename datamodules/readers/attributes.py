@@ -6,22 +6,18 @@ import numpy as np
 
 from datamodules.errors import some
 from datamodules.readers.cells.numbers import holds_numbers, read_numbers
-from datamodules.readers.graphs.edge_tables import find_id_header, id_column
+from datamodules.readers.graphs.edge_tables import read_node_table
 from datamodules.readers.ids import match_ids
 from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.options import FileOptions
-from datamodules.readers.tables.find import read_table
-from datamodules.readers.tables.header import drop_margins
 
 _FIX = "Give a table with two columns: node id and value."
 
 
 def read_node_values(source: Given, nodes: Sequence[str], options: FileOptions | None = None) -> np.ndarray:
     """The float64 value of each of `nodes`, from a table of node and value that may list other nodes too."""
-    opened = open_source(source, options or FileOptions(), None, None)
-    table = read_table(opened, None, None)
-    table = find_id_header(table if table.names else drop_margins(table), nodes)
-    node = id_column(table, list(range(table.width)), nodes)
+    opened = open_source(source, options or FileOptions())
+    table, node = read_node_table(opened, nodes)
     columns = [column for column in range(table.width) if column != node and holds_numbers(table, column)]
     columns = [column for column in columns if table.labels(column)[1] != [""]]
     if len(columns) > 1:

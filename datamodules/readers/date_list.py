@@ -27,9 +27,8 @@ def read_dates(source: str | Path | pd.DataFrame, options: SeriesOptions) -> pd.
 
     Where a column such as `is_holiday` says yes or no for each row, only the rows that say yes count.
     """
-    opened = open_source(source, options, None, None)
-    table = read_table(opened, None, None)
-    table = table if table.names else drop_margins(table)
+    opened = open_source(source, options)
+    table = drop_margins(read_table(opened))
     rows = table.head(len(table))
     table, places = _by_year(table, rows) or _one_column(table, rows)
     times, _ = parse_dates(

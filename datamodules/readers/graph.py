@@ -17,11 +17,12 @@ from datamodules.readers.ids import word
 from datamodules.readers.names import LATITUDE, LONGITUDE
 from datamodules.readers.opening.files import Given, open_source
 from datamodules.readers.opening.json_text import is_geojson, read_json
-from datamodules.readers.opening.temporal_json import is_temporal_dataset, temporal_links
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.series import SeriesFile
 from datamodules.readers.source import Source
-from datamodules.readers.tables.find import find_arrays, read_table
+from datamodules.readers.table import Table
+from datamodules.readers.tables.find import read_contents
+from datamodules.readers.tables.header import drop_margins
 from datamodules.series import natural_order
 
 
@@ -34,13 +35,8 @@ def read_graph(source: Given | None, nodes: Sequence[str], options: GraphOptions
         return _grid(nodes, options.grid, options.grid_diagonals)
     if source is None:
         return Graph.empty(len(nodes))
-    opened = open_source(source, options, options.edge_key, "edge_key")
-    try:
-        links = _links(opened, nodes, options)
-    except UserError as error:
-        if "--data.na_values" in error.fix:  # that flag is the series' own
-            raise UserError(error.cause, "Write a plain number.", file=error.file, place=error.place) from None
-        raise
+    opened = open_source(source, GraphOptions.like(options), "edge_key")  # so that no message names a series' flag
+    links = _links(opened, nodes, options)
     graph = to_graph(opened, links, nodes, options)
     if not graph.num_edges:
         doubt_coverage(opened, "No edge links two of the series' nodes.")
@@ -66,20 +62,17 @@ def graph_from_series(file: SeriesFile, options: GraphOptions) -> Graph | None:
         return None
     latitude, longitude = (pd.DataFrame(cells).ffill().iloc[-1] for cells in columns)
     places = pd.DataFrame({"id": file.series.nodes, "latitude": latitude, "longitude": longitude})
-    return read_graph(
-        places, file.series.nodes, GraphOptions.like(options, edge_columns=None, edge_positions_from=None)
-    )
+    options = GraphOptions.like(options, edge_columns=None, edge_positions_from=None)
+    return read_graph(places, file.series.nodes, options)
 
 
 def _links(source: Source, nodes: Sequence[str], options: GraphOptions) -> Links:
     document = read_json(source) if source.kind == "json" else None
     if is_geojson(document):
         return geojson_links(source, document, nodes, options)
-    if is_temporal_dataset(document):
-        return array_links(source, temporal_links(source, document, options.edge_key), nodes, options)  # type: ignore[arg-type]
-    if (arrays := find_arrays(source, options.edge_key, "edge_key")) is not None:
-        return array_links(source, arrays, nodes, options)
-    table = read_table(source, options.edge_key, "edge_key", document)
+    if not isinstance(contents := read_contents(source, document), Table):
+        return array_links(source, contents, nodes, options)
+    table = drop_margins(contents)
     return shape_table_links(table, nodes, options) or table_links(table, nodes, options)
 
 

@@ -11,14 +11,12 @@ from datamodules.readers.cells.numbers import holds_numbers, read_numbers
 from datamodules.readers.ids import match_ids, positions
 from datamodules.readers.infer.schema import infer
 from datamodules.readers.opening.files import Given, has_libcity_links, open_source
-from datamodules.readers.opening.json_text import read_json
-from datamodules.readers.opening.temporal_json import is_temporal_dataset, temporal_readings
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.read.arrays import Arrays
 from datamodules.readers.read.series import Placed, place_rows, read
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
-from datamodules.readers.tables.find import find_arrays, read_table
+from datamodules.readers.tables.find import read_contents
 from datamodules.readers.tables.folder import read_folder
 from datamodules.readers.tables.selection import choose_rows
 from datamodules.readers.tables.series_header import find_header
@@ -82,7 +80,7 @@ def read_series_file(
 ) -> SeriesFile:
     """As `read_series`, with the rest of the file. A table of `covariates` alone has a 1 wherever it has a row."""
     options = options or SeriesOptions()
-    opened = open_source(source, options, options.key, "key")
+    opened = open_source(source, options, "key")
     table = open_table(opened, options, stored)
     schema = infer(table, options, stored, regular, covariates)
     series, placed = read(table, schema), place_rows(table, schema.layout, schema.grid)
@@ -93,12 +91,9 @@ def read_series_file(
 
 def open_table(source: Source, options: SeriesOptions, stored: Schema | None = None) -> Table | Arrays:
     """A source's arrays; or its cells below their header, in the rows that `where` chooses."""
-    document = read_json(source) if source.kind == "json" else None
-    if is_temporal_dataset(document):
-        return Arrays.of(source, temporal_readings(source, document))  # type: ignore[arg-type]
-    if (arrays := find_arrays(source, options.key, "key")) is not None:
-        return Arrays.of(source, arrays)
     if source.kind == "folder":
         return choose_rows(read_folder(source, options), options)
     plain = stored is not None and set(stored.nodes) == set(positions(len(stored.nodes)))  # it had no format of its own
-    return choose_rows(find_header(read_table(source, options.key, "key", document, plain), options, stored), options)
+    if not isinstance(contents := read_contents(source, plain=plain), Table):
+        return Arrays.of(source, contents)
+    return choose_rows(find_header(contents, options, stored), options)

@@ -33,6 +33,7 @@ class Source:
         name: What messages call it.
         kind: frame, text, json, xlsx, parquet, netcdf, hdf, npy, npz, pickle or folder.
         content: A DataFrame, a path, the bytes unpacked from an archive, or a folder's members.
+        option: The flag that picks a part of the file, such as a sheet: `key` for a series, `edge_key` for a graph.
         notes: What was found, where the file leaves no doubt.
         warnings: What was decided in doubt, each with the flag that settles it.
         unpacked: The most bytes that the file has been found to unpack to.
@@ -43,10 +44,15 @@ class Source:
     options: FileOptions
     kind: str = "frame"
     content: Any = None
+    option: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unpacked: int = 0
     before: tuple[int, int] = (0, 0)
+
+    @property
+    def key(self) -> str | None:
+        return getattr(self.options, self.option) if self.option else None
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -86,8 +92,9 @@ class Source:
             cause = f"This is not a whole {what}: it is truncated or damaged ({str(error)[:160] or 'it ends early'})."
             raise self.error(cause, "Copy or export the file again.") from error
 
-    def choose(self, names: Sequence[str], wanted: str | None, what: str, option: str | None) -> str:
-        """The one part of the file to read. `option` is the flag that gives `wanted`, if there is one."""
+    def choose(self, names: Sequence[str], wanted: str | None, what: str) -> str:
+        """The one part of the file to read."""
+        option = self.option
         if wanted is not None:
             for spelling in (str, str.casefold):
                 if found := [name for name in names if spelling(name) == spelling(str(wanted).strip("/"))]:

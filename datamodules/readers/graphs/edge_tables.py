@@ -15,8 +15,9 @@ from datamodules.readers.graphs.matrices import meaning_of, table_matrix
 from datamodules.readers.ids import match_ids, positions, word
 from datamodules.readers.names import LATITUDE, LONGITUDE
 from datamodules.readers.options import GraphOptions
-from datamodules.readers.source import flag
+from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
+from datamodules.readers.tables.find import read_table
 from datamodules.readers.tables.fixed_formats import TNTP_LINK
 from datamodules.readers.tables.header import choose_header, drop_margins, set_header
 from datamodules.readers.tables.selection import blank_share, fill_down, note_filled
@@ -32,8 +33,6 @@ _KNOWN = re.compile("|".join((_FROM, _TO, _LATITUDE, _LONGITUDE, _X, _Y, "weight
 def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links:
     """The links in a table of any of the three kinds."""
     layout = options.edge_layout
-    if table.names is None:
-        table = drop_margins(table)
     header = table.names or table.head(1)[0]
     unknown = [word(cell) for cell, index in zip(header, match_ids(header, nodes), strict=True) if index < 0]
     listing = sum(bool(_KNOWN.fullmatch(name)) for name in unknown) > 1 and table.width < 30
@@ -50,7 +49,7 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
                 f"A matrix must be square, and this has {len(table)} rows of {table.width} cells. It may be truncated."
             )
             raise table.source.error(cause, "Give each node a row and a column, or set --data.edge_layout list.")
-    table = find_id_header(table, nodes)
+    table = _with_header(table, nodes)
     chosen = table.find_all(options.edge_columns, "edge_columns")
     if not chosen and set(TNTP_LINK) <= set(table.words):
         chosen = table.find_all(TNTP_LINK, "edge_columns")
@@ -68,7 +67,13 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
     return _edge_list(table, chosen, nodes, options)
 
 
-def find_id_header(table: Table, nodes: Sequence[str]) -> Table:
+def read_node_table(source: Source, nodes: Sequence[str]) -> tuple[Table, int]:
+    """A table with a row for each node, and its column of ids."""
+    table = _with_header(drop_margins(read_table(source)), nodes)
+    return table, id_column(table, list(range(table.width)), nodes)
+
+
+def _with_header(table: Table, nodes: Sequence[str]) -> Table:
     """Set the header of a table whose rows start with node ids: the first rows that hold neither ids nor numbers."""
     if table.names is not None:
         return replace(table, names=None) if tuple(table.names) == positions(table.width) else table

@@ -150,7 +150,7 @@ def array_links(source: Source, arrays: dict[str, Any], nodes: Sequence[str], op
     weights = pop_vector(arrays, r"(edge_)?(weights?|attr)")
     names = [name for name, array in arrays.items() if array.ndim == 2]
     key = None if source.kind == "json" else options.edge_key
-    name = source.choose(names, key, "two-dimensional array", "edge_key")
+    name = source.choose(names, key, "two-dimensional array")
     array = as_floats(source, arrays[name], name, np.float64)
     ids = None if labels is None else as_ids(source, labels, "node")
     square = array.shape[0] == array.shape[1]

@@ -16,7 +16,7 @@ from datamodules.readers.names import END, START
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
-from datamodules.readers.tables.header import drop_margins, set_header
+from datamodules.readers.tables.header import set_header
 from datamodules.readers.tables.records import read_records
 
 _REGIONS = {"Polygon", "MultiPolygon"}
@@ -29,28 +29,23 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
         features = document if isinstance(document, list) else document.get("features", [document])
         features = [feature for feature in features if feature.get("geometry")]
         shapes = [feature["geometry"] | {"type": str(feature["geometry"]["type"])} for feature in features]
-        records = [
-            {"id": feature.get("id")}
-            | {
-                "property id" if name == "id" else name: cell
-                for name, cell in (feature.get("properties") or {}).items()
-            }
-            for feature in features
-        ]
+        records = [_record(feature) for feature in features]
     if not features:
         raise source.error("The GeoJSON holds no shapes.", "Export the regions again.")
-    table = read_records(source, records, "(top)", "edge_key")
+    table = read_records(source, records, "(top)")
     return _links(replace(table, unit="feature"), shapes, nodes, options)
+
+
+def _record(feature: dict[str, Any]) -> dict[str, Any]:
+    fields = (feature.get("properties") or {}).items()
+    return {"id": feature.get("id")} | {"property id" if name == "id" else name: cell for name, cell in fields}
 
 
 def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
     """The links of a table with the columns `type` and `coordinates`, which hold shapes as GeoJSON writes them."""
-    top = [table.names] if table.names else table.select(range(min(table.width, 50))).head(10)
-    header = next((row for row, cells in enumerate(top) if {"type", "coordinates"} <= set(map(word, cells))), None)
-    if header is None or table.width < 3:
+    if table.width < 3 or not {"type", "coordinates"} <= set(map(word, table.names or table.head(1)[0])):
         return None
-    if not table.names:
-        table = set_header(drop_margins(table.rows(slice(header, None))), 0, 1)
+    table = table if table.names else set_header(table, 0, 1)
     columns = table.find_all(["type", "coordinates"], "edge_columns")
     if table.named(START) and table.named(END):
         return None

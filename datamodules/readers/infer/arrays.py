@@ -27,7 +27,7 @@ def infer_array_layout(file: Arrays, flags: SeriesOptions, stored: Schema | None
     names = [name for name, array in arrays.items() if array.ndim > 1] or [n for n, a in arrays.items() if a.ndim]
     if flags.key is None:
         names = [name for name in names if name == old.array] or [name for name in names if name in _MAIN] or names
-    name = source.choose(names, flags.key if len(arrays) > 1 or source.kind == "npz" else None, "array", "key")
+    name = source.choose(names, flags.key if len(arrays) > 1 or source.kind == "npz" else None, "array")
     if not arrays[name].size:
         raise source.error(f"The array {name!r} of shape {arrays[name].shape} is empty.", "Export the data again.")
     axes = _find_axes(file, name, flags.axes, stored)

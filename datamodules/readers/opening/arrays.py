@@ -16,8 +16,8 @@ ARRAY_KINDS = ("npy", "npz", "hdf", "pickle")
 NODE_KEYS = r"nodes?|node_(ids?|names?)|ids?|sensors?|sensor_ids?|stations?|bus(es)?|columns"
 
 
-def read_arrays(source: Source) -> dict[str, Any]:
-    """The file's arrays. A .npy file on disk is mapped, not read."""
+def read_arrays(source: Source) -> dict[str, Any] | None:
+    """The file's arrays, or None if it proves to be NetCDF. A .npy file on disk is mapped, not read."""
     if source.kind == "pickle":
         return read_pickle(source, source.read())
     if source.kind == "hdf":

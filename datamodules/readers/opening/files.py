@@ -33,43 +33,42 @@ _FOREIGN_ZIPS = {".shp": "a zipped shapefile", "/data.pkl": "a PyTorch file", "s
 _LIBCITY = {"key": (".dyna", ".grid", ".od", ".gridod"), "edge_key": (".rel", ".geo")}
 
 
-def open_source(given: Given, options: FileOptions, key: str | None, option: str | None) -> Source:
-    """Tell a file's kind, unpacking it if need be. `key` is the flag `option`, which picks a zip archive's members."""
+def open_source(given: Given, options: FileOptions, option: str | None = None) -> Source:
+    """Tell a file's kind, unpacking it if need be. `option` is as in `Source`."""
     _check_choices(options)
     if isinstance(given, pd.DataFrame | pd.Series):
-        return Source("DataFrame", options, "frame", pd.DataFrame(given))
+        return Source("DataFrame", options, "frame", pd.DataFrame(given), option)
     if isinstance(given, np.ndarray):
         if given.dtype.hasobject:
             raise UserError("The array holds Python objects, not numbers.", "Convert it with `array.astype(float)`.")
         np.save(saved := io.BytesIO(), given)
-        return Source("the array", options, "npy", saved.getvalue())
+        return Source("the array", options, "npy", saved.getvalue(), option)
     if not isinstance(given, str | Path):
         raise UserError(f"Cannot read a {type(given).__name__}.", "Pass a path, a DataFrame or a NumPy array.")
     path = Path(given).expanduser()
-    source = Source(str(given), options, content=path)
+    source = Source(str(given), options, content=path, option=option)
     with _opening(source):
         if path.is_dir() or (not path.exists() and re.search(r"[*?\[]", str(path)) and "://" not in str(given)):
-            source.kind, source.content = "folder", _list_files(source, path, option)
+            source.kind, source.content = "folder", _list_files(source, path)
             if _is_parquet_dataset(source):
                 source.kind = "parquet"
                 return source
             if len(source.content) > 1 or option == "key":
                 return source
             source.content = next(iter(source.content.values()))
-    return _open(source, key, option)
+    return _open(source, source.key)
 
 
-def open_members(folder: Source, key: str | None, option: str | None) -> Iterator[tuple[str, Source]]:
+def open_members(folder: Source) -> Iterator[tuple[str, Source]]:
     """Each file of a folder with its name there. They count against the limits together."""
     before = folder.before
     for name, content in folder.content.items():
         zipped = isinstance(content, bytes)  # then `key` has chosen it, and the archive's size is counted
-        member = Source(
-            f"{folder.name}: {name}" if zipped else str(content), folder.options, content=content, before=before
-        )
+        path = f"{folder.name}: {name}" if zipped else str(content)
+        member = Source(path, folder.options, content=content, option=folder.option, before=before)
         with _opening(member):
             packed = 0 if zipped else member.size
-        yield name, _open(member, None if zipped else key, option)
+        yield name, _open(member, None if zipped else folder.key)
         before = before[0] + member.unpacked, before[1] + packed
         folder.check_memory(before[0])
     folder.before = before
@@ -105,7 +104,7 @@ def _opening(source: Source) -> Iterator[None]:
         raise source.error(f"The file cannot be opened: {error.strerror}.", "Check its permissions.") from error
 
 
-def _open(source: Source, key: str | None, option: str | None) -> Source:
+def _open(source: Source, key: str | None) -> Source:
     with _opening(source):
         if isinstance(source.content, Path) and source.content.exists() and not source.content.is_file():
             with source.content.open("rb") as pipe:  # a pipe can be read only once
@@ -113,7 +112,7 @@ def _open(source: Source, key: str | None, option: str | None) -> Source:
         source.check_unpacked(source.size, source.size)
         source.kind = find_kind(source, source.name)
     if source.kind in ("compressed", "zip"):
-        source.kind = _unpack(source, key, option)
+        source.kind = _unpack(source, key)
     return source
 
 
@@ -125,7 +124,7 @@ def _check_choices(options: FileOptions) -> None:
                 raise UserError(f"--data.{option.name} cannot be {value!r}.", f"Use one of {some(get_args(kind))}.")
 
 
-def _list_files(source: Source, path: Path, option: str | None) -> dict[str, Path]:
+def _list_files(source: Source, path: Path) -> dict[str, Path]:
     """The files of data in a folder and its subfolders, or that a glob matches, by their paths from there."""
     if folder := path.is_dir():
         found = [Path(root, name) for root, _, names in os.walk(path) for name in names]
@@ -134,7 +133,7 @@ def _list_files(source: Source, path: Path, option: str | None) -> dict[str, Pat
     found = sorted(file for file in found if file.is_file())
     root = path if folder or not found else Path(os.path.commonpath([file.parent for file in found]))
     files = {file.relative_to(root).as_posix(): file for file in found}
-    names = _data_files(source, list(files), option) if folder else list(files)
+    names = _data_files(source, list(files)) if folder else list(files)
     if not names:
         cause = "The folder holds no file of data." if folder else "There is no such file, and none matches it."
         raise source.error(cause, f"Check the path, from {Path.cwd()}.")
@@ -142,11 +141,11 @@ def _list_files(source: Source, path: Path, option: str | None) -> dict[str, Pat
     return {name: files[name] for name in names}
 
 
-def _data_files(source: Source, names: list[str], option: str | None) -> list[str]:
+def _data_files(source: Source, names: list[str]) -> list[str]:
     if any(name.startswith("_delta_log/") for name in names):  # its folder keeps rows that have been replaced
         raise foreign(source, "a Delta Lake table")
     names = [name for name in names if not re.search(r"(^|/)(\.[^/.]|__MACOSX)", name)]
-    for suffix in _LIBCITY.get(option or "", ()):
+    for suffix in _LIBCITY.get(source.option or "", ()):
         if chosen := [name for name in names if name.endswith(suffix)]:
             source.note(f"A LibCity dataset: read {some(chosen)}.")
             return chosen
@@ -155,7 +154,7 @@ def _data_files(source: Source, names: list[str], option: str | None) -> list[st
     return sorted(set(names) - set(skipped))
 
 
-def _unpack(source: Source, key: str | None, option: str | None) -> str:
+def _unpack(source: Source, key: str | None) -> str:
     """Replace an archive by what is inside, and return its kind. Workbooks and .npz files stay as they are."""
     with source.parsing("archive"), source.stream() as packed:
         if source.kind == "compressed":
@@ -169,18 +168,18 @@ def _unpack(source: Source, key: str | None, option: str | None) -> str:
             names = [m.filename for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
             if kind := _zipped_format(source, names):
                 return kind
-            pattern = key is not None and key not in names and option == "key"
+            pattern = key is not None and key not in names and source.option == "key"
             if pattern and (matches := sorted(name for name in names if fnmatchcase(name, str(key)))):
                 source.check_memory(source.unpacked)
                 source.content = {name: archive.read(name) for name in matches}
                 source.before = 0, source.size
                 return "folder"
             if key is None and len(names) > 1:
-                names = _data_files(source, names, option)
-            if key is None and len(names) > 1 and option == "key":
+                names = _data_files(source, names)
+            if key is None and len(names) > 1 and source.option == "key":
                 fix = f"Choose one with --data.key, or join them with --data.key '*{PurePath(names[0]).suffix}'."
                 raise source.error(f"More than one archive member holds data: {some(names, 12)}.", fix)
-            name = source.choose(names, key if len(names) > 1 else None, "archive member", option)
+            name = source.choose(names, key if len(names) > 1 else None, "archive member")
             source.note(f"Read {name!r} from the archive.")
             source.content = _drain(source, archive.open(name), packed)
     kind = find_kind(source, name)

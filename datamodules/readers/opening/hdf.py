@@ -18,7 +18,7 @@ _NETCDF = {"_NCProperties", "_Netcdf4Dimid", "_FillValue", "scale_factor"}
 _CONVERT = "In a Python session, if you trust the file: pandas.read_hdf(path).to_parquet('series.parquet')."
 
 
-def read_hdf(source: Source) -> dict[str, Any]:
+def read_hdf(source: Source) -> dict[str, Any] | None:
     """The file's pandas frames if it has any, else its arrays. A NetCDF file is only checked, and marked as one."""
     with source.parsing("HDF5 file"), source.stream() as stream, h5py.File(stream, "r") as file:
         on_disk = isinstance(source.content, Path)
@@ -39,7 +39,7 @@ def read_hdf(source: Source) -> dict[str, Any]:
             if file.visititems_links(lambda _, link: isinstance(link, h5py.ExternalLink) or None):
                 raise source.error("The data are stored in other files.", "Save them in one file.")
             source.kind = "netcdf"
-            return {}
+            return None
         frames = [name for name, item in items.items() if "pandas_type" in item.attrs]
         if frames:
             return {name: _frame(source, name, _text(items[name], "pandas_type"), datasets) for name in frames}

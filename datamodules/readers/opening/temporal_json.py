@@ -35,8 +35,8 @@ def temporal_readings(source: Source, document: dict[str, Any]) -> dict[str, np.
         return {"data": values} | _ids(document)
 
 
-def temporal_links(source: Source, document: dict[str, Any], step: str | None) -> dict[str, np.ndarray]:
-    """The arrays "edge_index" and, where there are such, "edge_weight" and "nodes". `step` picks a changing graph's."""
+def temporal_links(source: Source, document: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The arrays "edge_index" and, where there are such, "edge_weight" and "nodes". The key picks a graph's step."""
     with source.parsing("PyG-Temporal dataset"):
         ids = _ids(document)
         weights: Any
@@ -47,11 +47,11 @@ def temporal_links(source: Source, document: dict[str, Any], step: str | None) -
         elif "edges" in document:
             edges, weights = document["edges"], document.get("weights")
         else:
-            if step is None:  # later graphs would tell the model about its targets
+            if source.key is None:  # later graphs would tell the model about its targets
                 source.note("The links change with time. Used the first step's (see --data.edge_key).")
             mapping = document.get("edge_mapping")
             steps = [name for name in (mapping["edge_index"] if mapping else document) if name.isdecimal()]
-            step = source.choose(sorted(steps, key=int), step or "0", "step", "edge_key")
+            step = source.choose(sorted(steps, key=int), source.key or "0", "step")
             edges = mapping["edge_index"][step] if mapping else document[step]["edges"]
             weights = mapping["edge_weight"][step] if mapping else document[step].get("weights")
         arrays = {"edge_index": np.array(edges, np.float64).reshape(len(edges), 2).T} | ids

@@ -33,8 +33,8 @@ _PERIOD = re.compile(
 def read_folder(folder: Source, options: SeriesOptions) -> Table:
     """The rows of every file, with columns matched by name."""
     tables: dict[str, Table] = {}
-    for name, member in open_members(folder, options.key, "key"):
-        table = find_header(read_table(member, options.key, "key"), options)
+    for name, member in open_members(folder):
+        table = find_header(read_table(member), options)
         tables[name] = table if table.names else replace(table, names=[""] * table.width)
         member.content = None
         if len(tables) == 1:

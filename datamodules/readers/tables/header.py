@@ -41,7 +41,9 @@ def _trim_columns(table: Table) -> Table:
 
 
 def drop_margins(table: Table) -> Table:
-    """Remove comments and titles above the table, and totals and notes below it."""
+    """Remove comments and titles above the table, and totals and notes below it, unless it has its names."""
+    if table.names is not None:
+        return table
     top, start = table.head(TOP_ROWS), 0
     while len(top) == TOP_ROWS and all(re.match(_COMMENT, row[0]) for row in top[:2]):  # a long preamble
         comments = pc.fill_null(pc.match_substring_regex(table.columns[0], _COMMENT), False).to_numpy()

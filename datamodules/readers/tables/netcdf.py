@@ -14,8 +14,8 @@ from datamodules.readers.source import Source
 _UNWRITTEN = 9.9e36  # NetCDF's own fill value, which no attribute names
 
 
-def read_netcdf(source: Source, key: str | None, option: str | None) -> pd.DataFrame:
-    """A long table of the variable `key`, or else of the largest variable and all that share its dimensions."""
+def read_netcdf(source: Source) -> pd.DataFrame:
+    """A long table of the variable that the key names, or else of the largest and all that share its dimensions."""
     try:
         import h5netcdf  # noqa: F401
         import xarray
@@ -28,7 +28,8 @@ def read_netcdf(source: Source, key: str | None, option: str | None) -> pd.DataF
         stream.seek(0)
         data = xarray.open_dataset(stream, engine=engine, decode_times=False, decode_coords="all")
         names = sorted(str(name) for name in data.data_vars if data[name].dtype.kind in "biuf" and data[name].ndim)
-        name = source.choose(names if key else sorted(names, key=lambda n: -data[n].size)[:1], key, "variable", option)
+        key = source.key
+        name = source.choose(names if key else sorted(names, key=lambda n: -data[n].size)[:1], key, "variable")
         dims = data[name].dims
         chosen = [name] if key else [each for each in names if set(data[each].dims) == set(dims)]
         if others := [each for each in names if each not in chosen and not key]:

@@ -19,17 +19,16 @@ Found = Iterator[tuple[str, pd.DataFrame | list[list[Any]]]]  # paths, with thei
 _TOP, _BELOW, _LONGEST_KEY = "(top)", "\x1f", 300
 
 
-def read_records(source: Source, document: Any, key: str | None, option: str | None) -> Table:
+def read_records(source: Source, document: Any, key: str | None) -> Table:
     """The list named by `key`, or else the main one. A record inside another takes that one's fields too."""
     with source.parsing("JSON table"):
         lists = {_dotted(path) or _TOP: rows for path, rows in _lists(source, document, "")}
     if not lists:
         fix = 'Save the data as a list of records, such as [{"time": "2024-01-31", "node": "a", "value": 1}].'
         raise source.error("This JSON holds no list of records or rows.", fix)
-    path = source.choose(list(lists), key, "list", option) if key in lists or (key and len(lists) > 1) else None
-    path = path or _main_list(source, lists, option)
-    if len(lists) > 1 and option and key != _TOP:
-        source.note(f"Read the JSON list {path!r} (see --data.{option}).")
+    path = source.choose(list(lists), key, "list") if key and len(lists) > 1 else _main_list(source, lists)
+    if len(lists) > 1 and source.option and key != _TOP:
+        source.note(f"Read the JSON list {path!r} (see --data.{source.option}).")
     rows, lines = lists[path], np.arange(1, len(lists[path]) + 1)
     if isinstance(rows, list):  # the header is found as in a text file
         _check_size(source, len(rows), width := max(map(len, rows)))
@@ -158,7 +157,7 @@ def _as_records(value: dict[str, Any], in_record: bool) -> list[dict[str, Any]] 
     return None
 
 
-def _main_list(source: Source, lists: dict[str, Any], option: str | None) -> str:
+def _main_list(source: Source, lists: dict[str, Any]) -> str:
     """The longest list of those that could be meant, unless another is nearly as long."""
 
     def dated(path: str) -> bool:
@@ -166,10 +165,10 @@ def _main_list(source: Source, lists: dict[str, Any], option: str | None) -> str
             rows = [rows.iloc[-1][[path == _TOP or _dotted(name).startswith(path) for name in rows]]]
         return any(isinstance(cell, str) and looks_like_date(cell) for cell in rows[-1])
 
-    linked = [path for path in lists if path.rpartition(".")[2] in ("links", "edges") and option == "edge_key"]
+    linked = [path for path in lists if path.rpartition(".")[2] in ("links", "edges") and source.option == "edge_key"]
     paths = linked or [path for path in lists if dated(path) and len(lists[path]) > 1] or list(lists)
     main = max(paths, key=lambda path: len(lists[path]))
     apart = [path for path in paths if not (f"{main}.".startswith(f"{path}.") or path.startswith(f"{main}."))]
     if rivals := [path for path in apart if 4 * len(lists[path]) > len(lists[main]) and _TOP not in (path, main)]:
-        return source.choose([main, *rivals], None, "list", option)
+        return source.choose([main, *rivals], None, "list")
     return main

@@ -16,8 +16,8 @@ from datamodules.readers.table import Table, text_columns
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
-def read_workbook(source: Source, key: str | None, flag: str | None) -> Table:
-    """Every row of the sheet named `key`, or of the only one that holds a table."""
+def read_workbook(source: Source) -> Table:
+    """Every row of the sheet that the key names, or of the only one that holds a table."""
     import openpyxl
 
     with source.parsing("xlsx workbook"), source.stream() as stream, warnings.catch_warnings():
@@ -29,14 +29,14 @@ def read_workbook(source: Source, key: str | None, flag: str | None) -> Table:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers declare a wrong size
         names = [sheet.title for sheet in book.worksheets]
-        if key is None and len(names) > 1:
+        if source.key is None and len(names) > 1:
             visible = [name for name in names if book[name].sheet_state == "visible"]
             sizes = {name: _size(book[name]) for name in visible}
             names = [name for name in visible if sizes[name][0] > 1] or [name for name in visible if sizes[name][1]]
             names.sort(key=lambda name: -sizes[name][0])
-            if flag == "key":  # a list of contents has a few numbers too
+            if source.option == "key":  # a list of contents has a few numbers too
                 names = [name for name in names if 10 * sizes[name][0] >= sizes[names[0]][0]]
-        name = source.choose(names, key, "sheet", flag)
+        name = source.choose(names, source.key, "sheet")
         if len(book.worksheets) > 1:
             source.note(f"Read the sheet {name!r}.")
         rows, lines, blanks, width, typed = [], [], [], 0, False

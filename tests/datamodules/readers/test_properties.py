@@ -88,7 +88,7 @@ def test_any_tail_read_by_the_stored_schema_is_the_tail_of_the_whole(write, same
     for steps in (24, 48) if style.layout in ("clocks across", "hours across") else (1, rng.integers(2, 40)):
         path, options = write(in_style(frame[-steps:], style)), SeriesOptions()
         same(read_series(path, stored=stored), frame[-steps:])
-        same(read_by(open_table(open_source(path, options, None, None), options, stored), stored), frame[-steps:])
+        same(read_by(open_table(open_source(path, options), options, stored), stored), frame[-steps:])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
