@@ -25,6 +25,7 @@ from datamodules.schema import Role
 _WITH_UNIT = r"[$€£<>~] ?-?[\d.,]+|-?[\d.,]+( \D{1,6}|mph|km/h|kph|°.?)"
 _PART = re.compile("|".join(names.PARTS.values()))
 _NUMBERED = re.compile(r"([a-z]|node|sensor)?_?\d+")
+_DECIMAL_YEAR = re.compile(r"[12]\d{3}\.\d+")
 _FEW_CODES = 12
 
 
@@ -42,16 +43,14 @@ def report(source: Source, flags: SeriesOptions, verdicts: dict[str, Verdict]) -
     for name, verdict in verdicts.items():
         groups[verdict].append(name)
     for (role, reason, sure), found in groups.items():
-        answers = [flag(name, listed(getattr(flags, name)) + found) for name in ("keep", "ignore") if not sure]
         if role == "reading":
             sentence = f"Took {some(found, 10)} as readings, though {'each' if found[1:] else 'it'} {reason}."
         else:
-            sentence, answers = (
-                f"Left out {some(found, 10)}, {'each of ' * bool(found[1:])}which {reason}.",
-                answers[::-1],
-            )
+            sentence = f"Left out {some(found, 10)}, {'each of ' * bool(found[1:])}which {reason}."
         if not sure:
-            source.warn(sentence, f"If that is right, set {answers[0]}; if not, {answers[1]}.")
+            keep, ignore = (flag(name, listed(getattr(flags, name)) + found) for name in ("keep", "ignore"))
+            right, wrong = (keep, ignore) if role == "reading" else (ignore, keep)
+            source.warn(sentence, f"If that is right, set {right}; if not, {wrong}.")
         elif role != "reading":
             source.note(sentence)
 
@@ -118,9 +117,7 @@ class _Evidence:
             return Verdict()  # the usual column of a DataFrame, which needs no closer look
         if holds_times(table, column):
             return Verdict("unused", "holds dates")
-        if not holds_numbers(table, column, self.layout.na_values) and not re.fullmatch(
-            _WITH_UNIT, table.cell(0, column)
-        ):
+        if not (holds_numbers(table, column, self.layout.na_values) or re.fullmatch(_WITH_UNIT, table.cell(0, column))):
             return Verdict("status" if names.is_status_name(table.title(column)) else "unused", "holds text")
         if self.layout.across and not self.layout.clock.columns:
             if re.sub(r"\d", "0", word) in self._date_shapes:
@@ -140,9 +137,8 @@ class _Evidence:
             return Verdict("id", "numbers the rows")
         if self.abbreviated and len(word) == 2:
             return Verdict()
-        if self._is_year(column):
-            return Verdict("unused", "is the time in years")
         named = word != "t" and bool(names.TIME.fullmatch(word) or _PART.fullmatch(word))
+        named |= len(table) >= 12 and bool(_DECIMAL_YEAR.fullmatch(table.cell(0, column)))
         if names.CALENDAR.fullmatch(word) or (named and self._tells_time(column, named)):
             return Verdict("unused", "repeats a part of the time")
         if not named and self._tells_time(column, named):
@@ -174,28 +170,18 @@ class _Evidence:
         fields += [weekday, weekday + 1, (weekday + 1) % 7, (weekday + 1) % 7 + 1, times.isocalendar().week]
         return rows, np.array([*fields, seconds, 1000 * seconds], float)
 
-    def _is_year(self, column: int) -> bool:
-        """Whether a column holds each row's time as a decimal year, such as 1958.2027."""
-        if not re.fullmatch(r"[12]\d{3}\.\d+", self.table.cell(0, column)) or len(self.table) < 12:
-            return False
-        if not isinstance(self.survey.times, pd.DatetimeIndex):
-            return False
-        rows, fields = self._calendar
-        numbers = pd.to_numeric(self.table.columns[column].take(rows).to_pandas(), errors="coerce").to_numpy(float)
-        return bool((np.abs(numbers - 1970 - fields[-2] / 31_556_952) < 0.1).all())
-
     def _tells_time(self, column: int, named: bool) -> bool:
-        """Whether a column equals a field of each row's date, or counts Unix time."""
-        table, alike = (
-            self.table,
-            not (named or self.long) and self.shapes[names.shape_of(self.table.words[column])] > 1,
-        )
-        if alike or len(table) < 3 or not table.cell(0, column).isdecimal():
+        """Whether a column equals a field of each row's date, or counts Unix time or years, as in 1958.2027."""
+        table, first = self.table, self.table.cell(0, column)
+        alike = not (named or self.long) and self.shapes[names.shape_of(table.words[column])] > 1
+        if alike or len(table) < 3 or not (first.isdecimal() or (named and _DECIMAL_YEAR.fullmatch(first))):
             return False
         if not isinstance(self.survey.times, pd.DatetimeIndex):
             return False
         rows, fields = self._calendar
         numbers = pd.to_numeric(table.columns[column].take(rows).to_pandas(), errors="coerce").to_numpy(float)
+        if not first.isdecimal():
+            return bool((np.abs(numbers - 1970 - fields[-2] / 31_556_952) < 0.1).all())
         if numbers.min() > 1e8:  # the time may be local
             return bool(np.ptp(numbers) and (np.ptp((fields[-2:] - numbers) / [[1], [1000]], 1) <= 3600 * named).any())
         by_chance = not named and (len(numbers) < 24 or len(np.unique(numbers)) < 3 or (np.diff(numbers) > 0).all())
@@ -252,7 +238,9 @@ class _Evidence:
         if names.ID.fullmatch(word):
             return Verdict("id", "holds ids or codes")
         repeats, named = self._constancy(column), names.is_attribute_name(word)
-        if repeats is not None and (named or (repeats and not self._is_ticked(column))):
+        if repeats is not None and (named or repeats):
+            if not named and self._is_ticked(column):
+                return Verdict("reading", "is 1 or blank, and a blank counts as missing", False)
             zeros = self._values(column) == ["0"]
             often = repeats >= max(10, len(self.table) / 2) and np.bincount(self._groups).max() > 3
             sure = named or (often and not zeros)

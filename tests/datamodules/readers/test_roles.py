@@ -59,7 +59,7 @@ def test_names_of_places_are_no_roles(read, same, wide, nodes):
 
 def test_a_1_that_comes_and_goes_is_a_reading(read, long):
     series = read(long.assign(fog=np.where(long.flow > 600, 1, np.nan), urban=by_node(long, 1, np.nan, 1)).to_csv())
-    assert (series.channels, series.warnings) == (("flow", "fog"), ())
+    assert (series.channels, len(series.warnings)) == (("flow", "fog"), 1)
 
 
 def test_one_gauge_is_one_node(read, wide):
