@@ -20,10 +20,8 @@ def read_node_values(source: Given, nodes: Sequence[str], options: FileOptions |
     table, node = read_node_table(opened, nodes)
     columns = [column for column in range(table.width) if column != node and holds_numbers(table, column)]
     columns = [column for column in columns if table.labels(column)[1] != [""]]
-    if len(columns) > 1:
-        columns = [i for i in columns if table.words[i] in ("population", "pop", "value")] or [
-            i for i in columns if table.words[i]
-        ]
+    for names in ("population|pop|value", ".+"):
+        columns = table.named(names, columns) or columns
     if len(columns) != 1:
         raise opened.error("It is not evident which one column holds the values.", _FIX, "header")
     codes, ids = table.labels(node)
@@ -36,7 +34,5 @@ def read_node_values(source: Given, nodes: Sequence[str], options: FileOptions |
             raise table.error(f"Node {nodes[node_of[row]]!r} is listed twice, with different values.", "Keep one.", row)
         values[node_of[row]] = numbers[row]
     if absent := [name for name, value in zip(nodes, values, strict=True) if np.isnan(value)]:
-        raise opened.error(
-            f"There is no value for {some(absent)}.", "Add a row for each node of the series.", "node ids"
-        )
+        raise opened.error(f"There is no value for {some(absent)}.", "Add a row for each node.", "node ids")
     return values

@@ -50,9 +50,8 @@ def _by_year(table: Table, rows: list[list[str]]) -> Dates | None:
             places = {}
             for row, column in product(range(header + 1, len(rows)), years):
                 if not is_missing(cell := rows[row][column].rstrip("*")):
-                    places[row, column] = (
-                        cell if re.search(r"\d{4}|\d[./-]\d+[./-]\d", cell) else f"{cell} {years[column]}"
-                    )
+                    whole = re.search(r"\d{4}|\d[./-]\d+[./-]\d", cell)
+                    places[row, column] = cell if whole else f"{cell} {years[column]}"
             if any(map(_is_date, places.values())):
                 return replace(table, names=names), places
     return None

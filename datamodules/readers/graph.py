@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.readers.graphs.edge_tables import table_links
 from datamodules.readers.graphs.links import Links, doubt_coverage, to_graph
@@ -83,7 +83,5 @@ def _grid(nodes: Sequence[str], shape: str, diagonals: bool) -> Graph:
         raise UserError(f"The grid {shape!r} does not have one cell for each of the {len(nodes)} nodes.", fix)
     order = natural_order(nodes)
     graph = Graph.grid(int(found[1]), int(found[2]), diagonals).select_nodes(np.argsort(order))
-    first = ", ".join(nodes[index] for index in order[:3])
-    return replace(
-        graph, notes=(f"A {found[1]} x {found[2]} grid, filled row by row with the sorted ids: {first}, ...",)
-    )
+    ids = some([nodes[index] for index in order], 3)
+    return replace(graph, notes=(f"A {found[1]} x {found[2]} grid, filled row by row with the sorted ids: {ids}.",))

@@ -123,10 +123,13 @@ class Source:
             raise self.error(cause, "Raise --data.max_cells if it is meant to be so large.")
         self.check_memory(cells * bytes_each)
 
-    def check_columns(self, columns: int) -> None:
+    def check_table(self, rows: int, columns: int, packed: int, bytes_each: int = 1) -> None:
+        """Check a table that is made from `packed` bytes, in which the cells that rows leave out take no room."""
         if columns > self.options.max_columns:
             cause = f"The table has more than the limit of {self.options.max_columns:,} columns."
             raise self.error(cause, "Raise --data.max_columns if it is meant to be so wide.")
+        self.check_unpacked(bytes_each * rows * columns, packed)
+        self.check_cells(rows * columns, max(4, 2 * bytes_each))
 
     def check_memory(self, needed: int) -> None:
         if needed > FREE_EXPANSION and needed > (free := available_memory()):

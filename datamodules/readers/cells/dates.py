@@ -14,6 +14,7 @@ from datamodules.errors import UserError
 
 Complaint = Callable[[str, str, int], UserError]  # cause, fix and the index of the text at fault
 
+DAY_SECONDS = 86_400
 _MONTH_NAMES = (
     "january januar janvier janv enero ene gennaio janeiro januari jän",
     "february februar février févr fév febrero febbraio fevereiro februari",
@@ -87,24 +88,27 @@ def without_extras(text: str) -> tuple[str, str]:
     return (text[: -len(mark[0])], mark[1]) if mark else (text, "")
 
 
+def day_seconds(hour: str, minute: str | None, second: str | None, half: str | None) -> int | None:
+    """The seconds since midnight, if a clock can show these parts. `half` is the a or p of am or pm."""
+    if int(hour) > (12 if half else 24) or int(minute or 0) > 59 or int(second or 0) > 60:
+        return None
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    return 3600 * hours + 60 * int(minute or 0) + int(second or 0)
+
+
 def _split(text: str) -> tuple[str, float, float]:
     """The date's text, the seconds since midnight, and the UTC offset in seconds (NaN if there is none)."""
     text = without_extras(" ".join(text[:200].casefold().split()).strip("'"))[0].replace("(utc)", "utc")
     text = re.sub(r"^(\d{4}-\d\d-\d\d[t ]\d\d)(?=z?$|[+-]\d\d$)", r"\1:00", text)
     text = re.sub(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)?(?=z|[+-]|$)", lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", text)
     found = _CLOCK.search(text)
-    if not found:
+    seconds = day_seconds(*found.group(1, 2, 3, 5)) if found else None
+    if not found or seconds is None or seconds > DAY_SECONDS:
         return text, 0.0, np.nan
-    hour, minute, second = (int(part or 0) for part in found.group(1, 2, 3))
-    if hour > (12 if found[5] else 24) or minute > 59 or second > 60 or (hour == 24 and minute + second):
-        return text, 0.0, np.nan
-    if found[5]:
-        hour = hour % 12 + 12 * (found[5] == "p")
     offset = 3600.0 * ZONE_HOURS[found[6]] if found[6] else np.nan
     if found[7]:
         offset = float(f"{found[7]}1") * (3600 * int(found[8]) + 60 * int(found[9] or 0))
-    seconds = 3600 * hour + 60 * minute + second + float(f"0.{found[4] or 0}")
-    return f"{text[: found.start()]} {text[found.end() :]}".strip(), seconds, offset
+    return f"{text[: found.start()]} {text[found.end() :]}".strip(), seconds + float(f"0.{found[4] or 0}"), offset
 
 
 def looks_like_date(cell: str) -> bool:

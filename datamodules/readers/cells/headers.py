@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from datamodules.readers.cells.dates import MONTHS, looks_like_date
+from datamodules.readers.cells.dates import MONTHS, Complaint, looks_like_date
 from datamodules.readers.cells.times_of_day import find_clock
+from datamodules.readers.source import Source
 from datamodules.readers.table import Table
 from datamodules.schema import Layout
 
@@ -30,6 +31,10 @@ def melted(table: Table, layout: Layout) -> Groups:
     columns = (column for key, column in table.keys.items() if key not in layout.roles)
     groups = time_groups(table, layout.across, columns) if layout.across else {}
     return {words: groups[words] for words in layout.groups if words in groups}
+
+
+def header_complaint(source: Source, header: list[tuple[Any, int]]) -> Complaint:
+    return lambda cause, fix, index: source.error(cause, fix, f"header, column {header[index][1] + 1}")
 
 
 def _time_in(name: str, kind: str) -> tuple[str, Any] | None:

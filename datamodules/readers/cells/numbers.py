@@ -217,7 +217,5 @@ def _not_a_number(table: Table, wrong: np.ndarray, column: int, mark: str) -> Us
             fix += f" If such texts stand for no reading, set {flag('na_values', listed(options.na_values) + texts)}."
         else:
             fix += " Texts that stand for no reading can be listed in --data.na_values."
-        fix += (
-            f" If the column holds no readings, set {flag('ignore', [*listed(options.ignore), table.title(column)])}."
-        )
+        fix += f" If it is no column of readings, set {flag('ignore', [*listed(options.ignore), table.title(column)])}."
     return table.error(f"{cell!r} is not a number.", fix, row, column)

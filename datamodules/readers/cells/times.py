@@ -58,9 +58,9 @@ def clocks_of(table: Table, column: int) -> tuple[np.ndarray, list[str]]:
     clocks = [_with_colons(clock.strip()) or "?" for clock in clocks]
     ends = {found[1] for clock in clocks if (found := re.search(r"[-\u2013] ?(\d.*)", clock))}
     starts = [start.seconds for start in map(find_clock, clocks) if start] if len(ends) > 2 else []
-    return codes, [f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for s in starts] if len(starts) == len(
-        clocks
-    ) else clocks
+    if len(starts) < len(clocks):
+        return codes, clocks
+    return codes, [f"{start // 3600}:{start // 60 % 60:02}:{start % 60:02}" for start in starts]
 
 
 @remembered

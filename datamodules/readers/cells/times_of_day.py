@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from datamodules.readers.cells.dates import MONTHS, Complaint
+from datamodules.readers.cells.dates import DAY_SECONDS, MONTHS, Complaint, day_seconds
 from datamodules.readers.cells.zones import ZONE_FIX, find_zone
 from datamodules.readers.table import Table
 from datamodules.schema import Clock
 
-DAY_SECONDS = 86_400
 _ONE = r"(\d\d?)(?:([:.h ])(\d\d))?(?::(\d\d))? ?(?:([ap])\.?m?\.?(?![a-z]))?"
 _CLOCK = re.compile(rf"(\D*?){_ONE}(?: ?(?:[-\u2013\u2014 ]|to|bis) ?{_ONE})?(\D*)")
 _PART = re.compile(r"(?:he?|[qmw])? ?(\d{1,4}) ?(?:x|\*|dst)?")  # as in HE02, Q1, and 02X for a repeated hour
@@ -31,19 +30,12 @@ def find_clock(text: str) -> TimeOfDay | None:
     if len(text) > 80 or not (found := _CLOCK.fullmatch(text)):
         return None
     before, *parts, after = found.groups()
-    start, end = (_seconds(*part) if part[0] else None for part in (parts[:5], parts[5:]))
+    start, end = (day_seconds(hour, *rest) if hour else None for hour, _, *rest in (parts[:5], parts[5:]))
     if start is None or not (parts[1] or parts[4] or parts[9]):
         return None
     if end is not None and parts[9] and not parts[4]:  # only the end says whether it is morning
         start = (end - (end - start) % (DAY_SECONDS // 2)) % DAY_SECONDS
     return TimeOfDay(start, f"{before} {after}".strip(" -.:()[]"), parts[1] == ":" or bool(parts[4] or parts[9]))
-
-
-def _seconds(hour: str, _: str, minute: str | None, second: str | None, half: str | None) -> int | None:
-    if int(hour) > (12 if half else 24) or int(minute or 0) > 59:
-        return None
-    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    return 3600 * hours + 60 * int(minute or 0) + int(second or 0)
 
 
 def part_numbers(table: Table, column: int) -> np.ndarray:

@@ -110,10 +110,7 @@ def _check_skipped(rows: pd.DataFrame, absent: np.ndarray, zone: datetime.tzinfo
         pd.MultiIndex.from_frame(rows[["group", "time"]])
     )
     if (wrong := taken | (times - _MOMENT).tz_localize(zone, nonexistent="NaT").isna()).any():
-        fix = (
-            "If the file's clock never changes, leave out --data.timezone. If it is UTC, write Z after each time. "
-            "If the row only stands in for that hour, leave its readings blank."
-        )
+        fix = "If the file's clock never changes, leave out --data.timezone. If it is UTC, write Z after each time."
         cause = f"{times[wrong][0]} does not exist in {zone}: the clocks went forward."
         raise complain(cause, fix, int(np.flatnonzero(absent)[wrong][0]))
 

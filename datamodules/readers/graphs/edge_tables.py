@@ -40,14 +40,11 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
         if links := table_matrix(table, nodes, options):
             return links
         labelled = any((match_ids(list(set(row)), nodes) >= 0).sum() > 3 for row in [header, *table.head(3)])
-        if labelled and not all(map(looks_like_number, header)):
-            cause = "Node ids run across this table, but it is not a square matrix of numbers. It may be truncated."
-            raise table.source.error(cause, "Keep one row and one column of ids, and the numbers.", "header")
-        wide = table.width > 6 or (table.width == len(nodes) > 3 and all(map(looks_like_number, header)))
-        if layout == "matrix" or (wide and all(holds_numbers(table, i) for i in range(1, table.width))):
-            cause = (
-                f"A matrix must be square, and this has {len(table)} rows of {table.width} cells. It may be truncated."
-            )
+        numbered = all(map(looks_like_number, header))
+        wide = table.width > 6 or (table.width == len(nodes) > 3 and numbered)
+        wide = wide and all(holds_numbers(table, i) for i in range(1, table.width))
+        if layout == "matrix" or wide or (labelled and not numbered):
+            cause = f"These {len(table)} rows of {table.width} cells are no square matrix. They may be truncated."
             raise table.source.error(cause, "Give each node a row and a column, or set --data.edge_layout list.")
     table = _with_header(table, nodes)
     chosen = table.find_all(options.edge_columns, "edge_columns")
@@ -60,9 +57,8 @@ def table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Li
     planar = table.named(_X)[:1] + table.named(_Y)[:1]
     axes = on_earth if len(on_earth) == 2 else planar + table.named("z") if len(planar) == 2 else []
     directed = table.named(_FROM) and table.named(_TO)
-    if layout == "coordinates" or (
-        layout is None and axes and (set(chosen[1:]) == set(axes) if chosen else not directed)
-    ):
+    located = axes and (set(chosen[1:]) == set(axes) if chosen else not directed)
+    if layout == "coordinates" or (layout is None and located):
         return _coordinates(table, chosen, axes, len(on_earth) == 2 or not axes, nodes, options)
     return _edge_list(table, chosen, nodes, options)
 
@@ -79,7 +75,6 @@ def _with_header(table: Table, nodes: Sequence[str]) -> Table:
         return replace(table, names=None) if tuple(table.names) == positions(table.width) else table
     top = table.head(10)
     numbered = any(looks_like_number(cell) for cell in top[-1])
-
     known = [sum(bool(_KNOWN.fullmatch(word(cell))) for cell in row) for row in top]
 
     def is_data(row: int) -> bool:
@@ -89,9 +84,8 @@ def _with_header(table: Table, nodes: Sequence[str]) -> Table:
         return named > 0 or any(map(looks_like_number, top[row])) or (row > 0 and not numbered)
 
     count = next((row for row in range(len(top)) if is_data(row)), len(top))
-    return (
-        set_header(table, *choose_header(table, top[:count], _KNOWN.fullmatch)) if count else set_header(table, None, 0)
-    )
+    header, start = choose_header(table, top[:count], _KNOWN.fullmatch) if count else (None, 0)
+    return set_header(table, header, start)
 
 
 def id_column(table: Table, columns: list[int], nodes: Sequence[str]) -> int:
@@ -133,7 +127,7 @@ def _edge_list(table: Table, chosen: list[int], nodes: Sequence[str], options: G
     codes, ids = pd.factorize(np.array(first_ids + second_ids, dtype=object))
     ends = np.stack([codes[first], codes[len(first_ids) + second]])
     if not chosen:
-        _refuse_neighbour_lists(table, (start, end, value), second_ids, nodes)
+        _refuse_neighbour_lists(table, [start, end] if value is None else [start, end, value], nodes)
     valued = "" if value is None else f", with numbers in column {table.name(value)}"
     table.source.note(f"An edge list from column {table.name(start)} to column {table.name(end)}{valued}.")
     if value is None or options.edge_values == "ignore":
@@ -154,15 +148,13 @@ def _without_other_ids(table: Table, ends: list[int], others: list[int]) -> list
     return [] if one_to_one and len(names) < 1.5 * len(table) else others
 
 
-def _refuse_neighbour_lists(table: Table, used: tuple[int | None, ...], ends: list[str], nodes: Sequence[str]) -> None:
+def _refuse_neighbour_lists(table: Table, used: list[int], nodes: Sequence[str]) -> None:
     """Reading only two cells of such a row would lose links or weights."""
     known, fix = set(nodes), "Write one edge a line: from,to[,weight]. Or name the columns with --data.edge_columns."
-    for name in (name for name in ends if name not in known):
+    for name in (name for name in table.labels(used[1])[1] if name not in known):
         parts = re.findall(r"[^,;|\s\[\]']+", name)
         if len(parts) > 1 and known.issuperset(parts):
-            raise table.source.error(
-                f"The cell {name!r} lists several nodes.", fix, f"column {table.name(used[1] or 0)}"
-            )
+            raise table.source.error(f"The cell {name!r} lists several nodes.", fix, f"column {table.name(used[1])}")
     for column in range(table.width):
         if table.names is None and column not in used and not holds_numbers(table, column):
             cells = table.labels(column)[1]

@@ -13,11 +13,6 @@ from datamodules.readers.ids import match_ids, positions
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 
-MEANING_FIX = (
-    "Set --data.edge_values weight (larger is closer), --data.edge_values distance (larger is further) "
-    "or --data.edge_values ignore (all links alike)."
-)
-
 
 @dataclass(frozen=True)
 class Links:
@@ -101,7 +96,8 @@ def to_graph(source: Source, links: Links, nodes: Sequence[str], options: GraphO
     if meaning is None and not np.isin(values, (0, 1)).all():
         edge = int(np.isin(values, (0, 1)).argmin())
         cause = f"It is not evident whether numbers such as {values[edge]:g} are weights or distances."
-        raise source.error(cause, MEANING_FIX, links.place(edge))
+        fix = "Set --data.edge_values weight (larger is closer), --data.edge_values distance, or ignore."
+        raise source.error(cause, fix, links.place(edge))
     pairs = pd.Series(values[kept], ends[0, kept] * len(nodes) + ends[1, kept])
     if pairs.index.has_duplicates:
         pairs = _merge(source, links, pairs, kept, options.edge_duplicates)
@@ -134,12 +130,9 @@ def _merge(source: Source, links: Links, pairs: pd.Series, edges: np.ndarray, ru
     if rule == "error" and differs.any():
         index = int(differs.argmax())
         earlier = edges[np.argmax(pairs.index == pairs.index[index])]
-        raise source.error(
-            f"Conflicting duplicates: this edge has {pairs.iloc[index]:g} here, "
-            f"and {first[index]:g} in {links.place(earlier)}.",
-            "Remove one, or set --data.edge_duplicates mean (or min, max or sum).",
-            links.place(edges[index]),
-        )
+        cause = f"This edge has {pairs.iloc[index]:g} here, and {first[index]:g} in {links.place(earlier)}."
+        fix = "Remove one, or set --data.edge_duplicates mean (or min, max or sum)."
+        raise source.error(f"Conflicting duplicates. {cause}", fix, links.place(edges[index]))
     source.note(f"Merged {pairs.index.duplicated().sum():,} repeated edges.")
     return pairs.sort_values().groupby(level=0).agg("first" if rule == "error" else rule)
 

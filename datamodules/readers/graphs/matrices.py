@@ -165,9 +165,7 @@ def array_links(source: Source, arrays: dict[str, Any], nodes: Sequence[str], op
     edges = array if len(array) == 2 and (name == "edge_index" or array.shape[1] > 3) else array.T
     count = len(nodes) if ids is None else len(ids)
     if len(edges) not in (2, 3) or not np.isin(edges[:2], np.arange(count)).all():
-        cause = (
-            f"An array of shape {array.shape} is neither a square matrix nor edges between positions 0 to {count - 1}."
-        )
+        cause = f"An array of shape {array.shape} is no square matrix, nor edges between positions 0 to {count - 1}."
         raise source.error(cause, "Save a square matrix, or a CSV file of from,to,weight.", f"array {name!r}")
     if weights is not None and len(weights) != edges.shape[1]:
         raise source.error(f"There are {len(weights)} weights for {edges.shape[1]} edges.", "Give one for each edge.")

@@ -61,11 +61,8 @@ def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions)
 
 def _links(table: Table, shapes: list[Any], nodes: Sequence[str], options: GraphOptions) -> Links:
     source, kinds = table.source, {shape["type"] for shape in shapes}
-    if kinds <= {"LineString", "MultiLineString"} and (
-        options.edge_columns
-        or (table.named(START) and table.named(END))
-        or (table.named("source|u|init_node") and table.named("target|v|term_node"))
-    ):
+    directed = table.named(f"{START.pattern}|source|u|init_node") and table.named(f"{END.pattern}|target|v|term_node")
+    if kinds <= {"LineString", "MultiLineString"} and (options.edge_columns or directed):
         return table_links(table, nodes, options)
     chosen = table.find_all(options.edge_columns, "edge_columns")
     node = chosen[0] if chosen else id_column(table, list(range(table.width)), nodes)
@@ -75,16 +72,13 @@ def _links(table: Table, shapes: list[Any], nodes: Sequence[str], options: Graph
             on_earth = not (np.abs(points) > (360, 90)).any()
             axes = [pa.chunked_array([points[:, axis]]) for axis in ((1, 0) if on_earth else (0, 1))]
         names = [table.title(node), *(("latitude", "longitude") if on_earth else ("x", "y"))]
-        return coordinate_links(
-            replace(table, columns=[table.columns[node], *axes], names=names), 0, [1, 2], on_earth, nodes, options
-        )
+        table = replace(table, columns=[table.columns[node], *axes], names=names)
+        return coordinate_links(table, 0, [1, 2], on_earth, nodes, options)
     if not kinds & _REGIONS:
         cause = f"The shapes are of the type {' and '.join(sorted(kinds))[:80]}, and name no two ends."
         raise source.error(cause, "Give regions, points, or lines with the properties from and to.")
     codes, ids = table.labels(node)
-    rows = np.flatnonzero(
-        [shape["type"] in _REGIONS and ids[code] != "" for shape, code in zip(shapes, codes, strict=True)]
-    )
+    rows = np.flatnonzero([shape["type"] in _REGIONS and ids[codes[row]] != "" for row, shape in enumerate(shapes)])
     source.note(f"Regions named by {table.name(node)}: two are linked if they share a border, not just a corner.")
     if len(rows) < len(shapes):
         source.note(f"Left out {len(shapes) - len(rows):,} shapes that have no id or are no regions.")

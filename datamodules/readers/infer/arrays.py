@@ -57,9 +57,7 @@ def _find_axes(file: Arrays, name: str, given: str | None, stored: Schema | None
         if all(size == (sizes[axis],) or (axis, size) == each_run for axis, size in known.items()):
             if not (given or known or axes == old) and axes == AXES[1:] and shape[2] > 12 and shape[1] > 1:
                 cause = f"An array of shape {shape} could be time,node,channel or trajectory,time,node."
-                raise source.error(
-                    cause, "Choose with --data.axes time,node,channel or --data.axes trajectory,time,node."
-                )
+                raise source.error(cause, "Set --data.axes time,node,channel or --data.axes trajectory,time,node.")
             return axes
     lengths = ", ".join(f"{size[-1]} for {axis}" for axis, size in known.items())
     raise source.error(f"The labels ({lengths}) do not fit the array of shape {shape}.", _FIX)

@@ -6,23 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
 from datamodules.readers import names
-from datamodules.readers.cells.dates import looks_like_date
-from datamodules.readers.cells.headers import NUMBERED, Groups, melted, time_groups
+from datamodules.readers.cells.dates import DAY_SECONDS, looks_like_date
+from datamodules.readers.cells.headers import NUMBERED, Groups, header_complaint, melted, time_groups
 from datamodules.readers.cells.numbers import holds_numbers
 from datamodules.readers.cells.times import complaint, holds_dates, is_stored_time, seconds_of, stamps_of
-from datamodules.readers.cells.times_of_day import DAY_SECONDS, find_clock, part_numbers, slot_length
+from datamodules.readers.cells.times_of_day import find_clock, part_numbers, slot_length
 from datamodules.readers.cells.zones import zone_in_name
-from datamodules.readers.infer.stamps import (
-    day_starts,
-    is_utc,
-    week_format,
-    with_format,
-    with_numbering,
-    zone_above,
-    zone_in,
-)
+from datamodules.readers.infer import stamps
 from datamodules.readers.infer.survey import Survey
 from datamodules.schema import Clock
 
@@ -38,20 +29,17 @@ def infer_clock(survey: Survey, clock: Clock, likely: str | None = None) -> Cloc
         raise source.error(f"--data.day_starts is {flags.day_starts}.", "Give an hour from 0 to 23.")
     if survey.layout.across in ("dates", "years"):
         header = next(iter(melted(table, survey.layout).values()))
-
-        def complain(cause: str, fix: str, index: int) -> UserError:
-            return source.error(cause, fix, f"header, column {header[index][1] + 1}")
-
+        complain = header_complaint(source, header)
         name = "year" if len(header[0][0]) == 4 else "date"
-        clock = with_format(clock, source, [text for text, _ in header], name, flags, complain, likely)
+        clock = stamps.with_format(clock, source, [text for text, _ in header], name, flags, complain, likely)
     elif "week" in parts and (clock.format is None or flags.time_format):
         weeks = 100 * part_numbers(table, parts["year"]) + part_numbers(table, parts["week"])
-        clock = replace(clock, format=week_format(source, weeks, table.words[parts["week"]], flags))
+        clock = replace(clock, format=stamps.week_format(source, weeks, table.words[parts["week"]], flags))
     elif "time" in parts and not is_stored_time(table, clock.columns):
-        codes, stamps = stamps_of(table, clock.columns)
+        codes, cells = stamps_of(table, clock.columns)
         divided = bool(parts.keys() & {"hour", "slot"}) or sum(":" in name for name in table.names or []) >= 20
-        complain_of = complaint(table, parts["time"], codes)
-        clock = with_format(clock, source, stamps, table.words[parts["time"]], flags, complain_of, likely, divided)
+        complain = complaint(table, parts["time"], codes)
+        clock = stamps.with_format(clock, source, cells, table.words[parts["time"]], flags, complain, likely, divided)
     clock = replace(clock, timezone=flags.timezone)
     return clock if flags.day_starts is None else replace(clock, day_starts=3600 * flags.day_starts)
 
@@ -61,7 +49,7 @@ def with_times_of_day(survey: Survey) -> Clock:
     table, clock = survey.table, survey.layout.clock
     parts = dict(zip(clock.columns, table.at(list(clock.columns.values())), strict=True))
     if "slot" in parts:
-        if (numbered := with_numbering(clock, numbers := part_numbers(table, parts["slot"]), False)) is None:
+        if (numbered := stamps.with_numbering(clock, numbers := part_numbers(table, parts["slot"]), False)) is None:
             cause = "These numbers are neither times such as 0630 nor all the periods of a day."
             raise table.error(cause, "Write times of day as 06:30.", int(numbers.argmax()), parts["slot"])
         return numbered
@@ -76,14 +64,14 @@ def with_times_of_day(survey: Survey) -> Clock:
     if seconds is None or survey.flags.day_starts is not None:
         return clock
     days = survey.codes(column for part, column in parts.items() if part not in ("clock", "hour", "minute", "interval"))
-    return replace(clock, day_starts=day_starts(table.source, days, seconds))
+    return replace(clock, day_starts=stamps.day_starts(table.source, days, seconds))
 
 
 def find_zone_of(survey: Survey) -> str | None:
     """The zone that the header names, or the lines above it. A local one counts only where it changes a time."""
     table, clock = survey.table, survey.layout.clock
     column = table.keys.get(clock.columns.get("time", ""))
-    if column is not None and is_utc(table.title(column)):
+    if column is not None and stamps.is_utc(table.title(column)):
         return "UTC"
     if not (table.preamble or column is not None) or not isinstance(times := survey.times, pd.DatetimeIndex):
         return None
@@ -91,7 +79,7 @@ def find_zone_of(survey: Survey) -> str | None:
     if clock.timezone is None and clock.zone is None:
         return named
     offset = column is not None and re.search(r"(UTC|GMT) ?[+-][\d:]+", table.title(column))
-    return None if times.is_normalized else zone_in(offset[0]) if offset else zone_above(table)
+    return None if times.is_normalized else stamps.zone_in(offset[0]) if offset else stamps.zone_above(table)
 
 
 def with_dates_across(survey: Survey) -> Survey:
@@ -123,7 +111,7 @@ def with_parts_across(survey: Survey) -> Survey:
     if (groups := _of_readings(survey, "clocks", 2)) and _divide_days(survey, groups):
         seconds = np.array([step for step, _ in next(iter(groups.values()))])
         clock, unset = survey.layout.clock, survey.flags.day_starts is None
-        clock = replace(clock, day_starts=day_starts(table.source, 0 * seconds, seconds)) if unset else clock
+        clock = replace(clock, day_starts=stamps.day_starts(table.source, 0 * seconds, seconds)) if unset else clock
         return survey.but(across="clocks", groups=tuple(groups), clock=clock)
     if (wall.day_of_year == 1).all() and len(time_groups(table, "months", survey.free).get("", [])) == 12:
         return survey.but(across="months", groups=("",))
@@ -158,10 +146,8 @@ def _with_numbers(survey: Survey, groups: Groups, monthly: bool) -> Survey:
     words, group = next(iter(groups.items()))
     numbers, word = np.array([number for number, _ in group]), words.casefold()
     spans = all((found := NUMBERED.fullmatch(table.title(column))) and found[3] for _, column in group)
-    named, found_clock = (
-        bool(_HOURLY.fullmatch(word)),
-        with_numbering(clock, numbers, bool(names.ENDING.fullmatch(word))),
-    )
+    named = bool(_HOURLY.fullmatch(word))
+    found_clock = stamps.with_numbering(clock, numbers, bool(names.ENDING.fullmatch(word)))
     if monthly and sorted(numbers) == list(range(1, 32)):
         kind, found_clock, named = "days", clock, word in ("d", "day", "dia", "tag", "value")
     elif found_clock is not None and found_clock.numbering == "hhmm":

@@ -25,11 +25,8 @@ def find_place(survey: Survey) -> list[int]:
 
 def counting_flags(survey: Survey) -> str | None:
     """The flags that count the rows, in the shortest step that has an event for each node on average."""
-    if (
-        not isinstance(times := survey.times, pd.DatetimeIndex)
-        or survey.layout.across
-        or survey.flags.events is not None
-    ):
+    times = survey.times
+    if not isinstance(times, pd.DatetimeIndex) or survey.layout.across or survey.flags.events is not None:
         return None
     place, span = find_place(survey), (times.max() - times.min()).total_seconds()
     each, least = len(times) / count(survey.codes(place)), 86_400 * times.is_normalized

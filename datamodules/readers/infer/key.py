@@ -38,9 +38,7 @@ def key_of(survey: Survey, columns: tuple[int, ...]) -> Key:
 
 def find_trajectory(survey: Survey) -> list[int]:
     labels = {column: survey.table.labels(column)[1] for column in survey.named(names.RUN)}
-    return [
-        column for column in labels if 2 * len(labels[column]) <= max(2, len(survey.table)) and _whole(labels[column])
-    ][:1]
+    return [i for i, runs in labels.items() if 2 * len(runs) <= max(2, len(survey.table)) and _whole(runs)][:1]
 
 
 def find_channel(survey: Survey) -> list[int]:
@@ -109,15 +107,12 @@ def label_columns(survey: Survey) -> list[int]:
     """The columns that could hold ids: of text or of whole numbers. Those that are named so come first."""
     table, ranks = survey.table, dict.fromkeys(survey.named(names.NODE), 0)
     for column in survey.free[:_MOST_COLUMNS] if survey.repeats or survey.layout.across else ():
-        if (
-            column not in ranks
-            and not names.is_status_name(table.words[column], True)
-            and not holds_dates(table, column)
-        ):
-            if not holds_numbers(table, column, survey.layout.na_values):
-                ranks[column] = 1
-            elif _whole([clean_id(cell) for cell in table.columns[column][:2000].unique().drop_null().to_pylist()]):
-                ranks[column] = 2 if _has_id_name(table, column) else 3
+        if column in ranks or names.is_status_name(table.words[column], True) or holds_dates(table, column):
+            continue
+        if not holds_numbers(table, column, survey.layout.na_values):
+            ranks[column] = 1
+        elif _whole([clean_id(cell) for cell in table.columns[column][:2000].unique().drop_null().to_pylist()]):
+            ranks[column] = 2 if _has_id_name(table, column) else 3
     if table.added and not _files_overlap(survey):
         ranks |= {column: 4 for column in survey.named(_OF_FILES) if table.is_added(column)}
     numeric = {column: rank < 4 and holds_numbers(table, column) for column, rank in ranks.items()}
@@ -217,16 +212,12 @@ def _doubt_id(survey: Survey, key: Key, column: int) -> None:
         as_time = survey.flag("time_column", [*survey.having("time"), column])
         cause = f"Column {table.name(column)} could hold node ids, or number the hours or periods of each day."
         raise table.source.error(cause, f"If it is the time, set {as_time}; if not, {as_nodes}.", "header")
-    alike = (
-        len(others) > 2 and len({re.sub(r"\d{3,}", "#", other) for other in others}) == 1 and not survey.layout.across
-    )
-    wide = (
-        len(key.columns) == 1 and len(others) > max(3, 2 * len(labels))
-        if table.is_added(column)
-        else not named and alike
-    )
+    if table.is_added(column):
+        wide = len(key.columns) == 1 and len(others) > max(3, 2 * len(labels))
+    else:
+        shapes = {re.sub(r"\d{3,}", "#", other) for other in others}
+        wide = len(others) > 2 and len(shapes) == 1 and not (named or survey.layout.across)
     if wide or (not named and len(key.columns) > 1 and clock.columns):
         doubt = f"Took {table.name(column)} as node ids, though its {some(labels, 3)} could also name channels."
-        table.source.warn(
-            doubt, f"If that is right, set {as_nodes}; if not, {survey.flag('channel_column', [column])}."
-        )
+        fix = f"If that is right, set {as_nodes}; if not, {survey.flag('channel_column', [column])}."
+        table.source.warn(doubt, fix)

@@ -19,14 +19,7 @@ from datamodules.readers import names
 from datamodules.readers.cells.headers import melted, time_groups
 from datamodules.readers.cells.numbers import decimal_mark, holds_numbers
 from datamodules.readers.ids import listed, match_ids
-from datamodules.readers.infer import key
-from datamodules.readers.infer.clock import (
-    find_zone_of,
-    infer_clock,
-    with_dates_across,
-    with_parts_across,
-    with_times_of_day,
-)
+from datamodules.readers.infer import clock, key
 from datamodules.readers.infer.columns import find_validity, judge_columns
 from datamodules.readers.infer.events import counting_flags, find_place, refuse_events
 from datamodules.readers.infer.survey import Survey
@@ -102,8 +95,8 @@ def infer_keys(table: Table, flags: SeriesOptions, stored: Schema | None, covari
         filled = () if flags.fill_down is False else old.filled
         survey = Survey(table, flags, replace(old, roles=roles, na_values=missing, filled=filled, validity={}))
         survey = survey.with_filled(survey.having(*KEY_ROLES) if flags.fill_down else ())  # type: ignore[arg-type]
-        survey = survey.but(clock=infer_clock(survey, old.clock))
-        return survey.but(clock=replace(survey.layout.clock, zone=find_zone_of(survey) or old.clock.zone))
+        survey = survey.but(clock=clock.infer_clock(survey, old.clock))
+        return survey.but(clock=replace(survey.layout.clock, zone=clock.find_zone_of(survey) or old.clock.zone))
     if stored is not None and stored.layout.having("time", "node"):
         table.source.note("The columns are not those of training, so their roles are found anew.")
     wide = _known_nodes(table, flags, stored)
@@ -127,9 +120,8 @@ def fits(table: Table, flags: SeriesOptions, layout: Layout) -> bool:
     if not (layout.roles or layout.across) or not columns.keys() >= {*layout.having(*KEY_ROLES), *layout.filled}:
         return False
     for option, role in {"time_column": "time", **_KEY_FLAGS}.items():
-        if (named := set(table.find_all(getattr(flags, option), option))) and named != set(
-            table.at(layout.having(role))
-        ):
+        named = set(table.find_all(getattr(flags, option), option))
+        if named and named != set(table.at(layout.having(role))):
             return False
     if flags.events not in (None, layout.events) or flags.times_across not in (None, bool(layout.across)):
         return False
@@ -174,17 +166,17 @@ def _claim(table: Table, roles: Roles, more: Roles, option: str, strict: bool = 
 
 def _with_time(survey: Survey, likely_order: str | None, may_melt: bool) -> Survey:
     table, flags = survey.table, survey.flags
-    survey = with_dates_across(survey)
+    survey = clock.with_dates_across(survey)
     parts = {} if survey.layout.across else find_time(survey)
     columns = {part: survey.keys[column] for part, column in parts.items()}
     hinted = {name: role for name, role in survey.layout.roles.items() if may_melt or name not in columns.values()}
     survey = survey.but(roles=_claim(table, hinted, dict.fromkeys(columns.values(), "time"), "time_column"))
     survey = survey.with_filled(i for i in parts.values() if blank_share(table, i) > (0 if flags.fill_down else 0.39))
-    survey = survey.but(clock=infer_clock(survey, Clock(columns), likely_order))
-    survey = survey.but(clock=with_times_of_day(survey))
-    survey = survey.but(clock=replace(survey.layout.clock, zone=find_zone_of(survey)))
+    survey = survey.but(clock=clock.infer_clock(survey, Clock(columns), likely_order))
+    survey = survey.but(clock=clock.with_times_of_day(survey))
+    survey = survey.but(clock=replace(survey.layout.clock, zone=clock.find_zone_of(survey)))
     if may_melt and not (survey.layout.across or flags.events or flags.times_across is False):
-        survey = with_parts_across(survey)
+        survey = clock.with_parts_across(survey)
     if may_melt and flags.times_across and not survey.layout.across:
         fix = "Name the columns 00:00, 01:00, ..., give each row one date, or leave out --data.times_across."
         raise table.source.error("No columns are named as the parts of each row's day.", fix, "header")

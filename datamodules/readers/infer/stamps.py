@@ -11,10 +11,10 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.readers import names
-from datamodules.readers.cells.dates import Complaint, find_order
+from datamodules.readers.cells.dates import DAY_SECONDS, Complaint, find_order
 from datamodules.readers.cells.frequency import parse_frequency
 from datamodules.readers.cells.times import UNIX, Stamps, as_numbers, parse_times, week_starts
-from datamodules.readers.cells.times_of_day import DAY_SECONDS, are_hhmm, slot_length
+from datamodules.readers.cells.times_of_day import are_hhmm, slot_length
 from datamodules.readers.ids import word
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source

@@ -42,14 +42,9 @@ def infer_grid(
     if frequency is None and grid.snap:
         raise source.error("--data.snap needs the time between steps.", "Add --data.frequency, such as 5min.")
     if frequency is None and dated and regular and rows.run_of is None and (timetable := find_timetable(times)):
-        closed = (
-            f" To count them as missing, set --data.frequency {timetable.step}."
-            if isinstance(timetable, Weekly)
-            else ""
-        )
-        source.note(
-            f"The rows keep to the timetable {timetable.frequency!r}, so the closed times are no steps.{closed}"
-        )
+        source.note(f"The rows keep to the timetable {timetable.frequency!r}, so the closed times are no steps.")
+        if isinstance(timetable, Weekly):
+            source.note(f"To count the closed times as missing, set --data.frequency {timetable.step}.")
     if timetable is not None and grid.regular:
         return replace(grid, frequency=timetable.frequency)
     # Nodes' clocks may differ by moments, so the best-covered node shows the spacing best.
@@ -73,13 +68,12 @@ def infer_grid(
 def _start(rows: Rows, flags: SeriesOptions, frequency: str | float | None) -> str | None:
     """The time of the first row as `with_times` reads it, if the rows are to be dated by it."""
     source = rows.source
-    if flags.start is None or isinstance(rows.times, pd.DatetimeIndex):
-        if flags.start is not None:
-            source.note("The file has its own dates, so --data.start is not used.")
-        elif rows.times is None:
-            source.note(
-                "The file holds no times, so steps count from 0. For dates set --data.start and --data.frequency."
-            )
+    if flags.start is None:
+        if rows.times is None:
+            source.note("There are no times, so steps count from 0. For dates set --data.start and --data.frequency.")
+        return None
+    if isinstance(rows.times, pd.DatetimeIndex):
+        source.note("The file has its own dates, so --data.start is not used.")
         return None
     if frequency is None:
         raise source.error("--data.start needs the time between rows.", "Add --data.frequency, such as 5min.")
@@ -146,11 +140,9 @@ def _checked(source: Source, given: Step, evident: Step | None, times: pd.Index,
     finer = evident.size < given.size * (1 - JITTER) if evident.unit == given.unit else given.monthly
     drifts = given.unit == "number" and len(gaps) > 20 and 0.01 < abs(evident.size / given.size - 1) < 2 * JITTER
     if finer or drifts or not (np.abs(gaps - 1) <= 2 * JITTER).any():
-        raise source.error(
-            f"The rows are {evident.frequency} apart, but the frequency should be {given.frequency}.",
-            "Use data of that frequency, or resample these with --data.snap true --data.duplicates mean.",
-            "time column",
-        )
+        cause = f"The rows are {evident.frequency} apart, but the frequency should be {given.frequency}."
+        fix = "Use data of that frequency, or resample these with --data.snap true --data.duplicates mean."
+        raise source.error(cause, fix, "time column")
     return given
 
 

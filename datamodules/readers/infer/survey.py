@@ -40,9 +40,7 @@ class Survey:
     def open(self) -> list[int]:
         """The columns without a role."""
         taken = {column for group in melted(self.whole, self.layout).values() for _, column in group}
-        return [
-            column for key, column in self.whole.keys.items() if key not in self.layout.roles and column not in taken
-        ]
+        return [i for i, key in enumerate(self.keys) if key not in self.layout.roles and i not in taken]
 
     @cached_property
     def free(self) -> list[int]:

@@ -37,9 +37,7 @@ def find_time(survey: Survey) -> Parts:
     calendar = _calendar(survey, parts) or _unnamed_calendar(survey)
     dated = given or [column for column in survey.free if holds_times(table, column)]
     if calendar and not set(given) - set(calendar.values()):
-        days = count(
-            survey.codes(column for part, column in calendar.items() if part in ("year", "month", "week", "day"))
-        )
+        days = count(survey.codes(calendar[part] for part in calendar.keys() & {"year", "month", "week", "day"}))
         rivals = [column for column in dated if column not in calendar.values() and "updat" not in table.words[column]]
         if not (dated := [column for column in rivals if count(table.labels(column)[0]) >= max(2, days)]):
             if "hour" in calendar or "month" not in calendar:
@@ -69,9 +67,8 @@ def holds_times(table: Table, column: int) -> bool:
     if len(numbers) < 2 or np.isnan(numbers).any():
         return False
     seconds = numbers / (1000 if numbers[0] > 1e12 else 1)  # no reading rises by whole minutes in even steps
-    return bool(compact_format(numbers)) or (
-        1e9 < seconds[0] < 2e9 and not (seconds % 60).any() and _is_steady(seconds)
-    )
+    unix = 1e9 < seconds[0] < 2e9 and not (seconds % 60).any() and _is_steady(seconds)
+    return bool(unix or compact_format(numbers))
 
 
 def _is_steady(ticks: np.ndarray) -> bool:
@@ -255,9 +252,7 @@ def _refuse_crossed(survey: Survey) -> None:
         sizes = [count(survey.codes([column])) for column in (text, other)]
         if min(sizes) > 1 and 12 <= count(survey.codes([text, other])) == len(table) >= 0.9 * sizes[0] * sizes[1]:
             cause = f"Each {table.name(other)} has a row for each {table.name(text)}, and no times are evident."
-            fix = (
-                f"If it is the time, set {survey.flag('time_column', [other])}; if not, {survey.flag('keep', [other])}."
-            )
+            fix = f"If times, set {survey.flag('time_column', [other])}; if not, {survey.flag('keep', [other])}."
             raise table.source.error(cause, fix, "header")
 
 

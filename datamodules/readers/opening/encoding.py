@@ -7,10 +7,7 @@ from datamodules.readers.source import Source
 
 _UNICODE = ["utf_8", "utf_16", "utf_32"]
 _CODE_PAGES = ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
-_FIX = (
-    "Save the file as UTF-8, or name its code page, as in --data.encoding cp1250 (Central European). Others are "
-    "cp1252 (Western), cp1251 (Cyrillic), gbk (Chinese), cp932 (Japanese) and cp949 (Korean)."
-)
+_FIX = "Save the file as UTF-8, or name its code page, as in --data.encoding cp1250 (Central European)."
 
 
 def read_utf8(source: Source) -> bytes:

@@ -12,9 +12,7 @@ import numpy as np
 
 from datamodules.readers.source import Source
 
-_FIX = (
-    "Save the data as CSV, Parquet or .npz. Only arrays, lists and dicts are read from a pickle: more could run code."
-)
+_FIX = "Save the data as CSV, Parquet or .npz. More than arrays, lists and dicts in a pickle could run code."
 
 
 class _Call:

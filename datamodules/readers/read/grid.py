@@ -175,12 +175,9 @@ def _refuse_stray_times(times: pd.Index, index: np.ndarray, runs: np.ndarray, co
         year = long and (steps > len(run) or 363 <= days * (1 - 1 / steps) <= 367)
         if (few <= max(2, len(run) / 100) and (long or steps > max(1000, len(run)))) or (year and few <= len(run) / 10):
             stray, other = (before, before + 1) if earlier < later else (before + 1, before)
-            raise complain(
-                f"The time {times[stray]} is {steps:,.0f} steps from {times[other]}, and cuts off {few:,} of the "
-                f"{len(run):,} times. It looks mistyped, and would fill the time grid with missing steps.",
-                f"Correct it, or allow the gap with --data.max_gap {gaps.max():.0f}.",
-                int(stray),
-            )
+            cause = f"The time {times[stray]} is {steps:,.0f} steps from {times[other]}, and looks mistyped."
+            fix = f"Correct it, or allow the gap with --data.max_gap {gaps.max():.0f}."
+            raise complain(f"{cause} The gap cuts off {few:,} of the {len(run):,} times.", fix, int(stray))
 
 
 def _check_gaps(times: pd.Index, index: np.ndarray, total: float, grid: Grid, complain: Complaint) -> None:
@@ -188,9 +185,7 @@ def _check_gaps(times: pd.Index, index: np.ndarray, total: float, grid: Grid, co
     gaps = np.diff(index, prepend=0) - 1
     after = int(gaps.argmax())
     if gaps[after] > grid.max_gap if grid.max_gap is not None else total > max(10_000, 20 * len(times)):
-        raise complain(
-            f"At a frequency of {grid.frequency}, {len(times):,} times spread over {total:,.0f} steps. "
-            f"The longest gap, of {gaps[after]:,.0f} steps, is from {times[after - 1]} to {times[after]}.",
-            f"Check the dates and --data.frequency, or allow the gap with --data.max_gap {gaps[after]:.0f}.",
-            after,
-        )
+        cause = f"At a frequency of {grid.frequency}, {len(times):,} times spread over {total:,.0f} steps."
+        longest = f"The longest gap, of {gaps[after]:,.0f} steps, is from {times[after - 1]} to {times[after]}."
+        fix = f"Check the dates and --data.frequency, or allow the gap with --data.max_gap {gaps[after]:.0f}."
+        raise complain(f"{cause} {longest}", fix, after)

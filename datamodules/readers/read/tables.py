@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError, some
-from datamodules.readers.cells.dates import without_extras
-from datamodules.readers.cells.headers import Groups, melted
+from datamodules.errors import some
+from datamodules.readers.cells.dates import DAY_SECONDS, without_extras
+from datamodules.readers.cells.headers import Groups, header_complaint, melted
 from datamodules.readers.cells.numbers import read_numbers
 from datamodules.readers.cells.times import parse_times, read_times
-from datamodules.readers.cells.times_of_day import DAY_SECONDS, within_days
+from datamodules.readers.cells.times_of_day import within_days
 from datamodules.readers.cells.zones import skipped
 from datamodules.readers.ids import loose_id, positions
 from datamodules.readers.names import INVALID, REPEATED_HOUR
@@ -112,10 +112,8 @@ def node_ids(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
         if len(set(names)) < len(names):
             names = ["/".join(re.sub(r"[/\\]", r"\\\g<0>", cell) for cell in row) for row in cells]
     if "" in names:
-        fix = (
-            f"Fill it in, or leave out such rows with {flag('where', f'{table.title(columns[0])}!=')}. If it means the "
-            "same as above, set --data.fill_down true. If an id has several parts, list them in --data.node_column."
-        )
+        without = flag("where", f"{table.title(columns[0])}!=")
+        fix = f"Fill it in, or leave out such rows with {without}. If it means as above, set --data.fill_down true."
         raise table.error("The node id is blank.", fix, int(np.argmax(codes == names.index(""))), columns[0])
     return codes, names
 
@@ -165,12 +163,9 @@ def _spread(rows: Rows, layout: Layout, header: list[tuple[int, int]]) -> Rows:
     """A row for each time in the header, which is a whole date or a part of its row's day, month or year."""
     rows.source.check_cells(len(rows.values) * len(header), 64)
     cells, index, clock = rows.split(len(header)), np.tile(np.arange(len(header)), len(rows.values)), layout.clock
-
-    def complain(cause: str, fix: str, index: int) -> UserError:
-        return rows.source.error(cause, fix, f"header, column {header[index][1] + 1}")
-
     if cells.times is None:
-        return replace(cells, times=parse_times(rows.source, [str(text) for text, _ in header], clock, complain)[index])
+        stamps, complain = [str(text) for text, _ in header], header_complaint(rows.source, header)
+        return replace(cells, times=parse_times(rows.source, stamps, clock, complain)[index])
     if not isinstance(cells.times, pd.DatetimeIndex):
         raise rows.error("The header has parts of a date, and the rows have no dates.", "Check --data.time_format.", 0)
     days, steps = cells.times.normalize(), np.array([step for step, _ in header])[index]

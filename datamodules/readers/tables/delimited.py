@@ -68,9 +68,7 @@ def _usual_width(lines: list[str], delimiter: str) -> tuple[int, float]:
     if not counts or (len(widths) > 20 and widths[-10:] == [1] * 10 and counts.total() < 5):
         return 1, 0.0
     last = widths[len(widths) // 2 :]  # titles can outnumber the rows of a short table
-    width = max(
-        counts, key=lambda width: (last.count(width) > len(last) / 2 and counts[width] > 1, counts[width], width)
-    )
+    width = max(counts, key=lambda n: (last.count(n) > len(last) / 2 and counts[n] > 1, counts[n], n))
     return width, counts[width] / len(lines)
 
 
@@ -126,9 +124,7 @@ def _split(source: Source, data: bytes, delimiter: str, width: int) -> Table:
             column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True, check_utf8=False
         ),
     )
-    count = len(parsed) + len(odd)
-    source.check_unpacked(count * width, len(data))  # short rows are padded
-    source.check_cells(count * width)
+    source.check_table(count := len(parsed) + len(odd), width, len(data))
     table = Table(source, parsed.columns, np.arange(1, count + 1), unit="line", delimiter=delimiter)
     empty = b'""' if width == 1 else delimiter.encode() * (width - 1)
     if b"\n" + empty + b"\n" in data:

@@ -32,14 +32,10 @@ def read_tntp(source: Source, data: bytes) -> Table:
         elif line and not line.startswith("<"):
             rows.append(line.partition(";")[0].split())
             lines.append(number)
-    source.check_columns(width := max(map(len, rows), default=0))
-    source.check_unpacked(len(rows) * width, len(data))
+    source.check_table(len(rows), width := max(map(len, rows), default=0), len(data))
     declared = re.search(r"<NUMBER OF LINKS>\s*(\d{1,12})", text)
     if width < 4 or (declared and int(declared[1]) > len(rows)):
-        cause = (
-            f"The TNTP network has {len(rows):,} lines of links, of {declared[1] if declared else 'an unknown number'}."
-        )
-        raise source.error(f"{cause} It looks truncated.", "Download the file again.")
+        raise source.error(f"The TNTP network looks truncated, at {len(rows):,} links.", "Download the file again.")
     given = [name.strip() for name in header.split("\t" if "\t" in header else None) if name.strip()]
     names = [*TNTP_LINK[:2], "capacity", TNTP_LINK[2], *given[4:], *[""] * width][:width]
     source.note("A TNTP network.")

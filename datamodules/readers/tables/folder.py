@@ -45,9 +45,7 @@ def read_folder(folder: Source, options: SeriesOptions) -> Table:
     parts = _without_own_columns(folder, _with_one_spelling(tables), options)
     names = list(dict.fromkeys(name for table in parts.values() for name in _keys(table)))
     lengths = [len(table) for table in parts.values()]
-    folder.check_columns(len(names))
-    folder.check_unpacked(sum(lengths) * len(names), 0)  # a column that a file lacks takes no room there
-    folder.check_cells(sum(lengths) * len(names))
+    folder.check_table(sum(lengths), len(names), 0)
     by_name = [dict(zip(_keys(table), table.columns, strict=True)) for table in parts.values()]
     columns = [_stack([columns.get(name) for columns in by_name], lengths) for name in names]
     file_of = np.repeat(np.arange(len(parts)), lengths)
@@ -116,9 +114,8 @@ def _without_own_columns(folder: Source, tables: dict[str, Table], options: Seri
         names, own = table.names or [], readings[file]
         rows = np.tile(np.arange(len(table)), len(own))
         rest = table.select([i for i, name in enumerate(names) if name in shared])
-        repeated += len(own) * sum(column.nbytes for column in rest.columns) + len(table) * sum(
-            len(names[i]) for i in own
-        )
+        size = sum(column.nbytes for column in rest.columns)
+        repeated += sum(size + len(table) * len(names[i]) for i in own)
         folder.check_unpacked(repeated, 0)
         rest = rest.rows(rows)
         labels = pa.array([names[i] for i in own]).take(np.repeat(np.arange(len(own)), len(table)))

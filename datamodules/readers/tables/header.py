@@ -131,11 +131,9 @@ def choose_header(table: Table, above: list[list[str]], known: Callable[[str], o
         start += 1
     if start > 1:
         if not merits[header][0] or merits[:start].count(merits[header]) > 1:
-            raise table.source.error(
-                "The header takes several rows, and none is evidently the one that names each column.",
-                "Keep one header row, or give the series' with --data.header_row.",
-                f"{table.unit}s {table.lines[0]} to {table.lines[start - 1]}",
-            )
+            cause = "The header takes several rows, and none is evidently the one that names each column."
+            place = f"{table.unit}s {table.lines[0]} to {table.lines[start - 1]}"
+            raise table.source.error(cause, "Keep one header row, or give the series' with --data.header_row.", place)
         others = ", ".join(str(line) for line in np.delete(table.lines[:start], header))
         table.source.note(f"Took {table.place(header)} as the header, and skipped {table.unit} {others}.")
     return header, start
@@ -186,11 +184,8 @@ def _check_lengths(table: Table, needed: int) -> None:
     unused = all(column.null_count == len(table) for column in table.columns[fields.min() :])
     habit = len(short) > 1 and table.columns[-1].null_count == len(short)  # no row ends in a separator
     last = len(table) - 1
-    if (
-        short[-1] == last
-        and not unused
-        and (len(short) == 1 or (table.unfinished and fields[:last].min() > fields[last]))
-    ):
+    cut = len(short) == 1 or (table.unfinished and fields[:last].min() > fields[last])
+    if short[-1] == last and cut and not unused:
         raise refuse(last, f"Export it again, or delete the line. {flag}", " The file looks truncated.")
     if allowed is False or table.delimiter == " " or not (unused or habit):
         raise refuse(int(short[0]), f"{fix} {flag}")

@@ -18,9 +18,8 @@ def read_parquet(source: Source) -> pd.DataFrame:
             paths = [str(path) for path in source.content.values()]
             parts = list(ds.dataset(paths).get_fragments())
         else:
-            whole = (
-                pa.py_buffer(source.content) if isinstance(source.content, bytes) else pa.OSFile(str(source.content))
-            )
+            content = source.content
+            whole = pa.py_buffer(content) if isinstance(content, bytes) else pa.OSFile(str(content))
             paths, parts = [], [ds.ParquetFileFormat().make_fragment(whole)]
         schemas = [part.physical_schema for part in parts]
         try:

@@ -31,7 +31,7 @@ def read_records(source: Source, document: Any, key: str | None) -> Table:
         source.note(f"Read the JSON list {path!r} (see --data.{source.option}).")
     rows, lines = lists[path], np.arange(1, len(lists[path]) + 1)
     if isinstance(rows, list):  # the header is found as in a text file
-        _check_size(source, len(rows), width := max(map(len, rows)))
+        source.check_table(len(rows), width := max(map(len, rows)), source.size, 8)
         return Table(source, text_columns([[_text(cell) for cell in row] for row in rows], width), lines)
     columns = [pa.array(cells, pa.string(), from_pandas=True) for cells in rows.to_numpy(object).T]
     return Table(source, [pa.chunked_array([each]) for each in columns], lines, _short_names(list(rows)), unit="record")
@@ -65,7 +65,7 @@ def _flatten(source: Source, records: pd.Series, path: str) -> pd.DataFrame:
         return _text(value) if _is_scalar(value) else [item for item in value if isinstance(item, dict)]
 
     tidied = [tidy(record, ()) for record in records]
-    _check_size(source, len(tidied), len(fields))
+    source.check_table(len(tidied), len(fields), source.size, 8)
     return pd.json_normalize(tidied, sep=_BELOW).add_prefix(path + _BELOW).set_axis(records.index)
 
 
@@ -94,12 +94,6 @@ def _may_be_key(path: str, cell: str) -> bool:
     words = [word(part) for part in path.split(_BELOW)[-2:]]  # as in siteCode.value
     named = any(NODE.fullmatch(each) or TIME.fullmatch(each) or is_attribute_name(each) for each in words)
     return named or not looks_like_number(cell)
-
-
-def _check_size(source: Source, rows: int, columns: int) -> None:
-    source.check_columns(columns)
-    source.check_unpacked(8 * rows * columns, source.size)  # absent fields take no room in the file
-    source.check_cells(rows * columns, 16)
 
 
 def _text(value: Any) -> str | None:
