@@ -27,9 +27,8 @@ def read_dates(source: str | Path | pd.DataFrame, options: SeriesOptions) -> pd.
 
     Where a column such as `is_holiday` says yes or no for each row, only the rows that say yes count.
     """
-    opened = open_source(source, options, None, None)
-    table = read_table(opened, None, None)
-    table = table if table.names else drop_margins(table)
+    opened = open_source(source, options)
+    table = drop_margins(read_table(opened))
     rows = table.head(len(table))
     table, places = _by_year(table, rows) or _one_column(table, rows)
     times, _ = parse_dates(
@@ -51,9 +50,8 @@ def _by_year(table: Table, rows: list[list[str]]) -> Dates | None:
             places = {}
             for row, column in product(range(header + 1, len(rows)), years):
                 if not is_missing(cell := rows[row][column].rstrip("*")):
-                    places[row, column] = (
-                        cell if re.search(r"\d{4}|\d[./-]\d+[./-]\d", cell) else f"{cell} {years[column]}"
-                    )
+                    whole = re.search(r"\d{4}|\d[./-]\d+[./-]\d", cell)
+                    places[row, column] = cell if whole else f"{cell} {years[column]}"
             if any(map(_is_date, places.values())):
                 return replace(table, names=names), places
     return None

@@ -33,6 +33,7 @@ class Source:
         name: What messages call it.
         kind: frame, text, json, xlsx, parquet, netcdf, hdf, npy, npz, pickle or folder.
         content: A DataFrame, a path, the bytes unpacked from an archive, or a folder's members.
+        option: The flag that picks a part of the file, such as a sheet: `key` for a series, `edge_key` for a graph.
         notes: What was found, where the file leaves no doubt.
         warnings: What was decided in doubt, each with the flag that settles it.
         unpacked: The most bytes that the file has been found to unpack to.
@@ -43,10 +44,15 @@ class Source:
     options: FileOptions
     kind: str = "frame"
     content: Any = None
+    option: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unpacked: int = 0
     before: tuple[int, int] = (0, 0)
+
+    @property
+    def key(self) -> str | None:
+        return getattr(self.options, self.option) if self.option else None
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -86,8 +92,9 @@ class Source:
             cause = f"This is not a whole {what}: it is truncated or damaged ({str(error)[:160] or 'it ends early'})."
             raise self.error(cause, "Copy or export the file again.") from error
 
-    def choose(self, names: Sequence[str], wanted: str | None, what: str, option: str | None) -> str:
-        """The one part of the file to read. `option` is the flag that gives `wanted`, if there is one."""
+    def choose(self, names: Sequence[str], wanted: str | None, what: str) -> str:
+        """The one part of the file to read."""
+        option = self.option
         if wanted is not None:
             for spelling in (str, str.casefold):
                 if found := [name for name in names if spelling(name) == spelling(str(wanted).strip("/"))]:
@@ -116,10 +123,13 @@ class Source:
             raise self.error(cause, "Raise --data.max_cells if it is meant to be so large.")
         self.check_memory(cells * bytes_each)
 
-    def check_columns(self, columns: int) -> None:
+    def check_table(self, rows: int, columns: int, packed: int, bytes_each: int = 1) -> None:
+        """Check a table that is made from `packed` bytes, in which the cells that rows leave out take no room."""
         if columns > self.options.max_columns:
             cause = f"The table has more than the limit of {self.options.max_columns:,} columns."
             raise self.error(cause, "Raise --data.max_columns if it is meant to be so wide.")
+        self.check_unpacked(bytes_each * rows * columns, packed)
+        self.check_cells(rows * columns, max(4, 2 * bytes_each))
 
     def check_memory(self, needed: int) -> None:
         if needed > FREE_EXPANSION and needed > (free := available_memory()):

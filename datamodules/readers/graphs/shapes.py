@@ -16,7 +16,7 @@ from datamodules.readers.names import END, START
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.source import Source
 from datamodules.readers.table import Table
-from datamodules.readers.tables.header import drop_margins, set_header
+from datamodules.readers.tables.header import set_header
 from datamodules.readers.tables.records import read_records
 
 _REGIONS = {"Polygon", "MultiPolygon"}
@@ -29,28 +29,23 @@ def geojson_links(source: Source, document: Any, nodes: Sequence[str], options: 
         features = document if isinstance(document, list) else document.get("features", [document])
         features = [feature for feature in features if feature.get("geometry")]
         shapes = [feature["geometry"] | {"type": str(feature["geometry"]["type"])} for feature in features]
-        records = [
-            {"id": feature.get("id")}
-            | {
-                "property id" if name == "id" else name: cell
-                for name, cell in (feature.get("properties") or {}).items()
-            }
-            for feature in features
-        ]
+        records = [_record(feature) for feature in features]
     if not features:
         raise source.error("The GeoJSON holds no shapes.", "Export the regions again.")
-    table = read_records(source, records, "(top)", "edge_key")
+    table = read_records(source, records, "(top)")
     return _links(replace(table, unit="feature"), shapes, nodes, options)
+
+
+def _record(feature: dict[str, Any]) -> dict[str, Any]:
+    fields = (feature.get("properties") or {}).items()
+    return {"id": feature.get("id")} | {"property id" if name == "id" else name: cell for name, cell in fields}
 
 
 def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions) -> Links | None:
     """The links of a table with the columns `type` and `coordinates`, which hold shapes as GeoJSON writes them."""
-    top = [table.names] if table.names else table.select(range(min(table.width, 50))).head(10)
-    header = next((row for row, cells in enumerate(top) if {"type", "coordinates"} <= set(map(word, cells))), None)
-    if header is None or table.width < 3:
+    if table.width < 3 or not {"type", "coordinates"} <= set(map(word, table.names or table.head(1)[0])):
         return None
-    if not table.names:
-        table = set_header(drop_margins(table.rows(slice(header, None))), 0, 1)
+    table = table if table.names else set_header(table, 0, 1)
     columns = table.find_all(["type", "coordinates"], "edge_columns")
     if table.named(START) and table.named(END):
         return None
@@ -66,11 +61,8 @@ def shape_table_links(table: Table, nodes: Sequence[str], options: GraphOptions)
 
 def _links(table: Table, shapes: list[Any], nodes: Sequence[str], options: GraphOptions) -> Links:
     source, kinds = table.source, {shape["type"] for shape in shapes}
-    if kinds <= {"LineString", "MultiLineString"} and (
-        options.edge_columns
-        or (table.named(START) and table.named(END))
-        or (table.named("source|u|init_node") and table.named("target|v|term_node"))
-    ):
+    directed = table.named(f"{START.pattern}|source|u|init_node") and table.named(f"{END.pattern}|target|v|term_node")
+    if kinds <= {"LineString", "MultiLineString"} and (options.edge_columns or directed):
         return table_links(table, nodes, options)
     chosen = table.find_all(options.edge_columns, "edge_columns")
     node = chosen[0] if chosen else id_column(table, list(range(table.width)), nodes)
@@ -80,16 +72,13 @@ def _links(table: Table, shapes: list[Any], nodes: Sequence[str], options: Graph
             on_earth = not (np.abs(points) > (360, 90)).any()
             axes = [pa.chunked_array([points[:, axis]]) for axis in ((1, 0) if on_earth else (0, 1))]
         names = [table.title(node), *(("latitude", "longitude") if on_earth else ("x", "y"))]
-        return coordinate_links(
-            replace(table, columns=[table.columns[node], *axes], names=names), 0, [1, 2], on_earth, nodes, options
-        )
+        table = replace(table, columns=[table.columns[node], *axes], names=names)
+        return coordinate_links(table, 0, [1, 2], on_earth, nodes, options)
     if not kinds & _REGIONS:
         cause = f"The shapes are of the type {' and '.join(sorted(kinds))[:80]}, and name no two ends."
         raise source.error(cause, "Give regions, points, or lines with the properties from and to.")
     codes, ids = table.labels(node)
-    rows = np.flatnonzero(
-        [shape["type"] in _REGIONS and ids[code] != "" for shape, code in zip(shapes, codes, strict=True)]
-    )
+    rows = np.flatnonzero([shape["type"] in _REGIONS and ids[codes[row]] != "" for row, shape in enumerate(shapes)])
     source.note(f"Regions named by {table.name(node)}: two are linked if they share a border, not just a corner.")
     if len(rows) < len(shapes):
         source.note(f"Left out {len(shapes) - len(rows):,} shapes that have no id or are no regions.")

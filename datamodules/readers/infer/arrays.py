@@ -27,7 +27,7 @@ def infer_array_layout(file: Arrays, flags: SeriesOptions, stored: Schema | None
     names = [name for name, array in arrays.items() if array.ndim > 1] or [n for n, a in arrays.items() if a.ndim]
     if flags.key is None:
         names = [name for name in names if name == old.array] or [name for name in names if name in _MAIN] or names
-    name = source.choose(names, flags.key if len(arrays) > 1 or source.kind == "npz" else None, "array", "key")
+    name = source.choose(names, flags.key if len(arrays) > 1 or source.kind == "npz" else None, "array")
     if not arrays[name].size:
         raise source.error(f"The array {name!r} of shape {arrays[name].shape} is empty.", "Export the data again.")
     axes = _find_axes(file, name, flags.axes, stored)
@@ -57,9 +57,7 @@ def _find_axes(file: Arrays, name: str, given: str | None, stored: Schema | None
         if all(size == (sizes[axis],) or (axis, size) == each_run for axis, size in known.items()):
             if not (given or known or axes == old) and axes == AXES[1:] and shape[2] > 12 and shape[1] > 1:
                 cause = f"An array of shape {shape} could be time,node,channel or trajectory,time,node."
-                raise source.error(
-                    cause, "Choose with --data.axes time,node,channel or --data.axes trajectory,time,node."
-                )
+                raise source.error(cause, "Set --data.axes time,node,channel or --data.axes trajectory,time,node.")
             return axes
     lengths = ", ".join(f"{size[-1]} for {axis}" for axis, size in known.items())
     raise source.error(f"The labels ({lengths}) do not fit the array of shape {shape}.", _FIX)
