@@ -23,6 +23,7 @@ from lightning_app.report.day_figures import Day
 MOST_VALUES = 2_000_000  # in the nodes' charts, which is 11 MB
 _MARK = b'<meta name="generator" content="Shiftcast day page">'
 _LISTED_ALARMS, _LISTED_SURPRISES = 200, 8
+_UNUSUAL = 5  # the total's error is marked at so many times its median
 
 
 class Live(Protocol):
@@ -97,15 +98,15 @@ def _headlines(day: Day, channel: str, total: dict[str, np.ndarray], coverage: n
     own, alarms = day.of_channel(channel), day.todays_alarms
     alarms = alarms[(alarms.channel == channel) | (alarms.series < 0)]
     surprises = day.surprises[own[day.surprises.index.to_numpy(int)]].head(_LISTED_SURPRISES)
-    readings, expected = day.readings[-1, own], day.expected[-1, own]
-    both = ~np.isnan(readings - expected)
+    errors = day.total_errors(channel)
     at_nodes = alarms[alarms.series >= 0]
     return {
         "name": channel,
         "total": total,
         "silent": int(own.sum() - total["nodes"]),
-        "unread": int(np.isnan(readings).sum()),
-        "error": readings[both].sum() / expected[both].sum() - 1 if expected[both].sum() > 0 else math.nan,
+        "unread": int(np.isnan(day.readings[-1, own]).sum()),
+        "error": errors[-1],
+        "unusual": abs(errors[-1]) > _UNUSUAL * pd.Series(np.abs(errors[:-1])).dropna().median(),
         "alarms": alarms.head(_LISTED_ALARMS).to_dict("records"),
         "unlisted": max(len(alarms) - _LISTED_ALARMS, 0),
         "kinds": alarms.kind.astype(str).value_counts().to_dict(),

@@ -96,6 +96,12 @@ class Day:
             "forecast": self.fan[0][:, own].sum(1) if own.any() else np.full(len(self.times_ahead), np.nan),
         }
 
+    def total_errors(self, channel: str) -> np.ndarray:
+        """By what share each step's total exceeds its forecast, over the nodes that have both."""
+        errors, expected = (x[:, self.of_channel(channel)] for x in (self.readings - self.expected, self.expected))
+        sums = np.where(np.isnan(errors), 0, expected).sum(1)
+        return np.nansum(errors, 1) / np.where(sums > 0, sums, np.nan)
+
     def coverage(self, channel: str) -> np.ndarray:
         """How many readings fell below, inside and above their intervals: `[3, step]`."""
         readings, (low, high) = self.readings[:, (own := self.of_channel(channel))], self.bounds[..., own]
@@ -131,7 +137,6 @@ class Day:
         found = groups.agg(severity=("severity", "max"), since=("since", "min"))
         found["series"] = self.series.get_indexer(pd.MultiIndex.from_frame(found[_KEY]))  # -1 for a covariate's
         found["new"] = found.since >= self.today
-        found["older"] = (found.since == alarms.step.min()) & ~found.new  # the tables may reach no further back
         return found.sort_values(["new", "severity"], ascending=False, kind="stable")
 
     def of_channel(self, channel: str) -> np.ndarray:

@@ -49,7 +49,8 @@ def test_a_missing_reading_does_not_lower_the_total():
     recent.loc[(recent.node == "silent") | (recent.time == DAYS[2]), "reading"] = np.nan
     put(recent, DAYS[8], "a", reading=np.nan)
     put(recent, DAYS[9], "b", reading=np.nan, forecast=np.nan)
-    total = Day(recent, forecast, alarms()).total("value")
+    total = (day := Day(recent, forecast, alarms())).total("value")
+    np.testing.assert_allclose(day.total_errors("value")[[1, 2, 8, 9]], [-2 / 300, np.nan, 1 / 200, -1 / 100])
     np.testing.assert_array_equal(total["readings"], [302, 298, np.nan, 298, 302, 298, 302, 298, 100 + 201, 99 + 201])
     assert (total["nodes"], total["filled"][-3:].tolist(), total["forecast"].tolist()) == (2, [0, 1, 1], [300, 300])
 
@@ -126,6 +127,7 @@ def test_a_thousand_nodes_can_be_searched_on_a_phone(tmp_path):
     recent, forecast = tables(nodes, channels=("value", "<b>speed</b>"))
     put(recent, DAYS[9], MARKUP, reading=5)
     put(recent, DAYS[9], "x" * 200, reading=250)
+    put(forecast, DAYS[11], MARKUP, **{"q0.95": 9000})
     day = Day(recent, forecast, alarms((DAYS[9], MARKUP, "stuck", 2.0)))
     (path := tmp_path / "today.html").write_text(day_page(day, MARKUP, [MARKUP]), encoding="utf-8")
     with Browser(tmp_path / "profile") as browser:
@@ -136,7 +138,7 @@ def test_a_thousand_nodes_can_be_searched_on_a_phone(tmp_path):
         assert browser.evaluate("document.documentElement.scrollWidth") <= 360
 
         browser.type("#search", "stuck")
-        assert browser.texts("article .node") == [MARKUP]
+        assert (browser.texts("article .node"), browser.texts("article .cut")) == ([MARKUP], ["up to 9,000 ↑"])
         browser.type("#search", "zurich")
         browser.evaluate("document.querySelector('article .node').click()")
         assert browser.texts("dialog[open] h2") == ["Zürich HB (value)"]
