@@ -3,11 +3,11 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 RIVALS := .venv-rivals
-BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading calibration scale
+BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading calibration scale serving
 LOWEST := .venv-lowest
 TORCH ?= $(shell grep ^torch== constraints.txt)
 WORKERS ?= 2
-PROJECT := -e ".[dev,grid,arima,lightgbm,netcdf,rivers,tune]"
+PROJECT := -e ".[dev,grid,arima,lightgbm,netcdf,rivers,serve,tune]"
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 .PHONY: demo test test-slow test-gpu test-lowest lint wheel-check bench flu-hub results docs install

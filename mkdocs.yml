@@ -29,7 +29,7 @@ plugins:
 nav:
   - index.md
   - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md, robustness.md]
-  - The working cycle: [operation.md, updating.md, model-selection.md]
+  - The working cycle: [operation.md, serving.md, updating.md, model-selection.md]
   - Evaluation: [evaluation.md, benchmarks.md, shifts.md, results.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
   - Inside: [architecture.md, scaling.md, cluster.md, large-data.md, performance.md]

@@ -16,6 +16,7 @@ _LIGHTNING_COMMANDS = {
     "predict": "forecast past the end of a series",
 }
 _OTHER_COMMANDS = {  # each names a function that takes the arguments
+    "serve": ("lightning_app.predict.server.command:run", "take new rows and give forecasts over HTTP"),
     "crossval": ("lightning_app.cycle.commands:crossval", "train and score from several points in time"),
     "tune": ("lightning_app.cycle.commands:tune", "search for the settings with the lowest validation loss"),
     "inspect": ("lightning_app.inspection:run", "show how data files are read"),

@@ -1,0 +1,1 @@
+"""`shiftcast serve`: a Predictor behind HTTP."""
