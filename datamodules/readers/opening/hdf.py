@@ -32,6 +32,8 @@ def read_hdf(source: Source) -> dict[str, Any] | None:
         for name, item in datasets.items():
             if item.is_virtual or item.external:
                 raise source.error("The data are stored in other files.", "Save them in one file.", f"key {name!r}")
+            if isinstance(kind := item.id.get_type(), h5py.h5t.TypeVlenID) and kind.encode()[3] % 16:
+                raise ValueError(f"{name!r} is neither text nor a sequence")  # the library would crash on it
             plist = item.id.get_create_plist()
             if not all(h5py.h5z.filter_avail(plist.get_filter(i)[0]) for i in range(plist.get_nfilters())):
                 raise source.error("The data are compressed with a plug-in, such as Blosc.", _CONVERT, f"key {name!r}")

@@ -240,6 +240,13 @@ def test_hdf_heap_that_never_ends(read, tmp_path, size):
             read(content)
 
 
+def test_hdf_type_that_does_not_exist(read, tmp_path):
+    with h5py.File(path := tmp_path / "speed.h5", "w") as file:
+        file["data"], file["nodes"] = FRAME.to_numpy(), ["Ash", "Elm"]
+    with pytest.raises(UserError, match=r"damaged .*'nodes'"):
+        read(path.read_bytes().replace(b"\x19\x01\x01\0", b"\x19\x0f\x01\0"))
+
+
 def test_hdf_index_of_dates(read, tmp_path):
     days = pd.date_range("2024-02-27", periods=6)
     write_hdf(path := tmp_path / "days.h5")
