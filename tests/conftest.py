@@ -1,7 +1,6 @@
 import io
 import os
 import signal
-import sys
 from pathlib import Path
 
 import pytest
@@ -35,10 +34,6 @@ def own_folders(tmp_path, monkeypatch, request):
     if not request.node.get_closest_marker("realdata"):
         monkeypatch.setenv("SHIFTCAST_DATA", str(tmp_path / "datasets"))
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
-    yield
-    for file in tmp_path.glob("*.py"):  # another test may write a module of the same name
-        if getattr(sys.modules.get(file.stem), "__file__", None) == str(file):
-            del sys.modules[file.stem]
 
 
 @pytest.fixture

@@ -110,6 +110,7 @@ def test_the_python_of_the_working_cycle_runs(page, shiftcast, monkeypatch):
 
 
 def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
+    sys.modules.pop("mine", None)  # another test's module of that name
     Path("mine.py").write_text("".join(blocks("architecture.md", "python")))
     run_commands(shiftcast, "architecture.md")
     (run,) = Path("runs").glob("*/*")
