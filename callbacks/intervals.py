@@ -160,7 +160,7 @@ class Intervals(BatchStage, Reporter):
 
     def _static(self, scale: ErrorScale, batch: Batch) -> tuple[Tensor, Tensor]:
         """The half-widths `[batch, step, node, channel, coverage]` that the source gives, and the windows' sizes."""
-        size = self._conformal.size(*self._by_node[:2], scale.volatility())[:, None]
+        size = self._conformal.size(self._by_node[0], self._by_node[1], scale.volatility())[:, None]
         return self._quantile[batch.query_times[0].ceil().long() - 1, None] * size[..., None], size
 
     def _half_widths(self, scale: ErrorScale, batch: Batch, step: Calibration | None, feed: Feed) -> Tensor:

@@ -102,7 +102,7 @@ class SeriesStore:
             return learnt_steps(info, self.series)
         ends = [marks["until"] for marks in info.learnt if isinstance(marks.get("until"), float)]
         last = absolute_steps(pd.Index(ends[-1:], dtype=float), self.frame.frequency)
-        return (self.first_step + np.arange(len(self))[:, None] <= last).any(1)
+        return self.first_step + np.arange(len(self)) <= last.max(initial=self.first_step - 1)
 
     def append(
         self, rows: Series, missing: float | None, keep: int, max_gap: int | None = None

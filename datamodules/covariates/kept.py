@@ -61,4 +61,5 @@ def covariate_state(covariate: Covariate) -> dict[str, Any]:
 def covariate_from_state(state: dict[str, Any]) -> Covariate:
     times = {name: times_from_state(state[name]) for name in ("times", "issued")}
     info = state["info"] and CovariateInfo(**state["info"])
-    return Covariate(**state | times | {"values": state["values"].numpy(), "info": info})
+    parts: dict[str, Any] = state | times | {"values": state["values"].numpy(), "info": info}
+    return Covariate(**parts)

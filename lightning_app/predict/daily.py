@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from callbacks.forecast_table import ForecastSink, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
@@ -37,7 +39,7 @@ def run_daily(
     if options.backtest or options.at is not None or options.irregular:
         cause = "--state and --report are for the forecast from the last row, at whole steps"
         raise UserError(cause, "leave out --backtest, --at and --irregular")
-    state, inputs = Path(options.state) if options.state else None, [*data.input_files(), weights.path]
+    state, inputs = Path(options.state) if options.state else None, [*data.input_files(), str(weights.path)]
     if options.report:
         require_day_page(Path(options.report), inputs, options.overwrite)
     with state_lock(state) if state else nullcontext(), joined(sinks):
@@ -57,7 +59,10 @@ def run_daily(
 
 
 def _alarm_notes(live: Predictor) -> list[str]:
-    if not len(alarms := live.alarms[live.alarms.time == live.origin].sort_values("severity", ascending=False)):
+    """The worst alarms of the last 24 hours, or of the last step."""
+    alarms, dated = live.alarms, isinstance(live.origin, pd.Timestamp)
+    alarms = alarms[alarms.time > live.origin - pd.Timedelta(days=1) if dated else alarms.time == live.origin]
+    if not len(alarms := alarms.sort_values("severity", ascending=False).drop_duplicates(["node", "kind"])):
         return []
-    notes = [f"Shift monitor: {len(alarms):,} alarms at {alarms.node.nunique():,} nodes at {live.origin}. The worst:"]
-    return notes + [f"  {alarm.kind}: node {alarm.node}" for alarm in alarms.head(_SHOWN).itertuples()]
+    notes = [f"Shift monitor: {len(alarms):,} new or lasting alarms at {alarms.node.nunique():,} nodes. The worst:"]
+    return notes + [f"  {alarm.kind}: node {alarm.node}, at {alarm.time}" for alarm in alarms.head(_SHOWN).itertuples()]

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from callbacks.forecast_table import ForecastSink, forecast_table
+from callbacks.intervals import Intervals
 from callbacks.monitor import ShiftMonitor, alarm_table
 from datamodules.batch import Batch
 from datamodules.covariates.prediction import require_covariates
@@ -149,7 +150,7 @@ class Predictor:
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write the state, whole or not at all. A file that is no earlier state needs `overwrite`."""
-        model = {"checkpoint": str(self.checkpoint), "digest": self._weights.digest, "given": self._given}
+        model: State = {"checkpoint": str(self.checkpoint), "digest": self._weights.digest, "given": self._given}
         model |= {"levels": self.levels, "own_nodes": self.nodes == self._info.nodes}
         parts = {"store": self._store.state(), "pipeline": self._settled, "journal": self._journal.state()}
         write_state(Path(path), model | parts, overwrite)
@@ -234,7 +235,7 @@ class Predictor:
             cause = f"the state holds {len(store)} steps, and the model needs {self._info.history}"
             raise UserError(cause, f"give the last {self._info.history} steps with --data.series")
         self._journal = Journal.from_state(state["journal"])
-        levels = next((stage.levels for stage in self._stages if getattr(stage, "levels", ())), None)
+        levels = next((stage.levels for stage in self._stages if isinstance(stage, Intervals)), None)
         same_levels = tuple(levels or self._weights.module.loss.quantiles) == state["levels"]
         if not same_levels or saved.frame.nodes != store.frame.nodes:
             self._journal = self._journal.carried(saved.frame.nodes, store.frame.nodes, same_levels)
