@@ -111,7 +111,7 @@ def _renewed(model: "Forecaster", old: DataInfo, fresh: DataInfo, nodes: _Member
     unread = (fresh.node_std == 0) & (fresh.node_mean == fresh.mean)  # a node that is blank in the new rows
     for name in ("node_mean", "node_std"):
         known = _carry(getattr(old, name), new := getattr(fresh, name), {0: nodes})
-        fresh = replace(fresh, **{name: known.where(unread, new)})
+        fresh = replace(fresh, **{name: known.where(unread, new)})  # type: ignore[arg-type]
     return replace(fresh, statistics=model.renewed(before, now))
 
 
