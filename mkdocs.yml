@@ -28,9 +28,7 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - Using it: [your-data.md, python.md, lightning.md, formats.md, covariates.md, commands.md, intervals.md, robustness.md]
-  - The working cycle: [operation.md, serving.md, updating.md, model-selection.md]
-  - Evaluation: [evaluation.md, benchmarks.md, shifts.md, results.md]
+  - Using it: [your-data.md, python.md, formats.md, covariates.md, commands.md, operation.md, serving.md, model-selection.md, adaptation.md]
+  - Evidence: [evaluation.md, benchmarks.md, shifts.md, results.md, performance.md]
   - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
-  - Inside: [architecture.md, scaling.md, cluster.md, large-data.md, performance.md]
-  - api.md
+  - Inside: [scaling.md, extending.md, api.md]

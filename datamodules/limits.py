@@ -1,4 +1,4 @@
-"""The largest sizes that settings may have. docs/large-data.md states them, and a test holds the two together.
+"""The largest sizes that settings may have. docs/scaling.md states them, and a test holds the two together.
 
 Each lies above any real use, and stops a slip of the keyboard before it costs minutes. Sizes within the limits that
 are too much together, or for the data, are left to the memory guards.

@@ -24,8 +24,12 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.DOTALL | re.MULTILINE)
+def blocks(page, language, heading=None):
+    """A page's blocks of code, or those of the sections whose heading starts with `heading`."""
+    text = (ROOT / "docs" / page).read_text()
+    if heading:
+        text = "".join(section for section in text.split("\n## ") if section.startswith(heading))
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def run_commands(shiftcast, page):
@@ -138,8 +142,8 @@ def test_the_daily_job_runs_through_a_month_of_lockdown(real_data, shiftcast, mo
 
 def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     sys.modules.pop("mine", None)  # another test's module of that name
-    Path("mine.py").write_text("".join(blocks("architecture.md", "python")))
-    run_commands(shiftcast, "architecture.md")
+    Path("mine.py").write_text("".join(blocks("extending.md", "python", "Add a")))
+    run_commands(shiftcast, "extending.md")
     (run,) = Path("runs").glob("*/*")
     assert (metrics_of(run)["model"], metrics_of(run)["data"]) == ("Linear", "waves (simulated)")
     monkeypatch.delitem(sys.modules, "mine")  # as in a new process, which must find the classes by their source
@@ -148,12 +152,12 @@ def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["python.md", "lightning.md"])
-def test_the_python_pages_run(page, tmp_path, shiftcast):
+@pytest.mark.parametrize(("page", "heading"), [("python.md", None), ("extending.md", "Plain Lightning")])
+def test_the_python_pages_run(page, heading, tmp_path, shiftcast):
     write_files(tmp_path, tiny_series(nodes=3))
     Path("series.csv").rename("speed.csv")
     pd.read_csv("speed.csv").tail(14).to_csv("latest.csv", index=False)
-    exec("".join(blocks(page, "python")), names := {})
+    exec("".join(blocks(page, "python", heading)), names := {})
     if page == "python.md":
         assert (names["forecast"].shape, list(names["model"].metrics["domains"])) == ((9, 8), ["source", "weekend"])
     else:

@@ -62,7 +62,7 @@ def test_too_many_levels_are_refused():
 
 
 def test_the_manual_states_every_limit():
-    manual = (Path(__file__).parents[2] / "docs" / "large-data.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text()
     rows = {name: row for row in re.findall(r"^\|.*", manual, re.M) for name in re.findall(r"`([\w.-]+)`", row)}
     stated = {f"--data.{name}": limit for name, limit in limits.DATA_LIMITS.items()} | limits.MODEL_LIMITS
     for name, limit in (stated | {"--folds": limits.FOLDS, "--quantiles": limits.LEVELS}).items():
