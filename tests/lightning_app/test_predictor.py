@@ -20,7 +20,7 @@ def shops(days=TRAINED + 40, seed=0):
     """Daily sales with gaps, a promotion that is known in advance, and a collapse after the rows of training."""
     rng, times = np.random.default_rng(seed), pd.date_range("2023-01-01", periods=days, name="time")
     extras = pd.DataFrame({"promotion": 1.0 * (rng.random(days) < 0.3), "heat": rng.normal(size=days).round(2)}, times)
-    level = np.where(times.dayofweek > 4, 0.6, 1) * (1 + 0.3 * extras.promotion.to_numpy())
+    level = np.where(times.day_of_week > 4, 0.6, 1) * (1 + 0.3 * extras.promotion.to_numpy())
     level[TRAINED + 12 :] *= 0.2
     sales = rng.poisson(level[:, None] * [200, 400, 800, 1600]).astype(float)
     sales[rng.random(sales.shape) < 0.05] = np.nan
