@@ -12,10 +12,10 @@ from torch.func import functional_call
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from tqdm.auto import trange
 
-from callbacks.findings import data_of
+from callbacks.evaluation.findings import data_of
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.seeds import derive_seed
+from datamodules.machine.seeds import derive_seed
 from datamodules.stored.arguments import Recorded
 from models.core.distributed import rank_count
 from models.forecaster import Forecaster

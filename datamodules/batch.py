@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from datamodules.covariates.covariate import Kind
-from datamodules.devices import packed, send, send_together
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.machine.devices import packed, send, send_together
 
 T = TypeVar("T")
 
@@ -106,14 +106,14 @@ class Batch:
         history_mask: True where `history` was observed.
         history_times: `[batch, time]` in steps from the origin, ending at 0.
         query_times: `[batch, step]` in steps from the origin: 1, 2, ... unless other times were asked for.
-        history_calendar: `[batch, time, 5]`; see `datamodules.clock.full_calendar`.
+        history_calendar: `[batch, time, 5]`; see `datamodules.time.clock.full_calendar`.
         query_calendar: `[batch, step, 5]`.
         origin: `[batch]`, the index of each window's last history step in the series.
         graph: The links between this batch's nodes.
         nodes: The nodes' ids.
         times: The times of the whole series, which `origin` indexes.
         extras: What only some models need, by name.
-        lagged: Readings from before the history that a model asked for, by name; see `datamodules.lags`.
+        lagged: Readings from before the history that a model asked for, by name; see `datamodules.windows.lags`.
         target: `[batch, step, node, channel]`, finite. A model's `forward` gets None.
         target_mask: True where `target` is to be scored. A model's `forward` gets None.
         domains: bool `[batch]` for each domain that is scored on these nodes.

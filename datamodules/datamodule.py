@@ -10,21 +10,13 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from datamodules.batch import Edges
-from datamodules.batch_size import Unset, windows_in_budget
-from datamodules.conform import conform_series, respell, trained_graph
 from datamodules.covariates.options import TrainedWithCovariates
 from datamodules.covariates.prediction import require_covariates
 from datamodules.covariates.statistics import describe_covariates, with_infos
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
-from datamodules.latest import Request, latest_windows
-from datamodules.learnt import first_step, with_steps
-from datamodules.loaders import InOrder, Shuffled
-from datamodules.needs import Needs
-from datamodules.node_samples import NodeSamples
 from datamodules.offsets import blur_of, with_offsets
-from datamodules.origins import Plan, plan_windows, require_windows
 from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.schema import Schema
 from datamodules.series import Series
@@ -33,11 +25,19 @@ from datamodules.splits.base import SOURCE, Split
 from datamodules.splits.derived import Unseen
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
+from datamodules.stored.conform import conform_series, respell, trained_graph
+from datamodules.stored.learnt import first_step, with_steps
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
 from datamodules.tables import TABLES, Table, as_table, each_table, in_memory, map_tables
-from datamodules.trained_zone import zone_name
-from datamodules.windows import Extra, Windows
+from datamodules.time.trained_zone import zone_name
+from datamodules.windows.batch_size import Unset, windows_in_budget
+from datamodules.windows.gather import Extra, Windows
+from datamodules.windows.latest import Request, latest_windows
+from datamodules.windows.loaders import InOrder, Shuffled
+from datamodules.windows.needs import Needs
+from datamodules.windows.node_samples import NodeSamples
+from datamodules.windows.origins import Plan, plan_windows, require_windows
 
 Purpose = Literal["training", "relearning", "scoring"]
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Edges
-from datamodules.clock import step_seconds
 from datamodules.covariates.covariate import CovariateInfo
-from datamodules.days_off import DaysOff
 from datamodules.schema import Schema
-from datamodules.step_marks import Marks
+from datamodules.stored.step_marks import Marks
+from datamodules.time.clock import step_seconds
+from datamodules.time.days_off import DaysOff
 
 
 @dataclass(frozen=True, eq=False)

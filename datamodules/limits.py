@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from datamodules.errors import UserError
-from datamodules.memory import size_text
+from datamodules.machine.memory import size_text
 
 _TRAINED_WEIGHT = 16  # bytes: a weight, its gradient and Adam's two moments
 _USUAL_NETWORK = 64 * 64 * _TRAINED_WEIGHT  # one layer of width 64

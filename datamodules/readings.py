@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from datamodules.locks import Lock
-from datamodules.storage import atomic, cache_folder, writable_folder
+from datamodules.machine.locks import Lock
+from datamodules.machine.storage import atomic, cache_folder, writable_folder
 
 _BLOCK_CELLS = 1 << 21
 

@@ -9,21 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.covariates.covariate import Covariate
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectories:
-    """Independent runs of one system, laid end to end along a series' time axis.
-
-    Attributes:
-        names: One name for each run.
-        starts: Each run's first step, ascending from 0.
-        labels: What each run is for (such as "extrapolation"), where its maker says so.
-    """
-
-    names: tuple[str, ...]
-    starts: np.ndarray
-    labels: tuple[str, ...] | None = None
+from datamodules.time.trajectories import Trajectories
 
 
 @dataclass(frozen=True, eq=False)

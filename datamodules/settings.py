@@ -9,10 +9,10 @@ from datamodules.covariates.checks import with_remarks
 from datamodules.covariates.load import with_covariates, with_holidays, with_own_columns
 from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
 from datamodules.datasets.base import Dataset, dataset_class
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.limits import require_within_limits
+from datamodules.machine.storage import data_root
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import graph_from_series, read_graph
 from datamodules.readers.ids import listed
@@ -21,7 +21,7 @@ from datamodules.readers.series import read_series_file
 from datamodules.schema import Schema
 from datamodules.series import Series, natural_order
 from datamodules.splits.base import Split
-from datamodules.storage import data_root
+from datamodules.time.days_off import DaysOff
 
 
 @dataclass(kw_only=True, eq=False)

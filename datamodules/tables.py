@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
+from datamodules.machine.storage import atomic
 from datamodules.readers.ids import listed
-from datamodules.storage import atomic
 
 T = TypeVar("T")
 Table: TypeAlias = Any

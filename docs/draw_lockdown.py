@@ -8,7 +8,7 @@ from matplotlib.dates import DateFormatter
 
 import shiftcast
 from datamodules.datasets.shifts.chicago import ChicagoL
-from datamodules.storage import data_root
+from datamodules.machine.storage import data_root
 from models.analysis.plotting import FORECAST, TRUTH, new_figure
 
 STEP, DAYS = 3, slice("2020-02-17", "2020-04-19")

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 
 from datamodules.tables import Table, given_tables
-from lightning_app.cli import ShiftcastCLI
-from lightning_app.cycle.crossval import Folding, cross_validate
-from lightning_app.cycle.fold_results import CrossValidation
-from lightning_app.cycle.recipe import Recipe
-from lightning_app.cycle.tune import Search, Tuning, search
-from lightning_app.isolation import isolated
-from lightning_app.objects import flatten, separate
-from lightning_app.run_folder import RunFolder
-from lightning_app.trained_model import TrainedModel
-from lightning_app.voice import Voice
+from lightning_app.cli.lightning_cli import ShiftcastCLI
+from lightning_app.cli.objects import flatten, separate
+from lightning_app.predict.trained_model import TrainedModel
+from lightning_app.report.console import Voice
+from lightning_app.run.folder import RunFolder
+from lightning_app.run.isolation import isolated
+from lightning_app.selection.crossval import Folding, cross_validate
+from lightning_app.selection.fold_results import CrossValidation
+from lightning_app.selection.recipe import Recipe
+from lightning_app.selection.tune import Search, Tuning, search
 from models.core.stages import Stage
 from models.forecaster import Forecaster
 

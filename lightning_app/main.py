@@ -4,10 +4,10 @@ import pkgutil
 import sys
 
 from datamodules.errors import UserError
-from datamodules.memory import memory_explained
-from lightning_app.output import forgiving_output
+from datamodules.machine.memory import memory_explained
+from lightning_app.cluster.signals import INTERRUPTED, stop_on_sigterm, watch_process
+from lightning_app.report.streams import forgiving_output
 from lightning_app.shadowing import working_folder_importable
-from lightning_app.signals import INTERRUPTED, stop_on_sigterm, watch_process
 
 _LIGHTNING_COMMANDS = {
     "fit": "train a model on the source domain, then test it",
@@ -17,12 +17,12 @@ _LIGHTNING_COMMANDS = {
 }
 _OTHER_COMMANDS = {  # each names a function that takes the arguments
     "serve": ("lightning_app.predict.server.command:run", "take new rows and give forecasts over HTTP"),
-    "crossval": ("lightning_app.cycle.commands:crossval", "train and score from several points in time"),
-    "tune": ("lightning_app.cycle.commands:tune", "search for the settings with the lowest validation loss"),
-    "inspect": ("lightning_app.inspection:run", "show how data files are read"),
+    "crossval": ("lightning_app.selection.commands:crossval", "train and score from several points in time"),
+    "tune": ("lightning_app.selection.commands:tune", "search for the settings with the lowest validation loss"),
+    "inspect": ("lightning_app.cli.inspection:run", "show how data files are read"),
     "benchmark": ("lightning_app.benchmark.command:run", "run a grid of methods, tasks and seeds, and compare them"),
-    "explain": ("lightning_app.explain:run", "show which nodes drive one node's forecast"),
-    "list": ("lightning_app.listing:run", "name the models, datasets, splits and presets"),
+    "explain": ("lightning_app.cli.explain:run", "show which nodes drive one node's forecast"),
+    "list": ("lightning_app.cli.listing:run", "name the models, datasets, splits and presets"),
 }
 
 
@@ -40,14 +40,14 @@ def dispatch(command: str, arguments: list[str]) -> None:
     """Run one command. A user's mistake raises UserError."""
     if command not in _LIGHTNING_COMMANDS | _OTHER_COMMANDS:
         raise UserError(f"there is no command {command!r}", "`shiftcast --help` lists the commands")
-    from lightning_app.parser import own_errors, prepare_help
+    from lightning_app.cli.parser import own_errors, prepare_help
 
     prepare_help(arguments)
     with working_folder_importable(), memory_explained(), own_errors():
         if command in _OTHER_COMMANDS:
             pkgutil.resolve_name(_OTHER_COMMANDS[command][0])(arguments)
         else:
-            from lightning_app.cli import ShiftcastCLI
+            from lightning_app.cli.lightning_cli import ShiftcastCLI
 
             ShiftcastCLI(command, arguments)
 

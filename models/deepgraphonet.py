@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster

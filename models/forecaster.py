@@ -12,15 +12,15 @@ from lightning.pytorch.cli import LRSchedulerCallable
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from datamodules.clock import TIME_OF_DAY
-from datamodules.conform import node_difference
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
-from datamodules.latest import Request
-from datamodules.needs import Needs
 from datamodules.stored.arguments import Recorded, plain_items
-from datamodules.windows import Extra, Windows
+from datamodules.stored.conform import node_difference
+from datamodules.time.clock import TIME_OF_DAY
+from datamodules.windows.gather import Extra, Windows
+from datamodules.windows.latest import Request
+from datamodules.windows.needs import Needs
 from models.core.defaults import DECAYS, RunDefaults, SearchSpace, log_range
 from models.core.distributed import forecast_across_ranks, mean_count
 from models.core.forecast import Forecast

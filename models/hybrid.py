@@ -17,8 +17,8 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.lags import EarlierCycles
-from datamodules.windows import Extra, Windows
+from datamodules.windows.gather import Extra, Windows
+from datamodules.windows.lags import EarlierCycles
 from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.kept_forecasts import KeptForecasts
 from models.core.limits import require_at_least, require_share

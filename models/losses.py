@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from datamodules.devices import constant
 from datamodules.errors import UserError
+from datamodules.machine.devices import constant
 from datamodules.stored.arguments import Recorded
 
 

@@ -14,8 +14,8 @@ from torch import Tensor, distributed, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch, Edges
-from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.errors import UserError
+from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY
 from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
 from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.distributed import rank_count

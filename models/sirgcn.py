@@ -12,7 +12,7 @@ import pandas as pd
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.windows import Extra, Windows
+from datamodules.windows.gather import Extra, Windows
 from models.core.defaults import SearchSpace, log_range
 from models.forecaster import Forecaster
 from models.layers.sir import NetworkSIR

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
-from datamodules.seeds import derive_seed
-from datamodules.windows import Windows
+from datamodules.machine.seeds import derive_seed
+from datamodules.windows.gather import Windows
 from models.core.defaults import RunDefaults, SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.losses import Loss, Quantile

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 import lightning_app as _lightning_app  # noqa: F401  (it refuses to go on where a user's file hides one of our packages)
 
 if TYPE_CHECKING:
-    from callbacks.forecast_table import ForecastTable as ForecastTable
-    from callbacks.forecast_writer import ForecastWriter as ForecastWriter
-    from callbacks.intervals import Intervals as Intervals
+    from callbacks.evaluation.rollout import Rollout as Rollout
+    from callbacks.evaluation.scoreboard import Scoreboard as Scoreboard
     from callbacks.latent_intervention import LatentIntervention as LatentIntervention
     from callbacks.maml import MAML as MAML
-    from callbacks.monitor import ShiftMonitor as ShiftMonitor
-    from callbacks.rollout import Rollout as Rollout
-    from callbacks.safety_net import SafetyNet as SafetyNet
-    from callbacks.scoreboard import Scoreboard as Scoreboard
+    from callbacks.online.ensemble import SafetyNet as SafetyNet
+    from callbacks.online.intervals import Intervals as Intervals
+    from callbacks.online.monitor import ShiftMonitor as ShiftMonitor
+    from callbacks.output.forecast_table import ForecastTable as ForecastTable
+    from callbacks.output.forecast_writer import ForecastWriter as ForecastWriter
     from datamodules.batch import Batch as Batch
     from datamodules.datamodule import NetworkDataModule as NetworkDataModule
     from datamodules.datasets.base import Dataset as Dataset
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from lightning_app.api import load as load
     from lightning_app.api import tune as tune
     from lightning_app.predict.predictor import Predictor as Predictor
-    from lightning_app.voice import DataWarning as DataWarning
+    from lightning_app.report.console import DataWarning as DataWarning
     from models.autoode import AutoODE as AutoODE
     from models.baselines.arima import ARIMA as ARIMA
     from models.baselines.caustg import CauSTG as CauSTG

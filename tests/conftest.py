@@ -47,7 +47,7 @@ def shiftcast(capsys, monkeypatch, request):
 
     if not request.node.get_closest_marker("pictures"):
         Image.new("RGB", (1, 1)).save(blank := io.BytesIO(), "png")
-        monkeypatch.setattr("lightning_app.results.png", lambda figure: blank.getvalue())
+        monkeypatch.setattr("lightning_app.run.results.png", lambda figure: blank.getvalue())
 
     def run(command, *flags, status=0):
         quiet = QUIET if command in ("fit", "test", "validate", "predict") else []

@@ -38,7 +38,9 @@ class Server:
 
     def __init__(self, *flags, **environment):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["lightning_app.cli", "lightning_app.predict.server.routes", "models.hybrid"])
+        context.set_forkserver_preload(
+            ["lightning_app.cli.lightning_cli", "lightning_app.predict.server.routes", "models.hybrid"]
+        )
         self._printed, output = context.Pipe(duplex=False)
         self.process = context.Process(target=_serve, args=(list(map(str, flags)), output, environment), daemon=True)
         self.process.start()

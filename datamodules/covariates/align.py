@@ -13,12 +13,13 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from datamodules.clock import extend, step_seconds
 from datamodules.covariates.covariate import NO_EVENT, Covariate, Mark
 from datamodules.errors import UserError
 from datamodules.readers.ids import match_ids
 from datamodules.readers.source import flag
-from datamodules.series import Series, Trajectories
+from datamodules.series import Series
+from datamodules.time.clock import extend, step_seconds
+from datamodules.time.trajectories import Trajectories
 
 _DAY = 86_400e6
 _MONTHS = re.compile(r"(\d*)M([SE])")

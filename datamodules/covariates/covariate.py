@@ -1,13 +1,12 @@
 """A covariate as it was read, and what a model knows about it."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from datamodules.series import Trajectories
+from datamodules.time.trajectories import Trajectories
 
 Kind: TypeAlias = Literal["past", "future", "static"]
 Fill: TypeAlias = Literal["zero", "hold", "mask"]
@@ -93,7 +92,7 @@ class Covariate:
     frequency: str | float | None = None
     nodes: tuple[str, ...] | None = None
     categories: tuple[str, ...] | None = None
-    trajectories: "Trajectories | None" = None
+    trajectories: Trajectories | None = None
     fill: Fill | None = None
     mark: Mark | None = None
     implied: bool = False

@@ -9,7 +9,7 @@ import torch
 
 from datamodules.covariates.covariate import Covariate, CovariateInfo
 from datamodules.readers.cells.zones import find_zone
-from datamodules.trained_zone import NO_ZONE, zone_of
+from datamodules.time.trained_zone import NO_ZONE, zone_of
 
 
 def since(covariate: Covariate, first: Any) -> Covariate:

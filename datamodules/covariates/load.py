@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from datamodules.clock import step_seconds
 from datamodules.covariates.cells import as_categories, read_cells
 from datamodules.covariates.codes import without_codes
 from datamodules.covariates.covariate import NO_EVENT, Covariate
@@ -15,12 +14,13 @@ from datamodules.covariates.files import CovariateFile, read_covariates
 from datamodules.covariates.merge import by_valid_time, merged
 from datamodules.covariates.options import CovariateOptions, TrainedWithCovariates, Wanted
 from datamodules.covariates.static import as_static, read_static, remembered
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError, some
 from datamodules.readers.ids import listed
 from datamodules.readers.series import SeriesFile
 from datamodules.series import Series
 from datamodules.tables import as_table, each_table
+from datamodules.time.clock import step_seconds
+from datamodules.time.days_off import DaysOff
 
 
 def with_own_columns(file: SeriesFile, options: CovariateOptions, wanted: Wanted) -> Series:

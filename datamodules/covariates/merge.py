@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from datamodules.clock import step_seconds
 from datamodules.covariates.cells import recode
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.times import step_size
 from datamodules.errors import UserError
 from datamodules.series import Series
+from datamodules.time.clock import step_seconds
 
 
 def merged(first: Covariate, second: Covariate, series: Series, remarks: list[str]) -> Covariate:

@@ -9,7 +9,7 @@ from datamodules.covariates.options import fill_flag
 from datamodules.errors import UserError, some
 from datamodules.readings import blocks
 from datamodules.series import Series
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 
 _BLOCK_CELLS = 1 << 21
 

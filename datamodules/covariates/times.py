@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from datamodules.clock import step_seconds
 from datamodules.covariates.issues import Issues
 from datamodules.covariates.options import CovariateOptions, Wanted
 from datamodules.readers.infer.stamps import zone_above
@@ -20,6 +19,7 @@ from datamodules.readers.source import Source, flag
 from datamodules.readers.table import Table
 from datamodules.schema import Clock, Layout
 from datamodules.series import Series
+from datamodules.time.clock import step_seconds
 
 _ENOUGH = 6  # times, to show that their step is longer and that none is just left out
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.datasets.base import Dataset
-from datamodules.download import Published
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
+from datamodules.machine.download import Published
+from datamodules.machine.storage import cache_folder, writable_folder, write_text
 from datamodules.series import Series
-from datamodules.storage import cache_folder, writable_folder, write_text
 
 # The publisher revised past reports for years, so copies differ and no checksum fits them all.
 _UPSTREAM = "https://raw.githubusercontent.com/CSSEGISandData/COVID-19/master/csse_covid_19_data"

@@ -11,9 +11,10 @@ import pandas as pd
 from datamodules.datasets.base import Dataset
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.series import Series, Trajectories
+from datamodules.series import Series
 from datamodules.simulators import dynamical_systems
 from datamodules.splits.base import SOURCE
+from datamodules.time.trajectories import Trajectories
 
 _STEPS = 60
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from datamodules.datasets.base import Dataset
-from datamodules.download import Published, on_github
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.machine.download import Published, on_github
 from datamodules.series import Series
 
 _from_colagnn = partial(on_github, "amy-deng/colagnn", "7da87d6dad05d38f914aae9224b4814743d5584e")

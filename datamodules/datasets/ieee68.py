@@ -9,9 +9,10 @@ import pandas as pd
 from datamodules.datasets.base import Dataset
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.series import Series, Trajectories
+from datamodules.series import Series
 from datamodules.simulators import grid
 from datamodules.simulators.trials import Trial, cached_trials
+from datamodules.time.trajectories import Trajectories
 
 _VERSION = 1  # of the simulation: raising it sets cached trials aside
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from datamodules.datasets.base import Dataset
-from datamodules.download import on_github
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.machine.download import on_github
 from datamodules.series import Series
 
 _ARCHIVE = on_github(

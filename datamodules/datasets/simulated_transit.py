@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.datasets.base import Dataset
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
 from datamodules.simulators.transit import radial_lines, simulate_entries
+from datamodules.time.days_off import DaysOff
 
 _FIRST_DAY, _LOCKDOWN, _LAST_DAY = map(pd.Timestamp, ("2021-01-01", "2024-03-11", "2024-09-30"))
 

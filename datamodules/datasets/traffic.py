@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import ClassVar
 
 from datamodules.datasets.base import Dataset
-from datamodules.download import Published, on_github
 from datamodules.graph import Graph
+from datamodules.machine.download import Published, on_github
 from datamodules.readers.graph import read_graph
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.series import read_series

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from datamodules.errors import UserError, some
-from datamodules.memory import available_memory
+from datamodules.machine.memory import available_memory
 from datamodules.readers.options import FileOptions
 
 FREE_EXPANSION = 64_000_000  # bytes that any archive may unpack to

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from datamodules.locks import Lock
-from datamodules.storage import atomic, writable_folder, writing
+from datamodules.machine.locks import Lock
+from datamodules.machine.storage import atomic, writable_folder, writing
 
 Trial = dict[str, np.ndarray]
 

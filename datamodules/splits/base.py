@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.series import Series
 from datamodules.stored.arguments import Recorded
+from datamodules.time.days_off import DaysOff
 
 SOURCE, OVERALL = "source", "overall"
 

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
-from datamodules.learnt import seen_steps, trained_on_just, unrecorded
 from datamodules.series import Series
 from datamodules.splits.base import OVERALL, Domain, Partition, Split
 from datamodules.splits.chronological import Chronological
+from datamodules.stored.learnt import seen_steps, trained_on_just, unrecorded
+from datamodules.time.days_off import DaysOff
 
 _MOSTLY_NEW = 4  # with so many times more new rows, the few of training are too few to fit naive baselines on
 

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.seeds import run_seed
+from datamodules.machine.seeds import run_seed
 from datamodules.series import Series
 from datamodules.splits.base import Domain, Partition, Split, hold_out_tail
+from datamodules.time.days_off import DaysOff
 
 
 class WeekdayWeekend(Split):

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from datamodules.errors import UserError
-from datamodules.storage import write_text
+from datamodules.machine.storage import write_text
 from lightning_app.benchmark.grid import Cell
-from lightning_app.config_files import read_config, split_configs
-from lightning_app.parser import own_errors
-from lightning_app.run_folder import RunFolder
+from lightning_app.cli.config_files import read_config, split_configs
+from lightning_app.cli.parser import own_errors
+from lightning_app.run.folder import RunFolder
 
 if TYPE_CHECKING:
-    from lightning_app.run import Run
+    from lightning_app.run.commands import Run
 
 ARGUMENTS, IDENTITY = "cell.json", "identity.json"
 _SAVINGS = ("pictures", "monitor", "refit")  # a cell is there to measure, and needs none of these
@@ -39,7 +39,7 @@ class Identities:
 
     def of(self, cell: Cell, fresh: bool = False) -> dict[str, Any]:
         """With `fresh`, from the files as they are at this moment."""
-        from lightning_app.run_identity import identity
+        from lightning_app.run.identity import identity
 
         if fresh or (cell.task, cell.method) not in self._known:
             run = self._parse(cell)
@@ -59,7 +59,7 @@ class Identities:
         """In what the work in a folder differs from a cell. Inputs that cannot be read raise their error."""
         if not (folder / ARGUMENTS).exists():
             return []
-        from lightning_app.run_identity import differences
+        from lightning_app.run.identity import differences
 
         if (before := recorded(folder, IDENTITY)) is not None:
             # Another cell may have written this one's starting weights since they were read.
@@ -73,8 +73,8 @@ class Identities:
 
     def _changes_in_checkpoint(self, cell: Cell, folder: RunFolder) -> list[str]:
         """A cell of format 2 recorded its flags alone."""
-        from lightning_app.run_identity import prepared_inputs
-        from lightning_app.stored_work import changes_since
+        from lightning_app.run.identity import prepared_inputs
+        from lightning_app.run.stored_work import changes_since
         from models.core.checkpoint import read_checkpoint
 
         changed = None
@@ -84,9 +84,9 @@ class Identities:
         return ["inputs that it has no record of"] if changed is None else changed
 
     def _parse(self, cell: Cell) -> "Run":
-        from lightning_app.cli import ShiftcastCLI
-        from lightning_app.objects import Objects
-        from lightning_app.run_identity import input_files
+        from lightning_app.cli.lightning_cli import ShiftcastCLI
+        from lightning_app.cli.objects import Objects
+        from lightning_app.run.identity import input_files
 
         alone = Objects(defaults={"refit": False})  # in place of the settings of a cluster's job, which no cell takes
         with own_errors():

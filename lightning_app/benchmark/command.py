@@ -6,15 +6,15 @@ from functools import partial
 from pathlib import Path
 
 from datamodules.errors import UserError
-from datamodules.locks import Lock
-from datamodules.storage import is_writable
+from datamodules.machine.locks import Lock
+from datamodules.machine.storage import is_writable
 from lightning_app.benchmark.cell_identity import Identities
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.outputs import require_replaceable
 from lightning_app.benchmark.publish import publish
 from lightning_app.benchmark.runner import outdated, run_cells, unfinished
-from lightning_app.config_files import find_config, lineage
-from lightning_app.run_folder import RunFolder
+from lightning_app.cli.config_files import find_config, lineage
+from lightning_app.run.folder import RunFolder
 
 
 def run(arguments: list[str]) -> None:

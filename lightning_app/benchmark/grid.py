@@ -8,7 +8,7 @@ from typing import Any
 
 from datamodules.errors import UserError, some
 from lightning_app.benchmark.view import View
-from lightning_app.config_files import as_flags, find_config, lineage, read_config, suggestion
+from lightning_app.cli.config_files import as_flags, find_config, lineage, read_config, suggestion
 from lightning_app.report.score_table import frozen_name
 
 _RUN_KEYS = ("methods", "tasks", "seeds", "flags", "views")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from datamodules.outputs import require_kind, require_no_input
+from datamodules.machine.outputs import require_kind, require_no_input
 
 _TABLE = r"\| (Method|Task|Domain|Measure) \|.*\n\| --- \|"
 _BEGINNINGS = {

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.export import write_csv
-from datamodules.storage import write_text
+from datamodules.machine.export import write_csv
+from datamodules.machine.storage import write_text
 from lightning_app.benchmark.captions import legend
 from lightning_app.benchmark.collect import collect
 from lightning_app.benchmark.differences import differences
@@ -22,7 +22,7 @@ from lightning_app.benchmark.scores import BEST_NAIVE, Scores, chosen
 from lightning_app.benchmark.tables import comparison
 from lightning_app.benchmark.view import View
 from lightning_app.report.page import png, write_page
-from lightning_app.run_folder import RunFolder
+from lightning_app.run.folder import RunFolder
 
 Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
 

@@ -13,15 +13,20 @@ from typing import Any
 from tqdm import tqdm
 
 from datamodules.errors import UserError
-from datamodules.locks import Lock
-from datamodules.storage import write_text, writing
+from datamodules.machine.locks import Lock
+from datamodules.machine.storage import write_text, writing
 from lightning_app.benchmark.cell_identity import ARGUMENTS, IDENTITY, Identities, fit_flags, recorded
 from lightning_app.benchmark.grid import Cell
-from lightning_app.run_folder import RunFolder
+from lightning_app.run.folder import RunFolder
 from lightning_app.shadowing import working_folder_importable
 
 FAILURE, LOG, _LOCK = "failed.txt", "log.txt", ".lock"
-_PRELOADED = ["lightning_app.cli", "torch_geometric.nn", "torch.utils.tensorboard", "matplotlib.figure"]  # once for all
+_PRELOADED = [
+    "lightning_app.cli.lightning_cli",
+    "torch_geometric.nn",
+    "torch.utils.tensorboard",
+    "matplotlib.figure",
+]  # once for all
 
 
 def unfinished(cells: list[Cell], root: Path, overwrite: bool, identities: Identities) -> list[Cell]:

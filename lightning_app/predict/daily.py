@@ -7,17 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from callbacks.forecast_table import ForecastSink, joined
+from callbacks.output.forecast_table import ForecastSink, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.outputs import require_kind, require_no_input
+from datamodules.machine.outputs import require_kind, require_no_input
 from datamodules.tables import Table
-from lightning_app.options import PredictOptions
+from lightning_app.predict.prediction import write_alarms
 from lightning_app.predict.predictor import Predictor
 from lightning_app.predict.state_file import is_state, state_lock
 from lightning_app.predict.weights import Weights
-from lightning_app.prediction import write_alarms
 from lightning_app.report.day import require_day_page, write_day_page
+from lightning_app.run.options import PredictOptions
 
 _SHOWN = 5
 

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from callbacks.monitor import ALARM_COLUMNS
+from callbacks.online.monitor import ALARM_COLUMNS
 from datamodules.covariates.kept import times_from_state, times_state
 from datamodules.readers.ids import match_ids
-from datamodules.series_store import SeriesStore
+from datamodules.windows.series_store import SeriesStore
 from models.core.forecast import Forecast
 from models.online.driver import State
 

@@ -10,26 +10,26 @@ import numpy as np
 import pandas as pd
 import torch
 
-from callbacks.forecast_table import ForecastSink, forecast_table
-from callbacks.intervals import Intervals
-from callbacks.monitor import ShiftMonitor, alarm_table
+from callbacks.online.intervals import Intervals
+from callbacks.online.monitor import ShiftMonitor, alarm_table
+from callbacks.output.forecast_table import ForecastSink, forecast_table
 from datamodules.batch import Batch
 from datamodules.covariates.prediction import require_covariates
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError, some
-from datamodules.latest import LatestWindows, remarks_on_latest
-from datamodules.loaders import InOrder
-from datamodules.memory import memory_explained
-from datamodules.new_rows import receive
-from datamodules.series_store import SeriesStore
+from datamodules.machine.memory import memory_explained
 from datamodules.stored.arguments import plain_items
 from datamodules.tables import TABLES, Table, as_table, given_tables
-from lightning_app.objects import flatten
-from lightning_app.options import PredictOptions
+from datamodules.windows.latest import LatestWindows, remarks_on_latest
+from datamodules.windows.loaders import InOrder
+from datamodules.windows.new_rows import receive
+from datamodules.windows.series_store import SeriesStore
+from lightning_app.cli.objects import flatten
 from lightning_app.predict.journal import RECENT_STEPS, Journal
 from lightning_app.predict.state_file import read_state, write_state
 from lightning_app.predict.weights import Weights
-from lightning_app.run_stages import stored_options
+from lightning_app.run.options import PredictOptions
+from lightning_app.run.stages import stored_options
 from models.core.forecast import Forecast
 from models.core.pipeline import Pipeline
 from models.online.driver import State

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 from datamodules.errors import UserError
-from datamodules.locks import Busy, Lock
-from datamodules.outputs import require_kind
-from datamodules.storage import atomic, writing
+from datamodules.machine.locks import Busy, Lock
+from datamodules.machine.outputs import require_kind
+from datamodules.machine.storage import atomic, writing
 from datamodules.stored.checkpoint_file import FORMAT, load_plain, require_known_format
 from models.online.driver import State
 

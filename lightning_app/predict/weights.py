@@ -12,11 +12,11 @@ from typing import Any, Self
 import torch
 
 from datamodules.datamodule import NetworkDataModule
-from datamodules.memory import memory_explained
-from lightning_app.isolation import own_random_state
-from lightning_app.options import PredictOptions
-from lightning_app.run_folder import RunFolder
-from lightning_app.run_stages import with_stages
+from datamodules.machine.memory import memory_explained
+from lightning_app.run.folder import RunFolder
+from lightning_app.run.isolation import own_random_state
+from lightning_app.run.options import PredictOptions
+from lightning_app.run.stages import with_stages
 from lightning_app.shadowing import working_folder_importable
 from models.core.checkpoint import Checkpoint, read_checkpoint, rebuild_model, restore_weights
 from models.core.stages import Stage

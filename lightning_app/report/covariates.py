@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from callbacks.findings import Findings
+from callbacks.evaluation.findings import Findings
 from datamodules.covariates.covariate import KINDS
 from datamodules.covariates.prediction import new_categories
 from datamodules.datamodule import NetworkDataModule

@@ -16,8 +16,8 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
 from datamodules.errors import UserError
-from datamodules.outputs import require_kind, require_no_input
-from datamodules.storage import write_text
+from datamodules.machine.outputs import require_kind, require_no_input
+from datamodules.machine.storage import write_text
 from lightning_app.report.day_figures import Day
 
 MOST_VALUES = 2_000_000  # in the nodes' charts, which is 11 MB

@@ -20,7 +20,7 @@ def draw_map(errors: pd.DataFrame, data: Prepared) -> "Figure":
     """For the first targets, each node's MAE as the area of a dot, and its ratio to the naive one as the colour.
 
     Args:
-        errors: The table of `callbacks.node_errors.NodeErrors`.
+        errors: The table of `callbacks.evaluation.node_errors.NodeErrors`.
         data: Its graph has coordinates.
     """
     from matplotlib.collections import LineCollection

@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from datamodules.storage import write_text
+from datamodules.machine.storage import write_text
 from lightning_app.report.score_table import number
 
 if TYPE_CHECKING:

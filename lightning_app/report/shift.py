@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from callbacks.findings import Findings
-from callbacks.node_errors import NODE_TABLE
+from callbacks.evaluation.findings import Findings
+from callbacks.evaluation.node_errors import NODE_TABLE
 from datamodules.datamodule import Prepared
 from lightning_app.report.node_map import draw_map
 from lightning_app.report.timeline import draw_timeline

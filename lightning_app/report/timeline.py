@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from callbacks.findings import Findings
-from callbacks.plots import label_dates, local_times
-from callbacks.scoreboard import MODEL, WINDOW_TABLE
-from datamodules.clock import DAY, extend
+from callbacks.evaluation.findings import Findings
+from callbacks.evaluation.plots import label_dates, local_times
+from callbacks.evaluation.scoreboard import MODEL, WINDOW_TABLE
 from datamodules.datamodule import Prepared
 from datamodules.splits.base import SOURCE
+from datamodules.time.clock import DAY, extend
 from lightning_app.report.score_table import FROZEN, frozen_name
 from models.analysis.plotting import FORECAST, PALETTE, TRUTH, new_figure, plain
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from datamodules.export import as_text
-from lightning_app.run_folder import RunFolder
+from datamodules.machine.export import as_text
+from lightning_app.run.folder import RunFolder
 
 
 def read_window_errors(run: Path, domain: str) -> pd.DataFrame | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch, CovariateValues
 from datamodules.covariates.covariate import CovariateInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.forecaster import Forecaster
 
 _MOST_VALUES = 100_000  # of the targets in one domain that each shuffle is scored on

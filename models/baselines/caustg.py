@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from datamodules.clock import TIME_OF_DAY
 from datamodules.errors import UserError
-from datamodules.windows import Windows
+from datamodules.time.clock import TIME_OF_DAY
+from datamodules.windows.gather import Windows
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.graph_gru import GraphDecoder, GraphEncoder

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.seeds import derive_seed
-from datamodules.windows import Extra, Windows
+from datamodules.machine.seeds import derive_seed
+from datamodules.windows.gather import Extra, Windows
 from models.core.defaults import SearchSpace, log_range
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from datamodules.clock import TIME_OF_DAY
+from datamodules.time.clock import TIME_OF_DAY
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.graph_gru import GraphDecoder, GraphEncoder

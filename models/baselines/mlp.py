@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from datamodules.batch import Batch
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster

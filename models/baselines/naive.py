@@ -7,7 +7,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.forecaster import Forecaster
 from models.losses import L1
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from datamodules.batch import Batch, Lagged
 from datamodules.errors import UserError
-from datamodules.lags import Cycle, EarlierCycles
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
+from datamodules.windows.lags import Cycle, EarlierCycles
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.cycles import calendar_periods, dominant_period, training_span

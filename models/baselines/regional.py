@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.forecaster import Forecaster
 
 

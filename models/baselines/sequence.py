@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch, Edges
 from datamodules.errors import UserError
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.core.limits import require_at_least
 from models.forecaster import Forecaster
 from models.layers.covariate_inputs import as_channels

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
+from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.day_slots import DAY_SECONDS, day_slot, slots_per_day

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.devices import send
+from datamodules.machine.devices import send
 from models.core.forecast import Forecast
 from models.core.stages import Model, Pass
 

@@ -14,10 +14,10 @@ from torch.amp import GradScaler
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.learnt import after_training
-from datamodules.loaders import InOrder, Shuffled
-from datamodules.seeds import derive_seed, run_seed
+from datamodules.machine.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
+from datamodules.stored.learnt import after_training
+from datamodules.windows.loaders import InOrder, Shuffled
 from models.core import checkpoint as checkpoints
 from models.core.forecast import Forecast
 from models.core.loss_log import LossLog, not_finite_fix

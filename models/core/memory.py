@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from datamodules.batch import Batch
-from datamodules.devices import require_room_on, total_memory
 from datamodules.info import DataInfo
-from datamodules.loaders import Shuffled
+from datamodules.machine.devices import require_room_on, total_memory
+from datamodules.windows.loaders import Shuffled
 
 if TYPE_CHECKING:
     from models.forecaster import Forecaster

@@ -13,6 +13,7 @@ from datamodules.errors import UserError
 from datamodules.schema import Schema
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
 from models.core.ignored import reset_ignored
+from models.core.moves import with_moves
 
 Config = dict[str, Any]
 _LINEAR_BEND = 64.0
@@ -44,12 +45,15 @@ def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
 def config_2_to_3(config: Config) -> None:
     """Format 2 stored `refit: false` where the user had said nothing."""
     config["refit"] = config.get("refit") or None
+    config |= with_moves(config)
     reset_ignored(config)
 
 
 def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
     """Format 2 has no schema. Its nodes, channels and frequency make one that leaves the rest to each table."""
-    data = checkpoint["shiftcast"]["data"]
+    record = checkpoint["shiftcast"]
+    record |= {"stages": with_moves(record["stages"])} if "stages" in record else {}
+    data = record["data"]
     data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
     until = data.pop("learnt_until", None)  # trajectories have none, and a refit learnt from all of them
     data["learnt"] = [{"until": float("inf") if until is None and data.get("every_row") else until}]

@@ -8,9 +8,9 @@ import torch
 from lightning.pytorch import Callback
 
 from datamodules.batch import Batch
-from datamodules.devices import send
-from datamodules.loaders import InOrder
-from datamodules.windows import Windows
+from datamodules.machine.devices import send
+from datamodules.windows.gather import Windows
+from datamodules.windows.loaders import InOrder
 from models.core.forecast import Forecast
 from models.core.kept_forecasts import KeptForecasts
 from models.core.stages import Model, Pass, Phase, Stage

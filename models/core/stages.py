@@ -11,7 +11,7 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.stored.arguments import Recorded
-from datamodules.windows import Extra, Windows
+from datamodules.windows.gather import Extra, Windows
 from models.core.forecast import Forecast
 from models.online.driver import Feed, State
 

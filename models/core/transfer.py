@@ -17,10 +17,10 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import some
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
-from datamodules.learnt import after_training
-from datamodules.needs import Needs
 from datamodules.series import Series
 from datamodules.splits.base import Partition, Split
+from datamodules.stored.learnt import after_training
+from datamodules.windows.needs import Needs
 from models.core.checkpoint import Checkpoint, info_of, restore_weights
 
 if TYPE_CHECKING:

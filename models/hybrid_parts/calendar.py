@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, steps_in
 from datamodules.info import DataInfo
-from datamodules.lags import NearHolidays
-from datamodules.windows import Extra, Windows
+from datamodules.time.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, steps_in
+from datamodules.windows.gather import Extra, Windows
+from datamodules.windows.lags import NearHolidays
 from models.hybrid_parts.rows import HIDDEN_SHARE, FeatureGroup, Rows, Scaled, Seen, Width
 from models.layers.cycles import training_span
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at

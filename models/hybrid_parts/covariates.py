@@ -8,7 +8,7 @@ from torch import Tensor
 from datamodules.covariates.covariate import CovariateInfo
 from datamodules.errors import some
 from datamodules.info import DataInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.hybrid_parts.evidence import Evidence
 from models.hybrid_parts.recent import trend_reach
 from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from datamodules.covariates.covariate import CovariateInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.layers.covariate_inputs import standardise
 from models.layers.log_scale import squash
 

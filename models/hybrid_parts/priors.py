@@ -5,7 +5,7 @@ from torch import Tensor
 
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
-from datamodules.windows import Extra, Windows
+from datamodules.windows.gather import Extra, Windows
 from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
 from models.layers.reaction_diffusion import ReactionDiffusion
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at

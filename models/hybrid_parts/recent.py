@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from datamodules.info import DataInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.hybrid_parts.rows import FeatureGroup, Rows, Seen, Width
 from models.layers.cycles import training_pairs
 from models.layers.log_scale import squash

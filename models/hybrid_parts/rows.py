@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from datamodules.node_samples import POSITION
-from datamodules.windows import Extra
+from datamodules.windows.gather import Extra
+from datamodules.windows.node_samples import POSITION
 from models.layers.log_scale import squash
 from models.layers.window_scale import WindowScale, to_scale
 

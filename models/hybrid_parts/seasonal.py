@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY, HOLIDAY, WEEKEND, steps_in
 from datamodules.info import DataInfo
-from datamodules.lags import Cycle
-from datamodules.windows import Windows
+from datamodules.time.clock import DAY, HOLIDAY, WEEKEND, steps_in
+from datamodules.windows.gather import Windows
+from datamodules.windows.lags import Cycle
 from models.hybrid_parts.recent import RECENT, trend_reach
 from models.hybrid_parts.rows import FeatureGroup, Rows, Seen, Width
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from datamodules.clock import TIME_OF_YEAR
-from datamodules.season_totals import steps_per_year
-from datamodules.windows import Windows
+from datamodules.time.clock import TIME_OF_YEAR
+from datamodules.windows.gather import Windows
+from datamodules.windows.season_totals import steps_per_year
 from models.layers.seasonal_profile import MOST_VALUES
 
 _WEEKS = 52

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from datamodules.covariates.covariate import CovariateInfo
-from datamodules.devices import constant
 from datamodules.info import DataInfo
+from datamodules.machine.devices import constant
 
 _LARGEST = 10.0  # standard deviations, so that one wild value cannot swamp a network
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY, steps_in
-from datamodules.windows import Windows
+from datamodules.time.clock import DAY, steps_in
+from datamodules.windows.gather import Windows
 from models.layers.log_scale import squash
 
 Transform = Callable[[Tensor], Tensor]  # from readings to a scale on which a typical change is about 1

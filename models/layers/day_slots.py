@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from datamodules.clock import TIME_OF_DAY
 from datamodules.info import DataInfo
+from datamodules.time.clock import TIME_OF_DAY
 
 DAY_SECONDS = 86_400
 _MOST_SLOTS = 1440  # faster series share one slot a minute

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, step_seconds, steps_in
 from datamodules.info import DataInfo
-from datamodules.windows import Extra, Gather, Windows
+from datamodules.time.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, step_seconds, steps_in
+from datamodules.windows.gather import Extra, Gather, Windows
 from models.layers.covariate_table import covariate_columns
 from models.layers.medians import nan_median
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.info import DataInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 
 # A change can be a millionth of the readings, and Adam's usual eps of 1e-8 would swamp the gradients of its error.
 FINE_ADAM = partial(torch.optim.Adam, eps=1e-15)

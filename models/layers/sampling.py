@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.devices import send
+from datamodules.machine.devices import send
 
 
 def random_samples(batch: Batch, count: int, repeatable: bool) -> Tensor:

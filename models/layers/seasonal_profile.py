@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
+from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR
 from models.layers.medians import nan_median
 
 MOST_VALUES = 30_000_000  # of a longer series, the latest values are used

@@ -7,9 +7,9 @@ from torch_geometric.utils import scatter, softmax
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
-from datamodules.season_totals import SEASON_TOTAL, YEAR_TOTAL, SeasonTotals, steps_per_year
-from datamodules.step_marks import first_time
-from datamodules.windows import Windows
+from datamodules.stored.step_marks import first_time
+from datamodules.windows.gather import Windows
+from datamodules.windows.season_totals import SEASON_TOTAL, YEAR_TOTAL, SeasonTotals, steps_per_year
 from models.layers.annual_cases import annual_cases
 
 _PEOPLE_PER_ANNUAL_CASE = 10  # section 7.1.5

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.info import DataInfo
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from models.layers.cycles import training_pairs
 from models.layers.log_scale import fit_log_scale
 

@@ -19,7 +19,7 @@ from torch.nn import functional
 
 from datamodules.batch import Batch
 from datamodules.errors import UserError
-from datamodules.windows import Extra, Windows
+from datamodules.windows.gather import Extra, Windows
 from models.core.defaults import RunDefaults
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory

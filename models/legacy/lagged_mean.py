@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.clock import DAY_OF_WEEK
-from datamodules.windows import Extra, Gather, Windows
+from datamodules.time.clock import DAY_OF_WEEK
+from datamodules.windows.gather import Extra, Gather, Windows
 
 SATURDAY = 5
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from datamodules.clock import DAY
-from datamodules.windows import Windows
+from datamodules.time.clock import DAY
+from datamodules.windows.gather import Windows
 from models.layers.cycles import dominant_period, repeats, training_span
 from models.legacy.log_scale import LogScale
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY_OF_WEEK, TIME_OF_DAY
 from datamodules.info import DataInfo
-from datamodules.windows import Windows
+from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY
+from datamodules.windows.gather import Windows
 from models.layers.cycles import training_pairs
 from models.layers.diffusion import propagate, random_walks
 from models.layers.log_scale import fit_log_scale, squash

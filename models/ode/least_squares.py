@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from datamodules.devices import constant
+from datamodules.machine.devices import constant
 from models.ode.shooting import Shooting
 
 # At first the state is pulled towards each reading, which hides the false minima of a trajectory that has drifted

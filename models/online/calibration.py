@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.devices import constant
+from datamodules.machine.devices import constant
 from models.layers.window_scale import to_scale
 from models.online.driver import OnlineStep, State, copied, is_tracked
 from models.online.pending import Pending

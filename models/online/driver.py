@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.devices import send
+from datamodules.machine.devices import send
 
 State: TypeAlias = dict[str, Any]  # tensors and plain values
 

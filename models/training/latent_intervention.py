@@ -8,9 +8,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from datamodules.devices import send
 from datamodules.errors import UserError
-from datamodules.seeds import derive_seed
+from datamodules.machine.devices import send
+from datamodules.machine.seeds import derive_seed
 from datamodules.stored.arguments import Recorded
 
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
-from datamodules.clock import DAY
-from datamodules.devices import send, send_together
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
-from datamodules.node_samples import POSITION
+from datamodules.machine.devices import send, send_together
+from datamodules.time.clock import DAY
+from datamodules.windows.node_samples import POSITION
 from models.core.limits import require_at_least
 from models.training.transform import BatchTransform
 

@@ -4,7 +4,7 @@ import time
 
 from datamodules.datamodule import NetworkDataModule
 from datamodules.splits.origins import Origins
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from models.st_sueir import STSuEIR
 from tests.benchmarks._common import save_table
 

@@ -8,7 +8,7 @@ import time
 
 import torch
 
-from lightning_app import catalog
+from lightning_app.cli import catalog
 from tests.benchmarks._common import road_data, save_table, step_seconds
 
 

@@ -20,7 +20,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import shiftcast
 from datamodules.datasets.shifts.chicago import ChicagoL
-from datamodules.storage import data_root
+from datamodules.machine.storage import data_root
 from tests.benchmarks._common import ROOT, save_table
 
 PRESET, WEEK = "shifts/chicago-l", 7

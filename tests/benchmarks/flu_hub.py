@@ -16,7 +16,7 @@ import pandas as pd
 
 import shiftcast
 from datamodules.datasets.shifts.us_flu import UsFluAdmissions
-from datamodules.storage import data_root
+from datamodules.machine.storage import data_root
 from tests.benchmarks._common import save_table
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-from lightning_app import catalog
+from lightning_app.cli import catalog
 from tests.benchmarks._common import PRECISIONS, road_data, save_table, seconds, step_seconds
 
 TRAFFIC = ["STID", "STNorm", "GTS", "MegaCRN", "MTGODE", "STGNCDE", "GMSDR", "TESTAM", "CauSTG", "DeepGraphONet"]

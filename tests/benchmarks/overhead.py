@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from tests.benchmarks._common import EpochClock, road_data, save_table, seconds, trainer_of
 from tests.support import COMMAND, write_files
 

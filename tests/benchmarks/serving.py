@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import shiftcast
-from datamodules.storage import data_root
+from datamodules.machine.storage import data_root
 from tests.benchmarks._common import save_table
 from tests.serving import Server, Trial, ask
 

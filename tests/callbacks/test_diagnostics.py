@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ks_2samp
 
-from callbacks.diagnostics import Diagnostics, symmetry
+from callbacks.evaluation.diagnostics import Diagnostics, symmetry
 from tests.support import metrics_of, tiny_series, write_files
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.intervals import Intervals
+from callbacks.online.intervals import Intervals
 from models.baselines.naive import Persistence
 from models.online.calibration import Calibration
 from models.online.conformal import conformal_quantiles

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from callbacks.lightning_internals import epochs_done, has_ended, leave_signals_and_resuming_to_us
+from callbacks.training.lightning_internals import epochs_done, has_ended, leave_signals_and_resuming_to_us
 from tests.own_model import Linear
 from tests.support import data_module, plain_trainer
 

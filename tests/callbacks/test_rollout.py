@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from lightning.pytorch import Trainer
 
-from callbacks.rollout import Rollout
+from callbacks.evaluation.rollout import Rollout
 from datamodules.covariates.covariate import Covariate
-from datamodules.series import Trajectories
 from datamodules.splits.chronological import Chronological
+from datamodules.time.trajectories import Trajectories
 from models.baselines.mlp import MLP
 from models.baselines.naive import Drift
 from tests.support import data_module, tiny_series

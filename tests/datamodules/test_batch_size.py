@@ -4,11 +4,11 @@ import pandas as pd
 import pytest
 import yaml
 
-from datamodules import batch_size
 from datamodules.errors import UserError
-from datamodules.lags import Cycle, EarlierCycles
-from datamodules.needs import Needs
 from datamodules.splits.chronological import Chronological
+from datamodules.windows import batch_size
+from datamodules.windows.lags import Cycle, EarlierCycles
+from datamodules.windows.needs import Needs
 from tests.support import data_module, metrics_of, tiny_series, write_files
 
 

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 import torch
 
-from datamodules.clock import HOLIDAY, WEEKEND, full_calendar
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.readers.options import SeriesOptions
 from datamodules.splits.weekday_weekend import WeekdayWeekend
+from datamodules.time.clock import HOLIDAY, WEEKEND, full_calendar
+from datamodules.time.days_off import DaysOff
 from models.forecaster import Forecaster
 from shiftcast import load
 from tests.support import data_module, tiny_series, write_files

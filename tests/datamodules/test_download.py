@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from datamodules.datasets.traffic import MetrLa, PemsBay
-from datamodules.download import Published
 from datamodules.errors import UserError
+from datamodules.machine.download import Published
 
 CONTENT = b"a,b\n1,2\n" * 1000
 FILE = Published("speed.csv", "http://127.0.0.1:9/speed.csv", "sha256:" + hashlib.sha256(CONTENT).hexdigest())

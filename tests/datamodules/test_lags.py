@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from datamodules.lags import Cycle, EarlierCycles, NearHolidays
 from datamodules.splits.weekday_weekend import WeekdayWeekend
+from datamodules.windows.lags import Cycle, EarlierCycles, NearHolidays
 from tests.support import data_module, tiny_series
 
 

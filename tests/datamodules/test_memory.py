@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import shiftcast as api
-from datamodules import memory
 from datamodules.errors import UserError
+from datamodules.machine import memory
 from models.baselines.naive import Persistence
 from tests.support import data_module, tiny_series, write_files
 
@@ -109,7 +109,7 @@ def test_the_command_and_the_python_api_both_explain_it(shiftcast, tmp_path, mon
 
 
 def test_a_batch_that_cannot_fit_is_refused_with_an_estimate(monkeypatch):
-    monkeypatch.setattr("datamodules.devices.memory_limit", lambda: GB // 50)
+    monkeypatch.setattr("datamodules.machine.devices.memory_limit", lambda: GB // 50)
     series = tiny_series(steps=2000, nodes=100)
     assert len(data_module(series, horizon=12, batch_size=64).train_dataloader()) > 1
     with pytest.raises(UserError, match=r"a batch of 1,177 windows of 100 nodes would take about \d+ MB"):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from datamodules.graph import Graph
-from datamodules.loaders import Shuffled
-from datamodules.node_samples import POSITION, NodeSamples
+from datamodules.windows.loaders import Shuffled
+from datamodules.windows.node_samples import POSITION, NodeSamples
 from models.hybrid import Hybrid
 from models.training.shifts import SimulatedShifts
 from tests.support import built, data_module, tiny_series

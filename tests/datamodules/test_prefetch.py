@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from datamodules.errors import UserError
-from datamodules.prefetch import prefetched
+from datamodules.windows.prefetch import prefetched
 from tests.support import data_module
 
 ELSEWHERE = torch.device("meta")  # any device but the CPU

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from datamodules.needs import Needs
-from datamodules.season_totals import SeasonTotals
-from datamodules.series import Trajectories
 from datamodules.splits.seasons import Seasons
+from datamodules.time.trajectories import Trajectories
+from datamodules.windows.needs import Needs
+from datamodules.windows.season_totals import SeasonTotals
 from tests.support import data_module, tiny_series
 
 

@@ -6,9 +6,9 @@ from scipy.sparse.csgraph import connected_components
 
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.series import Trajectories
 from datamodules.splits.subgraph import Subgraph
-from lightning_app.cli import ShiftcastCLI
+from datamodules.time.trajectories import Trajectories
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from tests.support import tiny_series
 
 SERIES = tiny_series(steps=100, nodes=8)

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from datamodules.clock import DAY, HOLIDAY, extend, full_calendar, steps_in
-from datamodules.days_off import DaysOff
 from datamodules.errors import UserError
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.series import read_series
 from datamodules.schema import Schema
-from datamodules.timetable import find_timetable, timetable_of
+from datamodules.time.clock import DAY, HOLIDAY, extend, full_calendar, steps_in
+from datamodules.time.days_off import DaysOff
+from datamodules.time.timetable import find_timetable, timetable_of
 
 HOURS = pd.date_range("2024-02-26", "2024-04-12 23:00", freq="h", tz="Europe/Berlin")  # the clocks change within it
 DAYS = pd.date_range("2023-01-01", "2024-12-31")

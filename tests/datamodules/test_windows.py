@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from datamodules.graph import Graph
-from datamodules.loaders import Shuffled
 from datamodules.splits.weekday_weekend import WeekdayWeekend
+from datamodules.windows.loaders import Shuffled
 from tests.support import data_module, tiny_series
 
 

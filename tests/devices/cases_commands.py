@@ -124,7 +124,7 @@ def test_float16_makes_every_update_and_bfloat16_resumes_the_run(name, on_device
 
 @every_model
 def test_crossval_and_tune(name, on_device, tmp_path, monkeypatch):
-    monkeypatch.setattr("lightning_app.cycle.fold_results.png", lambda figure: b"")
+    monkeypatch.setattr("lightning_app.selection.fold_results.png", lambda figure: b"")
     flags = [*flags_for(name, tmp_path), *BRIEF, "--trainer.enable_progress_bar=false", "--monitor=false"]
     on_device("crossval", *flags, "--folds=2", "--period=6", "--run_dir=folds")
     assert len(list(Path("folds").glob("folds/*/metrics.json"))) == 2

@@ -16,7 +16,7 @@ from torch.nn import functional
 from torch.utils import backend_registration
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from datamodules import devices
+from datamodules.machine import devices
 from tests.devices import rules
 from tests.devices.autocast import operator, register_autocast
 from tests.devices.tensor import NAME, STATE, OnDevice, changed, execute, is_pinned

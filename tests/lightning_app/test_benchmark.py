@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 import yaml
 
-from lightning_app import catalog
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.ranks import critical_difference
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli import catalog
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from lightning_app.main import main
 from tests.support import COMMAND, metrics_of, weights_of, write_files
 

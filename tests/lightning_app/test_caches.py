@@ -14,11 +14,11 @@ import shiftcast as api
 from lightning_app.benchmark import runner
 from lightning_app.benchmark.cell_identity import fit_flags
 from lightning_app.benchmark.grid import Cell
-from lightning_app.cycle.recipe import Recipe, identity
-from lightning_app.digests import digest
 from lightning_app.main import main
-from lightning_app.run_identity import differences
-from lightning_app.voice import Voice
+from lightning_app.report.console import Voice
+from lightning_app.run.digests import digest
+from lightning_app.run.identity import differences
+from lightning_app.selection.recipe import Recipe, identity
 from tests.support import metrics_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftcast.DataWarning")
@@ -37,8 +37,8 @@ OWN_MODEL = (
 @pytest.fixture(autouse=True)
 def inputs(monkeypatch):
     shutil.copytree(RELEASED, ".", ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
-    monkeypatch.setattr("lightning_app.cycle.fold_results._draw", lambda *tables: None)
-    monkeypatch.setattr("lightning_app.cycle.fold_results.png", lambda figure: b"")
+    monkeypatch.setattr("lightning_app.selection.fold_results._draw", lambda *tables: None)
+    monkeypatch.setattr("lightning_app.selection.fold_results.png", lambda figure: b"")
     monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
 
     def in_this_process(cells, root, jobs):

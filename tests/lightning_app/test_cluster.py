@@ -15,8 +15,8 @@ from lightning.pytorch.utilities import rank_zero_only
 
 import shiftcast as sc
 from datamodules.errors import UserError
-from lightning_app.job import job_shape
-from lightning_app.ranks import Ranks
+from lightning_app.cluster.job import job_shape
+from lightning_app.cluster.ranks import Ranks
 from tests.job_probes import assert_same_checkpoints, slurm_variables, stand_in_scontrol
 from tests.support import QUIET, free_port, metrics_of
 

@@ -41,7 +41,7 @@ def run(tmp_path_factory):
     town.loc["2024-10-10", "event"], town.loc["2024-10-12", "rain"] = "strike", 90
     folder = tmp_path_factory.mktemp("covariates") / "run"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lightning_app.results.png", lambda figure: b"")
+        patch.setattr("lightning_app.run.results.png", lambda figure: b"")
         fit(SALES, covariates=town, static=SITES, data=TASK, run_dir=folder, **QUICK)
     return folder
 

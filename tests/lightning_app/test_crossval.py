@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback
 
 import shiftcast as api
-from lightning_app.cycle.crossval import Folding
+from lightning_app.selection.crossval import Folding
 from tests.support import metrics_of, tiny_series, weights_of, write_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftcast.DataWarning")
@@ -23,8 +23,8 @@ QUICK = {"model": "RDGCN", "pictures": False, "monitor": False, "folds": 2, "dat
 @pytest.fixture(autouse=True)
 def no_picture(monkeypatch, request):
     if not request.node.get_closest_marker("pictures"):
-        monkeypatch.setattr("lightning_app.cycle.fold_results._draw", lambda *tables: None)
-        monkeypatch.setattr("lightning_app.cycle.fold_results.png", lambda figure: b"")
+        monkeypatch.setattr("lightning_app.selection.fold_results._draw", lambda *tables: None)
+        monkeypatch.setattr("lightning_app.selection.fold_results.png", lambda figure: b"")
 
 
 @pytest.mark.pictures

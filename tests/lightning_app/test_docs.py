@@ -15,9 +15,9 @@ import pytest
 import yaml
 
 import shiftcast as sc
-from lightning_app import catalog
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.tables import WIDEST
+from lightning_app.cli import catalog
 from tests.support import metrics_of, tiny_series, write_files
 
 ROOT = Path(__file__).parents[2]

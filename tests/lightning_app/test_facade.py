@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import shiftcast
-from lightning_app import catalog
+from lightning_app.cli import catalog
 
 ROOT = Path(__file__).parents[2]
 

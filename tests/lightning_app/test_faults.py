@@ -13,7 +13,7 @@ import psutil
 import pytest
 import torch
 
-from lightning_app.checkpoint import read_checkpoint
+from lightning_app.run.checkpoint_io import read_checkpoint
 from tests.job_probes import assert_same_checkpoints
 from tests.support import COMMAND, QUIET, free_port, metrics_of, tiny_series, weights_of, write_files
 
@@ -27,7 +27,7 @@ def start(arguments, stall=False):
     from tests.probes import run_command
 
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_app.cli"])
+    context.set_forkserver_preload(["lightning_app.cli.lightning_cli"])
     process = context.Process(target=run_command, args=(["fit", *QUIET, *arguments], stall))
     process.start()
     return process

@@ -8,7 +8,7 @@ import pytest
 
 import shiftcast as api
 from datamodules.errors import UserError
-from datamodules.trained_zone import in_trained_zone
+from datamodules.time.trained_zone import in_trained_zone
 from tests.support import data_module, tiny_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftcast.DataWarning")

@@ -5,16 +5,17 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks import monitor, naive
-from callbacks.plots import ForecastPlots
-from callbacks.safety_net import SafetyNet
-from callbacks.scoreboard import Scoreboard
-from datamodules import export
+from callbacks.evaluation import naive
+from callbacks.evaluation.plots import ForecastPlots
+from callbacks.evaluation.scoreboard import Scoreboard
+from callbacks.online import monitor
+from callbacks.online.ensemble import SafetyNet
 from datamodules.graph import Graph
+from datamodules.machine import export
 from datamodules.readers import ids
 from datamodules.readers.graphs import coordinates
 from datamodules.settings import DataSettings
-from datamodules.windows import Windows
+from datamodules.windows.gather import Windows
 from lightning_app.report.timeline import alarm_share
 from models.baselines import recurring
 from models.baselines.naive import Drift, ExponentialSmoothing, Persistence

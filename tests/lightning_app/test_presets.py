@@ -4,8 +4,8 @@ import pytest
 import yaml
 
 from datamodules.datasets.base import datasets
-from lightning_app import catalog
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli import catalog
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 
 RUNS = [name for name in catalog.presets() if not name.startswith("benchmarks/")]
 MODEL_OF_FOLDER = {entry.path.stem: name for name, entry in catalog.subclasses("Forecaster").items()}

@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import Callback, LearningRateMonitor
 
 import shiftcast as api
 from datamodules.graph import Graph
-from lightning_app import catalog
+from lightning_app.cli import catalog
 from models.core.checkpoint import read_checkpoint
 from models.core.transfer import start_from, untrained_copy
 from tests.support import data_module, metrics_of, on_two_ranks, tiny_series, weights_of, write_files

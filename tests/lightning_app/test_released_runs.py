@@ -1,5 +1,6 @@
 """Run folders written by released versions open and give their scores. Never regenerate these fixtures."""
 
+import pkgutil
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 import torch
 
 import shiftcast as sc
+from models.core.migrations import migrate_config
+from models.core.moves import MOVES
 from tests.support import metrics_of
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -89,3 +92,12 @@ def test_a_format_1_checkpoint_of_a_plain_trainer_opens_with_its_class_and_argum
     )
     with pytest.raises(sc.UserError, match="which model"):
         sc.load("plain.ckpt")
+
+
+def test_every_class_that_a_stored_config_may_name_is_found_where_it_has_moved():
+    classes = {"resume": ["FlagsWin", "ResumeWithNewSettings"], "rollout": ["Rollout"], "maml": ["MAML"]}
+    stored = [{"class_path": f"callbacks.{module}.{name}"} for module, names in classes.items() for name in names]
+    found = migrate_config({"format": 2, "model": {}, "trainer": {"callbacks": stored}})["trainer"]["callbacks"]
+    names = [pkgutil.resolve_name(each["class_path"]).__name__ for each in found]
+    assert names == ["ResumeWithNewSettings", "ResumeWithNewSettings", "Rollout", "MAML"]
+    assert all(map(pkgutil.resolve_name, MOVES.values()))

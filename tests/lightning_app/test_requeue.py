@@ -58,7 +58,7 @@ def test_the_same_command_resumes_and_other_settings_or_readings_do_not(shiftcas
 @pytest.mark.parametrize("stop", ["train 8 SIGTERM", "test 1 SIGTERM"])
 def test_a_resumed_run_counts_the_time_of_the_epochs_that_it_keeps(shiftcast, fit, stopped, monkeypatch, stop):
     by_batch = SimpleNamespace(perf_counter=lambda: 5.0 * BATCHES["train"], process_time=lambda: 2.0 * BATCHES["train"])
-    monkeypatch.setattr("callbacks.clock.time", by_batch)
+    monkeypatch.setattr("callbacks.training.clock.time", by_batch)
     stopped(stop, *fit, RUN)
     shiftcast(*fit, RUN)
     training = metrics_of("run")["training"]
@@ -84,7 +84,7 @@ def test_a_job_that_is_stopped_in_its_refit_and_its_test_repeats_neither_trainin
 
 @pytest.mark.slow
 def test_the_default_model_resumes_exactly(shiftcast, stopped, tmp_path, monkeypatch):
-    from callbacks.checkpoints import BestAndLast
+    from callbacks.training.checkpoints import BestAndLast
 
     fit = ["fit", *write_files(tmp_path), "--trainer.max_epochs=8", "--trainer.limit_train_batches=3", UNTESTED]
     shiftcast(*fit, "--run_dir=unbroken")

@@ -43,8 +43,8 @@ def test_a_programs_own_handler_is_called_and_put_back(fit, stopped):
 def test_a_process_that_python_cannot_interrupt_still_ends_without_a_partial_file():
     script = """
 import hashlib, os, pathlib, signal, threading
-from datamodules.storage import atomic
-from lightning_app import signals
+from datamodules.machine.storage import atomic
+from lightning_app.cluster import signals
 signals.GRACE_SECONDS = 0.05
 signals.watch_process()
 with atomic(pathlib.Path("forecast.csv")) as scratch:

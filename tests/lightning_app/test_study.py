@@ -11,10 +11,10 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import TrialState
 
 from datamodules.errors import UserError
-from lightning_app.cycle import study
-from lightning_app.cycle.space import Space
-from lightning_app.cycle.study import SharedStudy, quiet_optuna
-from lightning_app.cycle.study_storage import open_storage
+from lightning_app.selection import study
+from lightning_app.selection.space import Space
+from lightning_app.selection.study import SharedStudy, quiet_optuna
+from lightning_app.selection.study_storage import open_storage
 
 RANGE = Space({"x": {"low": 0.0, "high": 1.0}}).distributions
 SHARED = ["shared.log", "sqlite:///shared.db"]

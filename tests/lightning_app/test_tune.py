@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 import shiftcast as api
-from lightning_app import catalog
-from lightning_app.cycle import study
-from lightning_app.cycle.space import Space
+from lightning_app.cli import catalog
+from lightning_app.selection import study
+from lightning_app.selection.space import Space
 from tests.support import metrics_of, tiny_series, write_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftcast.DataWarning")

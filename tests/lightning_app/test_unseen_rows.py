@@ -11,8 +11,9 @@ import torch
 
 import shiftcast as sc
 from datamodules.datamodule import NetworkDataModule
-from datamodules.series import Series, Trajectories
-from datamodules.step_marks import mark_steps, marked_steps
+from datamodules.series import Series
+from datamodules.stored.step_marks import mark_steps, marked_steps
+from datamodules.time.trajectories import Trajectories
 from tests.support import metrics_of, plain_trainer
 
 QUICK = {"pictures": False, "monitor": False, "trainer": {"logger": False}}

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from wandb.cli.cli import cli
 
 from datamodules.errors import UserError
-from lightning_app import dashboard
+from lightning_app.run import dashboard
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import seed_everything
 
 from datamodules.stored.arguments import plain
-from lightning_app import catalog
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli import catalog
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from models.losses import L1, MSE
 from tests.support import metrics_of, on_two_ranks, plain_trainer, tiny_series, write_files
 

@@ -10,7 +10,7 @@ import yaml
 
 from datamodules.covariates.covariate import Covariate
 from datamodules.errors import UserError
-from lightning_app import catalog
+from lightning_app.cli import catalog
 from models.layers.covariate_inputs import as_channels, channel_count
 from tests.support import data_module, tiny_series
 

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from callbacks.diagnostics import symmetry
+from callbacks.evaluation.diagnostics import symmetry
 from datamodules.splits.weekday_weekend import WeekdayWeekend
 from models.forecaster import Forecaster
 from models.rdgcn import RDGCN

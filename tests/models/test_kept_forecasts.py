@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from callbacks.safety_net import SafetyNet
-from callbacks.scoreboard import Scoreboard
+from callbacks.evaluation.scoreboard import Scoreboard
+from callbacks.online.ensemble import SafetyNet
 from datamodules.splits.weekday_weekend import WeekdayWeekend
 from models.core import kept_forecasts
 from models.hybrid import Hybrid

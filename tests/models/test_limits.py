@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import torch
 
-from callbacks.intervals import Intervals
+from callbacks.online.intervals import Intervals
 from datamodules import limits
 from datamodules.errors import UserError
-from lightning_app import catalog
+from lightning_app.cli import catalog
 from models.analysis.covariate_worth import covariate_worth
 from models.baselines.mlp import MLP
 from models.baselines.stnorm import STNorm
@@ -88,7 +88,7 @@ def test_a_large_model_that_fits_starts_from_the_same_weights(monkeypatch):
 
 def test_a_training_step_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(memory, "_SMALL_STEP", 0)
-    monkeypatch.setattr("datamodules.devices.memory_limit", lambda: 25e6)
+    monkeypatch.setattr("datamodules.machine.devices.memory_limit", lambda: 25e6)
     data = data_module(tiny_series(nodes=200), batch_size=64)
     with pytest.raises(UserError, match="a training step of MLP on 64 windows") as refusal:
         plain_trainer(max_steps=1).fit(MLP(layers=3, width=500), data)

@@ -8,9 +8,9 @@ import torch
 import yaml
 
 from callbacks.maml import MAML
-from callbacks.safety_net import SafetyNet
+from callbacks.online.ensemble import SafetyNet
 from datamodules.errors import UserError
-from lightning_app.cli import ShiftcastCLI
+from lightning_app.cli.lightning_cli import ShiftcastCLI
 from models.autoode import AutoODE
 from models.baselines.naive import Persistence
 from models.baselines.stid import STID

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from callbacks.intervals import Intervals
-from callbacks.scoreboard import Scoreboard
-from datamodules.windows import Extra
+from callbacks.evaluation.scoreboard import Scoreboard
+from callbacks.online.intervals import Intervals
+from datamodules.windows.gather import Extra
 from models.baselines.naive import Persistence
 from models.core.forecast import Forecast
 from models.core.stages import Stage

@@ -11,14 +11,14 @@ from typing import ClassVar, NamedTuple
 import pandas as pd
 
 from datamodules.datasets.base import Dataset
-from datamodules.download import Published, on_github
 from datamodules.errors import UserError
 from datamodules.graph import Graph
-from datamodules.locks import Lock
+from datamodules.machine.download import Published, on_github
+from datamodules.machine.locks import Lock
+from datamodules.machine.storage import atomic, cache_folder, writable_folder
 from datamodules.readers.graph import read_coordinates, read_graph
 from datamodules.readers.series import read_series
 from datamodules.series import Series
-from datamodules.storage import atomic, cache_folder, writable_folder
 
 SERIES, COVARIATES = "series.csv.gz", "covariates.csv.gz"
 EDGES, COORDINATES, NODES = "edges.csv", "coordinates.csv", "nodes.csv"

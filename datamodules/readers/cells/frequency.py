@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pandas.tseries.frequencies import to_offset
 
 from datamodules.errors import UserError
-from datamodules.timetable import timetable_of
+from datamodules.time.timetable import timetable_of
 
 DAY = 86_400e6
 _UNITS = {"D": DAY, "h": 3600e6, "min": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.errors import some
-from datamodules.memory import available_memory
+from datamodules.machine.memory import available_memory
 from datamodules.readers.options import SeriesOptions
 from datamodules.readers.source import Source
 from datamodules.schema import Schema

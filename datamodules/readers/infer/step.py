@@ -14,7 +14,7 @@ from datamodules.readers.read.grid import JITTER, find_origin, to_ticks, with_ti
 from datamodules.readers.read.rows import Rows
 from datamodules.readers.source import Source
 from datamodules.schema import Grid
-from datamodules.timetable import Weekly, find_timetable, timetable_of
+from datamodules.time.timetable import Weekly, find_timetable, timetable_of
 
 _SECONDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 15, 20, 30)
 _MINUTES = (1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10080)

@@ -16,7 +16,7 @@ from datamodules.readers.cells.zones import to_local
 from datamodules.readers.read.rows import Rows
 from datamodules.readers.source import flag
 from datamodules.schema import Grid
-from datamodules.timetable import Timetable, timetable_of
+from datamodules.time.timetable import Timetable, timetable_of
 
 JITTER = 0.1  # the share of a step by which a time may miss the grid
 

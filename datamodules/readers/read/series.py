@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from datamodules.clock import extend
 from datamodules.readers.cells.zones import zone_that_repeats
 from datamodules.readers.ids import match_ids
 from datamodules.readers.read.arrays import Arrays, array_rows
@@ -15,8 +14,10 @@ from datamodules.readers.read.rows import Rows
 from datamodules.readers.read.tables import table_rows
 from datamodules.readers.table import Table, remembered
 from datamodules.schema import Grid, Layout, Schema
-from datamodules.series import Series, Trajectories
-from datamodules.timetable import timetable_of
+from datamodules.series import Series
+from datamodules.time.clock import extend
+from datamodules.time.timetable import timetable_of
+from datamodules.time.trajectories import Trajectories
 
 _UNLIKELY = 7  # a silence in which so many events were due happens by chance once in a thousand times
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError
-from datamodules.outputs import require_no_input
+from datamodules.machine.outputs import require_no_input
 from datamodules.settings import DataSettings
 from datamodules.tables import TABLES, each_table
-from lightning_app.options import PredictOptions
-from lightning_app.parser import Parser
+from lightning_app.cli.parser import Parser
 from lightning_app.predict.server.gate import TOKEN, require_token
+from lightning_app.run.options import PredictOptions
 
 _OF_PREDICT = {"blend", "intervals", "quantiles", "monitor", "lead_in"}
 _GRACE_SECONDS = 10  # for the requests in progress, after SIGTERM or Ctrl-C
@@ -72,7 +72,7 @@ def serve(options: ServeOptions, given: dict[str, Any]) -> None:
     from lightning_app.predict.server.service import Service
     from lightning_app.predict.state_file import read_state, state_lock
     from lightning_app.predict.weights import Weights
-    from lightning_app.voice import Voice
+    from lightning_app.report.console import Voice
 
     with _listening(options.host, options.port) as listener, state_lock(state):
         for unfinished in state.parent.glob(f".partial-{'?' * 8}-{glob.escape(state.name)}"):  # a killed server's

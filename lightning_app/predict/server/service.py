@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.export import as_text
+from datamodules.machine.export import as_text
 from datamodules.readers.opening.kinds import find_kind
 from datamodules.readers.options import FileOptions
 from datamodules.readers.source import Source

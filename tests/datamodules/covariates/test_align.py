@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from datamodules.clock import extend
 from datamodules.covariates.align import Timeline, align
 from datamodules.errors import UserError
 from datamodules.settings import DataSettings
+from datamodules.time.clock import extend
 
 
 def aligned(times, own, values=None, kind="past", horizon=0, **flags):

@@ -11,14 +11,14 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 
-from datamodules.clock import HOLIDAY
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.prediction import without_blank_end
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.readings import Readings
 from datamodules.splits.subgraph import Subgraph
-from datamodules.windows import Windows
+from datamodules.time.clock import HOLIDAY
+from datamodules.windows.gather import Windows
 from tests.support import data_module, tiny_series
 
 TIMES, NODES = pd.date_range("2024-01-01", periods=60, name="time"), ["a", "b", "c"]

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 
 from datamodules.datasets.covid import CovidUs
-from datamodules.download import Published
 from datamodules.errors import UserError
-from datamodules.origins import plan_windows
+from datamodules.machine.download import Published
 from datamodules.settings import DataSettings
 from datamodules.splits.origins import Origins
+from datamodules.windows.origins import plan_windows
 
 LOOKUP = """Admin2,Province_State,Country_Region,Population
 ,,US,329466283

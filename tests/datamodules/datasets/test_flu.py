@@ -4,9 +4,9 @@ import pytest
 
 from datamodules.datasets.flu import IliJapan
 from datamodules.errors import UserError
-from datamodules.origins import plan_windows
 from datamodules.settings import DataSettings
 from datamodules.splits.seasons import Seasons
+from datamodules.windows.origins import plan_windows
 
 
 @pytest.mark.realdata

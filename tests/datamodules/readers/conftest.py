@@ -8,7 +8,7 @@ import pytest
 from datamodules.readers.graph import read_graph
 from datamodules.readers.options import GraphOptions, SeriesOptions
 from datamodules.readers.series import read_series
-from lightning_app.parser import Parser
+from lightning_app.cli.parser import Parser
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from datamodules.clock import calendar_features
+from datamodules.time.clock import calendar_features
 from models.baselines.stid import STID
 from models.layers.day_slots import day_slot
 from tests.support import built, tiny_series

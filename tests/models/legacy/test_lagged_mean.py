@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from datamodules.needs import Needs
 from datamodules.splits.weekday_weekend import WeekdayWeekend
+from datamodules.windows.needs import Needs
 from models.legacy.lagged_mean import LaggedMean
 from tests.support import data_module, tiny_series
 

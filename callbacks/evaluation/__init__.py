@@ -1,0 +1,1 @@
+"""Scores, baselines, diagnostics and pictures of a test."""

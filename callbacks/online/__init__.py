@@ -1,0 +1,1 @@
+"""The online steps, as stages of a Trainer."""

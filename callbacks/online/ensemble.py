@@ -1,0 +1,99 @@
+"""The online ensemble as a stage: any model's forecast is blended with naive ones, by their recent errors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from callbacks.evaluation.findings import Findings, Reporter
+from callbacks.evaluation.naive import fixed_baselines, naive_forecast
+from datamodules.batch import Batch
+from datamodules.windows.gather import Extra
+from models.core.forecast import Forecast
+from models.core.stages import BatchStage, Order, Pass, Phase
+from models.forecaster import Forecaster
+from models.losses import L1
+from models.online.driver import Feed, State, drive, finish
+from models.online.ensemble import Ensemble, blend_weights
+
+
+class SafetyNet(BatchStage, Reporter):
+    """Blends the forecast with the last value, the last cycle, a rolling seasonal median and damped growth.
+
+    The errors are those of the forecasts from the last two horizons, or 8 steps, before each origin, by the
+    model's own loss. A checkpoint holds them as they were at the end of validation.
+
+    Args:
+        blend: False leaves the forecast as it is, and None follows the model's `blended_by_default`.
+    """
+
+    order = Order.BLENDING
+
+    def __init__(self, blend: bool | None = True) -> None:
+        self.blend = blend
+        self.stored: State = {}
+        self._step: Ensemble | None = None
+
+    def state_dict(self) -> State:
+        return self.stored
+
+    def load_state_dict(self, state_dict: State) -> None:
+        self.stored = state_dict
+
+    def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
+        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()] if self._on(model) else []
+
+    def _on(self, model: Forecaster) -> bool:
+        return model.blended_by_default if self.blend is None else self.blend
+
+    @property
+    def lead_in(self) -> int:
+        return self._step.memory if self._step else 0
+
+    @property
+    def stored_step(self) -> int | None:
+        return self._step.stored["now"] if self._step and self._step.stored else None
+
+    def begin(self, walk: Pass) -> None:
+        model, windows = walk.model, walk.windows
+        self._phase, self._step, self._last = walk.phase, None, Feed(())
+        if self._on(model) and windows.adaptive:
+            self._naive = fixed_baselines(model.info)
+            shape = (windows.horizon, 1 + len(self._naive), len(windows.nodes), len(windows.channels))
+            self._step = Ensemble(shape, L1() if model.loss.quantiles else model.loss, model.device)
+            if walk.phase != "validate" and windows.continues(model.info):
+                self._step.stored = self.stored or None
+
+    def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
+        if self._step is None:
+            return forecast
+        candidates = torch.stack([forecast.point, *(naive_forecast(each, batch) for each in self._naive)], dim=2)
+        weights = blend_weights(drive(self._step, self.feed, candidates))[:, None]
+        change = (weights * (candidates - forecast.point[:, :, None])).sum(2)
+        quantiles = forecast.quantiles
+        if quantiles is not None:  # they move with the forecast, but not from above 0 to below it
+            moved, signed = quantiles + change[..., None], torch.minimum(quantiles[..., 0], candidates.amin(2)) < 0
+            quantiles = moved.where(signed[..., None], moved.clamp(min=0))
+        return replace(forecast, point=forecast.point + change, quantiles=quantiles)
+
+    def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
+        if self._step is not None:
+            target, mask = batch.truth()
+            self._last = Feed.of_targets(self.feed.origins[-1:], target[-1:].where(mask[-1:], torch.nan))
+        return self.apply(forecast, batch.inputs())
+
+    def finish_learning(self) -> None:
+        self.stored = finish(self._step, self._last) if self._step else {}
+
+    def online_state(self) -> State:
+        return self._step.state() if self._step else {}
+
+    def load_online_state(self, state: State) -> None:
+        if self._step:
+            self._step.load(state)
+
+    def findings(self) -> Findings:
+        if self._step is None or self._phase == "predict":
+            return Findings()
+        note = "The forecast adapts: it is blended with naive ones by their errors up to each origin. "
+        return Findings({"blended": True}, notes=[note + "The frozen scores are the model's own."])

@@ -1,0 +1,133 @@
+"""Forecasts as a table with a row for each origin, step, node and channel."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lightning.pytorch import Callback, Trainer
+
+from datamodules.batch import Batch
+from datamodules.windows.gather import Windows
+from datamodules.windows.latest import LatestWindows
+from models.core.forecast import Forecast
+
+COLUMNS = ("origin", "time", "node", "channel", "step", "forecast")  # any others follow these
+
+
+class ForecastSink(Callback):
+    """Takes `predict`'s forecasts in time order, on rank 0: from a Trainer, or through `begin`, `add` and `finish`."""
+
+    windows: Windows
+    _passes: int | None = None  # how many have begun, while several are joined
+
+    def begin(self, windows: Windows) -> None:
+        self.windows = windows
+
+    def begin_pass(self, windows: Windows) -> None:
+        """Begin, or within `joined` go on with further windows of the same series."""
+        if self._passes:
+            self.windows = windows
+        else:
+            self.begin(windows)
+        self._passes = None if self._passes is None else self._passes + 1
+
+    def add(self, forecast: Forecast, batch: Batch) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Every forecast has been added."""
+
+    def abandon(self, error: BaseException) -> None:
+        """No more will come, because of an error."""
+
+    def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.begin_pass(trainer.predict_dataloaders.windows)  # type: ignore[union-attr]
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if trainer.is_global_zero:
+            self.add(outputs, batch)
+
+    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._passes is None:
+            self.finish()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.abandon(exception)
+
+
+@contextmanager
+def joined(sinks: Sequence[ForecastSink]) -> Iterator[None]:
+    """Make one result of all the passes within the block."""
+    for sink in sinks:
+        sink._passes = 0
+    try:
+        yield
+        for sink in sinks:
+            sink.finish()
+    except BaseException as error:
+        for sink in sinks:
+            sink.abandon(error)
+        raise
+    finally:
+        for sink in sinks:
+            sink._passes = None
+
+
+class ForecastTable(ForecastSink):
+    """Keeps `predict`'s forecasts in memory, for `table()`."""
+
+    def __init__(self) -> None:
+        self._parts: list[pd.DataFrame] = []
+
+    def begin(self, windows: Windows) -> None:
+        super().begin(windows)
+        self._parts = []
+
+    def add(self, forecast: Forecast, batch: Batch) -> None:
+        self._parts.append(forecast_table(forecast, batch, self.windows))
+
+    def table(self) -> pd.DataFrame:
+        """The columns origin, time, node, channel, step and forecast, then any quantiles."""
+        return (
+            self._parts[0] if len(self._parts) == 1 else pd.concat(self._parts or [pd.DataFrame()], ignore_index=True)
+        )
+
+
+def steps_wanted(windows: Windows) -> int | None:
+    """How many steps of each forecast the user asked for, or None for all."""
+    return windows.steps_wanted if isinstance(windows, LatestWindows) else None
+
+
+def forecast_table(
+    forecast: Forecast, batch: Batch, windows: Windows, text: Callable[[str], object] = str
+) -> pd.DataFrame:
+    """One batch's forecasts. `text` is applied to the names of nodes, channels and trajectories."""
+    forecast = forecast.first_steps(steps_wanted(windows))
+    window, step, node, channel = np.indices(forecast.point.shape).reshape(4, -1)
+    origins, ahead = batch.origin.cpu().numpy(), windows.query_times[: steps_wanted(windows)].double().numpy()
+    whole = np.floor(ahead).astype(int)
+    times = batch.times[(origins[:, None] + whole).ravel()]
+    if not isinstance(frequency := windows.frequency, str):  # the next row may start another trajectory
+        times = pd.Index((batch.times.to_numpy()[origins, None] + frequency * ahead).ravel().round(9))
+    elif (ahead != whole).any():
+        following = batch.times[(origins[:, None] + np.ceil(ahead).astype(int)).ravel()]
+        times = times + ((following - times) * np.tile(ahead - whole, len(origins))).round("ms")
+    columns = {
+        "origin": batch.times[origins][window],
+        "time": times[window * len(ahead) + step],
+        "node": np.array([text(name) for name in batch.nodes], dtype=object)[node],
+        "channel": np.array([text(name) for name in windows.channels], dtype=object)[channel],
+        "step": (whole if (ahead == whole).all() else ahead.round(6))[step],
+        "forecast": forecast.point.cpu().numpy().ravel(),
+    }
+    if forecast.quantiles is not None:
+        values = forecast.quantiles.cpu().numpy().reshape(-1, len(forecast.levels))
+        columns |= {f"q{level:g}": values[:, i] for i, level in enumerate(forecast.levels)}
+    if (runs := windows.trajectories) is not None:
+        names = np.array([text(name) for name in runs.names], dtype=object)
+        columns["trajectory"] = names[np.searchsorted(runs.starts, origins, side="right") - 1][window]
+    return pd.DataFrame(columns)

@@ -1,0 +1,1 @@
+"""Checkpoints, resuming and the clock of a training run."""

@@ -1,0 +1,1 @@
+"""The machine's files, locks, memory, devices and seeds."""

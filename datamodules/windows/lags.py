@@ -1,0 +1,122 @@
+"""What the series did at the same point of earlier days, weeks or years."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from datamodules.batch import Lagged
+from datamodules.time.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, WEEKEND, step_seconds
+from datamodules.windows.gather import Extra, Gather, Windows
+
+Match = Literal["period", "time", "kind of day", "weekday"]
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A rule that finds the earlier steps which are like a given one.
+
+    Attributes:
+        match: "period" goes back by whole periods. The others follow the local clock, and find the same "time" on any
+            day, on the same "kind of day" (working or off), or on the same "weekday" unless it was a holiday.
+        period: The cycle's length in steps.
+        count: How many of the latest such steps to take.
+    """
+
+    match: Match
+    period: float
+    count: int
+
+    @property
+    def reach(self) -> int:
+        """About how many steps back the oldest lag lies."""
+        return round(self.count * self.period)
+
+    def previous(self, windows: Windows) -> np.ndarray:
+        """For each step the last one like it, or -1. A last entry of -1 lets that value look itself up."""
+        steps = np.arange(len(calendar := windows.calendar))
+        if self.match == "period":
+            return np.append(np.maximum(steps - round(self.period), -1), -1)
+        seconds = step_seconds(windows.frequency) or DAY
+        slot = (calendar[:, TIME_OF_DAY] * DAY).round() // min(seconds, 3600) * (seconds < DAY)
+        ordinary = calendar[:, HOLIDAY] == 0
+        day = {"time": 0, "kind of day": ordinary & (calendar[:, WEEKEND] == 0), "weekday": calendar[:, DAY_OF_WEEK]}
+        kind = (7 * slot + day[self.match]).astype(int)
+        usable = pd.Series(np.where(ordinary | (self.match != "weekday"), steps, -1))
+        return np.append(usable.groupby(kind).cummax().groupby(kind).shift(fill_value=-1), -1)
+
+
+class EarlierCycles(Extra):
+    """Puts `Lagged` readings in `batch.lagged[name]`, whatever the length of the history.
+
+    The positions are the last `context` steps of the history, then the horizon. The lags are those of each cycle in
+    turn, the latest first. A reading that is missing, withheld from training or earlier than the series is not known.
+
+    Args:
+        name: The key in `batch.lagged`.
+        cycles: The rules that find the lags.
+        context: How many steps of the history to cover.
+        quiet: Do not tell the user when the table is too short for all lags.
+    """
+
+    def __init__(self, name: str, cycles: Sequence[Cycle], context: int = 0, quiet: bool = False) -> None:
+        self.name, self.cycles, self.context, self.quiet = name, cycles, context, quiet
+
+    def steps_back(self, windows: Windows) -> int:
+        # A week may have one day off, and holidays make a weekday's lags skip weeks.
+        spread = {"period": 1, "time": 1, "kind of day": 7, "weekday": 2}
+        return self.context + max(
+            math.ceil(each.period * (spread[each.match] * each.count + 1)) for each in self.cycles
+        )
+
+    def bind(self, windows: Windows) -> Gather:
+        around = np.arange(1 - self.context, windows.horizon + 1)
+        previous = [windows.cached(cycle, partial(cycle.previous, windows)) for cycle in self.cycles]
+        if not self.quiet and windows.steps < (wanted := max(cycle.reach for cycle in self.cycles) + self.context):
+            windows.notes += (
+                f"The model also uses readings from earlier cycles. The table has {windows.steps:,} steps; "
+                f"{wanted:,} would supply them all.",
+            )
+
+        def gather(origins: np.ndarray) -> dict[str, Lagged]:
+            lags, now = [], origins[:, None]
+            for cycle, before in zip(self.cycles, previous, strict=True):
+                steps = before[now + around]
+                while (ahead := steps > now).any():
+                    steps = np.where(ahead, before[steps], steps)
+                for _ in range(cycle.count):
+                    lags.append(np.where(steps < 0, -windows.steps, steps - now))
+                    steps = before[steps]
+            index, offsets = pd.factorize((stacked := np.stack(lags, axis=1)).ravel())
+            values, observed = windows.read(origins, offsets)
+            known = observed.view(torch.uint8).float()
+            times = torch.from_numpy(offsets).float().expand(len(origins), -1)
+            return {self.name: Lagged(values.mul_(known), known, times, torch.from_numpy(index).view(stacked.shape))}
+
+        return gather
+
+
+class NearHolidays(Extra):
+    """`near_holidays`, `[batch, 1 + step, 3]`: whether the origin's day and each step's is, follows or precedes one."""
+
+    def steps_back(self, windows: Windows) -> int:
+        return 0
+
+    def bind(self, windows: Windows) -> Gather:
+        def derive() -> np.ndarray:
+            days = windows.times.tz_localize(None).normalize()
+            near = [windows.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
+            return np.stack([windows.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
+
+        marks = windows.cached("near holidays", derive)
+
+        def gather(origins: np.ndarray) -> dict[str, Tensor]:
+            return {"near_holidays": torch.from_numpy(marks[origins[:, None] + np.arange(windows.horizon + 1)])}
+
+        return gather

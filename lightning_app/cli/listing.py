@@ -1,0 +1,36 @@
+"""`shiftcast list`."""
+
+import argparse
+
+from lightning_app.cli import catalog
+
+_KINDS = ("models", "datasets", "splits", "presets")
+
+
+def run(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("shiftcast list", description="Name the models, datasets, splits and presets.")
+    parser.add_argument("kind", nargs="?", choices=_KINDS)
+    chosen = parser.parse_args(arguments).kind
+    for kind in [chosen] if chosen else _KINDS:
+        entries = _entries(kind)
+        width = max(map(len, entries))
+        print(
+            kind.capitalize(),
+            *(f"  {name:<{width}}  {summary}".rstrip() for name, summary in entries.items()),
+            "",
+            sep="\n",
+        )
+
+
+def _entries(kind: str) -> dict[str, str]:
+    if kind == "presets":  # a preset's first comment describes it
+        first_lines = {
+            name: path.read_text(encoding="utf-8").partition("\n")[0] for name, path in catalog.presets().items()
+        }
+        return {name: line[2:] if line.startswith("# ") else "" for name, line in first_lines.items()}
+    if kind == "datasets":
+        from datamodules.datasets.base import datasets
+
+        return {name: (dataset.__doc__ or "").partition("\n")[0] for name, dataset in datasets().items()}
+    base = "Forecaster" if kind == "models" else "Split"
+    return {name: entry.summary for name, entry in catalog.subclasses(base).items()}

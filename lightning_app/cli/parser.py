@@ -1,0 +1,65 @@
+"""The parser's settings and errors, for commands with and without Lightning."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import yaml
+from docstring_parser import DocstringStyle
+from jsonargparse import ArgumentParser, get_loader, set_loader, set_parsing_settings
+
+from datamodules.errors import UserError
+from lightning_app.cli.config_files import with_switches
+
+
+def prepare_help(arguments: list[str]) -> None:
+    """Read the flags' descriptions only when help is asked for: it takes as long as the rest of parsing."""
+    asked = any(word == "-h" or word.partition("=")[0].endswith("help") for word in arguments)
+    set_parsing_settings(docstring_parse_style=DocstringStyle.GOOGLE, docstring_parse_attribute_docstrings=asked)
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise a constructor's UserError as it is. The parser wraps it in an error of its own."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, UserError):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        raise cause from None
+
+
+def _keeping_names(text: str, load: Callable[[str], Any] = get_loader("yaml")) -> Any:  # noqa: B008
+    """YAML, except that a value such as `# Detectors` or `- north` is a name, and no comment or list."""
+    return text if re.fullmatch(r"(#|&|- ).*", text) else load(text)
+
+
+set_loader("yaml", _keeping_names, (yaml.YAMLError,))
+
+
+class Parser(ArgumentParser):
+    """A parser whose errors are a few lines, without the page of usage."""
+
+    switches: tuple[str, ...] = ()  # the yes-or-no flags
+
+    def add_class_arguments(self, theclass: Any, nested_key: str | None = None, *args: Any, **kwargs: Any) -> list[str]:
+        prefix = f"--{nested_key}." if nested_key else "--"
+        parameters = inspect.signature(theclass).parameters.values()
+        self.switches += tuple(prefix + each.name for each in parameters if each.annotation in (bool, bool | None))
+        return super().add_class_arguments(theclass, nested_key, *args, **kwargs)
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        lines = [line.strip() for line in str(message).splitlines() if line.strip()]
+        lines = [
+            line[:300] for line in lines if not re.match(r"(Subtypes|Given value|Errors:|Does not validate)", line)
+        ]
+        raise UserError("\n  ".join(lines[:5]), "`--help` lists the flags, and `shiftcast list` the names they take")
+
+    def switched(self, flags: list[str]) -> list[str]:
+        """The flags, with a yes-or-no flag that has no value read as yes."""
+        return with_switches(flags, self.switches)

@@ -1,0 +1,1 @@
+"""Ranks, SLURM jobs, signals and the machine's hardware."""

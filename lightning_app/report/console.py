@@ -1,0 +1,45 @@
+"""What a run tells its user."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from callbacks.evaluation.findings import Findings
+from lightning_app.report.streams import forgiving_output
+from lightning_app.report.terminal import print_remarks, print_scores
+
+
+class DataWarning(UserWarning):
+    """A doubt about the data that the command would print."""
+
+
+@dataclass(eq=False)
+class Voice:
+    """Prints notes, scores and paths. When it is not `verbose`, it prints nothing and warns as Python does."""
+
+    verbose: bool = True
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    @forgiving_output()
+    def line(self, text: str) -> None:
+        if self.verbose:
+            print(text)
+
+    def remarks(self, notes: Sequence[str], doubts: Sequence[str]) -> None:
+        self.notes += notes
+        self.doubts += doubts
+        if self.verbose:
+            with forgiving_output():
+                print_remarks(list(notes), list(doubts))
+        else:
+            for doubt in doubts:
+                warnings.warn(doubt, DataWarning, stacklevel=3)
+
+    def results(self, metrics: dict[str, Any], findings: Findings, report: Path) -> None:
+        if self.verbose:
+            print_scores(metrics)
+            print_remarks(findings.notes, findings.warnings)
+            print(f"Report: {report.absolute()}")

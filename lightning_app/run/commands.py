@@ -1,0 +1,307 @@
+"""One run of a model on its data. The command and the Python API both end here."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+
+from callbacks.evaluation.diagnostics import Diagnostics
+from callbacks.evaluation.plots import ForecastPlots
+from callbacks.evaluation.scoreboard import Scoreboard
+from callbacks.output.forecast_table import ForecastSink, joined
+from callbacks.output.forecast_writer import ForecastWriter
+from callbacks.training.checkpoints import BestAndLast
+from callbacks.training.clock import TrainingClock, clocks
+from callbacks.training.resume import ResumeWithNewSettings
+from datamodules.errors import UserError
+from datamodules.splits.base import SOURCE
+from datamodules.stored.learnt import learnt_steps
+from datamodules.windows.loaders import InOrder
+from datamodules.windows.needs import Needs
+from lightning_app.predict.daily import run_daily
+from lightning_app.predict.prediction import Walk, forecast, scored_checkpoint, writer_for
+from lightning_app.predict.weights import Weights
+from lightning_app.run import dashboard
+from lightning_app.run.config import StoreConfig
+from lightning_app.run.continuing import Start, require_update
+from lightning_app.run.folder import RunFolder
+from lightning_app.run.options import PredictOptions
+from lightning_app.run.refit import Refit, what_it_learnt
+from lightning_app.run.results import publish
+from lightning_app.run.setup import Plan, RunSetup
+from lightning_app.run.stages import with_stages
+from lightning_app.run.start import TakeOver, keep_tables, plan_evaluation, plan_fit
+from lightning_app.run.stop import stoppable
+from lightning_app.run.trainer import (
+    listed,
+    make_trainer,
+    quiet_lightning,
+    wrong_flags_explained,
+)
+from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
+from models.core.settings import require_usable
+from models.core.stages import Stage
+from models.forecaster import Forecaster
+
+
+class Run(RunSetup):
+    """Carries out one command. Data is read and checked before any folder is made or any other rank is started."""
+
+    @stoppable
+    def fit(self) -> Path | None:
+        """Train a model on the source domain, then test its best checkpoint."""
+        options, pretrained = self.options, self.model.built and self.checkpoint is None
+        start = scored_start = Start(options.init_from) if options.init_from else None
+        if start is not None:
+            scored_start, self.data = start.for_scoring(self.data)
+        elif pretrained and self.model.needs().learns:
+            self.data = Start.of_model(self.model).for_scoring(self.data)[1]
+        spent = self._read_data(scored_start if self.checkpoint is None else None)
+        if self.checkpoint is not None:
+            self._remark(require_update(self, self.checkpoint), [])
+        refit = Refit(self, start, pretrained) if self.refits else None
+        if trains := self.model.trainable_parameters > 0:
+            self.data.train_dataloader()  # refuses an empty training set
+            self._remark(list(self.data.batch_notes.values()), [])
+        if not (keeps := self.keeps_checkpoints) and refit is not None:
+            raise UserError("--refit needs the run's checkpoints", "leave out --trainer.enable_checkpointing false")
+        if start and options.run_dir and RunFolder(Path(options.run_dir)).same_as(RunFolder.of_checkpoint(start.path)):
+            raise UserError("the run would replace the checkpoint that it starts from", "choose another --run_dir")
+        plan = self._make_plan(fits=True)
+        if plan.finished:
+            return (plan.folder.final if refit else plan.folder.best).absolute()
+        keeper, take_over = BestAndLast(self.folder.checkpoints), TakeOver(self, fits=True)
+        keeper.saves_start = not plan.replaces
+        callbacks = [*self._reporters(), StoreConfig(self.config, plan.record), ResumeWithNewSettings(self.config)]
+        callbacks += [clock := TrainingClock(), *([keeper] if keeps else [])]
+        if self.options.patience is not None:
+            callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
+        with self._started(callbacks, take_over) as trainer:
+            clock.start(spent)
+            if trains:
+                trainer.fit(self.model, datamodule=self.data, ckpt_path=plan.resume or self.ckpt_path)
+            else:
+                trainer.validate(self.model, datamodule=self.data, verbose=False)
+            if trains and trainer.global_step == 0:
+                raise UserError("no update was made, so the model is untrained", "raise --trainer.max_epochs")
+            take_over.now()
+            if keeps and not trains:
+                keeper.save_both(trainer)
+            dashboard.log_best(trainer.loggers, keeper.lowest, trainer.global_step)
+            training = {"epochs": trainer.current_epoch, "steps": trainer.global_step, **clock.read()}
+            best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
+            scored = final = best
+            if refit is not None and best:
+                final, started = str(Path(best).with_name(self.folder.final.name)), clocks()
+                if trainer.strategy.broadcast(plan.trained and self.folder.final.exists()):
+                    training["refit_steps"] = read_checkpoint(final)["global_step"]
+                else:
+                    training["refit_steps"] = refit.write(Path(best), Path(final))
+                    training["refit_cpu_seconds"] = round(float((clocks() - started)[1]), 2)
+                scored = final if refit.spares_targets else best
+            if self.options.test_after_fit:
+                self._test(scored, training, take_over)
+            if self.is_rank_zero and best and final:
+                self.voice.line(f"Checkpoint: {Path(best).absolute()}\n  {what_it_learnt(self.data)}")
+                if refit is None:
+                    self.voice.line("  To forecast with a model that has seen every row, add --refit.")
+                else:
+                    self.voice.line(f"Final checkpoint: {Path(final).absolute()}\n  {what_it_learnt(refit.data)}")
+        return Path(final).absolute() if final else None
+
+    @stoppable
+    def validate(self) -> None:
+        """Compute a checkpoint's validation loss."""
+        self.read_for_scoring(needs_source=True)
+        if SOURCE not in self.data.prepared.plan.domains:
+            raise UserError(
+                "none of these rows validated the model, so there is no validation loss",
+                "score them with `shiftcast test`",
+                file=self.data.title,
+            )
+        self._make_plan(fits=False)
+        with self._started([], take_over := TakeOver(self, fits=False)) as trainer:
+            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.voice.verbose)
+            take_over.now()
+
+    @stoppable
+    def test(self) -> None:
+        """Score a checkpoint on the source and the targets."""
+        self.read_for_scoring()
+        self._make_plan(fits=False)
+        with self._started(self._reporters(), take_over := TakeOver(self, fits=False)) as trainer:
+            if self.checkpoint is None:  # a checkpoint would hold the source's errors
+                trainer.validate(self.model, datamodule=self.data, verbose=False)
+            self._test(self.ckpt_path, {}, take_over)
+
+    @stoppable
+    def predict(self, sink: ForecastSink | None = None, scored: Checkpoint | None = None) -> None:
+        """Forecast past the end of a series."""
+        options = self.options
+        assert isinstance(options, PredictOptions)
+        self._require_trained()
+        writer = writer_for(options, self.data, required=sink is None)
+        sinks = [each for each in (writer, sink) if each]
+        own = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, ForecastSink)]
+        if options.state or options.report:  # one window at a time needs no Trainer, and no other rank
+            if self.is_rank_zero:
+                self._tell_forecast(writer, *run_daily(self._weights(), self.data, options, [*own, *sinks]))
+            return
+        self.ranks.agree(lambda: None)
+
+        def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
+            self.trainer = self.data.trainer = trainer = self._make_trainer(sinks, model, checkpoint, logger=False)
+            for callback in (callbacks := trainer.callbacks):  # type: ignore[attr-defined]
+                if state := (checkpoint or {}).get("callbacks", {}).get(callback.state_key):
+                    callback.load_state_dict(state)
+
+            def walk(loader: InOrder) -> None:
+                trainer.predict(model, loader, return_predictions=False)
+                if not sum(trainer.num_predict_batches):
+                    raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
+
+            return callbacks, walk
+
+        if scored is None and options.backtest and self.ckpt_path and self.checkpoint:
+            scored = scored_checkpoint(self.ckpt_path, self.checkpoint)
+        with quiet_lightning(), joined([*own, *sinks]):
+            notes, warnings = forecast(self.model, self.checkpoint, scored, self.data, options, forecaster)
+        if self.trainer.is_global_zero:
+            self._tell_forecast(writer, notes, warnings)
+
+    def _tell_forecast(self, writer: ForecastWriter | None, notes: list[str], warnings: list[str]) -> None:
+        self.voice.remarks([*self.notes, *notes], warnings)
+        if writer is not None and writer.path is not None:
+            self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+
+    def _weights(self) -> Weights:
+        if self.checkpoint is None:
+            raise UserError("--state and --report need a checkpoint", "run `shiftcast fit`, and give --ckpt_path")
+        stages = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, Stage)]
+        return Weights(self.model.eval(), self.checkpoint, Path(self.ckpt_path or "").absolute(), lambda: stages)
+
+    def read_for_scoring(self, needs_source: bool = False) -> None:
+        """Read the data with the domains that the weights never learnt from. Of a run's two, choose those to score."""
+        if self.checkpoint is not None:
+            self.data.split_is_stored = _same_split(self.config, self.checkpoint["shiftcast"]["config"])
+            scored = RunFolder.scored_beside(self.ckpt_path or "", self.checkpoint)
+            if scored and (needs_source or self._final_has_seen_targets(read_checkpoint(scored))):
+                self.notes.append(f"The run's final weights have learnt from these rows, so {scored} is scored.")
+                self.open_checkpoint(str(scored))
+        self.data.prepare_for("scoring")
+        self._read_data()
+        self._require_trained()
+
+    def _final_has_seen_targets(self, scored: Checkpoint) -> bool:
+        """Whether the scored weights can be tested on rows that the final ones cannot, and the user allows that."""
+        self.data.meet(Needs(trained_on=(info := self.model.info)))
+        series = self.data.load()[0]
+        final, best = (learnt_steps(each, series)[info.history :] for each in (info, info_of(scored)))
+        return (final & ~best).sum() >= info.horizon and (self.names_run or (~final).sum() < info.horizon)
+
+    def _test(self, ckpt_path: str | None, training: dict[str, float], take_over: TakeOver) -> None:
+        self.trainer.test(self.model, datamodule=self.data, ckpt_path=ckpt_path, verbose=False)
+        if self.trainer.is_global_zero:
+            take_over.now()
+            metrics, findings = publish(
+                self.trainer, self.model, self.folder, self.config, training, self.options.pictures
+            )
+            self.voice.results(metrics, findings, self.folder.report)
+
+    def _reporters(self) -> list[Callback]:
+        return [Scoreboard(), ForecastPlots(), Diagnostics()] if self.options.pictures else [Scoreboard()]
+
+    def _read_data(self, start: Start | None = None) -> np.ndarray:
+        """Read the data and build the model. Return the time of building, which is all the training of some models."""
+        self._require_usable()
+        self.data.meet(Needs(trained_on=start.info if start else self.model.info if self.model.built else None))
+        series, graph = self.data.prepared.series, self.data.prepared.graph
+        self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
+        started = clocks()
+        if start is not None:
+            self._remark(start.give_weights(self.model, self.data), [])
+            self.data.prepare_for("training")
+        self.model.attach(self.data)
+        self._require_usable()
+        return clocks() - started
+
+    def _require_usable(self) -> None:
+        """Refuse settings that are too large or would be ignored. A stored model's are taken as they are."""
+        if self.checkpoint is None:
+            callbacks = with_stages(listed(self.trainer_settings.get("callbacks")), self.options, None)
+            require_usable(self.model, callbacks)
+
+    def _remark(self, notes: list[str], doubts: list[str]) -> None:
+        if self.is_rank_zero:
+            self.voice.remarks(notes, doubts)
+
+    def _require_trained(self) -> None:
+        if not self.model.trainable_parameters:
+            return
+        if self.checkpoint is None:
+            raise UserError(
+                f"{type(self.model).__name__} is untrained, so its scores would mean nothing",
+                "run `shiftcast fit` first, and give --ckpt_path <run folder>",
+            )
+        if self.checkpoint["global_step"] == 0:
+            fix = f"resume with `shiftcast fit --ckpt_path {self.ckpt_path}`"
+            raise UserError("this model is untrained", fix, file=self.ckpt_path)
+
+    def _make_plan(self, fits: bool) -> Plan:
+        """Take a folder, and start the other ranks."""
+
+        def decide() -> Plan:
+            if self.options.wandb:
+                dashboard.require_wandb_key()
+            if self.options.run_dir is not None:
+                RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files(), self.config_files)
+            plan = (plan_fit if fits else plan_evaluation)(self, self.held)
+            if plan.note:  # from Python, a result that is not trained anew is worth a warning
+                self.voice.remarks(*(([plan.note], []) if self.voice.verbose else ([], [plan.note])))
+            return plan
+
+        self.plan = self.ranks.agree(decide)
+        return self.plan
+
+    def _make_trainer(
+        self, ours: list[Any], model: Forecaster, checkpoint: Checkpoint | None, fits: bool = False, **overrides: Any
+    ) -> Trainer:
+        given = listed(self.trainer_settings.get("callbacks"))
+        callbacks = with_stages(given, self.options, None if fits else checkpoint)
+        theirs = {each.state_key for each in given if not isinstance(each, ForecastSink)}
+        callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
+        if self.options.compile:
+            model.forward = torch.compile(model.forward)  # type: ignore[method-assign]
+        return make_trainer(self.trainer_settings | overrides, callbacks, fits)
+
+    @contextmanager
+    def _started(self, callbacks: list[Callback], take_over: TakeOver) -> Iterator[Trainer]:
+        """The Trainer, with its dashboards open."""
+        folder, record, logger = self.folder, self.plan.record, self.trainer_settings.get("logger")
+        loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"))
+        with quiet_lightning(), ExitStack() as stack:
+            self.trainer = self._make_trainer(
+                [*callbacks, take_over],
+                self.model,
+                self.checkpoint,
+                take_over.fits,
+                logger=loggers or False,
+                default_root_dir=folder.path,
+            )
+            if self.is_rank_zero:
+                self.config["data"] |= keep_tables(self.data, folder)
+                stack.callback(take_over.withdraw)
+                if not self.plan.replaces:
+                    take_over.now()
+                record["wandb"] = stack.enter_context(dashboard.opened(loggers, self.config)) or record.get("wandb")
+            with wrong_flags_explained():
+                yield self.trainer
+
+
+def _same_split(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return first["data"].get("split") == second.get("data", {}).get("split")
