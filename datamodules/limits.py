@@ -47,6 +47,7 @@ def _time(what: str, seconds: Callable[[int], float]) -> Callable[[int], str]:
 
 WINDOW = Limit(20_000, _memory("64 such windows of 1,000 nodes", lambda steps: 64_000 * 5 * steps))
 REACH = Limit(100_000, WINDOW.cost)  # of dilated convolutions, which pad a history to it
+BLENDED_HORIZON = Limit(4_000, _memory("blending 64 such windows of 1,000 nodes", lambda steps: 64_000 * 20 * steps))
 STRIDE = Limit(1_000_000, _memory("a series of 1,000 nodes with two such windows", lambda steps: 4_000 * steps))
 BATCH = Limit(1_000_000, _memory("so many windows of 12 steps and 100 nodes", lambda windows: 6_000 * windows))
 FOLDS = Limit(1_000, _time("even at a second each, so many trainings", float))

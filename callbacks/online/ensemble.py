@@ -8,6 +8,7 @@ import torch
 from callbacks.evaluation.findings import Findings, Reporter
 from callbacks.evaluation.naive import fixed_baselines, naive_forecast
 from datamodules.batch import Batch
+from datamodules.limits import BLENDED_HORIZON
 from datamodules.windows.gather import Extra
 from models.core.forecast import Forecast
 from models.core.stages import BatchStage, Order, Pass, Phase
@@ -41,7 +42,10 @@ class SafetyNet(BatchStage, Reporter):
         self.stored = state_dict
 
     def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
-        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()] if self._on(model) else []
+        if not self._on(model):
+            return []
+        BLENDED_HORIZON.require("--data.horizon", model.info.horizon, ", or --blend false")
+        return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()]
 
     def _on(self, model: Forecaster) -> bool:
         return model.blended_by_default if self.blend is None else self.blend

@@ -27,6 +27,7 @@ from models.core.checkpoint import info_of, read_checkpoint, restore_weights
 from models.core.stages import Stage
 from models.core.transfer import relearn, start_from, untrained_copy
 from models.forecaster import Forecaster
+from models.online.driver import spacing
 
 _OVERRIDES: dict[str, Any] = {
     "enable_checkpointing": False,
@@ -75,6 +76,7 @@ class Refit:
         settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]
         self.settings: dict[str, Any] = _copied(settings)
         self.data = run.data.with_split(EveryRow(run.data.named_split))
+        self.data.stride = max(self.data.stride, spacing(self.data.horizon))  # the online steps track no more origins
 
     @property
     def spares_targets(self) -> bool:

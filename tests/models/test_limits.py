@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 import torch
 
+from callbacks.online.ensemble import SafetyNet
 from callbacks.online.intervals import Intervals
 from datamodules import limits
 from datamodules.errors import UserError
 from lightning_app.cli import catalog
 from models.analysis.covariate_worth import covariate_worth
 from models.baselines.mlp import MLP
+from models.baselines.naive import Persistence
 from models.baselines.stnorm import STNorm
 from models.core import memory
 from models.core.settings import require_usable
@@ -59,6 +61,13 @@ def test_too_many_levels_are_refused():
     assert len(Intervals(None, [i / 1000 for i in range(1, 1000)]).levels) == 999
     with pytest.raises(UserError, match="the number of --quantiles is 1,999"):
         Intervals(None, [i / 2000 for i in range(1, 2000)])
+
+
+def test_a_horizon_too_long_to_blend_is_refused_only_where_it_is_blended():
+    data, model = data_module(tiny_series(steps=50_000, nodes=2), horizon=4001), Persistence()
+    model.attach(data, [SafetyNet(False)])
+    with pytest.raises(UserError, match="GB\nFix: give at most 4,000, or --blend false"):
+        model.attach(data, [SafetyNet()])
 
 
 def test_the_manual_states_every_limit():
