@@ -10,13 +10,16 @@ WORKERS ?= 2
 PROJECT := -e ".[dev,grid,arima,lightgbm,netcdf,rivers,serve,tune]"
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test test-slow test-gpu test-lowest lint wheel-check bench flu-hub results docs install
+.PHONY: demo test test-long test-slow test-gpu test-lowest lint wheel-check bench flu-hub results docs install
 
 demo: $(READY)
 	$(BIN)/shiftcast fit --config demo
 
 test: $(READY)
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal
+
+test-long: $(READY)
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "long and not slow"
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -m slow
@@ -25,7 +28,7 @@ test-gpu: $(READY)
 	TEST_DEVICE=gpu $(BIN)/pytest -q tests/devices/cases_steps.py tests/devices/cases_commands.py
 
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest -q -n $(WORKERS) --dist worksteal
+	$(LOWEST)/bin/pytest -q -n $(WORKERS) --dist worksteal -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -32,6 +32,7 @@ def noisier_later():
     return series
 
 
+@pytest.mark.long
 def test_adapted_intervals_keep_their_coverage_under_a_shift_that_breaks_static_ones(shiftcast, tmp_path):
     flags = ["--model=Persistence", *write_files(tmp_path, noisier_later()), "--data.history=1", "--data.horizon=2"]
     shiftcast("fit", *flags, "--run_dir=plain")

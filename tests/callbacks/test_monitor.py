@@ -56,6 +56,7 @@ def test_it_is_quiet_on_the_source_and_finds_a_stuck_sensor_a_level_shift_and_no
         ("pems-bay-16", "[[2017-01-01, 2017-03-31]]", "[2017-04-01, 2017-04-30]"),
     ],
 )
+@pytest.mark.long
 def test_on_real_traffic_false_alarms_are_rare_and_injected_faults_are_found(
     shiftcast, real_data, dataset, source, later
 ):

@@ -18,6 +18,7 @@ def run_cases(*names, marks="not slow", device="standin"):
     return done.returncode, done.stdout + done.stderr
 
 
+@pytest.mark.long
 def test_rules_waits_and_steps():
     status, printed = run_cases("standin", "steps")
     assert status == 0, printed

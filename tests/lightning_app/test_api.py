@@ -37,6 +37,7 @@ def trained(tmp_path_factory):
     return sc.fit(readings(), LINKS, model="RDGCN", run_dir=folder, data={"horizon": 2}, **QUICK)
 
 
+@pytest.mark.long
 def test_the_command_and_every_way_of_naming_a_model_give_the_same_weights(shiftcast, tmp_path):
     files = write_files(tmp_path)
     shiftcast("fit", *files, "--trainer.max_epochs=1", "--test_after_fit=false", "--seed_everything=3", "--run_dir=c")

@@ -29,6 +29,7 @@ def write_grid(folder, methods, epochs=1, **more):
     return ["benchmark", "--config=grid.yaml", "--run_dir=out"]
 
 
+@pytest.mark.long
 def test_shards_run_a_grid_once_list_a_failed_cell_and_write_the_tables(shiftcast, tmp_path, capsys):
     methods = {ODD: {"model": "Drift", "model.span": 2}, "Broken": {"model": "Drift", "model.span": 0}}
     tasks = {"near": {"data.horizon": 1}, "far": {"data.horizon": 3}}
@@ -138,6 +139,7 @@ def test_a_wrong_grid_is_refused_before_anything_runs(shiftcast, text, words):
 
 
 @pytest.mark.parametrize(("name", "quick"), PRESETS)
+@pytest.mark.long
 def test_a_benchmark_preset_expands_to_cells_in_folders_of_their_own(name, quick):
     path = catalog.presets()[name]
     grid = read_grid(path, quick)

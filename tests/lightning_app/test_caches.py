@@ -151,6 +151,7 @@ def test_no_fold_or_trial_starts_once_an_input_has_changed():
         recipe.run()
 
 
+@pytest.mark.long
 def test_a_benchmark_notices_its_inputs_and_what_its_config_files_say(shiftcast):
     Path("grid.yaml").write_text("methods: {MLP: small.yaml}\nseeds: [0, 1]")
     shiftcast(*COMMANDS["benchmark"])
@@ -170,6 +171,7 @@ def test_a_benchmark_notices_its_inputs_and_what_its_config_files_say(shiftcast)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.long
 def test_the_work_of_format_2_goes_on_only_with_the_inputs_that_it_had(shiftcast, command):
     shutil.copytree(RELEASED / "runs", "runs")
     (folder,) = Path("runs").glob("grid" if command == "benchmark" else f"*/{command}-*")

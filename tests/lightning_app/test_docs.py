@@ -80,6 +80,7 @@ def test_the_readme_shows_its_input_and_what_its_python_prints(shiftcast, monkey
     assert shown.forecast.between(printed["q0.05"], printed["q0.95"]).all()
 
 
+@pytest.mark.long
 def test_the_guide_leads_from_two_files_to_a_forecast(shiftcast, tmp_path, capsys):
     write_files(tmp_path, tiny_series(nodes=3))
     Path("series.csv").rename("speed.csv")
@@ -130,6 +131,7 @@ def test_the_python_of_the_working_cycle_runs(page, shiftcast, monkeypatch):
 
 
 @pytest.mark.realdata
+@pytest.mark.long
 def test_the_daily_job_runs_through_a_month_of_lockdown(real_data, shiftcast, monkeypatch, capsys):
     monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_steps", 30)
     exec(blocks("operation.md", "python")[-1], names := {"chicago": real_data / "shifts/chicago-l"})
@@ -166,6 +168,7 @@ def test_the_python_pages_run(page, heading, tmp_path, shiftcast):
         assert names["capped"].point.max() <= 55
 
 
+@pytest.mark.long
 def test_the_notebook_goes_from_a_table_to_a_plotted_forecast(
     monkeypatch, shiftcast
 ):  # the fixture skips the report's pictures

@@ -40,6 +40,7 @@ def wait_for(condition, process):
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_kills_at_random_moments_leave_whole_checkpoints_that_resume_exactly(shiftcast, tmp_path, kills):
     flags, rng = [*FIT, *write_files(tmp_path), f"--trainer.max_epochs={10 * kills}"], random.Random(0)
     shiftcast("fit", *flags, "--run_dir=unbroken")

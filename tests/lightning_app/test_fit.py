@@ -110,6 +110,7 @@ def test_bf16_mixed_scores_within_one_percent_of_float32(shiftcast, tmp_path):
     assert mixed == pytest.approx(full, rel=0.01)
 
 
+@pytest.mark.long
 def test_two_ranks_train_score_and_predict_as_one_process_does(shiftcast, tmp_path):
     series = tiny_series(gaps=0.3)  # so the ranks' batches hold different numbers of values
     flags = [*RDGCN, *write_files(tmp_path, series), "--data.horizon=2", "--model.optimizer=SGD", "--intervals=0.8"]
@@ -139,6 +140,7 @@ def test_two_ranks_train_score_and_predict_as_one_process_does(shiftcast, tmp_pa
     assert first["dynamics.diffusion.coefficient"].all()
 
 
+@pytest.mark.long
 def test_the_installed_command_runs_a_users_own_model_on_two_devices_beside_their_models_py(tmp_path):
     Path("models.py").write_text("raise SystemExit('the user has a models.py of their own')")
     shutil.copy(Path(__file__).parent.parent / "own_model.py", "mine.py")
@@ -150,6 +152,7 @@ def test_the_installed_command_runs_a_users_own_model_on_two_devices_beside_thei
 
 
 @pytest.mark.realdata
+@pytest.mark.long
 def test_rdgcn_beats_persistence_on_the_los_angeles_weekend(shiftcast):
     shiftcast("fit", "--config=rdgcn/metr_la_week", "--trainer.max_epochs=25", "--run_dir=run")
     metrics = metrics_of("run")

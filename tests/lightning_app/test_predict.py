@@ -103,6 +103,7 @@ def test_python_takes_and_returns_dataframes():
 
 
 @pytest.mark.realdata
+@pytest.mark.long
 def test_the_bay_area_table_is_forecast_into_may(shiftcast, real_data):
     files = [f"--data.series={real_data}/pems-bay-16/speed.csv", f"--data.edges={real_data}/pems-bay-16/edges.csv"]
     flags = ["--data.split=WeekdayWeekend", "--data.missing=0", "--data.history=1", "--trainer.max_epochs=1"]

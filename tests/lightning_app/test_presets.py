@@ -16,6 +16,7 @@ def config_of(*flags):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.long
 def test_a_preset_describes_itself_and_trains_the_model_and_data_that_its_name_says(name):
     assert catalog.presets()[name].read_text().startswith("# ")
     cli = ShiftcastCLI("fit", ["--config", name], execute=False)

@@ -144,6 +144,7 @@ def test_a_plain_fit_learns_a_promotion_that_began_in_the_newest_rows():
     assert forecast.attrs["warnings"] == []
 
 
+@pytest.mark.long
 def test_fine_tuning_learns_from_the_new_rows_and_scores_none_that_it_has_learnt():
     sales, promotion = shops(lambda day: np.where(day < 150, 30, -30))
     data = {"covariates": promotion.astype(int), "data": {"future": ["promotion"]}}
@@ -168,6 +169,7 @@ def test_a_few_new_rows_are_learnt_and_the_scores_come_from_the_runs_scored_weig
 
 
 @pytest.mark.parametrize("fine_tunes", [False, True])
+@pytest.mark.long
 def test_a_ceiling_that_the_newest_rows_have_passed_is_forgotten(fine_tunes):
     times = pd.date_range("2023-01-02", periods=24 * 20, freq="h")
     usual = 30 + 140 * np.exp(-(((times.hour.to_numpy() - 13) / 2.5) ** 2))

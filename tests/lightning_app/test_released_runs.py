@@ -27,6 +27,7 @@ def assert_repeats(ours, stored, blended):
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
+@pytest.mark.long
 def test_a_released_run_reproduces_its_scores_and_forecast(run, shiftcast):
     shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)
     checkpoint = f"--ckpt_path={run}/checkpoints/best.ckpt"

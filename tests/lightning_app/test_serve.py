@@ -238,6 +238,7 @@ def test_the_command_starts_a_state_holds_it_and_refuses_large_bodies_unread(mod
     assert (live.origin, live.levels) == (LATER.index[0], pytest.approx((0.1, 0.9)))
 
 
+@pytest.mark.long
 def test_a_killed_server_has_lost_no_acknowledged_row(model, state):
     trial = Trial(LATER).run(model, state, kills=3, most_posts=4)
     assert (trial.lost, trial.torn) == (set(), set())

@@ -24,6 +24,7 @@ QUICK = {"model": "RDGCN", "space": {"model.learning_rate": [0.5]}, "run_dir": "
 QUICK["trainer"] = {"max_epochs": 1, "logger": False}
 
 
+@pytest.mark.long
 def test_the_targets_have_no_say_and_a_stopped_search_goes_on_as_an_unbroken_one(monkeypatch):
     changed = ROWS.copy()
     changed.iloc[118:] = changed.iloc[118:].to_numpy()[::-1] * 5  # every row after validation

@@ -38,6 +38,7 @@ def build(flags):
 
 
 @every_model
+@pytest.mark.long
 def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
     quick = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2", "--trainer.logger=false", "--pictures=false"]
     shiftcast("fit", *flags_for(name, tmp_path), *quick, "--run_dir=fit")
@@ -56,6 +57,7 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
 
 
 @every_model
+@pytest.mark.long
 def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_same_forecast(name, tmp_path):
     parsed = ShiftcastCLI("fit", flags_for(name, tmp_path), execute=False)
     kind, data = type(parsed.model), parsed.datamodule
@@ -74,6 +76,7 @@ def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_sa
 
 
 @every_model
+@pytest.mark.long
 def test_learns_and_forecasts_each_window_by_itself_from_its_past_alone(name, tmp_path):
     cli = build(flags_for(name, tmp_path))
     model, data = cli.model, cli.datamodule

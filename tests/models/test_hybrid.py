@@ -242,6 +242,7 @@ def test_settings_that_cannot_work_are_refused():
         built(Hybrid("seasonal"), undated(tiny_series()))
 
 
+@pytest.mark.long
 def test_the_default_beats_the_naive_forecasts_and_predicts_from_its_history_alone(shiftcast, tmp_path):
     series = tiny_series(steps=400)
     flags = [*write_files(tmp_path, series), "--data.horizon=3", "--trainer.max_steps=140", "--pictures=false"]
@@ -261,6 +262,7 @@ def test_the_default_beats_the_naive_forecasts_and_predicts_from_its_history_alo
     assert np.abs(forecast - truth).mean() < 0.6 * np.abs(series.values[-4, :, 0] - truth).mean()
 
 
+@pytest.mark.long
 def test_the_smallest_of_nodes_a_million_times_apart_beats_persistence(shiftcast, tmp_path):
     series = with_values(lambda x: x * 30.0 ** np.arange(-1, 4)[:, None], steps=400)
     flags = [*write_files(tmp_path, series), "--data.horizon=3", "--trainer.max_steps=100", "--pictures=false"]
@@ -272,6 +274,7 @@ def test_the_smallest_of_nodes_a_million_times_apart_beats_persistence(shiftcast
     assert (errors < 0.4 * np.abs(series.values[-103:-3, :, 0] - truth).mean(0)).all()
 
 
+@pytest.mark.long
 def test_the_squared_loss_gives_the_mean_of_rare_counts(shiftcast, tmp_path):
     rng = np.random.default_rng(0)
     series = with_values(lambda x: (rng.random(x.shape) < 0.2) * rng.poisson(4, x.shape), steps=600)

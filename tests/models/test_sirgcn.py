@@ -153,6 +153,7 @@ def test_a_users_table_is_fitted_tabulated_and_forecast(shiftcast, tmp_path):
 
 @pytest.mark.realdata
 @pytest.mark.parametrize(("country", "parameters", "ratio"), [("japan", 181, 0.70), ("us", 202, 0.98)])
+@pytest.mark.long
 def test_presets_beat_persistence_in_spring_and_fall(shiftcast, country, parameters, ratio):
     shiftcast("fit", f"--config=sirgcn/ili_{country}", "--pictures=false", "--monitor=false", "--run_dir=run")
     metrics = metrics_of("run")

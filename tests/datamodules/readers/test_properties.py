@@ -93,6 +93,7 @@ def test_any_tail_read_by_the_stored_schema_is_the_tail_of_the_whole(write, same
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 @pytest.mark.parametrize("rounds", [400, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_fuzz_ends_in_a_result_or_a_message(rounds):
     command = [sys.executable, "-m", "tests.datamodules.readers.fuzz", str(rounds)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[3], check=False)
