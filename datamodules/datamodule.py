@@ -6,19 +6,17 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-import torch
 from lightning.pytorch import LightningDataModule
 
-from datamodules.batch import Edges
 from datamodules.covariates.options import TrainedWithCovariates
 from datamodules.covariates.prediction import require_covariates
-from datamodules.covariates.statistics import describe_covariates, with_infos
-from datamodules.errors import UserError, some
+from datamodules.covariates.statistics import with_infos
+from datamodules.describe import describe
+from datamodules.errors import UserError
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.offsets import blur_of, with_offsets
-from datamodules.readings import Readings, fill_gaps, moments
-from datamodules.schema import Schema
+from datamodules.readings import Readings, fill_gaps
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.splits.base import SOURCE, Split
@@ -26,11 +24,10 @@ from datamodules.splits.derived import Unseen
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.conform import conform_series, respell, trained_graph
-from datamodules.stored.learnt import first_step, with_steps
+from datamodules.stored.learnt import first_step
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
 from datamodules.tables import TABLES, Table, as_table, each_table, in_memory, map_tables
-from datamodules.time.trained_zone import zone_name
 from datamodules.windows.batch_size import Unset, windows_in_budget
 from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.latest import Request, latest_windows
@@ -211,7 +208,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         domains = {name: plan.domains[name] for name in names}
         withheld = plan.partition.withheld if names == (SOURCE,) else None
         origins = np.unique(np.concatenate(list(domains.values())))
-        extras = list(dict.fromkeys([*self.needs.extras, *self.needs.evaluation_extras]))
+        extras = self.needs.all_extras
         learnt = plan.partition.train & ~np.any([plan.partition.domains[name].steps for name in names], axis=0)
         first = self._trained_on and first_step(self._trained_on, self.prepared.series)
         nodes = plan.partition.domains[names[0]].nodes
@@ -321,33 +318,10 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         if trained is not None and plan.partition.partial and not len(plan.train):
             info = replace(trained, statistics={})
         else:
-            info = self._describe(series, graph, plan)
+            info = describe(series, graph, plan, self, renew=self._purpose == "relearning")
         series = with_infos(series, info.covariates)
         default = (info if trained is None or self._purpose == "relearning" else trained).fallback_values(series.nodes)
         readings = fill_gaps(series.values, self.missing, series.run_start, plan.partition.withheld, default)
         series = replace(series, values=readings.values, notes=(*series.notes, *plan.notes))
         series = replace(series, warnings=(*series.warnings, *plan.partition.warnings))
         return Prepared(series, graph, readings, plan, info)
-
-    def _describe(self, series: Series, graph: Graph, plan: Plan) -> DataInfo:
-        if (nodes := plan.partition.source_nodes) is not None:
-            series, graph = series.select_nodes(nodes), graph.select_nodes(nodes)
-        found = moments(series.values, self.missing, plan.partition.train)
-        if blank := [name for name, count in zip(series.channels, found.count.sum(0), strict=True) if count == 0]:
-            raise UserError(
-                f"every training value of {some(blank)} is missing",
-                "check --data.missing, or choose a --data.split whose source has readings",
-                file=self.title,
-            )
-        mean, std = found.pooled()
-        statistics = (mean, np.where(std > 0, std, 1), np.where(found.count > 0, found.mean, mean), found.std)
-        mean_, std_, node_mean, node_std = (torch.tensor(each, dtype=torch.float32) for each in statistics)
-        attributes = {name: torch.tensor(each, dtype=torch.float32) for name, each in series.attributes.items()}
-        task = (series.nodes, series.channels, self.history, self.horizon, series.frequency)
-        covariates = describe_covariates(series, plan.partition.train, renew=self._purpose == "relearning")
-        inputs = {"days_off": self.days_off, "covariates": covariates, "zone": zone_name(series)}
-        info = DataInfo(*task, Edges.of(graph), mean_, std_, node_mean, node_std, attributes, **inputs)  # type: ignore[arg-type]
-        info = replace(info, offset=None if series.offset is None else torch.from_numpy(series.offset))
-        schema = self.schema or Schema.of(series.nodes, series.channels, series.frequency)
-        info = replace(info, schema=replace(schema, channels=series.channels))
-        return with_steps(info, series, plan.partition)

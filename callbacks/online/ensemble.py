@@ -11,14 +11,14 @@ from datamodules.batch import Batch
 from datamodules.limits import BLENDED_HORIZON
 from datamodules.windows.gather import Extra
 from models.core.forecast import Forecast
-from models.core.stages import BatchStage, Order, Pass, Phase
+from models.core.stages import OnlineStage, Order, Pass, Phase
 from models.forecaster import Forecaster
 from models.losses import L1
 from models.online.driver import Feed, State, drive, finish
 from models.online.ensemble import Ensemble, blend_weights
 
 
-class SafetyNet(BatchStage, Reporter):
+class SafetyNet(OnlineStage, Reporter):
     """Blends the forecast with the last value, the last cycle, a rolling seasonal median and damped growth.
 
     The errors are those of the forecasts from the last two horizons, or 8 steps, before each origin, by the
@@ -54,10 +54,6 @@ class SafetyNet(BatchStage, Reporter):
     def lead_in(self) -> int:
         return self._step.memory if self._step else 0
 
-    @property
-    def stored_step(self) -> int | None:
-        return self._step.stored["now"] if self._step and self._step.stored else None
-
     def begin(self, walk: Pass) -> None:
         model, windows = walk.model, walk.windows
         self._phase, self._step, self._last = walk.phase, None, Feed(())
@@ -88,13 +84,6 @@ class SafetyNet(BatchStage, Reporter):
 
     def finish_learning(self) -> None:
         self.stored = finish(self._step, self._last) if self._step else {}
-
-    def online_state(self) -> State:
-        return self._step.state() if self._step else {}
-
-    def load_online_state(self, state: State) -> None:
-        if self._step:
-            self._step.load(state)
 
     def findings(self) -> Findings:
         if self._step is None or self._phase == "predict":

@@ -20,7 +20,7 @@ from datamodules.limits import LEVELS
 from datamodules.machine.devices import constant, send
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
-from models.core.stages import EVERY_STEP, BatchStage, Order, Pass
+from models.core.stages import EVERY_STEP, OnlineStage, Order, Pass
 from models.layers.window_scale import WindowScale, fit_window_scale
 from models.online.calibration import Calibration
 from models.online.conformal import Conformal, ErrorSample
@@ -34,7 +34,7 @@ _LAST_WINDOWS, _LAST_VALUES = 64, 4_000_000
 _READ = ("history", "history_mask", "query_times", "target", "target_mask")  # of such a window
 
 
-class Intervals(BatchStage, Reporter):
+class Intervals(OnlineStage, Reporter):
     """Keeps the source's held-out errors and the state after them in every checkpoint and, if asked, adds quantiles.
 
     Args:
@@ -67,10 +67,6 @@ class Intervals(BatchStage, Reporter):
     @property
     def lead_in(self) -> int:
         return EVERY_STEP if self._step else 0
-
-    @property
-    def stored_step(self) -> int | None:
-        return self._step.stored["now"] if self._step and self._step.stored else None
 
     def begin(self, walk: Pass) -> None:
         self._info, self._device, self._step = walk.model.info, walk.model.device, None
@@ -171,13 +167,6 @@ class Intervals(BatchStage, Reporter):
         # After a gap errors are larger, and say nothing of the usual size.
         expected = (size * self._mean_error[:, None]).where(batch.history_mask[:, -1:], torch.nan)
         return drive(step, feed, radius, scale.point, scale.span, expected)
-
-    def online_state(self) -> State:
-        return self._step.state() if self._step else {}
-
-    def load_online_state(self, state: State) -> None:
-        if self._step:
-            self._step.load(state)
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0

@@ -144,7 +144,7 @@ def latest_windows(
         query_times=None if request.distances is None else query_times(request.distances, info),
         notes=notes,
         warnings=warnings,
-        extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
+        extras=needs.all_extras,
         days_off=settings.days_off,
     )
 

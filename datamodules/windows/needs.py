@@ -31,3 +31,8 @@ class Needs:
     trained_on: DataInfo | None = None
     sampled_nodes: int | None = None
     learns: bool = True
+
+    @property
+    def all_extras(self) -> list[Extra]:
+        """Both kinds, each once: what a batch holds outside training."""
+        return list(dict.fromkeys([*self.extras, *self.evaluation_extras]))

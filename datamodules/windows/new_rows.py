@@ -16,7 +16,7 @@ from datamodules.readers.series import read_series_file
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.conform import conform_series
-from datamodules.windows.series_store import SeriesStore
+from datamodules.windows.series_store import SeriesStore, require_one_series
 
 
 class Received(NamedTuple):
@@ -66,8 +66,7 @@ def _read(store: SeriesStore, settings: DataSettings, info: DataInfo, wanted: Wa
     schema = info.schema and replace(info.schema, grid=replace(info.schema.grid, sparse=True))
     file = read_series_file(settings.series, settings, True, schema, wanted.kinds)
     rows, layout = from_channels(with_own_columns(file, settings, wanted), wanted), file.schema.layout
-    if rows.trajectories is not None:
-        raise UserError("holds several trajectories, and a state follows one series", "give one", file=settings.title)
+    require_one_series(rows, settings.title)
     timeless = not (layout.clock.columns or layout.across or rows.dated or store.frame.dated)
     if timeless and settings.start is None and rows.times[-1] < store.frame.times[-1]:
         raise UserError(

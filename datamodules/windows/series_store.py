@@ -87,7 +87,7 @@ class SeriesStore:
             steps_wanted=steps or info.horizon,
             learnt=self._learnt(info) if needs.learns else None,
             first_step=self.first_step,
-            extras=list(dict.fromkeys([*needs.extras, *needs.evaluation_extras])),
+            extras=needs.all_extras,
             days_off=self.days_off,
         )
         windows.graph = self.graph  # with all that a model has derived from it
@@ -224,6 +224,11 @@ class SeriesStore:
         )
         graph, days_off = Edges(len(frame.nodes), *state["graph"]), DaysOff(**state["days_off"])
         return cls(state["values"], state["before"], state["first_step"], frame, graph, days_off)
+
+
+def require_one_series(series: Series, title: str) -> None:
+    if series.trajectories is not None:
+        raise UserError("holds several trajectories, and a state follows one series", "give one", file=title)
 
 
 def _same_times(ours: pd.Index, theirs: pd.Index) -> np.ndarray:

@@ -23,7 +23,7 @@ from datamodules.tables import TABLES, Table, as_table, given_tables
 from datamodules.windows.latest import LatestWindows, remarks_on_latest
 from datamodules.windows.loaders import InOrder
 from datamodules.windows.new_rows import receive
-from datamodules.windows.series_store import SeriesStore
+from datamodules.windows.series_store import SeriesStore, require_one_series
 from lightning_app.cli.objects import flatten
 from lightning_app.predict.journal import RECENT_STEPS, Journal
 from lightning_app.predict.state_file import read_state, write_state
@@ -210,15 +210,14 @@ class Predictor:
     def _begin(self, loader: InOrder) -> None:
         info, windows = self._info, loader.windows
         self._pipeline = Pipeline(self._stages, self._weights.module, loader, "predict")
-        lags = [extra.steps_back(windows) for extra in (*self._needs.extras, *self._needs.evaluation_extras)]
+        lags = [extra.steps_back(windows) for extra in self._needs.all_extras]
         # A forecast is made again from the row before the newest, and rows reach the steps up to a horizon late.
         self._keep = 1 + max(*lags, info.history, info.horizon, RECENT_STEPS)
 
     def _start(self, data: NetworkDataModule) -> None:
         self._weights.module.attach(data.ask(lead_in=self._lead_in), self._stages, "predict")
         series, graph = data.load_latest()
-        if series.trajectories is not None:
-            raise UserError("holds several trajectories, and a state follows one series", "give one", file=data.title)
+        require_one_series(series, data.title)
         self._begin(loader := data.predict_dataloader((series, graph), covariates_required=False))
         windows = cast(LatestWindows, loader.windows)
         self._advance(SeriesStore.of(series, windows, self._keep), windows, None)

@@ -13,7 +13,7 @@ from datamodules.batch import Batch
 from datamodules.stored.arguments import Recorded
 from datamodules.windows.gather import Extra, Windows
 from models.core.forecast import Forecast
-from models.online.driver import Feed, State
+from models.online.driver import Feed, OnlineStep, State
 
 Phase = Literal["validate", "test", "predict"]
 Model: TypeAlias = Any  # a `Forecaster`, whose module imports this one
@@ -135,3 +135,20 @@ class BatchStage(Stage):
     def pass_through(self, forecast: Forecast, batch: Batch, feed: Feed, learning: bool) -> Forecast:
         self.feed = feed
         return self.learn(forecast, batch) if learning else self.apply(forecast, batch.inputs())
+
+
+class OnlineStage(BatchStage):
+    """A stage whose adapted state is all in one `OnlineStep`. It has none in a pass where it does not adapt."""
+
+    _step: OnlineStep | None
+
+    @property
+    def stored_step(self) -> int | None:
+        return self._step.stored["now"] if self._step and self._step.stored else None
+
+    def online_state(self) -> State:
+        return self._step.state() if self._step else {}
+
+    def load_online_state(self, state: State) -> None:
+        if self._step:
+            self._step.load(state)
