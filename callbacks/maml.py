@@ -37,11 +37,11 @@ def meta_gradient(model: Forecaster, support: Batch, query: Batch, rate: float, 
     initial = list(weights.values())
     # The fused attention and cuDNN kernels have no second derivative.
     with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=not second_order):
-        slopes = torch.autograd.grad(loss_of(support), initial, create_graph=second_order, materialize_grads=True)
-        adapted = {name: weight - rate * slope for (name, weight), slope in zip(weights.items(), slopes, strict=True)}
+        gradients = torch.autograd.grad(loss_of(support), initial, create_graph=second_order, materialize_grads=True)
+        adapted = {name: weight - rate * grad for (name, weight), grad in zip(weights.items(), gradients, strict=True)}
         loss = functional_call(loss_of, adapted, (query,))
-        for weight, slope in zip(initial, torch.autograd.grad(loss, initial, materialize_grads=True), strict=True):
-            weight.grad = slope
+        for weight, gradient in zip(initial, torch.autograd.grad(loss, initial, materialize_grads=True), strict=True):
+            weight.grad = gradient
     return loss.detach()
 
 
@@ -82,8 +82,8 @@ class MAML(Recorded, Callback):
                 for half in halves
             )
             loss = self._gradient(pl_module, support, query)
-            slopes = torch.cat([weight.grad.flatten() for weight in weights])
-            value, steepest = torch.stack([loss.float(), slopes.abs().max()]).tolist()
+            gradients = torch.cat([weight.grad.flatten() for weight in weights])
+            value, steepest = torch.stack([loss.float(), gradients.abs().max()]).tolist()
             if not math.isfinite(value):
                 raise UserError(f"MAML's loss is not finite at iteration {iteration}", "lower its two rates")
             if not math.isfinite(steepest):

@@ -42,7 +42,7 @@ class Edges:
             return self
 
         def move() -> Edges:
-            known: dict[Hashable, Any] = {"undirected": self.is_undirected()}  # to ask the device would cost a wait
+            known: dict[Hashable, Any] = {"undirected": self.is_undirected()}  # asked here, to avoid a sync
             return Edges(self.num_nodes, send(self.index, device), send(self.weight, device), known)
 
         return self.cached(device, move)
@@ -176,7 +176,7 @@ class Batch:
         return self._map(lambda tensor: tensor[windows])
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
-        """The batch on a device. It leaves the host as one copy, without a wait where the device allows that."""
+        """The batch on a device, sent as one copy and, where the device allows, without a host-device sync."""
         if self.history.device == (device := torch.device(device)):
             return self
         tensors = self._tensors()

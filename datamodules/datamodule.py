@@ -27,14 +27,14 @@ from datamodules.stored.conform import conform_series, respell, trained_graph
 from datamodules.stored.learnt import first_step
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
-from datamodules.tables import TABLES, Table, as_table, each_table, in_memory, map_tables
+from datamodules.tables import TABLES, TableLike, as_table, each_table, in_memory, map_tables
 from datamodules.windows.batch_size import Unset, windows_in_budget
 from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.latest import Request, latest_windows
 from datamodules.windows.loaders import InOrder, Shuffled
 from datamodules.windows.needs import Needs
 from datamodules.windows.node_samples import NodeSamples
-from datamodules.windows.origins import Plan, plan_windows, require_windows
+from datamodules.windows.origins import WindowPlan, plan_windows, require_windows
 
 Purpose = Literal["training", "relearning", "scoring"]
 
@@ -46,7 +46,7 @@ class Prepared:
     series: Series
     graph: Graph
     readings: Readings
-    plan: Plan
+    plan: WindowPlan
     info: DataInfo
 
 
@@ -58,11 +58,11 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     """
 
     if TYPE_CHECKING:  # the flags stay paths
-        series: Table = None
-        edges: Table = None
-        population: Table = None
-        covariates: Table = None
-        static: Table = None
+        series: TableLike = None
+        edges: TableLike = None
+        population: TableLike = None
+        covariates: TableLike = None
+        static: TableLike = None
         batch_size: int = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:

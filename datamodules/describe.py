@@ -16,10 +16,10 @@ from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.learnt import with_steps
 from datamodules.time.trained_zone import zone_name
-from datamodules.windows.origins import Plan
+from datamodules.windows.origins import WindowPlan
 
 
-def describe(series: Series, graph: Graph, plan: Plan, settings: DataSettings, renew: bool) -> DataInfo:
+def describe(series: Series, graph: Graph, plan: WindowPlan, settings: DataSettings, renew: bool) -> DataInfo:
     """What a model is built for. With `renew`, the statistics of a trained model's covariates are taken anew."""
     if (nodes := plan.partition.source_nodes) is not None:
         series, graph = series.select_nodes(nodes), graph.select_nodes(nodes)

@@ -14,7 +14,7 @@ class Graph:
         edge_index: int64 `[2, edge]`, from and to, sorted, with no self-loops and no repeats.
         weight: float32 `[edge]`. Larger means closer.
         notes: How the file was interpreted, in sentences for the user.
-        warnings: Doubts about that interpretation, each with the flag that settles it.
+        warnings: What is uncertain in that interpretation, each with the flag that settles it.
         coordinates: float64 `[node, 2]`, latitude and longitude or y and x, where known. NaN for a node without.
     """
 

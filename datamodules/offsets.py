@@ -26,8 +26,8 @@ def needs_float64(exact: np.ndarray, rounded: np.ndarray) -> bool:
     low, high = np.fmin.reduce(rounded), np.fmax.reduce(rounded)
     size = np.fmax(-low, high)
     with np.errstate(invalid="ignore", over="ignore"):
-        doubtful = np.isfinite(size) & ((size >= _LARGE) | ((high > low) & (high - low < _NARROW * size)))
-    return bool(doubtful.any() and ((rounded != exact) & ~np.isnan(rounded) & doubtful).any())
+        at_risk = np.isfinite(size) & ((size >= _LARGE) | ((high > low) & (high - low < _NARROW * size)))
+    return bool(at_risk.any() and ((rounded != exact) & ~np.isnan(rounded) & at_risk).any())
 
 
 def with_offsets(series: Series, missing: float | None, known: np.ndarray | None = None) -> Series:

@@ -26,7 +26,7 @@ class Series:
         trajectories: Set when the series is many runs, whose times each start anew.
         attributes: Fixed values for each node, such as "population".
         notes: How the file was interpreted, in sentences for the user.
-        warnings: Doubts about that interpretation, each with the flag that settles it.
+        warnings: What is uncertain in that interpretation, each with the flag that settles it.
         covariates: Inputs that are never forecast, each with its own times and nodes.
         offset: float64 `[node, channel]`, what was subtracted from the readings to give `values`, if anything.
         blurred: The nodes whose changes float32 cannot resolve, even with an offset.

@@ -15,33 +15,33 @@ from datamodules.machine.storage import atomic
 from datamodules.readers.ids import listed
 
 T = TypeVar("T")
-Table: TypeAlias = Any
+TableLike: TypeAlias = Any
 """A path; a pandas, polars or Arrow table or column; or a NumPy array or tensor, which is read like a .npy file."""
 
 TABLES = ("series", "edges", "population", "covariates", "static")  # the settings that take one
 
 
-def given_tables(**tables: Table) -> dict[str, Table]:
+def given_tables(**tables: TableLike) -> dict[str, TableLike]:
     """Those that are given, by their flags' names."""
     return {f"data.{name}": table for name, table in tables.items() if table is not None}
 
 
-def each_table(value: Table) -> list[Table]:
+def each_table(value: TableLike) -> list[TableLike]:
     """The tables of a setting. `covariates` may have several."""
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def map_tables(value: Table, change: Callable[[Table], T]) -> T | list[T] | None:
+def map_tables(value: TableLike, change: Callable[[TableLike], T]) -> T | list[T] | None:
     """A setting with each of its tables changed."""
     return [change(each) for each in value] if isinstance(value, list) else None if value is None else change(value)
 
 
-def in_memory(value: Table) -> bool:
+def in_memory(value: TableLike) -> bool:
     """Whether a setting holds a table that is no file."""
     return any(not isinstance(each, str) for each in each_table(value))
 
 
-def as_table(value: Table, name: str) -> Table:
+def as_table(value: TableLike, name: str) -> TableLike:
     """The argument `name` as the readers take it: a path as text, a DataFrame or an array."""
     if name == "covariates" and isinstance(value, list | tuple):
         return [as_table(each, name) for each in value]

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from datamodules.tables import Table, given_tables
+from datamodules.tables import TableLike, given_tables
 from lightning_app.cli.lightning_cli import ShiftcastCLI
 from lightning_app.cli.objects import flatten, separate
 from lightning_app.predict.trained_model import TrainedModel
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.isolation import isolated
 from lightning_app.selection.crossval import Folding, cross_validate
@@ -25,11 +25,11 @@ __all__ = ["CrossValidation", "TrainedModel", "Tuning", "crossval", "fit", "load
 
 
 def fit(
-    series: Table = None,
-    edges: Table = None,
+    series: TableLike = None,
+    edges: TableLike = None,
     *,
-    covariates: Table = None,
-    static: Table = None,
+    covariates: TableLike = None,
+    static: TableLike = None,
     model: str | type[Forecaster] | Forecaster | None = None,
     run_dir: str | Path | None = None,
     refit: bool | None = None,
@@ -50,7 +50,7 @@ def fit(
         run_dir: The run's folder. By default `runs/python/<time>`.
         refit: Also learn from every row, and return that model. By default it does where no split is named.
         init_from: A trained model, a checkpoint or a run's folder, whose settings and weights to start from.
-        verbose: Print what the command prints. Otherwise only doubts about the data are shown, as warnings.
+        verbose: Print what the command prints. Otherwise only warnings about the data are shown, as `DataWarning`.
         options: Any other flags: `config="demo"`, `data={"horizon": 6}`, `**{"model.learning_rate": 0.01}`. Splits,
             losses, loggers and callbacks may be objects.
 
@@ -63,7 +63,7 @@ def fit(
         flags, objects = separate({"model": model, "run_dir": run_dir, **_arguments(series, edges, options)})
         objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
         run = ShiftcastCLI("fit", flags, execute=False, objects=objects).run
-        run.voice, run.name = Voice(verbose), "python"
+        run.console, run.name = Console(verbose), "python"
         stages = [each for each in objects.callbacks if isinstance(each, Stage)]
         try:
             if (best := run.fit()) is not None:
@@ -79,8 +79,8 @@ def fit(
 
 
 def crossval(
-    series: Table = None,
-    edges: Table = None,
+    series: TableLike = None,
+    edges: TableLike = None,
     *,
     folds: int = 4,
     period: int | None = None,
@@ -113,12 +113,12 @@ def crossval(
     )
     with isolated():
         recipe = Recipe(options=_arguments(series, edges, options))
-        return cross_validate(recipe, folding, run_dir, overwrite, Voice(verbose))
+        return cross_validate(recipe, folding, run_dir, overwrite, Console(verbose))
 
 
 def tune(
-    series: Table = None,
-    edges: Table = None,
+    series: TableLike = None,
+    edges: TableLike = None,
     *,
     trials: int = 20,
     space: dict[str, Any] | str | Path | None = None,
@@ -148,7 +148,7 @@ def tune(
     ranges = str(space) if isinstance(space, Path) else space
     wanted = Search(trials=trials, space=ranges, prune=prune, storage=str(storage) if storage else None, study=study)
     with isolated():
-        return search(Recipe(options=_arguments(series, edges, options)), wanted, run_dir, overwrite, Voice(verbose))
+        return search(Recipe(options=_arguments(series, edges, options)), wanted, run_dir, overwrite, Console(verbose))
 
 
 def load(
@@ -167,7 +167,7 @@ def load(
     return trained
 
 
-def _arguments(series: Table, edges: Table, options: dict[str, Any]) -> dict[str, Any]:
+def _arguments(series: TableLike, edges: TableLike, options: dict[str, Any]) -> dict[str, Any]:
     """A call's arguments by their flags' names."""
     options, start = dict(options), options.get("init_from")
     tables = given_tables(

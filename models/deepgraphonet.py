@@ -141,7 +141,7 @@ class DeepGraphONet(Forecaster):
         return times[:1] if (times == times[:1]).all() else times
 
     def _trusts(self, times: Tensor) -> bool:
-        """Training windows have regular times within the horizon. To check that on an accelerator would cost a wait."""
+        """Training windows have regular times within the horizon. A check would cost a host-device sync."""
         return self.training and not times.is_cpu
 
     def _memory(self, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -242,7 +242,7 @@ class MIP(Forecaster):
 
 
 def _across_ranks(mean: Tensor) -> Tensor:
-    """The mean over all ranks' values, from this rank's `masked_mean`. A variance has no slope in its centre."""
+    """The mean over all ranks, from this rank's `masked_mean`. A variance has zero gradient in the mean."""
     if (ranks := rank_count()) == 1:
         return mean
     total = mean.detach().clone()

@@ -27,7 +27,7 @@ from models.online.conformal import Conformal, ErrorSample
 from models.online.driver import Feed, State, drive, finish, is_tracked
 from models.online.error_scale import ErrorScale
 
-_LOWEST_BEND = 0.08  # errors around a forecast near 0 need a higher knee than the readings do
+_LOWEST_RELATIVE_OFFSET = 0.08  # errors around a forecast near 0 need a larger log offset than the readings do
 # A checkpoint's state is adapted at these coverages, over the last windows of validation: so many, or fewer large ones.
 _STORED_COVERAGES = (0.5, 0.8, 0.9, 0.98)
 _LAST_WINDOWS, _LAST_VALUES = 64, 4_000_000
@@ -110,7 +110,7 @@ class Intervals(OnlineStage, Reporter):
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
         found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
         self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
-        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_BEND)
+        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_RELATIVE_OFFSET)
         self._scale = WindowScale(self._statistics, info).to(self._device)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:

@@ -1,4 +1,4 @@
-"""What the user is told about covariates: their spans and gaps, and doubts about them."""
+"""What the user is told about covariates: their spans and gaps, and warnings about them."""
 
 from dataclasses import replace
 from typing import Any
@@ -59,20 +59,20 @@ def in_words(facts: dict[str, Any]) -> str:
 
 
 def with_remarks(series: Series, missing: float | None, horizon: int = 1) -> Series:
-    """The series with a note on each of its inputs, and a warning for each doubt about them."""
-    notes, doubts = [], []
+    """The series with a note on each of its inputs, and warnings about them."""
+    notes, warnings = [], []
     for covariate in inputs_of(series):
         facts = summary(covariate, series)
         notes.append(in_words(facts))
-        doubts += [*_about_nodes(covariate, series), *_about_copy(covariate, series, missing)]
-        doubts += _about_reach(covariate, series, horizon)
+        warnings += [*_about_nodes(covariate, series), *_about_copy(covariate, series, missing)]
+        warnings += _about_reach(covariate, series, horizon)
         if facts["missing_share"] > 0.5 and covariate.times is not None and not (covariate.fill or covariate.info):
             _refuse_if_sparse(covariate, series)
-            doubts.append(
+            warnings.append(
                 f"The covariate {covariate.name!r} is missing for {facts['missing_share']:.0%} of the series, and is "
                 f"masked there. Add its values, or confirm with {fill_flag(covariate.name, 'mask')}."
             )
-    return replace(series, notes=(*series.notes, *notes), warnings=(*series.warnings, *dict.fromkeys(doubts)))
+    return replace(series, notes=(*series.notes, *notes), warnings=(*series.warnings, *dict.fromkeys(warnings)))
 
 
 def _refuse_if_sparse(covariate: Covariate, series: Series) -> None:
@@ -90,21 +90,21 @@ def _refuse_if_sparse(covariate: Covariate, series: Series) -> None:
 def _about_nodes(covariate: Covariate, series: Series) -> list[str]:
     if covariate.nodes is None:
         return []
-    columns, doubts = columns_of(covariate.nodes, series.nodes), []
+    columns, warnings = columns_of(covariate.nodes, series.nodes), []
     lacking = (columns < 0) | np.isnan(np.fmin.reduce(covariate.values))[columns]
     expected = covariate.info.absent if covariate.info else ()
     names = [node for node, lacks in zip(series.nodes, lacking, strict=True) if lacks and node not in expected]
     if names and covariate.fill not in ("zero", "mask"):
-        doubts.append(
+        warnings.append(
             f"The covariate {covariate.name!r} has no value for the nodes {some(names)}, so it is masked there. Add "
             f"their values, or confirm with {fill_flag(covariate.name, 'mask')}."
         )
     if covariate.info is None and len(unknown := np.flatnonzero(match_ids(covariate.nodes, series.nodes) < 0)):
-        doubts.append(
+        warnings.append(
             f"The covariates' ids {some(covariate.nodes[i] for i in unknown)} are no nodes of the series, so their "
             "values are left out. If they are meant to be, spell them as the series does."
         )
-    return doubts
+    return warnings
 
 
 def _about_reach(covariate: Covariate, series: Series, horizon: int) -> list[str]:
@@ -128,7 +128,7 @@ def _about_copy(covariate: Covariate, series: Series, missing: float | None) -> 
         return []
     steps = np.arange(max(0, len(series) - max(_LEAST_STEPS, _MOST_VALUES // series.values[0].size)), len(series))
     inputs = align(covariate, Timeline.of(series), series.nodes).at(steps, (steps - 1).clip(0)).astype(np.float64)
-    doubts = []
+    warnings = []
     for channel, name in enumerate(series.channels):
         target = series.values[steps[0] :, :, channel]
         target = np.where(is_observed(target, missing), target, np.nan).astype(np.float64)
@@ -137,11 +137,11 @@ def _about_copy(covariate: Covariate, series: Series, missing: float | None) -> 
         else:
             copied = _copies(inputs, target).mean() >= 0.5
         if copied:
-            doubts.append(
+            warnings.append(
                 f"The future covariate {covariate.name!r} all but equals the target {name!r}, so the scores may mean "
                 "nothing. Unless it is truly known in advance, leave it out of --data.future."
             )
-    return doubts
+    return warnings
 
 
 def _copies(inputs: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -57,21 +57,21 @@ def _renewed(old: CovariateInfo | None, new: CovariateInfo) -> CovariateInfo:
 
 
 def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:
-    """The series with what the model knows about each covariate, and with doubts about what it could learn."""
+    """The series with what the model knows about each covariate, and with warnings about what it could learn."""
     known = {info.name: info for info in infos}
     covariates = tuple(replace(each, info=known.get(each.name)) for each in series.covariates)
-    doubts = [
+    warnings = [
         f"The covariate {info.name!r} never changes in the training rows, so weights trained on those ignore it."
         for info in infos
         if info.std == 0 or len(info.shares) == 1
     ]
-    doubts += [
+    warnings += [
         f"The covariate {info.name!r} has over {MOST_CATEGORIES} categories, and only the commonest are told apart. "
         "If it holds numbers, write them without text."
         for info in infos
         if info.shares and sum(info.shares) < 1 - 1e-6
     ]
-    return replace(series, covariates=covariates, warnings=(*series.warnings, *doubts))
+    return replace(series, covariates=covariates, warnings=(*series.warnings, *warnings))
 
 
 def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> CovariateInfo:

@@ -1,4 +1,4 @@
-"""Moving tensors to an accelerator without making the host wait, and how much memory a device has.
+"""Moving tensors to an accelerator without a host-device sync, and how much memory a device has.
 
 An ordinary copy to a GPU waits for all the work that is queued there, and the GPU then idles until more is queued.
 A non-blocking copy from pinned (page-locked) memory joins the queue instead.
@@ -19,7 +19,7 @@ _ALIGNMENT = 16  # bytes: a multiple of every type's size
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor.to(device)`, without a wait where the device allows that."""
+    """`tensor.to(device)`, without a host-device sync where the device allows that."""
     if not tensor.is_cpu or tensor.requires_grad or device.type not in PINNING:
         return tensor.to(device)
     return torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor).to(device, non_blocking=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
 from datamodules.readers.graphs.edge_tables import table_links
-from datamodules.readers.graphs.links import Links, doubt_coverage, to_graph
+from datamodules.readers.graphs.links import Links, to_graph, warn_of_coverage
 from datamodules.readers.graphs.matrices import array_links
 from datamodules.readers.graphs.shapes import geojson_links, shape_table_links
 from datamodules.readers.ids import word
@@ -39,7 +39,7 @@ def read_graph(source: Given | None, nodes: Sequence[str], options: GraphOptions
     links = _links(opened, nodes, options)
     graph = to_graph(opened, links, nodes, options)
     if not graph.num_edges:
-        doubt_coverage(opened, "No edge links two of the series' nodes.")
+        warn_of_coverage(opened, "No edge links two of the series' nodes.")
     elif graph.undirected().num_edges == 2 * graph.num_edges:
         opened.note("No edge has its reverse. If the links go both ways, set --data.undirected true.")
     return replace(graph, notes=tuple(opened.notes), warnings=tuple(opened.warnings), coordinates=links.coordinates)

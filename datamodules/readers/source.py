@@ -34,8 +34,8 @@ class Source:
         kind: frame, text, json, xlsx, parquet, netcdf, hdf, npy, npz, pickle or folder.
         content: A DataFrame, a path, the bytes unpacked from an archive, or a folder's members.
         option: The flag that picks a part of the file, such as a sheet: `key` for a series, `edge_key` for a graph.
-        notes: What was found, where the file leaves no doubt.
-        warnings: What was decided in doubt, each with the flag that settles it.
+        notes: What was found, where the file is unambiguous.
+        warnings: What was guessed, each with the flag that settles it.
         unpacked: The most bytes that the file has been found to unpack to.
         before: The unpacked and packed bytes of the folder's earlier files, which share its limits.
     """
@@ -58,8 +58,8 @@ class Source:
         if sentence not in self.notes:
             self.notes.append(sentence)
 
-    def warn(self, doubt: str, fix: str) -> None:
-        if (sentence := f"{doubt} {fix}") not in self.warnings:
+    def warn(self, cause: str, fix: str) -> None:
+        if (sentence := f"{cause} {fix}") not in self.warnings:
             self.warnings.append(sentence)
 
     def error(self, cause: str, fix: str, place: str | None = None) -> UserError:

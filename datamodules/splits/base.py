@@ -42,7 +42,7 @@ class Partition:
         keep_history: Whether training windows may have target-domain steps in their history.
         partial: Whether trained weights have seen some steps, so that a domain may have none and is then left out.
         notes: What to tell the user about it.
-        warnings: Doubts about it.
+        warnings: What may be wrong with it.
     """
 
     train: np.ndarray

@@ -79,5 +79,5 @@ def trained_graph(nodes: tuple[str, ...], info: DataInfo, settings: DataSettings
     kept = (ends >= 0).all(0)
     graph = Graph.from_edges(len(nodes), ends[0, kept], ends[1, kept], info.graph.weight.numpy()[kept])
     new = sorted(position.keys() - set(info.nodes), key=position.__getitem__)
-    doubt = f"The model's graph has no links for the new nodes {some(new)}. To link them, give --data.edges."
-    return replace(graph, warnings=(doubt,) if new else ())
+    warning = f"The model's graph has no links for the new nodes {some(new)}. To link them, give --data.edges."
+    return replace(graph, warnings=(warning,) if new else ())

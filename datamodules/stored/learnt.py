@@ -69,11 +69,11 @@ def trained_on_just(info: DataInfo, series: Series, partition: Partition, missin
 
 def unrecorded(info: DataInfo) -> list[str]:
     """A warning for a checkpoint that cannot tell its training rows from others."""
-    doubt = (
+    warning = (
         "This checkpoint of an earlier version does not record which rows it learnt from, and does not recognise "
         "this table. Every row is taken as new, so give none that it was trained on."
     )
-    return [] if all(marks.get("until") is not None or "groups" in marks for marks in info.learnt) else [doubt]
+    return [] if all(marks.get("until") is not None or "groups" in marks for marks in info.learnt) else [warning]
 
 
 def after_training(before: DataInfo, now: DataInfo) -> dict[str, Any]:

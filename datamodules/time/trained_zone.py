@@ -32,22 +32,22 @@ def in_trained_zone(series: Series, trained: str | None) -> Series:
     if trained is None or (own := zone_name(series)) in (trained, NO_ZONE):
         return series
     if trained == NO_ZONE:
-        doubt = (
+        warning = (
             f"The times are in the zone {own}, and those of training had none, so the clock is read as it is written. "
             "If training's clock was another, name its zone with --data.timezone."
         )
-        return replace(series, warnings=(*series.warnings, doubt))
+        return replace(series, warnings=(*series.warnings, warning))
     written, daily = series.times.tz_localize(None), (step_seconds(series.frequency) or 0) >= DAY
     times = series.times.tz_convert(zone := find_zone(trained))
     shift = times.tz_localize(None) - written
     if not shift.asi8.any() or (daily and (written == written.normalize()).all()):  # dates name the same days anywhere
         return series
     if isinstance(zone, datetime.timezone) and abs(shift).max() == _HOUR and _may_be_seasonal(series, own, zone):
-        doubt = (
+        warning = (
             f"The UTC offset was {trained} in training and differs by an hour here. That is taken for daylight "
             f"saving, and the clock is read as it is written. If it is not, write the times with {trained}."
         )
-        return replace(series, warnings=(*series.warnings, doubt)) if own[0] in "+-" else series
+        return replace(series, warnings=(*series.warnings, warning)) if own[0] in "+-" else series
     if daily and (abs((wall := times.tz_localize(None)) - wall.round("D")) <= _HOUR).all():
         times = wall.round("D").tz_localize(zone, nonexistent="shift_forward")
     notes = tuple(note for note in series.notes if not note.startswith("Times are in UTC"))

@@ -123,15 +123,15 @@ def latest_windows(
         raise UserError(f"has no window that ends at {settings.origin_time}", "give more rows", file=settings.title)
     learnt = np.zeros(len(series), bool)
     if needs.learns:
-        learnt, doubts = _learnt(series, graph, info, settings)
-        warnings += doubts * request.backtest
+        learnt, unsure = _learnt(series, graph, info, settings)
+        warnings += unsure * request.backtest
     if request.backtest:
         wanted = wanted[~_has_target_among(learnt, wanted, series, settings.horizon)]
     left_out = len(everywhere) - len(wanted)
     if request.successor is not None:
         wanted = wanted[_has_target_among(learnt_steps(request.successor, series), wanted, series, settings.horizon)]
-    notes, doubts = remarks_on_latest(series, readings, settings.days_off, settings.horizon)
-    warnings += doubts
+    notes, stale = remarks_on_latest(series, readings, settings.days_off, settings.horizon)
+    warnings += stale
     return LatestWindows(
         *(series, readings, graph, wanted, history, info.horizon),
         domains={"wanted": wanted},  # an extra warns of these windows alone
@@ -159,7 +159,7 @@ def remarks_on_latest(series: Series, readings: Readings, days_off: DaysOff, ste
 
 
 def _learnt(series: Series, graph: Graph, info: DataInfo, settings: DataSettings) -> tuple[np.ndarray, list[str]]:
-    """The steps that the weights learnt from, and any doubt. Earlier formats know them only in their own table."""
+    """The steps that the weights learnt from, and any warning. Earlier formats know them only in their own table."""
     if not info.held_out:
         with suppress(UserError):
             own = plan_windows(series, graph, settings).partition

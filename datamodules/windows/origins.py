@@ -15,7 +15,7 @@ from datamodules.splits.chronological import Chronological
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class WindowPlan:
     """The origins of the training windows and of each domain's windows."""
 
     partition: Partition
@@ -52,7 +52,7 @@ def _once_a_day(series: Series, time: str) -> np.ndarray:
     return new_day & (exact | skipped)
 
 
-def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Split | None = None) -> Plan:
+def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Split | None = None) -> WindowPlan:
     """Assign each window to the domain of its target steps, and keep the targets out of training histories."""
     history, horizon = settings.history, settings.horizon
     split, notes = (split or settings.split or Chronological()).for_windows(series, history, horizon)
@@ -80,10 +80,10 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Sp
         targets = {name: domain for name, domain in partition.targets.items() if name in domains}
         partition = replace(partition, validation=partition.validation & (SOURCE in domains), targets=targets)
     train = origins[clean & (count(partition.train, 1, horizon) == horizon)]
-    return Plan(partition, train, domains, (*notes, *partition.notes))
+    return WindowPlan(partition, train, domains, (*notes, *partition.notes))
 
 
-def require_windows(plan: Plan, series: Series, settings: DataSettings, training: bool) -> None:
+def require_windows(plan: WindowPlan, series: Series, settings: DataSettings, training: bool) -> None:
     """Refuse a plan in which a domain is empty."""
     if plan.partition.partial and not plan.partition.targets:
         raise UserError(

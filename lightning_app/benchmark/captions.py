@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from lightning_app.benchmark.markup import Table
-from lightning_app.benchmark.scores import BEST_NAIVE, Scores
+from lightning_app.benchmark.markup import ResultTable
+from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores
 
 OTHER_VALUES = "†"
 _MOST_DATASETS = 4
@@ -20,7 +20,7 @@ _LEGEND = {  # a sentence, by the text in a table that calls for it
 }
 
 
-def legend(tables: list[Table], paper: bool) -> str:
+def legend(tables: list[ResultTable], paper: bool) -> str:
     """How to read these tables."""
     text = "\n".join(str(cell) for table in tables for cell in (*table.text.columns, *table.text.to_numpy().flat))
     sentences = [sentence for sign, sentence in _LEGEND.items() if sign in text]
@@ -28,7 +28,7 @@ def legend(tables: list[Table], paper: bool) -> str:
     return " ".join([*sentences, "The lowest mean is no verdict: differences.csv says which gaps exceed noise."])
 
 
-def of_errors(scores: Scores, *, details: bool) -> str:
+def of_errors(scores: ViewScores, *, details: bool) -> str:
     """The caption of the errors. The `details` follow an overview, which has the view's note."""
     view, rows = scores.view, scores.runs[~scores.runs.is_naive]
     rows = rows[rows.method.isin(scores.shown)]
@@ -40,7 +40,7 @@ def of_errors(scores: Scores, *, details: bool) -> str:
     return f"{view.title}: {first}{_caveats(rows)}{ratio} {view.note}".strip()
 
 
-def of_ratios(scores: Scores) -> str:
+def of_ratios(scores: ViewScores) -> str:
     """The caption of an overview."""
     view, rows = scores.view, scores.runs[scores.runs.method.isin(scores.shown)]
     rival = view.reference or "the best naive baseline"

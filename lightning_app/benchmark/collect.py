@@ -10,7 +10,7 @@ from lightning_app.benchmark.view import Measure, View
 from lightning_app.report.score_table import FROZEN, frozen_name, used_future
 
 SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "wis", "coverage", "width")
-Scores = dict[str, dict[str, Any]]  # by domain
+ByDomain = dict[str, dict[str, Any]]
 
 
 def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
@@ -40,12 +40,12 @@ def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
     return table if table.empty else table.astype({"seed": "Int64", "error": float})
 
 
-def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[Scores, Scores, dict[str, Scores]]:
+def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[ByDomain, ByDomain, dict[str, ByDomain]]:
     """The scores of the model, of its frozen form and of each naive baseline, wherever the run has this measure."""
     if measure.rollout is None:
         naive = {name: _sliced(scores, measure) for name, scores in metrics["baselines"].items()}
         return _sliced(metrics["domains"], measure), _sliced(metrics.get(FROZEN, {}), measure), naive
-    found: dict[str, Scores] = {}
+    found: dict[str, ByDomain] = {}
     for domain, forms in metrics.get("rollout", {}).items():
         for name, scores in forms.get(measure.rollout, {}).items():
             found.setdefault(name, {})[domain] = scores
@@ -53,7 +53,7 @@ def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[Scores, Sco
     return found.get(metrics["model"], {}), {}, naive
 
 
-def _sliced(domains: Scores, measure: Measure) -> Scores:
+def _sliced(domains: ByDomain, measure: Measure) -> ByDomain:
     if (step := measure.step) is not None:
         return {d: s["by_step"][step - (step > 0)] for d, s in domains.items() if abs(step) <= len(s["by_step"])}
     if (channel := measure.channel) is not None:
@@ -61,7 +61,7 @@ def _sliced(domains: Scores, measure: Measure) -> Scores:
     return domains
 
 
-def _scores(scores: Scores, domain: str, metric: str) -> dict[str, Any]:
+def _scores(scores: ByDomain, domain: str, metric: str) -> dict[str, Any]:
     here, source = scores[domain][metric], scores.get(SOURCE, {}).get(metric)
     gap = None if domain == SOURCE or here is None or source is None else abs(here - source)
     found = {name: scores[domain][name] for name in (*SCORES, metric) if name in scores[domain]}

@@ -12,7 +12,7 @@ _LATEX |= {"†": r"\dag{}"}
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ResultTable:
     """One table of a comparison.
 
     Attributes:

@@ -14,11 +14,11 @@ from lightning_app.benchmark.captions import legend
 from lightning_app.benchmark.collect import collect
 from lightning_app.benchmark.differences import differences
 from lightning_app.benchmark.grid import Cell, Grid
-from lightning_app.benchmark.markup import Table
+from lightning_app.benchmark.markup import ResultTable
 from lightning_app.benchmark.naive import with_reference
 from lightning_app.benchmark.ranks import draw_ranks, draw_skill, ranks_by_dataset
 from lightning_app.benchmark.runner import FAILURE
-from lightning_app.benchmark.scores import BEST_NAIVE, Scores, chosen
+from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, chosen
 from lightning_app.benchmark.tables import comparison
 from lightning_app.benchmark.view import View
 from lightning_app.report.page import png, write_page
@@ -35,13 +35,13 @@ def publish(grid: Grid, name: str, cells: list[Cell], root: Path, outdated: dict
     failures |= outdated
     write_csv(_results(grid, runs), root / "results.csv")
 
-    tables: list[Table] = []
+    tables: list[ResultTable] = []
     page: dict[str, object] = {}
     views = {name: grid.main, **grid.views}
     for key, view in views.items():
         wanted = [cell for cell in cells if view.tasks is None or cell.task in view.tasks]
         finished = {cell: runs[cell] for cell in wanted if cell in runs}
-        scores = Scores(view, list(grid.methods), chosen(view, collect(view, finished)))
+        scores = ViewScores(view, list(grid.methods), chosen(view, collect(view, finished)))
         if wanted and len(finished) == len(wanted):
             _require_scores(view, scores.runs)
         if scores.runs.empty or not scores.shown:
@@ -93,14 +93,14 @@ def _fixed(runs: Runs) -> set[str]:
     return {cell.method for cell in runs} - others
 
 
-def _about_main(scores: Scores, fixed: set[str], root: Path) -> dict[str, object]:
+def _about_main(scores: ViewScores, fixed: set[str], root: Path) -> dict[str, object]:
     if scores.view.reference is not None:
         write_csv(scores.ratios().loc[[*scores.shown, BEST_NAIVE]].reset_index(names="method"), root / "ratios.csv")
     write_csv(noise := differences(scores.runs[~scores.runs.detail], root, fixed), root / "differences.csv")
     return {"noise": noise, "pictures": _pictures(scores, fixed)}
 
 
-def _pictures(scores: Scores, fixed: set[str]) -> dict[str, bytes]:
+def _pictures(scores: ViewScores, fixed: set[str]) -> dict[str, bytes]:
     pictures = {"Skill of each run": png(draw_skill(scores.rows))}
     if min((complete := scores.errors.loc[[*scores.shown, *scores.telling_baselines()]].dropna()).shape) > 1:
         trained = scores.runs[~scores.runs.is_naive & scores.runs.method.isin(complete.index)]

@@ -23,7 +23,7 @@ def chosen(view: View, collected: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class ViewScores:
     """A view's scores.
 
     Attributes:

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from lightning_app.benchmark import captions
-from lightning_app.benchmark.markup import Table
-from lightning_app.benchmark.scores import BEST_NAIVE, Scores, geometric_mean
+from lightning_app.benchmark.markup import ResultTable
+from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, geometric_mean
 
 WIDEST = 8
 
 
-def comparison(scores: Scores) -> list[Table]:
+def comparison(scores: ViewScores) -> list[ResultTable]:
     """One table where the errors fit beside their summary. Otherwise an overview, then the errors alone."""
     summary = _summary(scores)
     if 1 + len(scores.places) + summary.shape[1] > WIDEST:
@@ -22,7 +22,7 @@ def comparison(scores: Scores) -> list[Table]:
     return [_table(_method_names(text), text, lowest, captions.of_errors(scores, details=False))]
 
 
-def _summary(scores: Scores) -> pd.DataFrame:
+def _summary(scores: ViewScores) -> pd.DataFrame:
     table = pd.DataFrame(index=scores.errors.index)
     if scores.view.reference is not None:
         table["Ratio"] = scores.ratios().iloc[:, 0].map("{:.3f}".format, na_action="ignore")
@@ -33,14 +33,14 @@ def _summary(scores: Scores) -> pd.DataFrame:
     return table
 
 
-def _costs(scores: Scores) -> pd.DataFrame:
+def _costs(scores: ViewScores) -> pd.DataFrame:
     names = {"cpu_seconds": "CPU s", "parameters": "Parameters"} if scores.view.costs else {}
     runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"])
     means = runs.reindex(columns=list(names)).groupby(runs.method).mean().rename(columns=names)
     return means.map("{:,.0f}".format, na_action="ignore")
 
 
-def _overview(scores: Scores) -> Table:
+def _overview(scores: ViewScores) -> ResultTable:
     names = [*scores.shown, BEST_NAIVE]
     ratios, to_naive = scores.ratios().loc[names], scores.to_naive.loc[scores.shown]
     lost = (to_naive > 1 + 1e-6).sum(axis=1).astype(str) + " of " + to_naive.count(axis=1).astype(str)
@@ -51,7 +51,7 @@ def _overview(scores: Scores) -> Table:
     return _table(_method_names(text), text, (ratios == ratios.min()).to_numpy(), captions.of_ratios(scores))
 
 
-def _details(scores: Scores) -> list[Table]:
+def _details(scores: ViewScores) -> list[ResultTable]:
     """The errors with a column for each method, unless a row for each needs fewer tables."""
     baselines = [BEST_NAIVE] if scores.view.naive is None else scores.telling_baselines()
     text, lowest = _errors(scores, [*scores.shown, *baselines])
@@ -71,7 +71,7 @@ def _parts(labels: pd.DataFrame, text: pd.DataFrame) -> list[np.ndarray]:
     return np.array_split(np.arange(text.shape[1]), -(-text.shape[1] // (WIDEST - labels.shape[1])))
 
 
-def _errors(scores: Scores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+def _errors(scores: ViewScores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """Some forecasters' errors as text, and which is the lowest of each column."""
     means, spread = scores.errors.loc[names], scores.by_column("error", "std").reindex(names)
     marked = scores.by_column("other_values").reindex(names) > 0
@@ -88,7 +88,7 @@ def _errors(scores: Scores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]
     return text, (means == means.min()).to_numpy()
 
 
-def _coverage(scores: Scores) -> pd.DataFrame:
+def _coverage(scores: ViewScores) -> pd.DataFrame:
     if "coverage" not in scores.rows:
         return pd.DataFrame(columns=scores.places.index)
     return scores.by_column("coverage").loc[scores.shown].dropna(how="all")
@@ -102,11 +102,11 @@ def _method_names(text: pd.DataFrame) -> pd.DataFrame:
     return text.index.to_frame(name="Method")
 
 
-def _table(labels: pd.DataFrame, text: pd.DataFrame, lowest: np.ndarray, caption: str) -> Table:
+def _table(labels: pd.DataFrame, text: pd.DataFrame, lowest: np.ndarray, caption: str) -> ResultTable:
     """`lowest` covers the first columns of the text."""
     marks = np.pad(lowest, ((0, 0), (labels.shape[1], text.shape[1] - lowest.shape[1])))
     cells = pd.concat([labels, text], axis=1).astype(object).fillna("").reset_index(drop=True)
-    return Table(cells, marks, caption, labels.shape[1])
+    return ResultTable(cells, marks, caption, labels.shape[1])
 
 
 def _places(value: float) -> int:

@@ -50,7 +50,7 @@ def run(arguments: list[str]) -> None:
 
 def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     from lightning_app.cli.lightning_cli import ShiftcastCLI
-    from lightning_app.report.console import Voice
+    from lightning_app.report.console import Console
     from models.analysis.covariate_worth import covariate_worth
     from models.analysis.influence import Influence, hops_from
 
@@ -60,7 +60,7 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame
         require_no_input(options.output, [*data.input_files(), str(built.run.ckpt_path)], "--output")
         if not options.overwrite:
             require_kind(options.output, "explanation", begins_with("domain", "node", "hops", "effect"), "--output")
-    built.run.voice = Voice(verbose=False)
+    built.run.console = Console(verbose=False)
     built.run.read_for_scoring()
     if options.node not in (nodes := data.prepared.series.nodes):
         fix = f"{suggestion(options.node, nodes)}`shiftcast inspect` shows the ids"

@@ -11,7 +11,7 @@ from callbacks.output.forecast_table import ForecastSink, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.machine.outputs import require_kind, require_no_input
-from datamodules.tables import Table
+from datamodules.tables import TableLike
 from lightning_app.predict.prediction import write_alarms
 from lightning_app.predict.predictor import Predictor
 from lightning_app.predict.state_file import is_state, state_lock
@@ -22,7 +22,7 @@ from lightning_app.run.options import PredictOptions
 _SHOWN = 5
 
 
-def open_predictor(model: Any, state: str | Path, series: Table = None, **options: Any) -> Predictor:
+def open_predictor(model: Any, state: str | Path, series: TableLike = None, **options: Any) -> Predictor:
     """The Predictor of a state, after the rows of `series`, or else one that starts from them. Nothing is saved."""
     if Path(state).is_file() and Path(state).stat().st_size:
         return Predictor.load(state, model, series, **options)

@@ -19,7 +19,7 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError, some
 from datamodules.machine.memory import memory_explained
 from datamodules.stored.arguments import plain_items
-from datamodules.tables import TABLES, Table, as_table, given_tables
+from datamodules.tables import TABLES, TableLike, as_table, given_tables
 from datamodules.windows.latest import LatestWindows, remarks_on_latest
 from datamodules.windows.loaders import InOrder
 from datamodules.windows.new_rows import receive
@@ -71,7 +71,7 @@ class Predictor:
         self.warnings: list[str] = []
 
     @classmethod
-    def start(cls, model: Any, history: Table = None, **options: Any) -> Self:
+    def start(cls, model: Any, history: TableLike = None, **options: Any) -> Self:
         """A Predictor at the last row of `history`. The arguments are those of `TrainedModel.start`."""
         tables, given = _apart(history, options)
         live = cls(Weights.of(model), given)
@@ -80,7 +80,7 @@ class Predictor:
         return live
 
     @classmethod
-    def load(cls, path: str | Path, model: Any = None, rows: Table = None, **options: Any) -> Self:
+    def load(cls, path: str | Path, model: Any = None, rows: TableLike = None, **options: Any) -> Self:
         """Open a saved state. No code from the file is run.
 
         With other weights than it was saved with, it keeps its rows, covariates and alarms. The online steps then
@@ -111,7 +111,7 @@ class Predictor:
                 live._resume(read_state(state), replace(data, horizon=live._info.horizon))
         return live
 
-    def update(self, rows: Table = None, covariates: Table = None) -> pd.DataFrame:
+    def update(self, rows: TableLike = None, covariates: TableLike = None) -> pd.DataFrame:
         """Take in new, late or revised readings. If they are refused, or are known already, nothing changes.
 
         Args:
@@ -198,7 +198,7 @@ class Predictor:
         with self._weights.lock, torch.no_grad(), memory_explained():
             yield
 
-    def _data(self, tables: dict[str, Table]) -> NetworkDataModule:
+    def _data(self, tables: dict[str, TableLike]) -> NetworkDataModule:
         """The settings by which to read just these tables."""
         settings = self._settings | {"horizon": self._info.horizon} | tables
         # A stand-in for the series, so that what described the table of training is left out.
@@ -282,7 +282,7 @@ class Predictor:
         return new
 
 
-def _apart(series: Table, options: dict[str, Any]) -> tuple[dict[str, Table], dict[str, Any]]:
+def _apart(series: TableLike, options: dict[str, Any]) -> tuple[dict[str, TableLike], dict[str, Any]]:
     """A call's tables by their settings' names, and its other arguments by their flags'."""
     options = dict(options)
     given = flatten(given_tables(series=series, **{name: options.pop(name, None) for name in TABLES[1:]}) | options)

@@ -19,14 +19,14 @@ from callbacks.output.forecast_table import ForecastSink, ForecastTable, joined
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.machine.memory import memory_explained
-from datamodules.tables import TABLES, Table, given_tables
+from datamodules.tables import TABLES, TableLike, given_tables
 from datamodules.windows.loaders import InOrder
 from lightning_app.cli.objects import flatten, separate
 from lightning_app.predict.daily import run_daily
 from lightning_app.predict.prediction import Walk, forecast, scored_checkpoint, writer_for
 from lightning_app.predict.predictor import Predictor
 from lightning_app.predict.weights import Weights
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.isolation import isolated, own_random_state
 from lightning_app.run.options import PredictOptions, RunOptions
@@ -96,11 +96,11 @@ class TrainedModel:
 
     def predict(
         self,
-        series: Table = None,
-        edges: Table = None,
+        series: TableLike = None,
+        edges: TableLike = None,
         *,
-        covariates: Table = None,
-        static: Table = None,
+        covariates: TableLike = None,
+        static: TableLike = None,
         verbose: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
@@ -122,16 +122,16 @@ class TrainedModel:
         tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
         watched = verbose or not options.keys().isdisjoint(("alarms", "report", "state"))
         given = flatten({**tables, **({} if watched else {"monitor": False}), **options})
-        voice, sink = Voice(verbose), ForecastTable()
+        console, sink = Console(verbose), ForecastTable()
         if all(_fits(name, value) for name, value in given.items()):
-            self._predict_directly(given, sink, voice)
+            self._predict_directly(given, sink, console)
         else:
-            self._predict_with_trainer(given, sink, voice)
+            self._predict_with_trainer(given, sink, console)
         table = sink.table()
-        table.attrs = {"notes": voice.notes, "warnings": voice.doubts}
+        table.attrs = {"notes": console.notes, "warnings": console.warnings}
         return table
 
-    def start(self, history: Table = None, edges: Table = None, **options: Any) -> Predictor:
+    def start(self, history: TableLike = None, edges: TableLike = None, **options: Any) -> Predictor:
         """A `Predictor` at the last row of some readings, which then takes new rows as they come.
 
         Args:
@@ -146,7 +146,7 @@ class TrainedModel:
         """What a Predictor needs of it."""
         return Weights(self.module, self._stored, self.checkpoint, self._own_stages, self._lock)
 
-    def _predict_directly(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
+    def _predict_directly(self, given: dict[str, Any], sink: ForecastSink, console: Console) -> None:
         options = PredictOptions(**stored_options(self._stored) | {k: v for k, v in given.items() if k in _OPTIONS})
         settings = {name.removeprefix("data."): value for name, value in given.items() if name in _SETTINGS}
         weights, named = self.weights(), self._stored["shiftcast"]["config"].get("data", {}).get("dataset")
@@ -155,7 +155,7 @@ class TrainedModel:
         writer = writer_for(options, data, required=False)
         sinks = [sink, *([writer] if writer else [])]
         if options.state or options.report:
-            return voice.remarks(*run_daily(weights, data, options, sinks))
+            return console.remarks(*run_daily(weights, data, options, sinks))
 
         def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
             stages = with_stages(self._own_stages(), options, checkpoint)
@@ -165,9 +165,9 @@ class TrainedModel:
         seeded = own_random_state() if options.backtest else nullcontext()
         with self._lock, torch.no_grad(), memory_explained(), joined(sinks), seeded:
             remarks = forecast(self.module, self._stored, self._scored, data, options, forecaster)
-        return voice.remarks(*remarks)
+        return console.remarks(*remarks)
 
-    def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, voice: Voice) -> None:
+    def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, console: Console) -> None:
         """For flags of the Trainer or the model, configs, and values that the parser must read or refuse."""
         from lightning_app.cli.lightning_cli import ShiftcastCLI
 
@@ -175,7 +175,7 @@ class TrainedModel:
             flags, objects = separate(given)
             objects.checkpoint = self._whole()
             objects.callbacks += [s for s in self._own_stages() if type(s) not in map(type, objects.callbacks)]
-            objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": voice.verbose}}
+            objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": console.verbose}}
             if any(name.partition(".")[0] in ("model", "config") for name in given):
                 objects.model_arguments = self._unrecorded() | objects.model_arguments
             else:
@@ -183,7 +183,7 @@ class TrainedModel:
                     type(self.module), objects.checkpoint, self.checkpoint, **self._unrecorded()
                 )
             run = ShiftcastCLI("predict", flags, execute=False, objects=objects).run
-            run.voice = voice
+            run.console = console
             run.predict(sink, self._scored)
 
     def _own_stages(self) -> list[Stage]:

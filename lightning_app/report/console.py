@@ -1,10 +1,10 @@
 """What a run tells its user."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 from callbacks.evaluation.findings import Findings
 from lightning_app.report.streams import forgiving_output
@@ -12,31 +12,31 @@ from lightning_app.report.terminal import print_remarks, print_scores
 
 
 class DataWarning(UserWarning):
-    """A doubt about the data that the command would print."""
+    """A warning about the data, where the command would print one."""
 
 
 @dataclass(eq=False)
-class Voice:
+class Console:
     """Prints notes, scores and paths. When it is not `verbose`, it prints nothing and warns as Python does."""
 
     verbose: bool = True
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @forgiving_output()
     def line(self, text: str) -> None:
         if self.verbose:
             print(text)
 
-    def remarks(self, notes: Sequence[str], doubts: Sequence[str]) -> None:
+    def remarks(self, notes: Sequence[str], warnings: Sequence[str]) -> None:
         self.notes += notes
-        self.doubts += doubts
+        self.warnings += warnings
         if self.verbose:
             with forgiving_output():
-                print_remarks(list(notes), list(doubts))
+                print_remarks(list(notes), list(warnings))
         else:
-            for doubt in doubts:
-                warnings.warn(doubt, DataWarning, stacklevel=3)
+            for warning in warnings:
+                warn(warning, DataWarning, stacklevel=3)
 
     def results(self, metrics: dict[str, Any], findings: Findings, report: Path) -> None:
         if self.verbose:

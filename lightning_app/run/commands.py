@@ -33,7 +33,7 @@ from lightning_app.run.folder import RunFolder
 from lightning_app.run.options import PredictOptions
 from lightning_app.run.refit import Refit, what_it_learnt
 from lightning_app.run.results import publish
-from lightning_app.run.setup import Plan, RunSetup
+from lightning_app.run.setup import RunPlan, RunSetup
 from lightning_app.run.stages import with_stages
 from lightning_app.run.start import TakeOver, keep_tables, plan_evaluation, plan_fit
 from lightning_app.run.stop import stoppable
@@ -107,11 +107,11 @@ class Run(RunSetup):
             if self.options.test_after_fit:
                 self._test(scored, training, take_over)
             if self.is_rank_zero and best and final:
-                self.voice.line(f"Checkpoint: {Path(best).absolute()}\n  {what_it_learnt(self.data)}")
+                self.console.line(f"Checkpoint: {Path(best).absolute()}\n  {what_it_learnt(self.data)}")
                 if refit is None:
-                    self.voice.line("  To forecast with a model that has seen every row, add --refit.")
+                    self.console.line("  To forecast with a model that has seen every row, add --refit.")
                 else:
-                    self.voice.line(f"Final checkpoint: {Path(final).absolute()}\n  {what_it_learnt(refit.data)}")
+                    self.console.line(f"Final checkpoint: {Path(final).absolute()}\n  {what_it_learnt(refit.data)}")
         return Path(final).absolute() if final else None
 
     @stoppable
@@ -126,7 +126,7 @@ class Run(RunSetup):
             )
         self._make_plan(fits=False)
         with self._started([], take_over := TakeOver(self, fits=False)) as trainer:
-            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.voice.verbose)
+            trainer.validate(self.model, datamodule=self.data, ckpt_path=self.ckpt_path, verbose=self.console.verbose)
             take_over.now()
 
     @stoppable
@@ -175,9 +175,9 @@ class Run(RunSetup):
             self._tell_forecast(writer, notes, warnings)
 
     def _tell_forecast(self, writer: ForecastWriter | None, notes: list[str], warnings: list[str]) -> None:
-        self.voice.remarks([*self.notes, *notes], warnings)
+        self.console.remarks([*self.notes, *notes], warnings)
         if writer is not None and writer.path is not None:
-            self.voice.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+            self.console.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
 
     def _weights(self) -> Weights:
         if self.checkpoint is None:
@@ -211,7 +211,7 @@ class Run(RunSetup):
             metrics, findings = publish(
                 self.trainer, self.model, self.folder, self.config, training, self.options.pictures
             )
-            self.voice.results(metrics, findings, self.folder.report)
+            self.console.results(metrics, findings, self.folder.report)
 
     def _reporters(self) -> list[Callback]:
         return [Scoreboard(), ForecastPlots(), Diagnostics()] if self.options.pictures else [Scoreboard()]
@@ -236,9 +236,9 @@ class Run(RunSetup):
             callbacks = with_stages(listed(self.trainer_settings.get("callbacks")), self.options, None)
             require_usable(self.model, callbacks)
 
-    def _remark(self, notes: list[str], doubts: list[str]) -> None:
+    def _remark(self, notes: list[str], warnings: list[str]) -> None:
         if self.is_rank_zero:
-            self.voice.remarks(notes, doubts)
+            self.console.remarks(notes, warnings)
 
     def _require_trained(self) -> None:
         if not self.model.trainable_parameters:
@@ -252,17 +252,17 @@ class Run(RunSetup):
             fix = f"resume with `shiftcast fit --ckpt_path {self.ckpt_path}`"
             raise UserError("this model is untrained", fix, file=self.ckpt_path)
 
-    def _make_plan(self, fits: bool) -> Plan:
+    def _make_plan(self, fits: bool) -> RunPlan:
         """Take a folder, and start the other ranks."""
 
-        def decide() -> Plan:
+        def decide() -> RunPlan:
             if self.options.wandb:
                 dashboard.require_wandb_key()
             if self.options.run_dir is not None:
                 RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files(), self.config_files)
             plan = (plan_fit if fits else plan_evaluation)(self, self.held)
             if plan.note:  # from Python, a result that is not trained anew is worth a warning
-                self.voice.remarks(*(([plan.note], []) if self.voice.verbose else ([], [plan.note])))
+                self.console.remarks(*(([plan.note], []) if self.console.verbose else ([], [plan.note])))
             return plan
 
         self.plan = self.ranks.agree(decide)

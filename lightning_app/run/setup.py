@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 
 from datamodules.datamodule import NetworkDataModule
 from lightning_app.cluster.ranks import Ranks
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run.config import run_config
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.options import RunOptions
@@ -21,7 +21,7 @@ from models.forecaster import Forecaster
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """What rank 0 decides for all ranks, before anything is written.
 
     Attributes:
@@ -74,7 +74,7 @@ class RunSetup:
     """
 
     trainer: Trainer
-    plan: Plan
+    plan: RunPlan
     held: ExitStack  # what a command keeps until it ends
     config: dict[str, Any]
 
@@ -95,7 +95,7 @@ class RunSetup:
         self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
         self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
-        self.voice, self.notes, self.config_files = Voice(), list(notes), config_files
+        self.console, self.notes, self.config_files = Console(), list(notes), config_files
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
         self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, Trainer
 
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.tables import TABLES, Table, in_memory, map_tables, save_table
+from datamodules.tables import TABLES, TableLike, in_memory, map_tables, save_table
 from lightning_app.cluster.job import job_id, restarts
 from lightning_app.run.digests import file_digest
 from lightning_app.run.folder import RunFolder
@@ -24,7 +24,7 @@ from lightning_app.run.identity import (
     settings_of,
     short_digest,
 )
-from lightning_app.run.setup import Plan, RunSetup
+from lightning_app.run.setup import RunPlan, RunSetup
 from lightning_app.run.stored_work import changes_since
 from models.core.checkpoint import Checkpoint, read_checkpoint
 
@@ -32,16 +32,16 @@ _LOCK_WAIT = 120  # seconds. After a machine has died, a file server holds its l
 _NOT_OF_TRAINING = ("--refit", "--ckpt_path", WEIGHTS, CODE, OBJECTS)  # changes that give an ended run no more epochs
 
 
-def plan_evaluation(run: RunSetup, held: ExitStack) -> Plan:
+def plan_evaluation(run: RunSetup, held: ExitStack) -> RunPlan:
     """Take the folder of a test or a validation. It stays locked until `held` is closed."""
     folder = RunFolder.fresh(run.name) if run.options.run_dir is None else RunFolder(Path(run.options.run_dir))
     _lock(folder, run, held)
     own = folder.same_as(run.earlier)
     folder.require_free(run.options.overwrite or (own and not folder.metrics.exists()))
-    return Plan(folder, {}, continues=own, replaces=folder.holds_results)
+    return RunPlan(folder, {}, continues=own, replaces=folder.holds_results)
 
 
-def plan_fit(run: RunSetup, held: ExitStack) -> Plan:
+def plan_fit(run: RunSetup, held: ExitStack) -> RunPlan:
     """Take the folder of a fit, and find how far the same run has come there."""
     inputs = prepared_inputs(run)
     origin = {"--ckpt_path": run.ckpt_path and file_digest(run.ckpt_path)}
@@ -51,7 +51,7 @@ def plan_fit(run: RunSetup, held: ExitStack) -> Plan:
     inputs |= {} if named else origin
     record = {"readings": inputs[READINGS], "inputs": inputs, "job": job_id(), "restarts": restarts()}
     record["folder"] = str(folder.path.resolve())
-    plan = partial(Plan, folder, replaces=folder.holds_results, saved_at=folder.saved_at)
+    plan = partial(RunPlan, folder, replaces=folder.holds_results, saved_at=folder.saved_at)
 
     last = run.checkpoint if named else _last_checkpoint(folder)
     then = (last or {}).get("run", {})
@@ -93,7 +93,7 @@ def _fit_folder(run: RunSetup, digest: str) -> RunFolder:
 
 def _lock(folder: RunFolder, run: RunSetup, held: ExitStack) -> None:
     if not held.enter_context(folder.locked(wait=_LOCK_WAIT if restarts() else 0)):
-        run.voice.remarks([], [f"{folder.path} is on a file system without locks, so start no other run in it."])
+        run.console.remarks([], [f"{folder.path} is on a file system without locks, so start no other run in it."])
 
 
 def _last_checkpoint(folder: RunFolder) -> Checkpoint | None:
@@ -122,7 +122,7 @@ def _only_inherited(folder: RunFolder, earlier: RunFolder | None) -> bool:
 def keep_tables(data: NetworkDataModule, folder: RunFolder) -> dict[str, Any]:
     """Save the tables that came from memory, so that the run can be tested and resumed. Return their paths."""
 
-    def saved(name: str, table: Table) -> str:
+    def saved(name: str, table: TableLike) -> str:
         return str(Path(table if isinstance(table, str) else save_table(table, folder.path / "data" / name)).absolute())
 
     tables = {name: table for name in TABLES if in_memory(table := getattr(data, name))}

@@ -21,7 +21,7 @@ def stoppable(command: Command) -> Command:
     @wraps(command)
     def carry_out(run: RunSetup, *arguments: Any, **options: Any) -> Any:
         with (
-            forgiving_output() if run.voice.verbose else nullcontext(),
+            forgiving_output() if run.console.verbose else nullcontext(),
             interruptions_explained(lambda: _resume_command(run)),
             stop_on_sigterm(),
             requeue_on_signal(listed(run.trainer_settings.get("plugins")), lambda: _is_stuck(run)) as warned,

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_app.cli.config_files import with_switches
 from lightning_app.cli.parser import Parser
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.selection.crossval import Folding, cross_validate
 from lightning_app.selection.recipe import Recipe
 from lightning_app.selection.tune import Search, search
@@ -13,13 +13,13 @@ from lightning_app.selection.tune import Search, search
 
 def crossval(arguments: list[str]) -> None:
     """Train and score a model from several points in time. Run it again to resume."""
-    if cross_validate(*_parse(crossval, Folding, arguments), Voice()).failures:
+    if cross_validate(*_parse(crossval, Folding, arguments), Console()).failures:
         raise SystemExit(1)
 
 
 def tune(arguments: list[str]) -> None:
     """Search for the settings with the lowest source validation loss. Run it again to resume, or to add a worker."""
-    search(*_parse(tune, Search, arguments), Voice())
+    search(*_parse(tune, Search, arguments), Console())
 
 
 def _parse(command: Any, options: type, arguments: list[str]) -> tuple[Recipe, Any, str | None, bool]:

@@ -12,7 +12,7 @@ from datamodules.machine.locks import Busy, Lock
 from datamodules.machine.storage import writing
 from datamodules.series import Series
 from datamodules.splits.fold import Fold
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run.continuing import Start
 from lightning_app.run.folder import RunFolder
 from lightning_app.selection.fold_results import CrossValidation, publish_folds
@@ -87,10 +87,10 @@ class Folding:
 
 
 def cross_validate(
-    recipe: Recipe, folding: Folding, run_dir: str | Path | None, overwrite: bool, voice: Voice
+    recipe: Recipe, folding: Folding, run_dir: str | Path | None, overwrite: bool, console: Console
 ) -> CrossValidation:
     """Run the folds that are not finished yet, and publish the results of all."""
-    base, series, graph = recipe.checked("crossval", voice)
+    base, series, graph = recipe.checked("crossval", console)
     wanted = identity(base, series, graph, **asdict(folding))
     folds = folding.splits(series, base.data.history, base.data.horizon)
     if base.options.init_from and Start(base.options.init_from).has_learnt(series)[folds[0].cut :].any():
@@ -99,12 +99,12 @@ def cross_validate(
             "start from an earlier checkpoint, or give later --cuts",
         )
     if base.data.split is not None:
-        voice.remarks([f"The folds take the place of the split {type(base.data.split).__name__}."], [])
+        console.remarks([f"The folds take the place of the split {type(base.data.split).__name__}."], [])
     root = claim_folder("crossval", run_dir, base, wanted, overwrite, _OUTPUTS, recipe.config_files)
     recipe.keep_tables(base, root)
     folders = [RunFolder(root / "folds" / str(number)) for number in range(1, len(folds) + 1)]
     if finished := sum(folder.metrics.exists() for folder in folders):
-        voice.line(f"{finished} of {len(folds)} folds are already finished.")
+        console.line(f"{finished} of {len(folds)} folds are already finished.")
 
     failures: dict[int, UserError] = {}
     for wait in (False, True):  # first the folds that no other worker has taken
@@ -114,7 +114,7 @@ def cross_validate(
             try:
                 with Lock(folder.path / ".lock", wait=None if wait else 0):
                     if not folder.metrics.exists() and number not in failures:
-                        voice.line(f"Fold {number} of {len(folds)}: forecasts from {series.times[fold.cut]}")
+                        console.line(f"Fold {number} of {len(folds)}: forecasts from {series.times[fold.cut]}")
                         _fit_fold(recipe, fold, folder)
             except Busy:
                 continue
@@ -123,7 +123,7 @@ def cross_validate(
     if len(failures) == len(folds):
         raise failures[1]
     with Lock(root / ".lock"):
-        return publish_folds(root, series, folds, folders, failures, voice)
+        return publish_folds(root, series, folds, folders, failures, console)
 
 
 def _fit_fold(recipe: Recipe, fold: Fold, folder: RunFolder) -> None:

@@ -13,7 +13,7 @@ from datamodules.machine.export import write_csv
 from datamodules.series import Series
 from datamodules.splits.fold import TEST, Fold
 from lightning_app.benchmark.collect import SCORES
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.report.page import png, write_page
 from lightning_app.report.score_table import FROZEN, frozen_name, number, used_future
 from lightning_app.report.window_errors import read_window_errors
@@ -50,7 +50,12 @@ class CrossValidation:
 
 
 def publish_folds(
-    root: Path, series: Series, folds: list[Fold], folders: list[RunFolder], errors: dict[int, UserError], voice: Voice
+    root: Path,
+    series: Series,
+    folds: list[Fold],
+    folders: list[RunFolder],
+    errors: dict[int, UserError],
+    console: Console,
 ) -> CrossValidation:
     """Write the tables and the report, and show the summary."""
     metrics = {
@@ -92,9 +97,9 @@ def publish_folds(
         pictures={"Errors by fold and by step": png(_draw(results, by_step))},
         folds=list(metrics),
     )
-    voice.line(f"\n{title}\n\n{shown.to_string(index=False, float_format=number, na_rep='')}\n\n{caption}")
-    voice.remarks([], warnings)
-    voice.line(f"Report: {(root / 'report.html').absolute()}")
+    console.line(f"\n{title}\n\n{shown.to_string(index=False, float_format=number, na_rep='')}\n\n{caption}")
+    console.remarks([], warnings)
+    console.line(f"Report: {(root / 'report.html').absolute()}")
     return CrossValidation(summary, results, failures, (root / "report.html").absolute())
 
 

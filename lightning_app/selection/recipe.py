@@ -22,7 +22,7 @@ from lightning_app.cli.config_files import split_configs
 from lightning_app.cli.lightning_cli import ShiftcastCLI
 from lightning_app.cli.objects import flatten, separate
 from lightning_app.cluster.ranks import Ranks
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run import identity as run_identity
 from lightning_app.run.commands import Run
 from lightning_app.run.folder import RunFolder
@@ -48,8 +48,8 @@ _KINDS: dict[str, Callable[[Path], bool]] = {
 }
 
 
-class _Mute(Voice):
-    def remarks(self, notes: Sequence[str], doubts: Sequence[str]) -> None:
+class _Mute(Console):
+    def remarks(self, notes: Sequence[str], warnings: Sequence[str]) -> None:
         """The data's remarks were made once, before the first run."""
 
 
@@ -80,7 +80,7 @@ class Recipe:
         self._require_unchanged()
         run = self._parse(changes or {}, _DEFAULTS)
         run.trainer_settings["callbacks"] = [*listed(run.trainer_settings.get("callbacks")), *callbacks]
-        run.voice, run.resume_with = _Mute(verbose=False), "the same command"
+        run.console, run.resume_with = _Mute(verbose=False), "the same command"
         return run
 
     def config(self, changes: dict[str, Any]) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class Recipe:
         objects.defaults = defaults
         return ShiftcastCLI("fit", [*self.flags, *flags], execute=False, objects=objects).run
 
-    def checked(self, command: str, voice: Voice) -> tuple[Run, Series, Graph]:
+    def checked(self, command: str, console: Console) -> tuple[Run, Series, Graph]:
         """The unchanged run and its data, once the settings are known to suit `command`."""
         run = self.run()
         if run.ckpt_path is not None:
@@ -111,7 +111,7 @@ class Recipe:
         self._stamps = {file: _stamp(file) for file in (*input_files(run), *map(str, self.config_files))}
         series, graph = run.data.load()
         self._identity = identity(run, series, graph)
-        voice.remarks([*run.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
+        console.remarks([*run.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
         return run, series, graph
 
     def _require_unchanged(self) -> None:

@@ -19,7 +19,7 @@ from datamodules.machine.export import write_csv
 from datamodules.machine.memory import memory_explained
 from datamodules.machine.storage import write_text
 from datamodules.splits.base import SOURCE
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.selection.recipe import Recipe, claim_folder, identity
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class _Judge(Callback):
                 trainer.should_stop = self.pruned = bool(self.trial.should_prune())
 
 
-def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite: bool, voice: Voice) -> Tuning:
+def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite: bool, console: Console) -> Tuning:
     """Run trials until the study has enough, and write its record and the best settings."""
     if find_spec("optuna") is None:
         raise UserError(
@@ -108,7 +108,7 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
     from lightning_app.selection.study import SharedStudy, quiet_optuna
     from lightning_app.selection.study_storage import holds_study, storage_faults_explained
 
-    base, series, graph = recipe.checked("tune", voice)
+    base, series, graph = recipe.checked("tune", console)
     space = Space.of(base, wanted.space, recipe.named_flags)
     work = identity(base, series, graph, space=space.ranges)
     base.data.train_dataloader()  # a split that does not work is no failure of one trial
@@ -127,18 +127,18 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
     with quiet_optuna(), storage_faults_explained():
         study = SharedStudy(root, wanted.storage, wanted.study, work, base.config["seed_everything"] or 0)
         if finished := sum(each.state.is_finished() for each in study.trials):
-            voice.line(f"{finished} of {wanted.trials} trials are already finished.")
+            console.line(f"{finished} of {wanted.trials} trials are already finished.")
         while True:
             with study.next_trial(wanted.trials, space.distributions, space.present(base)) as trial:
                 if trial is None:
-                    return _conclude(recipe, study, space, root, metric, voice)
+                    return _conclude(recipe, study, space, root, metric, console)
                 judge = _Judge(trial, metric, wanted.prune, origins)
-                _run_trial(recipe, study, judge, space.settings(trial.params), root, voice)
+                _run_trial(recipe, study, judge, space.settings(trial.params), root, console)
             _write_record(recipe, study, space, root, metric)
 
 
 def _run_trial(
-    recipe: Recipe, study: "SharedStudy", judge: _Judge, settings: dict[str, Any], root: Path, voice: Voice
+    recipe: Recipe, study: "SharedStudy", judge: _Judge, settings: dict[str, Any], root: Path, console: Console
 ) -> None:
     from optuna.trial import TrialState
 
@@ -169,7 +169,7 @@ def _run_trial(
         trial.set_user_attr("epochs", run.trainer.current_epoch)
         study.finish(trial, *((TrialState.PRUNED,) if judge.pruned else (TrialState.COMPLETE, judge.value)))
         outcome = f"{judge.metric} {judge.value:.5g}" + ", pruned" * judge.pruned
-    voice.line(f"Trial {trial.number}: {outcome}; {_in_words(settings) or 'the settings as given'}")
+    console.line(f"Trial {trial.number}: {outcome}; {_in_words(settings) or 'the settings as given'}")
 
 
 def _write_record(recipe: Recipe, study: "SharedStudy", space: "Space", root: Path, metric: str) -> Tuning | None:
@@ -202,23 +202,25 @@ def _write_record(recipe: Recipe, study: "SharedStudy", space: "Space", root: Pa
         return Tuning(settings, path.absolute(), table)
 
 
-def _conclude(recipe: Recipe, study: "SharedStudy", space: "Space", root: Path, metric: str, voice: Voice) -> Tuning:
+def _conclude(
+    recipe: Recipe, study: "SharedStudy", space: "Space", root: Path, metric: str, console: Console
+) -> Tuning:
     found, trials = _write_record(recipe, study, space, root, metric), study.trials
     errors = [each.user_attrs["error"] for each in trials if "error" in each.user_attrs]
     running = sum(not each.state.is_finished() for each in trials)
     if found is None:
         cause, fix = errors[0] if errors else ("they are still running", "run the same command again later")
         raise UserError(f"no trial is complete: {cause}", fix, file=root / "trials.csv")
-    doubts = [f"{len(errors)} of {len(trials)} trials failed, the first because {errors[0][0]}."] if errors else []
-    voice.remarks([f"Other workers are still running {running} of the trials."] if running else [], doubts)
+    warnings = [f"{len(errors)} of {len(trials)} trials failed, the first because {errors[0][0]}."] if errors else []
+    console.remarks([f"Other workers are still running {running} of the trials."] if running else [], warnings)
     scores = found.trials[found.trials.state == "complete"].set_index("trial")[metric]
     start = next((each.value for each in trials if each.user_attrs.get("place") == 0), None)
     command = f"shiftcast fit --config {shlex.quote(str(found.config))}"
     against = "" if start is None else f" (the settings as given: {start:.5g})"
-    voice.line(f"\nBest: trial {scores.idxmin()}, {metric} {scores.min():.5g}{against}; {_in_words(found.best)}")
-    voice.line("Each trial had one seed, so a small gain may be luck. `shiftcast benchmark` compares over several.")
-    voice.line(f"Trials: {(root / 'trials.csv').absolute()}")
-    voice.line(f"No target was scored. To train and test with these settings:\n  {command}")
+    console.line(f"\nBest: trial {scores.idxmin()}, {metric} {scores.min():.5g}{against}; {_in_words(found.best)}")
+    console.line("Each trial had one seed, so a small gain may be luck. `shiftcast benchmark` compares over several.")
+    console.line(f"Trials: {(root / 'trials.csv').absolute()}")
+    console.line(f"No target was scored. To train and test with these settings:\n  {command}")
     return found
 
 

@@ -35,8 +35,8 @@ def shortfall(name: str, baseline: str, own: float, naive: float, difference: Di
     scores = f"the naive {baseline}: MAE {own:.5g} against {naive:.5g}"
     if difference.verdict == "worse":
         return f"{name} loses to {scores}."
-    doubt = "on too few windows to tell that from noise" if difference.low is None else "a gap that is within noise"
-    return f"{name} does not beat {scores}, {doubt}."
+    caveat = "on too few windows to tell that from noise" if difference.low is None else "a gap that is within noise"
+    return f"{name} does not beat {scores}, {caveat}."
 
 
 def windows_per_horizon(origins: np.ndarray, horizon: int) -> float:

@@ -37,7 +37,7 @@ class SpatialNorm(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         centred = x - x.mean(-2, keepdim=True)
-        wide = centred.float() if x.dtype == torch.float16 else centred  # the slope of rsqrt would overflow it
+        wide = centred.float() if x.dtype == torch.float16 else centred  # the gradient of rsqrt would overflow it
         variance = (wide * wide).sum(-2, keepdim=True) / max(1, x.shape[-2] - 1)
         return torch.addcmul(self.bias.to(x.dtype), centred, (self.weight * (variance + 1e-5).rsqrt()).to(x.dtype))
 

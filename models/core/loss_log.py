@@ -14,7 +14,7 @@ def not_finite_fix(half: bool) -> str:
 
 
 class LossLog:
-    """Keeps each step's losses on their device, and reads many steps at once, since each read waits for the device."""
+    """Keeps each step's losses on their device, and reads many steps at once, since each read is a host-device sync."""
 
     def __init__(self) -> None:
         self._unread: list[tuple[str, dict[str, Tensor]]] = []

@@ -29,8 +29,8 @@ def measure_scale(loss: Tensor, weights: Sequence[Tensor]) -> float:
     """
 
     def fits(exponent: int) -> bool:
-        slopes = torch.autograd.grad(loss * 2.0**exponent, weights, retain_graph=True, materialize_grads=True)
-        return bool(torch.stack([slope.isfinite().all() for slope in slopes]).all())
+        gradients = torch.autograd.grad(loss * 2.0**exponent, weights, retain_graph=True, materialize_grads=True)
+        return bool(torch.stack([gradient.isfinite().all() for gradient in gradients]).all())
 
     low, high = _LOWEST, _HIGHEST
     with torch.autocast(loss.device.type, enabled=False):

@@ -16,7 +16,7 @@ from models.core.ignored import reset_ignored
 from models.core.moves import with_moves
 
 Config = dict[str, Any]
-_LINEAR_BEND = 64.0
+_LINEAR_OFFSET = 64.0
 _IN_EVERY_FORMAT_1_CONFIG = {"seed_everything", "trainer", "model", "data", "patience", "monitor", "compile"}
 
 
@@ -33,9 +33,9 @@ def checkpoint_1_to_2(checkpoint: dict[str, Any]) -> None:
     data, signed, sample = checkpoint["shiftcast"]["data"], source["negative"], source["sample"]
     ones = torch.ones_like(data["std"])
     size = data["node_mean"].abs() + signed * data["node_std"]
-    span = (1 + _LINEAR_BEND * (1 + signed)) * size.where(size > 0, data["std"])
-    source["scale"] = {"bend": _LINEAR_BEND * ones, "one_count": 0 * ones, "signed": signed}
-    source["scale"] |= {"ceiling": torch.inf * ones, "unit": ones / _LINEAR_BEND}
+    span = (1 + _LINEAR_OFFSET * (1 + signed)) * size.where(size > 0, data["std"])
+    source["scale"] = {"bend": _LINEAR_OFFSET * ones, "one_count": 0 * ones, "signed": signed}
+    source["scale"] |= {"ceiling": torch.inf * ones, "unit": ones / _LINEAR_OFFSET}
     source["node_count"] = torch.full_like(span, source["windows"] * data["horizon"])
     source["node_error"], source["node_volatility"] = source["node_error"] / span, source["node_volatility"] / span
     sample["error"] = sample["error"] / span[sample["node"], None]

@@ -76,7 +76,7 @@ class _Members:
     Attributes:
         places: Where each was in the old network, or -1.
         before: How many the old network had.
-        probe: The shapes of the weights and statistics with one member fewer, where equal counts leave a doubt.
+        probe: The shapes of the weights and statistics with one member fewer, where equal counts are ambiguous.
     """
 
     places: Tensor

@@ -115,12 +115,12 @@ class Hybrid(Forecaster):
             self.epidemic = NetworkSIR(info)
         elif self.prior == "seasonal":
             self.register_buffer("profile", info.statistics["prior"], persistent=False)
-        features, moves = self.features.sizes(info)
+        features, corrections = self.features.sizes(info)
         if self.prior != "persistence":
-            features, moves = features + info.horizon, moves + 1
+            features, corrections = features + info.horizon, corrections + 1
         self.correction = _Correction(
             inputs=features * info.num_channels,
-            outputs=(1 + moves) * info.horizon * info.num_channels,
+            outputs=(1 + corrections) * info.horizon * info.num_channels,
             nodes=0 if "embedding" in self.without else info.num_nodes,
             width=self.width,
             layers=self.layers,
@@ -159,21 +159,22 @@ class Hybrid(Forecaster):
         """The prior, corrected in some rows. Row r is node r // len(batch) in window r % len(batch)."""
         prior, scale = self._prior(batch), self.features.scale
         with torch.autocast(prior.device.type, enabled=False):
-            seen = self.features(batch)
+            inputs = self.features(batch)
         if self.prior != "persistence":
             to_last = (scale(batch.history[:, -1:]) - scale(prior.detach())).permute(1, 2, 0, 3)
-            seen.features.append(squash(to_last))
-            seen.moves.append(to_last)
+            inputs.features.append(squash(to_last))
+            inputs.corrections.append(to_last)
         windows, steps, nodes, channels = prior.shape
 
         def gathered(parts: list[Tensor], rows: Tensor) -> list[Tensor]:
             return [part.expand(-1, nodes, windows, channels).flatten(1, 2).index_select(1, rows) for part in parts]
 
         def correct(rows: Tensor) -> Tensor:
-            features = torch.cat(gathered(seen.features, rows)).transpose(0, 1).flatten(1)
+            features = torch.cat(gathered(inputs.features, rows)).transpose(0, 1).flatten(1)
             output = self.correction(features, rows // windows).float()
             offset, *gates = output.unflatten(1, (-1, steps, channels)).permute(1, 2, 0, 3).contiguous()
-            return offset + _GATE_GAIN * sum(g * m for g, m in zip(gates, gathered(seen.moves, rows), strict=True))
+            terms = gathered(inputs.corrections, rows)
+            return offset + _GATE_GAIN * sum(gate * term for gate, term in zip(gates, terms, strict=True))
 
         distance = prior.new_zeros(steps, nodes * windows, channels)
         distance = distance.index_copy(1, rows, torch.cat([correct(part) for part in rows.split(_ROWS_AT_ONCE)], 1))

@@ -67,16 +67,16 @@ def _half_profiles(train: Windows, info: DataInfo, seconds: float) -> dict[str, 
 
 
 @dataclass(eq=False)
-class Seen:
+class Features:
     """The correction's inputs, each `[feature, node, batch, channel]` or broadcast to that.
 
     Attributes:
         features: Squashed differences and flags.
-        moves: Differences that the correction may follow, `[step or 1, node, batch, channel]`.
+        corrections: Differences that the correction may follow, `[step or 1, node, batch, channel]`.
     """
 
     features: list[Tensor] = field(default_factory=list)
-    moves: list[Tensor] = field(default_factory=list)
+    corrections: list[Tensor] = field(default_factory=list)
 
 
 class LocalFeatures(nn.Module):
@@ -104,7 +104,7 @@ class LocalFeatures(nn.Module):
         self.day_of_week = "calendar_week" in found and bool(self.days.all())
 
     def sizes(self, info: DataInfo) -> tuple[int, int]:
-        """How many features and how many moves `forward` gives for each channel."""
+        """How many features and how many corrections `forward` gives for each channel."""
         recent, paths = min(_RECENT, info.history - 1), len(self.lags) + (self.even_weeks is not None)
         groups = [
             (True, 2, 0),
@@ -116,35 +116,35 @@ class LocalFeatures(nn.Module):
             (self.time_of_day, 2 * _HARMONICS, 0),
             (self.day_of_week, 7, 0),
         ]
-        return sum(n * features for n, features, _ in groups), sum(n * moves for n, _, moves in groups)
+        return sum(n * features for n, features, _ in groups), sum(n * corrections for n, _, corrections in groups)
 
-    def forward(self, batch: Batch) -> Seen:
+    def forward(self, batch: Batch) -> Features:
         z, observed = _time_first(self.scale(batch.history)), _time_first(batch.history_mask).float()
-        seen, last = Seen(), z[-1:]
-        seen.features += [observed[-1:] - 1, observed.mean(0, keepdim=True) - 1]
+        inputs, last = Features(), z[-1:]
+        inputs.features += [observed[-1:] - 1, observed.mean(0, keepdim=True) - 1]
         differences = z[:-1] - last
         own = squash(differences)
         if "history" not in self.without and len(own):
-            seen.features += [own, (z.diff(dim=0).abs().mean(0, keepdim=True) + 0.1).log()]
-            seen.moves += differences[-_RECENT:].split(1)
-        self._add_other_nodes(seen, batch, own[-_RECENT:], last, observed[-1:])
+            inputs.features += [own, (z.diff(dim=0).abs().mean(0, keepdim=True) + 0.1).log()]
+            inputs.corrections += differences[-_RECENT:].split(1)
+        self._add_other_nodes(inputs, batch, own[-_RECENT:], last, observed[-1:])
 
         in_range = self._input_dropout(z)
         if self.levels is not None:  # what training remembers of a node says nothing once it has left that range
             low, median, high = self.scale(self.levels)[:, None, :, None]
             in_range = in_range * ((z.amax(0, keepdim=True) >= low) & (z.amin(0, keepdim=True) <= high))
             to_median = (median - last.clamp(low, high)) * in_range
-            seen.features.append(squash(to_median))
-            seen.moves.append(to_median / 4)
+            inputs.features.append(squash(to_median))
+            inputs.corrections.append(to_median / 4)
 
         usual_day = self._usual_day(batch) * self._input_dropout(z)
         for path, share in self._earlier_cycles(batch, z, in_range):
-            self._add_path(seen, z, observed, path, share * usual_day)
+            self._add_path(inputs, z, observed, path, share * usual_day)
         if self.time_of_day or self.day_of_week:
-            seen.features.append(self._calendar(batch.query_calendar[:, 0]).T[:, None, :, None] * usual_day)
-        return seen
+            inputs.features.append(self._calendar(batch.query_calendar[:, 0]).T[:, None, :, None] * usual_day)
+        return inputs
 
-    def _add_other_nodes(self, seen: Seen, batch: Batch, recent: Tensor, last: Tensor, live: Tensor) -> None:
+    def _add_other_nodes(self, inputs: Features, batch: Batch, recent: Tensor, last: Tensor, live: Tensor) -> None:
         """Means over the nodes downstream, upstream and everywhere, leaving out those without a last reading."""
         if "neighbours" not in self.without:
             shared = (torch.cat([recent, last, torch.ones_like(last)]) * live).transpose(0, 1).contiguous()
@@ -152,9 +152,9 @@ class LocalFeatures(nn.Module):
                 total = propagate(walk, shared).transpose(0, 1)
                 weight = total[-1:]
                 mean = total[:-1] / weight.clamp(min=1e-6)
-                seen.features += [mean[:-1], squash(mean[-1:] - last) * (weight > 1e-6) / 2]
+                inputs.features += [mean[:-1], squash(mean[-1:] - last) * (weight > 1e-6) / 2]
         if "network" not in self.without:
-            seen.features.append((recent * live).sum(1, keepdim=True) / live.sum(1, keepdim=True).clamp(min=1))
+            inputs.features.append((recent * live).sum(1, keepdim=True) / live.sum(1, keepdim=True).clamp(min=1))
 
     def _earlier_cycles(self, batch: Batch, z: Tensor, in_range: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each path that the series took over the context and the horizon before, with the share of it known."""
@@ -172,14 +172,14 @@ class LocalFeatures(nn.Module):
                 path = _time_first(self.scale((even + odd) / 2))
             yield path, in_range.expand_as(path)
 
-    def _add_path(self, seen: Seen, z: Tensor, observed: Tensor, path: Tensor, share: Tensor) -> None:
+    def _add_path(self, inputs: Features, z: Tensor, observed: Tensor, path: Tensor, share: Tensor) -> None:
         """Where an earlier path went from here, and how far the latest readings are from it."""
         now, known = self.context, share.sign()
         towards = (path[now:] - z[-1:]) * known[now:]
         along = (path[now:] - path[now - 1]) * known[now:] * known[now - 1]
         apart = (z[-now:] - path[:now]) * known[:now] * observed[-now:]
-        seen.features += [squash(torch.cat([towards, along, apart])), share.mean(0, keepdim=True)]
-        seen.moves += [towards, along]
+        inputs.features += [squash(torch.cat([towards, along, apart])), share.mean(0, keepdim=True)]
+        inputs.corrections += [towards, along]
 
     def _usual_day(self, batch: Batch) -> Tensor:
         """0 for a window in a weekend if training saw weekdays alone, and the other way round."""

@@ -38,5 +38,5 @@ class LogScale(nn.Module):
 
 
 def _stretch(z: Tensor) -> Tensor:
-    """The inverse of `squash`, with the right slope at 0."""
+    """The inverse of `squash`, with the right gradient at 0."""
     return torch.where(z >= 0, z.expm1(), -(-z).expm1())

@@ -96,7 +96,7 @@ class Calibrated(Forecaster, ABC):
 
         def report(losses: Tensor) -> None:
             nonlocal step
-            if not math.isfinite(loss := float(losses.mean())):  # the step's one wait for the device
+            if not math.isfinite(loss := float(losses.mean())):  # the step's one host-device sync
                 self.require_finite(losses, batch, f"its loss at step {step}")
             show(loss)
             if step % _LOG_EVERY == 0 or step == self.steps - 1:

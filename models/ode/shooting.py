@@ -114,7 +114,7 @@ class Shooting:
         size, weight = len(self.system.variables), self.seen * pull
         with torch.enable_grad():
             values = self.values(offsets := offsets.detach().requires_grad_())
-            (slopes,) = torch.autograd.grad(values.sum(), offsets)
+            (gradients,) = torch.autograd.grad(values.sum(), offsets)
             states = path.lerp(self.readings, weight)[:-1].transpose(0, 1)
             constants = values.detach()[size:, None].expand(-1, *states.shape[1:])
             inputs = torch.cat([states, constants]).float().requires_grad_()
@@ -127,7 +127,7 @@ class Shooting:
         for direct, carried in zip(by_input, by_state, strict=True):
             chain.append(direct.baddbmm(carried, chain[-1]))
         scale = (self.seen / self.size).flatten(0, 1).T
-        return torch.cat(chain, 1).mul_(scale[..., None]).mul_(slopes.T[:, None])
+        return torch.cat(chain, 1).mul_(scale[..., None]).mul_(gradients.T[:, None])
 
     def _split(self, values: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         state, constants = values.split([len(self.system.variables), len(self.system.parameters)])

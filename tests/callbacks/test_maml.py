@@ -91,7 +91,7 @@ def test_epignn_has_a_finite_meta_gradient_where_dropout_empties_a_query():
 def test_a_gradient_that_is_not_finite_is_refused_before_it_reaches_the_weights():
     model = RDGCN()
     model.attach(data_module())
-    model.dynamics.reaction.bias.register_hook(lambda slope: slope * torch.nan)
+    model.dynamics.reaction.bias.register_hook(lambda gradient: gradient * torch.nan)
     model.dynamics.reaction.register_forward_hook(lambda layer, inputs, output: output.nan_to_num())
     with pytest.raises(UserError, match="gradient is not finite at iteration 0"):
         plain_trainer(max_epochs=1, callbacks=[maml.MAML(iterations=1)]).fit(model, data_module())

@@ -1,4 +1,4 @@
-"""What only the stand-in can show: that it enforces its rules, and how often the host waits."""
+"""What only the stand-in can show: that it enforces its rules, and how many host-device syncs there are."""
 
 import pytest
 import torch
@@ -7,7 +7,7 @@ from datamodules.errors import UserError
 from models.baselines.epignn import EpiGNN
 from models.mip import MIP
 from tests.devices.tensor import changed
-from tests.devices.waits import waits_by_step
+from tests.devices.waits import syncs_by_step
 from tests.models.test_contract import ENTRIES, build, flags_for
 from tests.support import built, data_module, plain_trainer, tiny_series, write_files
 
@@ -21,7 +21,7 @@ REFUSED = {
     "no MPS kernel": lambda x: torch.linalg.lu_solve(x.diag(), x.int(), x[:, None]),
     "grid axis": lambda x: torch.nn.functional.scaled_dot_product_attention(*[x.expand(1, 65_536, 1, 3)] * 3),
 }
-WAITING = {
+SYNCING = {
     "a truth value": lambda x: bool(x.any()),
     "a list": lambda x: x.tolist(),
     "a mask": lambda x: x[x > 0],
@@ -37,18 +37,18 @@ def test_the_standin_refuses_what_a_gpu_would(message, device):
         REFUSED[message](torch.ones(3, device=device))
 
 
-@pytest.mark.parametrize("cause", WAITING)
-def test_the_standin_notes_each_kind_of_wait_once(cause, device):
-    with changed(waits=[]) as state:
-        WAITING[cause](torch.ones(3, device=device) * torch.tensor(2.0))
-        assert len(state.waits) == 1
+@pytest.mark.parametrize("cause", SYNCING)
+def test_the_standin_notes_each_kind_of_sync_once(cause, device):
+    with changed(syncs=[]) as state:
+        SYNCING[cause](torch.ones(3, device=device) * torch.tensor(2.0))
+        assert len(state.syncs) == 1
 
 
 @pytest.mark.parametrize("name", MAIN)
-def test_a_float16_step_waits_twice_at_most(name):
+def test_a_float16_step_syncs_twice_at_most(name):
     """The scaler asks at every step whether it overflowed, and the losses are read when they are logged."""
-    steps = waits_by_step(name, ["--trainer.precision=16-mixed"])
-    assert [len(waits) for waits in steps] == [1, 2, 1], steps
+    steps = syncs_by_step(name, ["--trainer.precision=16-mixed"])
+    assert [len(syncs) for syncs in steps] == [1, 2, 1], steps
 
 
 @pytest.mark.slow
@@ -61,22 +61,22 @@ def test_a_float16_step_waits_twice_at_most(name):
         ("CauSTG", ["--model.environments=3", "--model.exploration=0.9"]),
     ],
 )
-def test_a_float32_step_waits_only_to_log(name, flags, tmp_path):
+def test_a_float32_step_syncs_only_to_log(name, flags, tmp_path):
     if not build(flags_for(name, tmp_path)).model.trainable_parameters:
         pytest.skip("it has no training step")
-    steps = waits_by_step(name, flags)
-    assert [len(waits) for waits in steps] == [0, 1, 0], steps
+    steps = syncs_by_step(name, flags)
+    assert [len(syncs) for syncs in steps] == [0, 1, 0], steps
 
 
 @pytest.mark.parametrize("name", ["AutoODE", "STSuEIR"])
-def test_a_calibration_step_waits_once_at_most(name, device, tmp_path):
-    cli, waits = build(flags_for(name, tmp_path)), []
+def test_a_calibration_step_syncs_once_at_most(name, device, tmp_path):
+    cli, syncs = build(flags_for(name, tmp_path)), []
     batch = cli.datamodule.train_windows().sample(1).to(device)
     for cli.model.steps in (1, 3, 4):  # the first fills caches
-        with changed(waits=[]) as state:
+        with changed(syncs=[]) as state:
             cli.model.to(device).calibrate(batch)
-            waits.append(state.waits)
-    assert len(waits[2]) - len(waits[1]) <= 1, waits[2]
+            syncs.append(state.syncs)
+    assert len(syncs[2]) - len(syncs[1]) <= 1, syncs[2]
 
 
 def test_autoode_gives_the_cpus_forecast_under_the_rules_of_mps(device, tmp_path):
@@ -105,6 +105,6 @@ def test_a_device_with_more_memory_than_the_host_is_not_refused(accelerator):
 
 
 @pytest.mark.slow
-def test_hybrid_waits_no_more_on_samples_of_a_large_graph(tmp_path):
-    steps = waits_by_step("Hybrid", write_files(tmp_path, tiny_series(steps=96, nodes=1100)))
-    assert [len(waits) for waits in steps] == [0, 1, 0], steps
+def test_hybrid_syncs_no_more_on_samples_of_a_large_graph(tmp_path):
+    steps = syncs_by_step("Hybrid", write_files(tmp_path, tiny_series(steps=96, nodes=1100)))
+    assert [len(syncs) for syncs in steps] == [0, 1, 0], steps

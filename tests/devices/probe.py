@@ -23,11 +23,11 @@ class OnAccelerator(Callback):
             print(pl_module.device.type, file=file)
 
 
-class WaitsByStep(Callback):
-    """Lists the waits from the start of each training step to that of the next, so nothing in between is missed."""
+class SyncsByStep(Callback):
+    """Lists the syncs from the start of each training step to that of the next, so nothing in between is missed."""
 
     steps: ClassVar[list[list[str]]] = []
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        STATE.waits = []
-        self.steps.append(STATE.waits)
+        STATE.syncs = []
+        self.steps.append(STATE.syncs)

@@ -1,4 +1,4 @@
-"""What an accelerator refuses, and what makes the host wait for it, as functions of one operator call."""
+"""What an accelerator refuses, and what causes a host-device sync, as functions of one operator call."""
 
 from functools import cache
 from importlib.resources import files
@@ -43,8 +43,8 @@ def require_mps_kernel(op):
         raise NotImplementedError(f"{op} has no MPS kernel")
 
 
-def reason_to_wait(op, args, kwargs):
-    """Why an operator other than a copy makes the host wait, or None."""
+def reason_to_sync(op, args, kwargs):
+    """Why an operator other than a copy causes a host-device sync, or None."""
     if op.overloadpacket in _READ_VALUES or (op is aten.repeat_interleave.Tensor and not kwargs.get("output_size")):
         return op.overloadpacket.__name__
     for index in args[1] if op.overloadpacket in _INDEXING else ():

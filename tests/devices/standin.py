@@ -1,6 +1,6 @@
 """A second device for machines that have none. After `install()`, `--trainer.accelerator standin` uses it.
 
-It refuses what CUDA or MPS would refuse, and notes each time the host would wait. It has none of their kernels, so it
+It refuses what CUDA or MPS would refuse, and notes each host-device sync. It has none of their kernels, so it
 says nothing about their speed or rounding. It cannot be removed again, so it needs a process of its own.
 """
 
@@ -52,7 +52,7 @@ def install():
     for op in map(operator, _RECURRENT.split()):
         kernels.impl(op, partial(_by_way_of_the_host, op), "AutogradPrivateUse1")
     torch._C._set_only_lift_cpu_tensors(True)  # `torch.tensor(..., device=)` then makes an ordinary copy
-    torch.autograd.set_multithreading_enabled(False)  # a wait in a backward pass is then traced to its line
+    torch.autograd.set_multithreading_enabled(False)  # a sync in a backward pass is then traced to its line
 
     devices.PINNING.add(NAME)
     torch.Tensor.is_pinned = is_pinned
@@ -74,11 +74,11 @@ def _by_way_of_the_host(op, *args):
 
 
 class _Crossing(torch.autograd.Function):
-    """To the other device, without a wait in either pass."""
+    """To the other device, without a sync in either pass."""
 
     @staticmethod
     def forward(ctx, tensor):
-        with changed(waits=None):
+        with changed(syncs=None):
             return tensor.cpu() if isinstance(tensor, OnDevice) else tensor.to(NAME)
 
     @staticmethod

@@ -22,12 +22,12 @@ class State:
     Attributes:
         mps: Also refuse float64 and the operators that Apple's GPUs lack.
         memory: The bytes that it claims to have.
-        waits: The list that each wait of the host is added to, if any.
+        syncs: The list that each host-device sync is added to, if any.
     """
 
     mps: bool = False
     memory: int = 16 * 10**9
-    waits: list[str] | None = None
+    syncs: list[str] | None = None
 
 
 STATE = State()
@@ -44,12 +44,12 @@ def changed(**settings):
         vars(STATE).update(before)
 
 
-def note_wait(reason):
-    if STATE.waits is not None:
+def note_sync(reason):
+    if STATE.syncs is not None:
         frame = sys._getframe()
         while frame.f_back and not frame.f_code.co_filename.startswith(_SOURCE):
             frame = frame.f_back
-        STATE.waits.append(f"{reason} at {frame.f_code.co_filename.removeprefix(_ROOT)[1:]}:{frame.f_lineno}")
+        STATE.syncs.append(f"{reason} at {frame.f_code.co_filename.removeprefix(_ROOT)[1:]}:{frame.f_lineno}")
 
 
 def is_pinned(tensor):
@@ -119,8 +119,8 @@ def execute(op, *args, **kwargs):
             rules.require_one_device(op, args, on_host)
         if STATE.mps:
             rules.require_mps_kernel(op)
-        if STATE.waits is not None and (reason := rules.reason_to_wait(op, args, kwargs)):
-            note_wait(reason)
+        if STATE.syncs is not None and (reason := rules.reason_to_sync(op, args, kwargs)):
+            note_sync(reason)
     result = op(*plain_args, **plain_kwargs)
     if to_host:
         return result
@@ -143,15 +143,15 @@ def _lowered(value, tensors):
 
 
 def _note_copy(op, args, kwargs, to_host):
-    """A copy between the two is waited for, unless it is a non-blocking one from pinned memory."""
+    """A copy between the two is a sync, unless it is a non-blocking one from pinned memory."""
     if op.overloadpacket is rules.aten.copy_:
         source, to_host, non_blocking = args[1], args[0].is_cpu, any(args[2:])
     else:
         source, non_blocking = args[0], kwargs.get("non_blocking")
     if to_host:
-        note_wait("copy to the host")
+        note_sync("copy to the host")
     elif source.is_cpu and not (non_blocking and is_pinned(source)):
-        note_wait("blocking copy to the device")
+        note_sync("blocking copy to the device")
 
 
 def _raised(result, written):

@@ -19,13 +19,13 @@ def run_cases(*names, marks="not slow", device="standin"):
 
 
 @pytest.mark.long
-def test_rules_waits_and_steps():
+def test_rules_syncs_and_steps():
     status, printed = run_cases("standin", "steps")
     assert status == 0, printed
 
 
 @pytest.mark.slow
-def test_the_waits_of_every_model():
+def test_the_syncs_of_every_model():
     status, printed = run_cases("standin", marks="slow")
     assert status == 0, printed
 

@@ -178,7 +178,7 @@ def test_a_stage_of_the_users_own_stays_with_the_model_and_is_never_skipped():
         sc.load("run")
 
 
-def test_doubts_are_warnings_and_mistakes_are_user_errors(trained):
+def test_warnings_are_data_warnings_and_mistakes_are_user_errors(trained):
     with pytest.warns(sc.DataWarning, match="no reading at all for 'n4'"):
         forecast = trained.predict(readings().assign(n4=np.nan))
     assert "'n4'" in forecast.attrs["warnings"][0]

@@ -15,7 +15,7 @@ from lightning_app.benchmark import runner
 from lightning_app.benchmark.cell_identity import fit_flags
 from lightning_app.benchmark.grid import Cell
 from lightning_app.main import main
-from lightning_app.report.console import Voice
+from lightning_app.report.console import Console
 from lightning_app.run.digests import digest
 from lightning_app.run.identity import differences
 from lightning_app.selection.recipe import Recipe, identity
@@ -143,7 +143,7 @@ def test_crossval_scores_other_covariates_anew():
 
 def test_no_fold_or_trial_starts_once_an_input_has_changed():
     recipe = Recipe(["--config=small.yaml"])
-    recipe.checked("crossval", Voice(verbose=False))
+    recipe.checked("crossval", Console(verbose=False))
     edit("price.csv", "price", "price")
     recipe.run()
     other_prices()

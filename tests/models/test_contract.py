@@ -117,7 +117,9 @@ def check_overfits(model, data, batch, callbacks):
     reached = set()
     weights = {key: weight for key, weight in model.named_parameters() if weight.requires_grad}
     for key, weight in weights.items():
-        weight.register_hook(lambda slope, key=key: reached.add(key) if slope is not None and slope.any() else None)
+        weight.register_hook(
+            lambda gradient, key=key: reached.add(key) if gradient is not None and gradient.any() else None
+        )
 
     def error():
         with torch.no_grad():

@@ -47,7 +47,7 @@ class Overflowing(RDGCN):
     def losses(self, batch):
         loss = super().losses(batch)["loss"]
         if (self.global_step + 1) % self.period == 0:
-            loss.register_hook(lambda slope: slope * torch.inf)
+            loss.register_hook(lambda gradient: gradient * torch.inf)
         return {"loss": loss}
 
 
@@ -70,8 +70,10 @@ def test_the_gradient_its_clipping_and_the_logged_loss_are_those_of_float32(fact
         seed_everything(0)
         model = STNorm(width=8, layers=2, loss=MSE(), optimizer=torch.optim.SGD, learning_rate=0)
         (trainer := make(max_steps=1, gradient_clip_val=clip)).fit(model, data_module(in_units(factor), batch_size=8))
-        slopes = torch.cat([weight.grad.flatten().double() for weight in model.parameters() if weight.grad is not None])
-        found.append((slopes, float(trainer.callback_metrics["train/loss"])))
+        gradients = torch.cat(
+            [weight.grad.flatten().double() for weight in model.parameters() if weight.grad is not None]
+        )
+        found.append((gradients, float(trainer.callback_metrics["train/loss"])))
     (exact, exact_loss), (half, half_loss) = found
     assert (half - exact).norm() < 0.05 * exact.norm()
     assert half_loss == pytest.approx(exact_loss, rel=0.01, abs=0)

@@ -112,8 +112,8 @@ def test_the_losses_follow_equations_7_to_11_and_17_to_19(anchor):
     expected["loss"] = expected["task"] + expected["invariant"] + 0.2 * expected["memory"]
     found = model.losses(batch)
     torch.testing.assert_close(found, expected)
-    slopes = [torch.autograd.grad(losses["loss"], list(model.parameters())) for losses in (found, expected)]
-    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-4)
+    gradients = [torch.autograd.grad(losses["loss"], list(model.parameters())) for losses in (found, expected)]
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-4)
 
 
 def test_no_loss_reads_a_missing_target():

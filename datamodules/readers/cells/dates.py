@@ -183,13 +183,13 @@ def find_order(
     if _iso(texts) is not None:
         return None
     codes, spellings, seconds, _ = _split_all(tuple(texts))
-    if not (doubtful := [i for i, spelling in enumerate(spellings) if _IN_ANY_ORDER.fullmatch(spelling)]):
+    if not (ambiguous := [i for i, spelling in enumerate(spellings) if _IN_ANY_ORDER.fullmatch(spelling)]):
         return None
-    days = {order: pd.DatetimeIndex(_days([spellings[i] for i in doubtful], _ORDERS[order])) for order in _ORDERS}
+    days = {order: pd.DatetimeIndex(_days([spellings[i] for i in ambiguous], _ORDERS[order])) for order in _ORDERS}
     orders = [order for order in days if not days[order].hasnans]
     if not orders:
         return min(days, key=lambda order: days[order].isna().sum())
-    example = texts[int(np.argmax(codes == doubtful[0]))]
+    example = texts[int(np.argmax(codes == ambiguous[0]))]
     span = {order: (days[order].max() - days[order].min()).days for order in orders}
     if span.get("ymd", 0) > 10 * min(span.values()):  # taking days for years spreads the dates over decades
         orders.remove("ymd")
@@ -208,7 +208,7 @@ def find_order(
         )
         return unbroken[0]
     day = int(np.argmax(days[rival] != days[orders[0]]))
-    index, options = int(np.argmax(codes == doubtful[day])), (days[order][day] for order in (orders[0], rival))
+    index, options = int(np.argmax(codes == ambiguous[day])), (days[order][day] for order in (orders[0], rival))
     cause = f"The date {texts[index]!r} is ambiguous: it could be {' or '.join(f'{x:%d %B %Y}' for x in options)}."
     fix = "If the day is first, set --data.day_first true; if the month is, --data.day_first false."
     raise complain(cause, fix + " If the year is, give a pattern with --data.time_format." * ("ymd" in orders), index)

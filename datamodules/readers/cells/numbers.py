@@ -151,7 +151,7 @@ def decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) -
     given, plain = table.source.options.decimal, table.delimiter in (",", None)
     if plain and given != "comma" and not any(_may_hold_commas(table.columns[column]) for column in columns):
         return None
-    votes, doubtful, whole = dict.fromkeys(_PATTERNS, 0), None, False
+    votes, ambiguous, whole = dict.fromkeys(_PATTERNS, 0), None, False
     for rows, column in product((2000, len(table)) if len(table) > 2000 else (2000,), columns):
         cells = _without_flags(_tidy(table.columns[column][:rows], missing))
         point, comma = (_matches(cells, pattern) for pattern in _PATTERNS.values())
@@ -161,20 +161,20 @@ def decimal_mark(table: Table, columns: Sequence[int], missing: Sequence[str]) -
             break
         marked = _matches(cells, "[.,]")
         whole |= bool((point & ~marked).any())
-        if doubtful is None and (point & comma & marked).any():
-            doubtful = int((point & comma & marked).argmax()), column
+        if ambiguous is None and (point & comma & marked).any():
+            ambiguous = int((point & comma & marked).argmax()), column
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if doubtful is None or given:
+    if ambiguous is None or given:
         return given
-    cell = table.cell(*doubtful)
+    cell = table.cell(*ambiguous)
     if "." in cell and (plain or (table.delimiter != ";" and not whole)):
         return "point"
     if "," in cell and table.delimiter == "," and whole:
         table.source.note(f"Read the comma in {cell!r} as separating thousands (see --data.decimal).")
         return "point"
     cause = f"{cell!r} could have a decimal mark or a thousands separator, and no other cell shows which."
-    raise table.error(cause, "Give the decimal mark: --data.decimal point or --data.decimal comma.", *doubtful)
+    raise table.error(cause, "Give the decimal mark: --data.decimal point or --data.decimal comma.", *ambiguous)
 
 
 def _may_hold_commas(cells: pa.ChunkedArray) -> bool:

@@ -35,9 +35,9 @@ class Links:
     coordinates: np.ndarray | None = None
 
 
-def doubt_coverage(source: Source, doubt: str) -> None:
+def warn_of_coverage(source: Source, warning: str) -> None:
     if not getattr(source.options, "partial_graph", False):
-        source.warn(doubt, "Check that both files use the same ids. If they do, set --data.partial_graph true.")
+        source.warn(warning, "Check that both files use the same ids. If they do, set --data.partial_graph true.")
 
 
 def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], first: int | None) -> np.ndarray:
@@ -75,8 +75,8 @@ def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], fir
     if absent := sorted(nodes[i] for i in np.setdiff1d(range(len(nodes)), index)):
         source.note(f"The graph does not name {len(absent):,} of the series' nodes: {some(absent)}.")
     if absent and unknown:
-        doubt = f"Only the graph has {some(sorted(unknown), 3)}, and only the series has {some(absent, 3)}."
-        doubt_coverage(source, doubt)
+        warning = f"Only the graph has {some(sorted(unknown), 3)}, and only the series has {some(absent, 3)}."
+        warn_of_coverage(source, warning)
     return index
 
 

@@ -30,7 +30,7 @@ _FEW_CODES = 12
 
 
 class Verdict(NamedTuple):
-    """A role, with the evidence in words that follow the column's name, and whether that leaves no doubt."""
+    """A role, with the evidence in words that follow the column's name, and whether that is conclusive."""
 
     role: Role = "reading"
     reason: str = ""
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 def report(source: Source, flags: SeriesOptions, verdicts: dict[str, Verdict]) -> None:
-    """Tell the user: a warning with its flags for each doubt, and a note for what is surely no reading."""
+    """Tell the user: a warning with its flags for each guess, and a note for what is surely no reading."""
     groups = defaultdict(list)
     for name, verdict in verdicts.items():
         groups[verdict].append(name)
@@ -63,8 +63,8 @@ def judge_columns(survey: Survey) -> dict[str, Role]:
         # Readings may be constant, or have a name like a status, if the table holds nothing else.
         for column, verdict in verdicts.items():
             numeric = holds_numbers(table, column, survey.layout.na_values)
-            doubtful = verdict.role in ("attribute", "status") or not verdict.sure
-            if doubtful and numeric and not names.is_attribute_name(table.words[column]):
+            ambiguous = verdict.role in ("attribute", "status") or not verdict.sure
+            if ambiguous and numeric and not names.is_attribute_name(table.words[column]):
                 verdicts[column] = Verdict()
     report(table.source, survey.flags, {table.title(column): verdict for column, verdict in verdicts.items()})
     return {survey.keys[column]: verdict.role for column, verdict in verdicts.items()}

@@ -87,7 +87,7 @@ def find_nodes(survey: Survey, known: tuple[str, ...]) -> tuple[int, ...]:
         table.source.warn("Merged rows of one id and time.", f"If that is right, set {taken}; if not, {otherwise}.")
         return key.columns
     for column in key.columns:
-        _doubt_id(survey, key, column)
+        _warn_of_id(survey, key, column)
     if all(names.NODE_PART.fullmatch(table.words[i]) and holds_numbers(table, i) for i in key.columns):
         places = [i for i in survey.named(names.NODE) if len(labels := table.labels(i)[1]) == 1 and labels[0]]
         return tuple(sorted((*places[:1], *key.columns)))  # a lane's number is half an id, even in a file of one site
@@ -191,13 +191,13 @@ def _sole_node(survey: Survey, candidates: list[int]) -> tuple[int, ...]:
     files = [column for column in survey.named(names.FILE) if column in candidates and table.is_added(column)]
     labels = table.labels((survey.named(names.FILE_LABEL) or files)[0])[1] if files else []
     if len({re.sub(r"[\d\W_]+", "", label) for label in labels}) > 1:
-        doubt = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
+        warning = f"Took the files {some(labels, 3)} as periods of one series, since they share few times."
         fix = "If that is right, set --data.ignore file. If each is a node, set --data.node_column file."
-        table.source.warn(doubt, fix)
+        table.source.warn(warning, fix)
     return ()
 
 
-def _doubt_id(survey: Survey, key: Key, column: int) -> None:
+def _warn_of_id(survey: Survey, key: Key, column: int) -> None:
     """Refuse a column of the key that could be a part of the time, and warn of one that could name channels."""
     table, clock = survey.table, survey.layout.clock
     word, labels, as_nodes = table.words[column], table.labels(column)[1], survey.flag("node_column", key.columns)
@@ -218,6 +218,6 @@ def _doubt_id(survey: Survey, key: Key, column: int) -> None:
         shapes = {re.sub(r"\d{3,}", "#", other) for other in others}
         wide = len(others) > 2 and len(shapes) == 1 and not (named or survey.layout.across)
     if wide or (not named and len(key.columns) > 1 and clock.columns):
-        doubt = f"Took {table.name(column)} as node ids, though its {some(labels, 3)} could also name channels."
+        warning = f"Took {table.name(column)} as node ids, though its {some(labels, 3)} could also name channels."
         fix = f"If that is right, set {as_nodes}; if not, {survey.flag('channel_column', [column])}."
-        table.source.warn(doubt, fix)
+        table.source.warn(warning, fix)

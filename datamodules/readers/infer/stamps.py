@@ -124,8 +124,8 @@ def day_starts(source: Source, days: np.ndarray, seconds: np.ndarray) -> int:
     if not steady or np.mean((firsts == start) & (lasts < start)) <= 0.5:
         return 0
     if seconds[seconds < start].any():
-        doubt = f"Each date runs from hour {start // 3600} past midnight. Took the later times as the next date's."
-        source.warn(doubt, f"If that is right, set --data.day_starts {start // 3600}; if not, --data.day_starts 0.")
+        warning = f"Each date runs from hour {start // 3600} past midnight. Took the later times as the next date's."
+        source.warn(warning, f"If that is right, set --data.day_starts {start // 3600}; if not, --data.day_starts 0.")
     else:
         source.note("The time 00:00 comes last in each day, so it is read as the midnight that ends it.")
     return start

@@ -42,9 +42,9 @@ def _judge(column: np.ndarray, others: np.ndarray, named: bool, later: bool) -> 
     parts = (~np.isnan(others)).sum(axis=1)
     rows = ~np.isnan(column) & (parts >= max(1, np.median(parts)))
     column, others, parts = column[rows], np.nan_to_num(others[rows]), parts[rows]
-    doubt = Verdict("reading", "is named like a total without being the sum of the others", False) if named else None
+    unsure = Verdict("reading", "is named like a total without being the sum of the others", False) if named else None
     if others.any(axis=0).sum() < 2:
-        return doubt
+        return unsure
     total, size, sums = others.sum(axis=1), np.abs(others).sum(axis=1), len(np.unique(column))
     if named and any(np.isclose(column, summary, rtol=0.01).mean() >= 0.95 for summary in (total, total / parts)):
         return Verdict("unused", "sums up the others")
@@ -54,10 +54,10 @@ def _judge(column: np.ndarray, others: np.ndarray, named: bool, later: bool) -> 
         some_rows = others[size > 0][:: (size > 0).sum() // 50 + 1]
         if later or (sums >= _ENOUGH and np.linalg.matrix_rank(some_rows, rtol=1e-4) > 1):  # not all in proportion
             return Verdict("unused", "is the sum of the others")
-        return Verdict("reading", "is the sum of the others, perhaps by chance", False) if sums > 2 else doubt
+        return Verdict("reading", "is the sum of the others, perhaps by chance", False) if sums > 2 else unsure
     follows = sums >= 3 * _ENOUGH and np.std(column - total) < 0.2 * np.std(column)
     near = follows and (miss <= 0.03 * size)[size > 0].mean() >= 0.8
-    return Verdict("reading", "is nearly the sum of the others", False) if near else doubt
+    return Verdict("reading", "is nearly the sum of the others", False) if near else unsure
 
 
 def _subtotals(values: np.ndarray) -> list[int]:

@@ -38,6 +38,6 @@ def _decode(source: Source, data: bytes) -> str:
     match = max(matches, key=lambda m: (m.encoding in _UNICODE, "cp1252" in m.could_be_from_charset and m.chaos < 0.2))
     if match.encoding not in _UNICODE and not named:
         example = re.search(r"\w{0,30}[^\0-\x7f]{1,30}\w{0,30}|$", str(match)[:1_000_000])[0]  # type: ignore[index]
-        doubt = f"The text is not UTF-8. Read it as {match.encoding}, giving {example!r}."
-        source.warn(doubt, f"If that is right, set --data.encoding {match.encoding}; if not, name its code page.")
+        warning = f"The text is not UTF-8. Read it as {match.encoding}, giving {example!r}."
+        source.warn(warning, f"If that is right, set --data.encoding {match.encoding}; if not, name its code page.")
     return str(match)

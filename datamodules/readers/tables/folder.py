@@ -106,8 +106,8 @@ def _without_own_columns(folder: Source, tables: dict[str, Table], options: Seri
         partial = [(tables[file].names or [])[i] for file in tables for i in readings[file]]
         partial = [name for name in dict.fromkeys(partial) if name not in shared | named and not looks_like_date(name)]
         if partial and options.values is None:
-            doubt = f"Only some files have the columns {some(partial)}. They count as missing in the others."
-            folder.warn(doubt, f"If they were renamed, give them one name; if not, set {flag('keep', partial)}.")
+            warning = f"Only some files have the columns {some(partial)}. They count as missing in the others."
+            folder.warn(warning, f"If they were renamed, give them one name; if not, set {flag('keep', partial)}.")
         return tables
     melted, repeated = {}, 0
     for file, table in tables.items():

@@ -122,11 +122,11 @@ def _are_ids(cells: list[str]) -> bool:
 def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
     """Whether a first row of distinct whole numbers is ids: it is if it stands out from the rows below."""
     fix = f"Set --data.header_row {table.lines[0]} if they are ids, or --data.header_row 0 if they are readings."
-    doubt = table.error("The first row's numbers could be node ids or readings.", fix, 0)
+    ambiguous = table.error("The first row's numbers could be node ids or readings.", fix, 0)
     if len(top[0]) > 2 and len(top) > 5 and all(re.fullmatch(GROUPED, cell) for cell in top[0]):
         digits = [[len(re.split(r"[.,\s]", cell)[0]) for cell in row] for row in top]
         if min(digits[0]) > np.max(digits[1:]):  # a spreadsheet may have formatted the ids as numbers
-            raise doubt
+            raise ambiguous
     if not _are_ids(top[0]) or any(len(set(cells)) == 1 and len(cells[0]) > 3 for cells in zip(*top[:3], strict=True)):
         return False  # a year, or the only node's id, stays the same below the first row
     ids = np.array([float(clean_id(cell)) for cell in top[0]])
@@ -149,7 +149,7 @@ def _has_numeric_header(table: Table, top: list[list[str]]) -> bool:
     ascending = len(ids) > 3 and (np.diff(ids) > 0).all() and not (np.diff(body[0]) > 0).all()
     if ordinary and not ascending and not (unlike and body.size > 20 and len(ids) > 2 and whole_rows == 0):
         return False
-    raise doubt
+    raise ambiguous
 
 
 def _rough(cell: str) -> float:

@@ -55,7 +55,7 @@ def read_workbook(source: Source) -> Table:
             _refuse_formulas(source, openpyxl.load_workbook(stream, read_only=True)[name], blanks)
     source.check_cells(len(rows) * width)
     empty = sorted(set(range(1, max(lines, default=0))) - set(lines))
-    # Numbers stored as text, such as 1.200, are in as much doubt as in a text file.
+    # Numbers stored as text, such as 1.200, are as ambiguous as in a text file.
     delimiter = "\t" if typed else None
     return Table(source, text_columns(rows, width), np.array(lines, np.int64), delimiter=delimiter, empty_rows=empty)
 

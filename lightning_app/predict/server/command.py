@@ -72,7 +72,7 @@ def serve(options: ServeOptions, given: dict[str, Any]) -> None:
     from lightning_app.predict.server.service import Service
     from lightning_app.predict.state_file import read_state, state_lock
     from lightning_app.predict.weights import Weights
-    from lightning_app.report.console import Voice
+    from lightning_app.report.console import Console
 
     with _listening(options.host, options.port) as listener, state_lock(state):
         for unfinished in state.parent.glob(f".partial-{'?' * 8}-{glob.escape(state.name)}"):  # a killed server's
@@ -83,8 +83,10 @@ def serve(options: ServeOptions, given: dict[str, Any]) -> None:
         live.save(state)
         app = application(Service(live, state, partial(Predictor.load, state, weights)), token, options.max_body)
         host, port = listener.getsockname()[:2]
-        (voice := Voice()).remarks(live.notes, live.warnings)
-        voice.line(f"Serving {live.title} from {live.origin} at http://{f'[{host}]' if ':' in host else host}:{port}/")
+        (console := Console()).remarks(live.notes, live.warnings)
+        console.line(
+            f"Serving {live.title} from {live.origin} at http://{f'[{host}]' if ':' in host else host}:{port}/"
+        )
         sys.stdout.flush()
         config = uvicorn.Config(
             app, http="h11", ws="none", lifespan="off", log_level="warning", timeout_graceful_shutdown=_GRACE_SECONDS

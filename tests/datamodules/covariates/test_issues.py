@@ -97,7 +97,7 @@ def test_one_issue_for_each_time_is_not_read_early():
     assert_array_equal(seen(module(forecasts(leads=[1])), [50])[0, 3:, 0], [5001, np.nan])
 
 
-def test_forecasts_that_end_before_the_horizon_are_doubted():
+def test_forecasts_that_end_before_the_horizon_get_a_warning():
     series = module(forecasts()).load()[0]
     assert with_remarks(series, None, 3).warnings == ()
     assert "cover 3 of the 5 steps" in with_remarks(series, None, 5).warnings[0]

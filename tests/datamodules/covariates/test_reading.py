@@ -157,7 +157,7 @@ def test_a_mistake_is_named(flags, message):
         module(**flags).train_windows()
 
 
-def test_a_covariate_that_is_forecast_too_is_doubted_and_an_empty_column_is_left_out():
+def test_a_covariate_that_is_forecast_too_gets_a_warning_and_an_empty_column_is_left_out():
     series = module(FLOW.assign(wind=RAIN.a), covariates=pd.DataFrame({"wind": RAIN.a, "snow": np.nan})).load()[0]
     assert [(each.name, each.nodes) for each in series.covariates] == [("wind", None)]
     assert "name it in --data.past" in series.warnings[-1]
@@ -188,7 +188,7 @@ def test_spellings_of_a_category_are_one_and_a_remark_or_a_price_is_none():
         module(covariates=pd.DataFrame({"price": [f"${day}.5" for day in range(60)]}, TIMES)).load()
 
 
-def test_a_future_copy_of_the_target_is_doubted_and_a_shared_trend_is_not():
+def test_a_future_copy_of_the_target_gets_a_warning_and_a_shared_trend_does_not():
     noise = np.random.default_rng(1).normal(size=(2, 180))
     copy = module(LONG.assign(rain=3 * LONG.flow + 0.1 * noise[0]), future="rain").load()[0]
     assert "'rain' all but equals the target 'flow'" in copy.warnings[0]

@@ -1,4 +1,4 @@
-"""What the commands show of a file's doubts, and how a trained model reads files."""
+"""What the commands show of a file's warnings, and how a trained model reads files."""
 
 import json
 
@@ -7,7 +7,7 @@ import pandas as pd
 from lightning_app.main import dispatch
 
 
-def test_inspect_and_fit_show_a_doubt_until_it_is_settled(write, wide, tmp_path, capsys):
+def test_inspect_and_fit_show_a_warning_until_it_is_settled(write, wide, tmp_path, capsys):
     series = f"--data.series={write(wide.mask(wide % 11 == 0, -1).to_csv())}"
     dispatch("inspect", [series, "--json"])
     (warning,) = json.loads(capsys.readouterr().out)["warnings"]

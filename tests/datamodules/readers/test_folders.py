@@ -68,7 +68,7 @@ def test_file_for_each_channel(read, folder, wide):
     np.testing.assert_array_equal(series.values, np.stack([wide, wide / 8], axis=2))
 
 
-def test_sensors_that_share_no_time_are_in_doubt(read, settle, folder, wide):
+def test_sensors_that_share_no_time_are_ambiguous(read, settle, folder, wide):
     path = folder({"Ash.csv": wide.Ash[:30].rename("n"), "Elm.csv": wide.Elm[30:].rename("n")})
     (warning,) = read(path).warnings
     assert (settle(path, warning).warnings, settle(path, warning, "If each").nodes) == ((), ("Ash", "Elm"))

@@ -136,6 +136,6 @@ def test_second_table_in_a_file(read, same, wide):
     same(read(text, header_row=27), wide)
 
 
-def test_a_mark_on_some_rows_is_in_doubt(read, long):
+def test_a_mark_on_some_rows_is_ambiguous(read, long):
     (warning,) = read(long.assign(fog=pd.Series(1, long.index[::5]))).warnings
     assert "--data.keep fog" in warning

@@ -54,7 +54,7 @@ def test_flags_and_channels_beside_each_hour(read, wide):
     assert_array_equal(series.values, np.stack([wide, wide / 2], axis=2))
 
 
-def test_numbered_columns_of_one_site_are_in_doubt(read, settle, wide):
+def test_numbered_columns_of_one_site_are_ambiguous(read, settle, wide):
     frame = by_day(wide, str).query("site == 'Ash'").drop(columns="site")
     with pytest.raises(UserError, match="times or nodes") as caught:
         read(frame)

@@ -1,4 +1,4 @@
-"""Which columns are readings, and what is said where that is in doubt."""
+"""Which columns are readings, and what is said where that is ambiguous."""
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,7 @@ def test_exact_total_is_no_node(read, same, wide, layout, rounded):
     same(read(text, keep="GRID"), frame)
 
 
-DOUBTS_IN_WIDE = {
+AMBIGUOUS_IN_WIDE = {
     "nearly a total": lambda wide: wide.sum(axis=1) * 1.005,
     "a subtotal": lambda wide: wide.Elm + wide.Oak,
     "the hour, or a reading": lambda wide: wide.index.hour,
@@ -86,9 +86,9 @@ DOUBTS_IN_WIDE = {
 }
 
 
-@pytest.mark.parametrize("doubt", DOUBTS_IN_WIDE)
-def test_doubtful_node_is_kept_and_either_flag_settles_it(read, settle, same, wide, doubt):
-    frame = wide.assign(**{"Far, away": DOUBTS_IN_WIDE[doubt](wide)})
+@pytest.mark.parametrize("kind", AMBIGUOUS_IN_WIDE)
+def test_ambiguous_node_is_kept_and_either_flag_settles_it(read, settle, same, wide, kind):
+    frame = wide.assign(**{"Far, away": AMBIGUOUS_IN_WIDE[kind](wide)})
     same(series := read(frame), frame, warnings=1)
     same(settle(frame, series.warnings[0], "If that is right"), frame)
     same(settle(frame, series.warnings[0], "if not"), wide)
@@ -97,7 +97,7 @@ def test_doubtful_node_is_kept_and_either_flag_settles_it(read, settle, same, wi
 @pytest.mark.parametrize(
     ("name", "cells"), [("snow", 0), ("quality", np.arange(216) % 101), ("zone", np.arange(216) % 5)]
 )
-def test_doubtful_channel_is_left_out_and_either_flag_settles_it(read, settle, same, wide, long, name, cells):
+def test_ambiguous_channel_is_left_out_and_either_flag_settles_it(read, settle, same, wide, long, name, cells):
     frame = long.assign(**{name: cells})
     same(series := read(frame), wide, warnings=1)
     same(settle(frame, series.warnings[0], "If that is right"), wide)
@@ -105,7 +105,7 @@ def test_doubtful_channel_is_left_out_and_either_flag_settles_it(read, settle, s
     assert (kept.channels, kept.warnings) == (("flow", name), ())
 
 
-def test_near_total_in_one_channel_is_in_doubt(read, wide):
+def test_near_total_in_one_channel_is_ambiguous(read, wide):
     frame = wide.assign(Nation=wide.sum(axis=1) + np.arange(72) % 9).rename_axis(columns="region").stack().to_frame("n")
     assert "'Nation'" in read(frame.assign(rate=frame.n % 17)).warnings[0]
 

@@ -97,7 +97,7 @@ REFUSED = {
     "infinity": (CLEAN.replace(",4", ",-inf"), "line 3, column 'b'", "infinite"),
     "beyond float32": (CLEAN.replace(",4", ",1e60"), "line 3, column 'b'", "too large"),
     "two decimal marks": (EUROPEAN.replace(";4", ";4.5"), "line 3, column 'b'", "decimal comma"),
-    "doubtful mark": ("t;a\n0;1.200\n1;7\n", "line 2, column 'a'", "--data.decimal"),
+    "ambiguous mark": ("t;a\n0;1.200\n1;7\n", "line 2, column 'a'", "--data.decimal"),
     "truncated": (CLEAN[:-5], "line 4", "truncated"),
     "truncated in the time": (CLEAN[:-18], "line 4", "truncated"),
     "open quote": (CLEAN + '2024-01-13 00:20,1,"2', "line 5", "never closed"),
@@ -191,7 +191,7 @@ def test_long_table_whose_nodes_have_their_own_clocks(read):
     assert (series.nodes, series.frequency, series.values[:, 1, 0].tolist()) == (("1", "2"), "5min", [0, 5, 10])
 
 
-def test_doubtful_first_row_is_settled_by_flag(read):
+def test_ambiguous_first_row_is_settled_by_flag(read):
     text = "1,2,3,4\n5,1,4,2\n3,3,1,6\n"
     with pytest.raises(UserError, match="header_row"):
         read(text)

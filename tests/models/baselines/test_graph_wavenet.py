@@ -52,8 +52,8 @@ def test_forecasts_equal_the_plain_calculation(layers, steps):
 def test_gradients_in_training_equal_the_plain_calculation():
     network, x = small(2), torch.randn(5, 6, 3, 2, dtype=torch.double)
     outputs = network(x, GRAPH), plainly(network, x)
-    slopes = [torch.autograd.grad(y.square().sum(), list(network.parameters())) for y in outputs]
-    torch.testing.assert_close(*slopes, rtol=1e-5, atol=1e-5)
+    gradients = [torch.autograd.grad(y.square().sum(), list(network.parameters())) for y in outputs]
+    torch.testing.assert_close(*gradients, rtol=1e-5, atol=1e-5)
 
 
 def test_gradients_belong_to_the_weights_that_maml_substitutes():

@@ -71,5 +71,5 @@ def test_the_convolution_trains_in_bfloat16():
     with torch.autocast("cpu", torch.bfloat16):
         mixed = layer(x, walks)
     assert mixed.dtype == torch.bfloat16
-    slopes = [torch.autograd.grad(y.float().square().mean(), [x, layer.weight]) for y in (mixed, layer(x, walks))]
-    torch.testing.assert_close(*slopes, rtol=0.05, atol=0.003)
+    gradients = [torch.autograd.grad(y.float().square().mean(), [x, layer.weight]) for y in (mixed, layer(x, walks))]
+    torch.testing.assert_close(*gradients, rtol=0.05, atol=0.003)
