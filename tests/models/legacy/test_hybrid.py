@@ -135,7 +135,7 @@ def test_training_reads_the_profile_of_the_weeks_that_do_not_hold_the_target():
     model, batch = built(Hybrid(without=["lags", "median"]), tiny_series(steps=WEEKS), windows=20)
     model.features.even_weeks.fill_(1000)
     model.features.odd_weeks.fill_(0)
-    towards = model.features(batch).moves[-2][0, 0, :, 0]
+    towards = model.features(batch).corrections[-2][0, 0, :, 0]
     shown = towards != 0
     assert shown.sum() > 10
     assert torch.equal((towards > 0)[shown], ((batch.origin + 1) // 168 % 2 == 1)[shown])
