@@ -2,7 +2,7 @@
 extends: benchmarks/shifts
 title: Hybrid without each part
 methods:
-  Hybrid: {intervals: 0.9}
+  Hybrid: {quantiles: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]}
   without shift augmentation: {trainer.callbacks.share: 0}
   without lags: {model.without: [lags]}
   without calendar: {model.without: [calendar]}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
@@ -21,15 +21,20 @@ from datamodules.readers.series import read_series
 from datamodules.series import Series
 
 SERIES, COVARIATES = "series.csv.gz", "covariates.csv.gz"
-EDGES, COORDINATES, NODES = "edges.csv", "coordinates.csv", "nodes.csv"
+EDGES, COORDINATES, NODES, GROUPS = "edges.csv", "coordinates.csv", "nodes.csv", "groups.csv"
 
 
 class Pinned(NamedTuple):
-    """Files of a GitHub repository at a fixed commit. A path's last part may be a pattern over checksums.csv."""
+    """Files of a GitHub repository at a fixed commit. The end of a path may be a pattern over checksums.csv."""
 
     repository: str
     commit: str
     path: str
+
+    def locate(self, file: str) -> str | None:
+        """The path of a `file` of checksums.csv, if it is one of these. A name that repeats has its folder."""
+        parts, depth = PurePosixPath(self.path).parts, len(PurePosixPath(file).parts)
+        return "/".join((*parts[:-depth], file)) if fnmatchcase(file, "/".join(parts[-depth:])) else None
 
 
 @cache
@@ -83,10 +88,10 @@ class PreparedDataset(Dataset, ABC):
         """The source files."""
         known = checksums()[checksums().dataset == self.name]
         return [
-            on_github(repository, commit, str(PurePosixPath(path).with_name(name)), f"sha256:{checksum}")
-            for repository, commit, path in self.sources
-            for name, checksum in zip(known.file, known.sha256, strict=True)
-            if fnmatchcase(name, PurePosixPath(path).name)
+            replace(on_github(source.repository, source.commit, path, f"sha256:{sha256}"), name=file.replace("/", "-"))
+            for source in self.sources
+            for file, sha256 in zip(known.file, known.sha256, strict=True)
+            if (path := source.locate(file))
         ]
 
     def _prepare(self, root: Path, folder: Path) -> None:
@@ -110,3 +115,22 @@ class PreparedDataset(Dataset, ABC):
         for name in sorted(tables, key=SERIES.__eq__):  # the series goes last, since it marks the folder as complete
             with atomic(folder / name) as scratch:
                 tables[name].to_csv(scratch, float_format="%.15g")
+
+
+def both_ways(neighbours: dict[str, str]) -> pd.DataFrame:
+    """An edge list with each link in both directions, from nodes and their neighbours, which spaces separate."""
+    links = [(node, other) for node, others in neighbours.items() for other in others.split()]
+    return pd.DataFrame(sorted(links + [link[::-1] for link in links]), columns=["from", "to"]).set_index("from")
+
+
+def read_r_data(path: Path) -> dict[str, Any]:
+    """The objects of one of R's data files, with times as seconds since 1970."""
+    try:
+        import rdata
+    except ImportError:
+        raise UserError(
+            "this dataset is built from R's data files with the package rdata, which is not installed",
+            "run `pip install rdata`, which is the extra shiftcast[rivers]",
+        ) from None
+    plain: dict[str | bytes, Any] = dict.fromkeys(["POSIXct", "ws_monitor"], lambda values, attributes: values)
+    return rdata.read_rda(path, constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **plain})

@@ -1,12 +1,18 @@
 """River flows and catchment weather of CAMELS-FR (INRAE), from the R package airGRdatasets (CC BY 4.0)."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from datamodules.datasets.shifts.prepared import COORDINATES, COVARIATES, NODES, SERIES, Pinned, PreparedDataset
-from datamodules.errors import UserError
+from datamodules.datasets.shifts.prepared import (
+    COORDINATES,
+    COVARIATES,
+    NODES,
+    SERIES,
+    Pinned,
+    PreparedDataset,
+    read_r_data,
+)
 
 _WEATHER = {"Ptot": "precipitation", "Temp": "temperature", "Evap": "evapotranspiration"}
 
@@ -19,7 +25,7 @@ class FrenchRivers(PreparedDataset):
     sources = (Pinned("cran/airGRdatasets", "ca3ea35172e3f3c080163e110a12103e04cde3cb", "data/*.rda"),)
 
     def build(self, files: dict[str, Path]) -> dict[str, pd.DataFrame]:
-        gauges = {path.stem: _read_r_data(path)[path.stem] for path in files.values()}
+        gauges = {path.stem: read_r_data(path)[path.stem] for path in files.values()}
         rows = pd.concat(each["TS"].assign(node=code) for code, each in gauges.items())
         rows = rows.assign(time=pd.to_datetime(rows.Date, unit="s")).set_index(["time", "node"]).sort_index()
         facts = pd.DataFrame(
@@ -36,15 +42,3 @@ class FrenchRivers(PreparedDataset):
             NODES: facts[["name", "area_km2"]],
             COVARIATES: rows[list(_WEATHER)].rename(columns=_WEATHER),
         }
-
-
-def _read_r_data(path: Path) -> dict[str, Any]:
-    try:
-        import rdata
-    except ImportError:
-        raise UserError(
-            "french-rivers is built from R's data files with the package rdata, which is not installed",
-            "run `pip install rdata`, which is the extra shiftcast[rivers]",
-        ) from None
-    seconds: dict[str | bytes, Any] = {"POSIXct": lambda values, attributes: values}
-    return rdata.read_rda(path, constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **seconds})

@@ -33,7 +33,9 @@ def publish(mirror, monkeypatch):
         files = {name: each.encode() if isinstance(each, str) else each for name, each in files.items()}
         rows = [(dataset.name, name, hashlib.sha256(content).hexdigest()) for name, content in files.items()]
         monkeypatch.setattr(prepared, "checksums", lambda: pd.DataFrame(rows, columns=["dataset", "file", "sha256"]))
-        mirror.files |= {f"/shifts/{dataset.name}/source/{name}": content for name, content in files.items()}
+        mirror.files |= {
+            f"/shifts/{dataset.name}/source/{name.replace('/', '-')}": content for name, content in files.items()
+        }
         return dataset()
 
     return put
@@ -118,8 +120,7 @@ def test_the_rivers_are_read_from_r_data(publish, monkeypatch):
     for i, code in enumerate(["A1", "B2"]):
         days = pd.DataFrame({"Date": 915148800.0 + 86400 * np.arange(3), "Qls": [5.0 + i, np.nan, 7]})
         meta = {"Name": "La Bruche à Russ", "Area": 2.5, "Coor": {"X": 7.0 + i, "Y": 48.5}}
-        rdata.write_rda("made.rda", {code: {"Meta": meta, "TS": days.assign(Ptot=1.0, Temp=-2.0, Evap=0.5)}})
-        files[f"{code}.rda"] = Path("made.rda").read_bytes()
+        files[f"{code}.rda"] = r_data(**{code: {"Meta": meta, "TS": days.assign(Ptot=1.0, Temp=-2.0, Evap=0.5)}})
     dataset = publish(shifts.FrenchRivers, files)
     with monkeypatch.context() as without:
         without.setitem(sys.modules, "rdata", None)
@@ -129,6 +130,72 @@ def test_the_rivers_are_read_from_r_data(publish, monkeypatch):
     assert (str(table.index[0].date()), table.B2.fillna(-1).tolist()) == ("1999-01-01", [6, -1, 7])
     assert graph.coordinates.tolist() == [[48.5, 7], [48.5, 8]]
     assert written(dataset, "covariates.csv.gz").temperature.tolist() == [-2] * 6
+
+
+def r_data(**objects):
+    rdata.write_rda("made.rda", objects)
+    return Path("made.rda").read_bytes()
+
+
+def test_the_elbe_runs_downstream_and_a_day_with_an_impossible_range_is_blank(publish):
+    saale = {f"s{i}": {"n": name, "w": "SAALE"} for i, name in enumerate(shifts.elbe._SAALE)}
+    gauges = pd.DataFrame({"gauging_station": ["BARBY", "UP STREAM", "UNUSED"], "uuid": list("bux"), "river": "ELBE"})
+    gauges = gauges.astype(object).assign(km=[9.0, 1.0, 5.0], latitude=51.0, longitude=12.0)
+    years = [{"y": 2002, "min": [1], "max": [1]}, {"y": 2003, "min": [10, 10, None, 20], "max": [13, 300, 5, 20]}]
+    files = {f"{uuid}/closed.json": json.dumps(years) for uuid in ["b", "u", *saale]}
+    files["manifest.json"] = json.dumps({"stations": saale})
+    files["df.gauging_station_data.rda"] = r_data(**{"df.gauging_station_data": gauges})
+    table, _ = loaded(dataset := publish(shifts.ElbeFlood, files))
+    assert (table.shape, table.BARBY.fillna(-1).tolist()) == ((4, 9), [11.5, -1, -1, 20])
+    assert written(dataset, "edges.csv").query("to == 'BARBY'")["from"].tolist() == ["UP-STREAM", "CALBE-GRIZEHNE"]
+
+
+def test_the_south_east_blanks_impossible_demand(publish):
+    hours = pd.date_range("2023-01-01 05:00", periods=3000, freq="h", name="date_time")
+    text = pd.Series([100, 0, 9000] + [101] * 2997, hours, name="demand (MW)").to_csv()
+    areas = prepared.checksums().query("dataset == 'southeast-hurricanes'").file
+    table, graph = loaded(publish(shifts.SoutheastHurricanes, dict.fromkeys(areas, text)))
+    assert (str(table.index[0]), table.FPL[:4].fillna(-1).tolist()) == ("2023-01-01 00:00:00", [100, -1, -1, 101])
+    assert graph.num_edges == 50
+
+
+def test_a_day_with_two_prices_in_europe_is_blank(publish):
+    countries = [*prepared.both_ways(shifts.europe._INTERCONNECTORS).index.unique(), "LUX"]
+    days = [
+        ("2016-12-31", 1),
+        ("2017-01-01", 2),
+        ("2017-01-02", 3),
+        ("2017-01-02", 5),
+        ("2017-01-03", 6),
+        ("2017-01-04", 7),
+    ]
+    text = "Country,ISO3 Code,Date,Price\n" + "".join(f"Land,{c},{d},{price}\n" for c in countries for d, price in days)
+    table, graph = loaded(publish(shifts.EuropePowerPrices, {shifts.europe._PRICES: text}))
+    assert (table.shape, table.GBR.fillna(-1).tolist(), graph.num_edges) == ((4, 28), [2, -1, 6, 7], 110)
+
+
+def test_hong_kongs_ferry_terminal_is_one_under_both_its_names(publish):
+    points = {1: ["Macau Ferry Terminal"], 2: ["Macao Ferry Terminal"], 3: ["Macau Ferry Terminal", "Hung Hom"]}
+    text = "Date,Control Point,Arrival / Departure,Total\n" + "".join(
+        f"0{day}-01-2021,{point},{way},{day * len(way)}\n"
+        for day in points
+        for point in [*points[day], "Airport"]
+        for way in ("Arrival", "Departure")
+    )
+    table, _ = loaded(publish(shifts.HongKongBorders, {shifts.hong_kong._TRAFFIC: text}))
+    assert (table.shape, table["macau-ferry-out"].tolist()) == ((3, 4), [9, 18, 27])
+
+
+def test_the_smoke_is_in_local_time_without_patchy_monitors(publish):
+    seconds = pd.Timestamp("2015-05-31 06:00").timestamp() + 3600 * np.arange(4)
+    readings = pd.DataFrame({"datetime": seconds, "a": [1.0, 2, 3, 4], "b": [1, np.nan, 1, 1], "c": 5.0})
+    monitors = pd.DataFrame({"monitorID": list("cba"), "latitude": [47.0, 46, 45], "longitude": -120.0})
+    monitors = monitors.assign(siteName="Here", agencyName="Us", stateCode="WA")
+    monitors = monitors.astype(dict.fromkeys(monitors.select_dtypes("str"), object))  # which rdata can write
+    files = {"Northwest_Megafires.RData": r_data(Northwest_Megafires={"meta": monitors, "data": readings})}
+    table, graph = loaded(publish(shifts.NorthwestSmoke, files))
+    assert (str(table.index[0]), table.to_dict("list")) == ("2015-05-31 00:00:00", {"a": [2, 3, 4], "c": [5] * 3})
+    assert graph.coordinates[:, 0].tolist() == [45, 47]
 
 
 def test_a_read_only_root_sends_the_folder_to_the_cache(publish, tmp_path):
@@ -169,7 +236,8 @@ def test_a_prepared_folder_is_used_as_it_is(folder):
 @pytest.mark.parametrize("dataset", DATASETS)
 def test_every_checksum_belongs_to_one_pinned_file(dataset):
     listed = prepared.checksums().set_index("dataset").file[[dataset.name]]
-    assert sorted(each.name for each in dataset().published()) == sorted(listed) != []
+    assert sorted(each.name for each in dataset().published()) == sorted(listed.str.replace("/", "-")) != []
+    assert all(any(each.url.endswith(f"/{file}") for each in dataset().published()) for file in listed)
 
 
 @pytest.mark.slow
