@@ -1,6 +1,6 @@
 """The default model: it chooses among simple forecasts, on a scale that each window takes from its own history.
 
-With z a reading on the `WindowScale`, p_j the paths and m_k the moves that the feature groups offer:
+With z a reading on the `WindowScale`, p_j the candidate forecasts and m_k the correction terms:
 
     z(forecast) = sum_j softmax(a)_j p_j + sum_k g_k m_k
 
@@ -25,13 +25,13 @@ from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
 from models.forecaster import Forecaster
 from models.hybrid_parts.calendar import Calendar, Profile
+from models.hybrid_parts.candidates import Candidates, average
 from models.hybrid_parts.covariates import covariate_groups, screening_notes, summarise_covariates
 from models.hybrid_parts.network import Members
-from models.hybrid_parts.offer import Offer, average
 from models.hybrid_parts.other_nodes import Neighbours, Network
 from models.hybrid_parts.priors import PRIORS
 from models.hybrid_parts.recent import Basics, History, UsualLevel
-from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width, blocks
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width, blocks
 from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
 from models.layers.cycles import calendar_periods, find_periods
 from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
@@ -146,7 +146,7 @@ class Hybrid(Forecaster):
 
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info
-        found = fit_window_scale(train, info, bend="log_scale" not in self.without)
+        found = fit_window_scale(train, info, logarithmic="log_scale" not in self.without)
         periods = self._named_periods() or find_periods(train, WindowScale(found, info).steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
         found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS), "large": torch.tensor(info.num_nodes > _MANY_NODES)}
@@ -183,15 +183,15 @@ class Hybrid(Forecaster):
         self.network = Members(
             members=self.members or (1 if large else _MEMBERS[length]),
             features=self.total.features,
-            step_features=self.total.step_features + self.total.paths * info.num_channels,
-            outputs=(self.total.paths + self.total.moves + len(self.loss.quantiles)) * info.num_channels,
+            step_features=self.total.step_features + self.total.candidates * info.num_channels,
+            outputs=(self.total.candidates + self.total.corrections + len(self.loss.quantiles)) * info.num_channels,
             nodes=0 if large or "embedding" in self.without else info.num_nodes,
             horizon=info.horizon,
             width=self.width,
             layers=self.layers,
             dropout=self.dropout,
         )
-        head_start = torch.zeros(self.total.paths, 1, 1, 1)
+        head_start = torch.zeros(self.total.candidates, 1, 1, 1)
         head_start[0] = PRIORS[self.prior].head_start
         self.register_buffer("head_start", head_start, persistent=False)
         normal = torch.special.ndtri(torch.tensor(self.loss.quantiles))
@@ -252,8 +252,8 @@ class Hybrid(Forecaster):
         forecast = from_scale(self._z(rows, prepared), rows.last, rows.span).movedim(1, -1)
 
         scale = self.window_scale
-        level = rows.history[-self.context :].mean(0) + rows.knee
-        against_usual = level / (scaled.usual[rows.node] * (1 + scale.bend) + scale.one_count)
+        level = rows.history[-self.context :].mean(0) + rows.log_offset
+        against_usual = level / (scaled.usual[rows.node] * (1 + scale.relative_offset) + scale.one_count)
         unit = level * scale.unit
         if SHIFT_LEVEL in batch.extras:
             against_usual = against_usual / batch.extras[SHIFT_LEVEL][rows.window, rows.node]
@@ -285,14 +285,16 @@ class Hybrid(Forecaster):
 
     def _z(self, rows: Rows, prepared: list[Any]) -> Tensor:
         """Each member's forecast on the rows' scale, `[member, quantile or 1, step, row, channel]`."""
-        seen = Seen()
+        features = Features()
         for group, own in zip(self.groups, prepared, strict=True):
-            seen.add(group(rows, own))
-        offer, shown = Offer.of(rows, seen), rows.input_dropout()[:, 0]
-        output = self.network(offer.features, offer.step_features, rows.trained_node, rows.steps, shown)
+            features.add(group(rows, own))
+        offered, shown = Candidates.of(rows, features), rows.input_dropout()[:, 0]
+        output = self.network(offered.features, offered.step_features, rows.trained_node, rows.steps, shown)
         output = output.float().unflatten(1, (-1, self.info.num_channels)).movedim(2, -1)
-        logits, gates, spreads = output.split([self.total.paths, self.total.moves, len(self.loss.quantiles)], dim=1)
-        z = offer.z(logits, gates, self.head_start, self.forecasts_mean)
+        logits, gates, spreads = output.split(
+            [self.total.candidates, self.total.corrections, len(self.loss.quantiles)], dim=1
+        )
+        z = offered.z(logits, gates, self.head_start, self.forecasts_mean)
         if self.loss.quantiles:
             z = z + (spreads + self.normal_quantiles) * rows.unit
-        return z.clamp(offer.lowest, offer.highest)
+        return z.clamp(offered.lowest, offered.highest)

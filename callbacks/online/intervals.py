@@ -110,7 +110,7 @@ class Intervals(OnlineStage, Reporter):
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
         found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
         self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
-        self._statistics["bend"] = self._statistics["bend"].clamp(min=_LOWEST_RELATIVE_OFFSET)
+        self._statistics["relative_offset"] = self._statistics["relative_offset"].clamp(min=_LOWEST_RELATIVE_OFFSET)
         self._scale = WindowScale(self._statistics, info).to(self._device)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:

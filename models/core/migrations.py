@@ -54,6 +54,9 @@ def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
     record = checkpoint["shiftcast"]
     record |= {"stages": with_moves(record["stages"])} if "stages" in record else {}
     data = record["data"]
+    for statistics in (data["statistics"], checkpoint.get("callbacks", {}).get("Intervals", {}).get("scale", {})):
+        if "bend" in statistics:
+            statistics["relative_offset"] = statistics.pop("bend")
     data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
     until = data.pop("learnt_until", None)  # trajectories have none, and a refit learnt from all of them
     data["learnt"] = [{"until": float("inf") if until is None and data.get("every_row") else until}]

@@ -10,7 +10,7 @@ from datamodules.info import DataInfo
 from datamodules.time.clock import DAY, DAY_OF_WEEK, TIME_OF_DAY, TIME_OF_YEAR, WEEKEND, steps_in
 from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.lags import NearHolidays
-from models.hybrid_parts.rows import HIDDEN_SHARE, FeatureGroup, Rows, Scaled, Seen, Width
+from models.hybrid_parts.rows import HIDDEN_SHARE, FeatureGroup, Features, Rows, Scaled, Width
 from models.layers.cycles import training_span
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 
@@ -71,8 +71,8 @@ class Calendar(FeatureGroup):
         marks = (torch.cat(parts, dim=-1) * shown[..., None]).permute(2, 1, 0)
         return torch.cat([marks[:, 1 + steps], marks[:, :1].expand(-1, len(steps), -1) / 2])
 
-    def forward(self, rows: Rows, prepared: Tensor) -> Seen:
-        return Seen(step_features=[rows.spread(prepared[..., None])])
+    def forward(self, rows: Rows, prepared: Tensor) -> Features:
+        return Features(step_features=[rows.spread(prepared[..., None])])
 
 
 def _harmonics(phase: Tensor, multiples: tuple[int, ...]) -> list[Tensor]:
@@ -95,7 +95,7 @@ class Profile(FeatureGroup):
         for name in ("halves", "kinds_of_day"):
             self.register_buffer(name, info.statistics[name], persistent=False)
         self.context, self.seconds, self.turn = context, info.step_seconds or 0.0, int(info.statistics["turn"])
-        self.width = Width(features=2 * info.num_channels, paths=2)
+        self.width = Width(features=2 * info.num_channels, candidates=2)
 
     @staticmethod
     def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
@@ -118,7 +118,7 @@ class Profile(FeatureGroup):
         slots = profile_at(torch.arange(self.halves.shape[1], device=calendar.device), calendar, self.seconds)
         return slots.T, _on_trained_days(self.kinds_of_day, calendar).amin(1)
 
-    def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Seen:
+    def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Features:
         (slots, shown), now = prepared, self.context
         even, odd = self.halves[:, slots[:, rows.window], rows.trained_node]
         in_odd = (rows.batch.origin[rows.window, None] + 1) // self.turn % 2
@@ -128,7 +128,7 @@ class Profile(FeatureGroup):
         gap = ((z - profile[:now]) * weight).sum(0) / weight.sum(0).clamp(min=1e-12)
         misfit = ((z - profile[:now] - gap).abs().mean(0) / rows.unit + 0.05).log()
         known = known.expand_as(gap)
-        return Seen(
+        return Features(
             features=[torch.stack([rows.feature(gap), misfit]) * known],
-            paths=[(profile[now:] + gap, known), (profile[now:] - profile[now - 1], known)],
+            candidates=[(profile[now:] + gap, known), (profile[now:] - profile[now - 1], known)],
         )

@@ -11,7 +11,7 @@ from datamodules.info import DataInfo
 from datamodules.windows.gather import Windows
 from models.hybrid_parts.evidence import Evidence
 from models.hybrid_parts.recent import trend_reach
-from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width
 from models.layers.covariate_inputs import encode
 from models.layers.log_scale import squash
 
@@ -64,10 +64,10 @@ def _of_rows(inputs: Tensor, rows: Rows) -> Tensor:
 class Response(FeatureGroup):
     """A move of the training data's usual size, since a covariate may stir a node that has been quiet."""
 
-    width = Width(moves=1)
+    width = Width(corrections=1)
 
-    def forward(self, rows: Rows, prepared: None) -> Seen:
-        return Seen(moves=[rows.usual_unit * trend_reach(rows)])
+    def forward(self, rows: Rows, prepared: None) -> Features:
+        return Features(corrections=[rows.usual_unit * trend_reach(rows)])
 
 
 class Static(FeatureGroup):
@@ -80,14 +80,14 @@ class Static(FeatureGroup):
     def prepare(self, scaled: Scaled, steps: Tensor) -> Tensor:
         return squash(encode(scaled.batch, self.covariate))
 
-    def forward(self, rows: Rows, prepared: Tensor) -> Seen:
-        return Seen(features=[_of_rows(prepared, rows)[:, 0].T[..., None]])
+    def forward(self, rows: Rows, prepared: Tensor) -> Features:
+        return Features(features=[_of_rows(prepared, rows)[:, 0].T[..., None]])
 
 
 class Timed(FeatureGroup):
     """A past or a future covariate: its latest values and sums, and for each step its values at the lags that matter.
 
-    A number's values at those lags are moves too, so that a linear effect is one gate.
+    A number's values at those lags are corrections too, so that a linear effect is one gate.
     """
 
     summaries: Tensor  # [feature, time]
@@ -119,12 +119,12 @@ class Timed(FeatureGroup):
         for name, parts in {"summaries": summaries, "at_steps": at_steps, "effects": effects}.items():
             weights = torch.stack(parts) if parts else torch.zeros(0, info.horizon, known)
             self.register_buffer(name, weights, persistent=False)
-        self.width = Width((len(summaries) + 1) * covariate.width, len(at_steps) * covariate.width, moves=len(effects))
+        self.width = Width((len(summaries) + 1) * covariate.width, len(at_steps) * covariate.width, 0, len(effects))
 
     def prepare(self, scaled: Scaled, steps: Tensor) -> Tensor:
         return encode(scaled.batch, self.covariate)
 
-    def forward(self, rows: Rows, prepared: Tensor) -> Seen:
+    def forward(self, rows: Rows, prepared: Tensor) -> Features:
         values = _of_rows(prepared, rows)
         level = values[:, : self.history].mean(1, keepdim=True)
         if self.stretch is not None:
@@ -132,9 +132,9 @@ class Timed(FeatureGroup):
         with torch.autocast(values.device.type, enabled=False):
             features = torch.cat([torch.einsum("ft,rtw->fwr", self.summaries, values), 2 * level.permute(1, 2, 0)])
             at_steps = torch.einsum("fst,rtw->fwsr", self.at_steps[:, rows.steps], values)
-            moves = self.effects[:, rows.steps] @ values[..., 0].T
-        return Seen(
+            corrections = self.effects[:, rows.steps] @ values[..., 0].T
+        return Features(
             features=[self.size * squash(features).flatten(0, 1)[..., None]],
             step_features=[self.size * squash(at_steps).flatten(0, 1)[..., None]],
-            moves=list(self.size * moves[..., None] * rows.usual_unit),
+            corrections=list(self.size * corrections[..., None] * rows.usual_unit),
         )

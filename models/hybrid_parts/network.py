@@ -1,4 +1,4 @@
-"""The network that weighs the paths: a few small members side by side, with the features along the second axis."""
+"""The network that weighs the candidates: a few small members side by side, with the features along the second axis."""
 
 import torch
 from torch import Tensor, nn

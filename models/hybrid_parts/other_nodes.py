@@ -8,7 +8,7 @@ from torch import Tensor
 
 from datamodules.info import DataInfo
 from models.hybrid_parts.recent import RECENT, trend_reach
-from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width
 from models.hybrid_parts.seasonal import LAGS, Lags
 from models.layers.diffusion import propagate, random_walk
 from models.layers.log_scale import squash
@@ -26,21 +26,21 @@ class Neighbours(FeatureGroup):
     def __init__(self, info: DataInfo, levels: bool) -> None:
         super().__init__()
         self.recent, self.levels = min(RECENT, info.history - 1), levels
-        self.width = Width(features=2 * (self.recent + levels) * info.num_channels, moves=2 * (self.recent > 0))
+        self.width = Width(features=2 * (self.recent + levels) * info.num_channels, corrections=2 * (self.recent > 0))
 
     def prepare(self, scaled: Scaled, steps: Tensor) -> list[Tensor]:
         history, live = scaled.batch.history, scaled.batch.history_mask[:, -1:].float()
         last = history[:, -1:]
         values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
-        differences = squash(to_scale(values, last, last + scaled.knee[:, None]) / scaled.scale.unit)
+        differences = squash(to_scale(values, last, last + scaled.log_offset[:, None]) / scaled.scale.unit)
         shared = torch.cat([differences * live, live], dim=1).permute(2, 0, 1, 3).contiguous()
         walks = (random_walk(scaled.batch.graph, backward, self_loops=False) for backward in (False, True))
         return [propagate(walk, shared).movedim(0, 2) for walk in walks]
 
-    def forward(self, rows: Rows, prepared: list[Tensor]) -> Seen:
+    def forward(self, rows: Rows, prepared: list[Tensor]) -> Features:
         totals = [rows.take(total) for total in prepared]
         means = [total[:-1] / total[-1].clamp(min=1e-6) for total in totals]
-        return Seen(features=means, moves=[mean[-1] * rows.usual_unit for mean in means if self.recent])
+        return Features(features=means, corrections=[mean[-1] * rows.usual_unit for mean in means if self.recent])
 
 
 class Network(FeatureGroup):
@@ -53,7 +53,7 @@ class Network(FeatureGroup):
         super().__init__()
         self.recent, self.lags = min(RECENT, info.history - 1), tuple(lags)
         features = self.recent + sum(each.changes for each in lags)
-        self.width = Width(features=features * info.num_channels, moves=(self.recent > 0) + len(lags))
+        self.width = Width(features=features * info.num_channels, corrections=(self.recent > 0) + len(lags))
 
     def prepare(self, scaled: Scaled, steps: Tensor) -> tuple[Tensor, Tensor]:
         batch, usual = scaled.batch, scaled.usual
@@ -73,11 +73,11 @@ class Network(FeatureGroup):
             mean.lagged = {LAGS: replace(lagged, values=values, known=known.sign())}
         rows = Rows(Scaled(mean, scaled.scale, typical), slice(None), slice(1), steps[:0], self.training)
         recent = rows.z[-1 - self.recent : -1]
-        seen = [each.compare(rows) for each in self.lags]
-        features = rows.feature(torch.cat([recent, *(each.changes for each in seen)]))
-        return features, torch.cat([recent[-1:], *(each.lately[None] for each in seen)])
+        compared = [each.compare(rows) for each in self.lags]
+        features = rows.feature(torch.cat([recent, *(each.changes for each in compared)]))
+        return features, torch.cat([recent[-1:], *(each.lately[None] for each in compared)])
 
-    def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Seen:
-        features, moves = map(rows.spread, prepared)
-        growth = [moves[0] * trend_reach(rows)] if self.recent else []
-        return Seen(features=[features], moves=[*growth, *moves[len(growth) :]])
+    def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor]) -> Features:
+        features, corrections = map(rows.spread, prepared)
+        growth = [corrections[0] * trend_reach(rows)] if self.recent else []
+        return Features(features=[features], corrections=[*growth, *corrections[len(growth) :]])

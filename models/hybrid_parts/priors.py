@@ -1,4 +1,4 @@
-"""The forecast that Hybrid starts from. It is the first of the paths."""
+"""The forecast that Hybrid starts from. It is the first of the candidates."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.windows.gather import Extra, Windows
-from models.hybrid_parts.rows import FeatureGroup, Rows, Scaled, Seen, Width
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width
 from models.layers.reaction_diffusion import ReactionDiffusion
 from models.layers.seasonal_profile import MOST_VALUES, fit_profile, profile_at
 from models.layers.sir import NetworkSIR
@@ -15,18 +15,18 @@ from models.layers.sir import NetworkSIR
 class Prior(FeatureGroup):
     """The last value."""
 
-    head_start = 0.0  # added to its logit among the paths
+    head_start = 0.0  # added to its logit among the candidates
 
     def __init__(self, info: DataInfo) -> None:
         super().__init__()
-        self.width = Width(paths=1)
+        self.width = Width(candidates=1)
 
     @staticmethod
     def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
         return {}
 
-    def forward(self, rows: Rows, prepared: Tensor) -> Seen:
-        return Seen(paths=[(torch.zeros_like(rows.last), torch.ones_like(rows.last))])
+    def forward(self, rows: Rows, prepared: Tensor) -> Features:
+        return Features(candidates=[(torch.zeros_like(rows.last), torch.ones_like(rows.last))])
 
 
 class _ModelPrior(Prior):
@@ -36,11 +36,13 @@ class _ModelPrior(Prior):
 
     def __init__(self, info: DataInfo) -> None:
         super().__init__(info)
-        self.horizon, self.width = info.horizon, Width(paths=2)
+        self.horizon, self.width = info.horizon, Width(candidates=2)
 
-    def forward(self, rows: Rows, prepared: Tensor) -> Seen:
+    def forward(self, rows: Rows, prepared: Tensor) -> Features:
         forecast = rows.to_scale(rows.take(prepared)[rows.steps])
-        return Seen(paths=[(forecast, torch.ones_like(rows.last)), *super().forward(rows, prepared).paths])
+        return Features(
+            candidates=[(forecast, torch.ones_like(rows.last)), *super().forward(rows, prepared).candidates]
+        )
 
 
 class TrafficPrior(_ModelPrior):

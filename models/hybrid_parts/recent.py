@@ -5,7 +5,7 @@ from torch import Tensor
 
 from datamodules.info import DataInfo
 from datamodules.windows.gather import Windows
-from models.hybrid_parts.rows import FeatureGroup, Rows, Seen, Width
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Width
 from models.layers.cycles import training_pairs
 from models.layers.log_scale import squash
 from models.layers.window_scale import WindowScale
@@ -25,14 +25,14 @@ class Basics(FeatureGroup):
 
     def __init__(self, info: DataInfo, scale: WindowScale) -> None:
         super().__init__()
-        self.scale, self.width = scale, Width(features=3 * info.num_channels, step_features=1, moves=1)
+        self.scale, self.width = scale, Width(features=3 * info.num_channels, step_features=1, corrections=1)
 
-    def forward(self, rows: Rows, prepared: None) -> Seen:
+    def forward(self, rows: Rows, prepared: None) -> Features:
         count_noise = 2 * (self.scale.one_count / (1 + rows.last.abs())).sqrt()
-        return Seen(
+        return Features(
             features=[torch.stack([rows.observed[-1] - 1, rows.observed.mean(0) - 1, count_noise])],
             step_features=[(rows.ahead.log() / 2).expand(-1, len(rows), 1)[None]],
-            moves=[rows.unit.minimum(3 * rows.volatility) * trend_reach(rows)],
+            corrections=[rows.unit.minimum(3 * rows.volatility) * trend_reach(rows)],
         )
 
 
@@ -42,16 +42,16 @@ class History(FeatureGroup):
     def __init__(self, info: DataInfo, context: int) -> None:
         super().__init__()
         self.context, self.changes = context, min(2, info.history - 1)
-        self.width = Width(features=info.history * info.num_channels, paths=3, moves=self.changes)
+        self.width = Width(features=info.history * info.num_channels, candidates=3, corrections=self.changes)
 
-    def forward(self, rows: Rows, prepared: None) -> Seen:
+    def forward(self, rows: Rows, prepared: None) -> Features:
         known, reach = torch.ones_like(rows.last), trend_reach(rows)
         levels = [rows.to_scale(rows.history[-span:].mean(0)) for span in (self.context, len(rows.history))]
         growth = -rows.z[-2] * _DAMPING * (1 - _DAMPING**rows.ahead) / (1 - _DAMPING)
-        return Seen(
+        return Features(
             features=[rows.feature(rows.z[:-1]), (rows.volatility / rows.usual_unit).log()[None]],
-            paths=[(path, known) for path in (*levels, growth)],
-            moves=[rows.z[-1 - back] / back * reach for back in range(1, self.changes + 1)],
+            candidates=[(candidate, known) for candidate in (*levels, growth)],
+            corrections=[rows.z[-1 - back] / back * reach for back in range(1, self.changes + 1)],
         )
 
 
@@ -63,7 +63,7 @@ class UsualLevel(FeatureGroup):
     def __init__(self, info: DataInfo) -> None:
         super().__init__()
         self.register_buffer("levels", info.statistics["levels"], persistent=False)
-        self.width = Width(features=2 * info.num_channels, paths=1)
+        self.width = Width(features=2 * info.num_channels, candidates=1)
 
     @staticmethod
     def summarise(train: Windows, info: DataInfo, mean: bool) -> dict[str, Tensor]:
@@ -73,11 +73,11 @@ class UsualLevel(FeatureGroup):
         filled = readings.where(readings.isfinite(), median)
         return {"levels": torch.stack([filled.amin(0), filled.amax(0), info.node_mean if mean else median])}
 
-    def forward(self, rows: Rows, prepared: None) -> Seen:
+    def forward(self, rows: Rows, prepared: None) -> Features:
         lowest, highest, usual = self.levels.index_select(1, rows.trained_node)
         in_range = rows.input_dropout() * ((rows.history.amax(0) >= lowest) & (rows.history.amin(0) <= highest))
         usual = rows.to_scale(usual)
-        return Seen(
+        return Features(
             features=[torch.stack([squash(usual / rows.usual_unit) * in_range, in_range - 1])],
-            paths=[(usual, in_range)],
+            candidates=[(usual, in_range)],
         )

@@ -19,7 +19,7 @@ HIDDEN_SHARE = 0.1  # how often training hides each kind of input that a forecas
 
 
 class Scaled:
-    """A batch with the knee of each node in each window, `[batch, node, channel]`.
+    """A batch with the log offset of each node in each window, `[batch, node, channel]`.
 
     Attributes:
         position: `[node]`, where a sample's nodes stand among the training nodes. None for a whole graph.
@@ -32,7 +32,7 @@ class Scaled:
         if self.position is not None:
             usual = scale.usual_size(scale.info.nodes)[self.position]
         self.usual = scale.usual_size(batch.nodes) if usual is None else usual
-        self.knee = scale.knee(batch.history, self.usual)
+        self.log_offset = scale.log_offset(batch.history, self.usual)
 
 
 class Rows:
@@ -66,8 +66,8 @@ class Rows:
         self.trained_node = self.node if scaled.position is None else scaled.position[self.node]
         self.history = self.take(self.batch.history)
         self.observed = self.take(self.batch.history_mask.view(torch.uint8)).float()
-        self.last, self.knee = self.history[-1], self.take(scaled.knee[:, None])[0]
-        self.span = self.last + self.knee
+        self.last, self.log_offset = self.history[-1], self.take(scaled.log_offset[:, None])[0]
+        self.span = self.last + self.log_offset
         self.z, self.usual_unit = self.to_scale(self.history), scaled.scale.unit
         changes = self.z.diff(dim=0).abs().mean(0) if len(self.z) > 1 else self.usual_unit.expand_as(self.last)
         self.volatility = changes + _QUIETEST * self.usual_unit
@@ -103,33 +103,33 @@ class Rows:
 
 
 class Width(NamedTuple):
-    """How much a group adds to each part of `Seen`. Features are counted over all channels."""
+    """How much a group adds to each part of `Features`. Features are counted over all channels."""
 
     features: int = 0
     step_features: int = 0
-    paths: int = 0
-    moves: int = 0
+    candidates: int = 0
+    corrections: int = 0
 
 
 @dataclass(eq=False)
-class Seen:
+class Features:
     """What a group offers the network. A channel axis or a step axis may have length 1.
 
     Attributes:
         features: Each `[feature, row, channel]`.
         step_features: Each `[feature, step, row, channel]`.
-        paths: Forecasts in z to choose among, `[step, row, channel]`, each with 1 where it is known and 0 where not.
-        moves: Differences in z to add any multiple of, `[step, row, channel]`.
-        guides: The paths, with where they are known, that the others are measured from.
+        candidates: Forecasts in z to choose among, `[step, row, channel]`, each with 1 where it is known, else 0.
+        corrections: Differences in z to add any multiple of, `[step, row, channel]`.
+        guides: The candidates, with where they are known, that the others are measured from.
     """
 
     features: list[Tensor] = field(default_factory=list)
     step_features: list[Tensor] = field(default_factory=list)
-    paths: list[tuple[Tensor, Tensor]] = field(default_factory=list)
-    moves: list[Tensor] = field(default_factory=list)
+    candidates: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    corrections: list[Tensor] = field(default_factory=list)
     guides: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
-    def add(self, other: "Seen") -> None:
+    def add(self, other: "Features") -> None:
         for name, parts in vars(other).items():
             getattr(self, name).extend(parts)
 
@@ -146,7 +146,7 @@ class FeatureGroup(nn.Module):
     def prepare(self, scaled: Scaled, steps: Tensor) -> Any:
         """What needs all nodes of a batch. It runs once for the batch, and `forward` gets the result."""
 
-    def forward(self, rows: Rows, prepared: Any) -> Seen:
+    def forward(self, rows: Rows, prepared: Any) -> Features:
         raise NotImplementedError
 
 

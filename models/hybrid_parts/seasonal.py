@@ -12,12 +12,12 @@ from datamodules.time.clock import DAY, HOLIDAY, WEEKEND, steps_in
 from datamodules.windows.gather import Windows
 from datamodules.windows.lags import Cycle
 from models.hybrid_parts.recent import RECENT, trend_reach
-from models.hybrid_parts.rows import FeatureGroup, Rows, Seen, Width
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Width
 
 LAGS = "cycles"  # their name in `batch.lagged`
 _SHORT_TABLE_SHARE = 0.15  # of the training windows; half of those keep no lag from before the history
 _SHOWN = "shown_lags"  # an extra `[batch, time]` in training: 0 where a lag is hidden
-_TINY = 0.01  # of the usual change: turns that differ by less count as equal
+_TINY = 0.01  # of the usual change: lags that differ by less count as equal
 _HOLIDAY_WEIGHT = 0.05  # of a holiday in the gap to ordinary days
 
 
@@ -54,19 +54,19 @@ def with_short_tables(batch: Batch) -> Batch:
 
 
 class Comparison(NamedTuple):
-    """The present against one cycle's earlier turns. Positions are the context, then the rows' steps.
+    """The present against one cycle's seasonal lags. Positions are the context, then the rows' steps.
 
     Attributes:
-        turns, known: `[lag, position, row, channel]`, z and where it is known.
-        gap, has_gap: `[lag, row, channel]`, how far the present lies above each turn, and whether that is known.
-        moved, moved_known: The turns at the present level.
+        lags, known: `[lag, position, row, channel]`, z and where it is known.
+        gap, has_gap: `[lag, row, channel]`, how far the present lies above each lag, and whether that is known.
+        moved, moved_known: The lags at the present level.
         shape, spread, shape_known: `[position, row, channel]`, their robust mean and their spread.
-        residual, latest: `[context, row, channel]`, the present less the shape, and less the latest moved turn.
+        residual, latest: `[context, row, channel]`, the present less the shape, and less the latest moved lag.
         changes: `[feature, row, channel]`, what tells how the level is changing.
         lately: `[row, channel]`, the mean of the last residuals.
     """
 
-    turns: Tensor
+    lags: Tensor
     known: Tensor
     gap: Tensor
     has_gap: Tensor
@@ -82,7 +82,7 @@ class Comparison(NamedTuple):
 
 
 class Lags(FeatureGroup):
-    """One cycle's earlier turns: as they were, and their shape moved to the present level.
+    """One cycle's seasonal lags: as they were, and their shape moved to the present level.
 
     Args:
         info: The task.
@@ -95,58 +95,58 @@ class Lags(FeatureGroup):
         super().__init__()
         self.cycle, self.first, self.context = cycle, first, context
         self.changes = min(RECENT, context) + 5  # the features that tell how the level is changing come first
-        self.width = Width((self.changes + 3) * info.num_channels, 2 * info.num_channels, paths=6, moves=3)
+        self.width = Width((self.changes + 3) * info.num_channels, 2 * info.num_channels, candidates=6, corrections=3)
 
-    def forward(self, rows: Rows, prepared: Any) -> Seen:
+    def forward(self, rows: Rows, prepared: Any) -> Features:
         found, now, middle = self.compare(rows), self.context, (self.context - 1) // 2
-        turns, known, shape, shape_known = (
-            found.turns[:, now:],
+        lags, known, shape, shape_known = (
+            found.lags[:, now:],
             found.known[:, now:],
             found.shape[now:],
             found.shape_known[now:],
         )
-        (plain, _), plain_known = robust_mean(turns, known, _TINY * rows.usual_unit), known.amax(0)
+        (plain, _), plain_known = robust_mean(lags, known, _TINY * rows.usual_unit), known.amax(0)
         residual, moved, moved_known = found.residual, found.moved[0, now:], found.moved_known[0, now:]
         misfit = (torch.stack([residual, found.latest]).abs().mean(1) / rows.unit + 0.05).log()
         along = (shape + residual[-1], shape_known)
         slope = residual[-1] - residual[max(0, middle - 1) : middle + 1].mean(0)
         spread = (found.spread[now:] / rows.unit + 0.05).log() * shape_known / 2
-        return Seen(
+        return Features(
             features=[rows.feature(found.changes), misfit, found.has_gap.mean(0, keepdim=True)],
             step_features=[torch.stack([spread, plain_known - 1])],
-            paths=[
-                (turns[0], known[0]),
+            candidates=[
+                (lags[0], known[0]),
                 (moved, moved_known),
                 (moved + found.latest[-1], moved_known),
                 (plain, plain_known),
                 (shape, shape_known),
                 along,
             ],
-            moves=[each * shape_known for each in (found.lately, found.gap[0], slope * trend_reach(rows))],
+            corrections=[each * shape_known for each in (found.lately, found.gap[0], slope * trend_reach(rows))],
             guides=[along],
         )
 
     def compare(self, rows: Rows) -> Comparison:
-        (turns, known), now = self._turns(rows), self.context
+        (lags, known), now = self._lags(rows), self.context
         z, observed = rows.z[-now:], rows.observed[-now:]
         both = known[:, :now] * observed
-        weight = both * torch.lerp(turns[:, :now], z, 0.5).exp()  # low readings are noisy on a log scale
+        weight = both * torch.lerp(lags[:, :now], z, 0.5).exp()  # low readings are noisy on a log scale
         if self.cycle.match == "weekday":
             holiday = rows.spread(rows.batch.history_calendar[:, -now:, HOLIDAY].T[..., None])
             weight = weight * (1 - (1 - _HOLIDAY_WEIGHT) * holiday)
-        gap = ((z - turns[:, :now]) * weight).sum(1) / weight.sum(1).clamp(min=1e-12)
+        gap = ((z - lags[:, :now]) * weight).sum(1) / weight.sum(1).clamp(min=1e-12)
         has_gap = both.amax(1)
-        moved, moved_known = turns + gap[:, None], known * has_gap[:, None]
-        shape, spread = robust_mean(moved, moved_known, _TINY * rows.usual_unit, whole_turns=True)
+        moved, moved_known = lags + gap[:, None], known * has_gap[:, None]
+        shape, spread = robust_mean(moved, moved_known, _TINY * rows.usual_unit, whole_lags=True)
         shape_known = moved_known.amax(0)
         residual, latest = (z - shape[:now]) * shape_known[:now] * observed, (z - moved[0, :now]) * both[0]
         mean_gap = gap.sum(0) / has_gap.sum(0).clamp(min=1)
         levels = torch.stack([gap[0], mean_gap, gap[1] - gap[0], latest[-1], residual[(now - 1) // 2 :].mean(0)])
         changes, lately = torch.cat([levels, residual[-RECENT:]]), residual[-3:].mean(0)
-        parts = turns, known, gap, has_gap, moved, moved_known, shape, spread, shape_known
+        parts = lags, known, gap, has_gap, moved, moved_known, shape, spread, shape_known
         return Comparison(*parts, residual, latest, changes, lately)
 
-    def _turns(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def _lags(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """z and where it is known, `[lag, position, row, channel]`, over the context and then the rows' steps."""
         if LAGS not in rows.lags:  # the cycles share their readings
             lagged, windows = rows.batch.lagged[LAGS], rows.shape[0]
@@ -160,25 +160,25 @@ class Lags(FeatureGroup):
         *readings, index = rows.lags[LAGS]
         index = index[self.first : self.first + self.cycle.count]
         shape, width = (*index.shape[:2], *rows.last.shape), rows.last.numel() // rows.shape[0]
-        turns, known = (each.reshape(-1, width).index_select(0, index.flatten()).view(shape) for each in readings)
-        return turns, known * rows.input_dropout() if rows.training else known
+        lags, known = (each.reshape(-1, width).index_select(0, index.flatten()).view(shape) for each in readings)
+        return lags, known * rows.input_dropout() if rows.training else known
 
 
-def robust_mean(turns: Tensor, known: Tensor, tiny: Tensor, whole_turns: bool = False) -> tuple[Tensor, Tensor]:
+def robust_mean(lags: Tensor, known: Tensor, tiny: Tensor, whole_lags: bool = False) -> tuple[Tensor, Tensor]:
     """A mean over the first axis that all but ignores outliers, and the mean distance from the plain mean.
 
-    Each known value weighs by the inverse square of its distance from the plain mean. With `whole_turns` a turn has
-    one weight at all its positions, so that the result is as smooth as the turns are.
+    Each known value weighs by the inverse square of its distance from the plain mean. With `whole_lags` a lag has
+    one weight at all its positions, so that the result is as smooth as the lags are.
     """
     count = known.sum(0).clamp(min=1)
-    mean = (turns * known).sum(0) / count
-    distance = (turns - mean).abs_().mul_(known)
+    mean = (lags * known).sum(0) / count
+    distance = (lags - mean).abs_().mul_(known)
     spread = typical = distance.sum(0) / count
-    if len(turns) < 3:
+    if len(lags) < 3:
         return mean, spread
-    if whole_turns:
+    if whole_lags:
         distance = distance.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp(min=1)
         typical = distance.mean(0)
     soft = 0.3 * typical + tiny
     weight = known * (soft / (distance + soft)).square_()
-    return (turns * weight).sum(0) / weight.sum(0).clamp(min=1e-12), spread
+    return (lags * weight).sum(0) / weight.sum(0).clamp(min=1e-12), spread

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_LINEAR = 2.0**10  # a knee this many times the mean level leaves the readings as they are
+_LINEAR = 2.0**10  # an offset this many times the mean level leaves the readings as they are
 
 
 def squash(x: Tensor) -> Tensor:
@@ -11,25 +11,25 @@ def squash(x: Tensor) -> Tensor:
     return x.abs().log1p().copysign(x)
 
 
-def fit_log_scale(before: Tensor, after: Tensor, bend: bool = True) -> dict[str, Tensor]:
-    """Fit squash(x / knee) / unit to pairs of successive readings `[..., channel]` that are NaN where missing.
+def fit_log_scale(before: Tensor, after: Tensor, logarithmic: bool = True) -> dict[str, Tensor]:
+    """Fit squash(x / offset) / unit to pairs of successive readings `[..., channel]` that are NaN where missing.
 
-    The knee maximises the likelihood of the changes, taken as Laplace with a spread in proportion to knee + |level|.
-    Counts get a low knee, which is a log scale. Speeds and temperatures get a high one, which is no change of scale.
+    The offset maximises the likelihood of the changes, taken as Laplace with a spread proportional to offset + |level|.
+    Counts get a low offset, which is a log scale. Speeds and temperatures get a high one, which is no change of scale.
     """
     before, after = before.flatten(0, -2), after.flatten(0, -2)
     change = (after - before).abs()
-    moved = change > 0  # runs of zeros would be fitted ever better by an ever lower knee
+    moved = change > 0  # runs of zeros would be fitted ever better by an ever lower offset
     level, size = ((before + after) / 2).abs().where(moved, torch.nan), change.where(moved, torch.nan)
     typical = _positive(level.nanmean(0))
-    knee = _LINEAR * typical
-    if bend:
-        knees = torch.cat([knee[None], 2.0 ** torch.arange(4, -9, -1)[:, None] * typical])
-        cost = torch.stack([(k + level).log().nanmean(0) + (size / (k + level)).nanmean(0).log() for k in knees])
-        knee = knees.gather(0, cost.nan_to_num().argmin(0, keepdim=True))[0]
+    offset = _LINEAR * typical
+    if logarithmic:
+        offsets = torch.cat([offset[None], 2.0 ** torch.arange(4, -9, -1)[:, None] * typical])
+        cost = torch.stack([(k + level).log().nanmean(0) + (size / (k + level)).nanmean(0).log() for k in offsets])
+        offset = offsets.gather(0, cost.nan_to_num().argmin(0, keepdim=True))[0]
     return {
-        "knee": knee,
-        "unit": _positive((squash(after / knee) - squash(before / knee)).abs().nanmean(0), 1 / _LINEAR),
+        "knee": offset,  # the name in format 1
+        "unit": _positive((squash(after / offset) - squash(before / offset)).abs().nanmean(0), 1 / _LINEAR),
         "change": _positive(change.nanmean(0)),
         "top": torch.cat([typical[None], after.abs().nan_to_num()]).amax(0),
     }

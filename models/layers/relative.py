@@ -12,7 +12,7 @@ from datamodules.windows.gather import Windows
 # A change can be a millionth of the readings, and Adam's usual eps of 1e-8 would swamp the gradients of its error.
 FINE_ADAM = partial(torch.optim.Adam, eps=1e-15)
 _DIFFERENCES = 2  # a network learns slopes and curvatures far sooner when they are given to it at unit size
-_LIMIT = 5.0  # of a feature's size: the bend just after a shock would otherwise outweigh all the rest
+_LIMIT = 5.0  # of a feature's size: the curvature just after a shock would otherwise outweigh all the rest
 _FLOOR = 0.1  # the amplitude of a flat window, where the training windows' mean is about 1
 
 

@@ -1,9 +1,9 @@
 """A scale that each window takes from its own history, so that no node's size or level matters.
 
-    z(x) = log((x + knee) / (last + knee))
+    z(x) = log((x + offset) / (last + offset))
 
-The knee is a multiple of the mean size of the history. A low knee makes z a log ratio, which suits counts. A high one
-makes z proportional to x - last, which suits speeds and signed readings.
+The log offset is a multiple of the mean size of the history. A low one makes z a log ratio, which suits counts. A high
+one makes z proportional to x - last, which suits speeds and signed readings.
 """
 
 import torch
@@ -14,41 +14,41 @@ from datamodules.windows.gather import Windows
 from models.layers.cycles import training_pairs
 from models.layers.log_scale import fit_log_scale
 
-_LOG_KNEE, _LINEAR_KNEE = 0.02, 64.0  # as multiples of the history's mean size
-_HIGHEST_LOG_KNEE = 4.0  # a channel whose best knee is a higher multiple of its mean size is taken as linear
+_LOG_OFFSET, _LINEAR_OFFSET = 0.02, 64.0  # as multiples of the history's mean size
+_HIGHEST_LOG_OFFSET = 4.0  # a channel whose best log offset is a higher multiple of its mean size is taken as linear
 _AT_CEILING = 0.002  # a channel is bounded if this share of its readings equals its highest
 _LOWEST_RATIO = 1e-4
-_KNEE_VALUES = 2_000_000  # of more readings, those of evenly spread nodes choose the knee
+_OFFSET_VALUES = 2_000_000  # of more readings, those of evenly spread nodes choose the log offset
 
 
-def fit_window_scale(train: Windows, info: DataInfo, bend: bool = True) -> dict[str, Tensor]:
-    """`WindowScale`'s statistics. Without `bend` every channel is linear."""
+def fit_window_scale(train: Windows, info: DataInfo, logarithmic: bool = True) -> dict[str, Tensor]:
+    """`WindowScale`'s statistics. Without `logarithmic` every channel is linear."""
     before, after = training_pairs(train)
     observed = after.isfinite()
     readings, count = after.nan_to_num().flatten(0, 1), observed.sum((0, 1))
     readings = torch.cat([readings, readings.new_zeros(1, info.num_channels)])
     signed, top = readings.amin(0) < 0, readings.amax(0)
-    few = slice(None, None, 1 + after.numel() // _KNEE_VALUES)
+    few = slice(None, None, 1 + after.numel() // _OFFSET_VALUES)
     size = after[:, few].abs().nanmean((0, 1))
-    bends = fit_log_scale(before[:, few], after[:, few], bend)["knee"] < _HIGHEST_LOG_KNEE * size
-    logarithmic = bends & ~signed
+    best_offset = fit_log_scale(before[:, few], after[:, few], logarithmic)["knee"]
+    on_log_scale = (best_offset < _HIGHEST_LOG_OFFSET * size) & ~signed
     # Whole numbers that are mostly small tie at any value, so their highest is no sign of a bound.
     whole = (readings == readings.round()).all(0)
     bounded = ((readings == top).sum(0) >= (_AT_CEILING * count).clamp(min=10)) & (top < 3 * info.mean) & (top > 0)
     found = {
-        "bend": torch.where(logarithmic, _LOG_KNEE, _LINEAR_KNEE),
-        "one_count": (whole & logarithmic).float(),
+        "relative_offset": torch.where(on_log_scale, _LOG_OFFSET, _LINEAR_OFFSET),
+        "one_count": (whole & on_log_scale).float(),
         "signed": signed,
         "ceiling": top.where(bounded, torch.inf),
     }
     size = torch.where(signed, info.node_mean.abs() + info.node_std, info.node_mean)
-    knee = found["bend"] * size.where(size > 0, info.std) + found["one_count"]
-    unit = to_scale(after, before, before + knee).abs().nanmean((0, 1))
-    return found | {"unit": unit.where(unit > 0, 1 / _LINEAR_KNEE)}
+    offset = found["relative_offset"] * size.where(size > 0, info.std) + found["one_count"]
+    unit = to_scale(after, before, before + offset).abs().nanmean((0, 1))
+    return found | {"unit": unit.where(unit > 0, 1 / _LINEAR_OFFSET)}
 
 
 def to_scale(values: Tensor, anchor: Tensor, span: Tensor) -> Tensor:
-    """z of some values, measured from `anchor`, where `span` is the anchor plus the knee."""
+    """z of some values, measured from `anchor`, where `span` is the anchor plus the log offset."""
     return ((values - anchor) / span).clamp(min=_LOWEST_RATIO - 1).log1p()
 
 
@@ -58,12 +58,12 @@ def from_scale(z: Tensor, anchor: Tensor, span: Tensor) -> Tensor:
 
 
 class WindowScale(nn.Module):
-    """Finds each window's knee, and keeps forecasts within a channel's bounds. Its buffers are `[channel]`."""
+    """Finds each window's log offset, and keeps forecasts within a channel's bounds. Its buffers are `[channel]`."""
 
-    STATISTICS = ("bend", "one_count", "signed", "ceiling", "unit")
+    STATISTICS = ("relative_offset", "one_count", "signed", "ceiling", "unit")
 
-    bend: Tensor  # the knee, as a multiple of the history's mean size
-    one_count: Tensor  # 1 for counts, whose knee is never less than one count; else 0
+    relative_offset: Tensor  # the log offset, as a multiple of the history's mean size
+    one_count: Tensor  # 1 for counts, whose log offset is never less than one count; else 0
     signed: Tensor  # whether training saw a negative reading
     ceiling: Tensor  # the value at which training's readings pile up, or infinity
     unit: Tensor  # the mean size of a step's change in z
@@ -87,11 +87,11 @@ class WindowScale(nn.Module):
                 self._sizes = nodes, size.to(self.unit.device)
         return self._sizes[1]
 
-    def knee(self, history: Tensor, usual: Tensor) -> Tensor:
+    def log_offset(self, history: Tensor, usual: Tensor) -> Tensor:
         """`[batch, node, channel]` for a history `[batch, time, node, channel]` of nodes with these usual sizes."""
         size = history.abs().mean(1) + self.signed * usual  # signed readings may pass through 0 at full swing
         size = size.where(size > 0, 0.1 * usual)
-        return self.bend * size + self.one_count - 2 * history.amin(1).clamp(max=0)
+        return self.relative_offset * size + self.one_count - 2 * history.amin(1).clamp(max=0)
 
     def bounded(self, values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
         """Values within 0 and the ceiling, unless their history, with these extremes, has crossed such a bound."""
@@ -101,4 +101,4 @@ class WindowScale(nn.Module):
     def steady(self, values: Tensor) -> Tensor:
         """Readings `[..., node, channel]` of the training nodes, on a scale where a typical change is 1."""
         usual = self.usual_size(self.info.nodes)
-        return to_scale(values, usual, usual * (1 + self.bend) + self.one_count) / self.unit
+        return to_scale(values, usual, usual * (1 + self.relative_offset) + self.one_count) / self.unit

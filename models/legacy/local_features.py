@@ -35,7 +35,7 @@ _WEEK_SECONDS = 7 * 86_400
 def summarise_features(train: Windows, info: DataInfo, without: Collection[Group]) -> dict[str, Tensor]:
     """The statistics that `LocalFeatures` is built from. A group that the data cannot support gets none."""
     before, after = training_pairs(train)
-    found = fit_log_scale(before, after, bend="log_scale" not in without)
+    found = fit_log_scale(before, after, logarithmic="log_scale" not in without)
     lags = find_lags(train, info.step_seconds, LogScale(found))
     found["days"] = torch.from_numpy(np.isin(np.arange(7), train.calendar[train.origins + 1, DAY_OF_WEEK]))
     found["signed"] = (after < 0).flatten(0, 1).any(0)

@@ -20,8 +20,8 @@ class ErrorScale:
 
     def __init__(self, batch: Batch, point: Tensor, scale: WindowScale) -> None:
         self.history, self.mask, self.point, self.scale = batch.history, batch.history_mask, point, scale
-        self.knee = scale.knee(batch.history, scale.usual_size(batch.nodes))[:, None]
-        self.span = point.abs() + self.knee
+        self.log_offset = scale.log_offset(batch.history, scale.usual_size(batch.nodes))[:, None]
+        self.span = point.abs() + self.log_offset
 
     def errors(self, target: Tensor) -> Tensor:
         """The size of each error."""
@@ -30,7 +30,7 @@ class ErrorScale:
     def volatility(self) -> Tensor:
         """`[batch, node, channel]`: the mean size of a window's last changes, the latest weighing most."""
         recent = self.history[:, -9:]
-        changes = to_scale(recent, recent[:, -1:], recent[:, -1:] + self.knee).diff(dim=1).abs()
+        changes = to_scale(recent, recent[:, -1:], recent[:, -1:] + self.log_offset).diff(dim=1).abs()
         weights = 0.7 ** torch.arange(changes.shape[1], 0, -1, device=changes.device)
         return (changes * (weights / weights.sum())[:, None, None]).sum(1)
 

@@ -75,7 +75,7 @@ def test_each_group_knows_its_width(history, channels, prior):
     for group in model.groups:
         seen = group(rows, group.prepare(scaled, rows.steps))
         features = [len(flatten_channels(each)) if each else 0 for each in (seen.features, seen.step_features)]
-        assert group.width == (*features, len(seen.paths), len(seen.moves)), group
+        assert group.width == (*features, len(seen.candidates), len(seen.corrections)), group
 
 
 def test_the_robust_mean_is_a_weighted_mean_that_all_but_ignores_an_outlier():
@@ -160,7 +160,7 @@ def test_the_calendar_and_the_profile_are_hidden_on_a_kind_of_day_that_training_
         batch = data.domain_windows(domain).sample(9).select(slice(1, None))
         batch = batch.select(batch.history_calendar[:, -1, 3] == batch.query_calendar[:, 0, 3])
         assert seen_by(model, batch, Calendar).step_features[0].any() == shown
-        assert seen_by(model, batch, Profile).paths[0][1].any() == shown
+        assert seen_by(model, batch, Profile).candidates[0][1].any() == shown
 
 
 def test_training_reads_the_profile_of_the_weeks_that_do_not_hold_the_target():
@@ -230,7 +230,7 @@ def test_awkward_data_gives_finite_forecasts_and_gradients(case):
 
 def test_a_forecast_stays_under_a_ceiling_that_the_readings_pile_up_against():
     model, batch = built(Hybrid(), with_values(lambda x: np.minimum(2 * x, 100)), windows=40)
-    model.network.output.bias.data[:, model.total.paths] = 100  # the free offset
+    model.network.output.bias.data[:, model.total.candidates] = 100  # the free offset
     assert model.eval()(batch).max() == 100
     assert model(replace(batch, history=batch.history + 50)).max() > 150
 

@@ -6,54 +6,57 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from models.hybrid_parts.rows import Rows, Seen, flatten_channels
+from models.hybrid_parts.rows import Features, Rows, flatten_channels
 
 _GATE_GAIN = 0.25  # gates learn more slowly than logits, since they multiply differences of any size
 _HEADROOM = 5.0  # a forecast stays within e^5 times the range of its history
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class Candidates:
     """The groups' parts, joined.
 
     Attributes:
         features: `[feature, row]`.
-        step_features: `[feature, step, row]`. They begin with the paths.
+        step_features: `[feature, step, row]`. They begin with the candidates.
         guide: The mean of the known guides, or 0.
-        paths: `[path, step, row, channel]`, measured from the guide.
-        known: The same shape: 1 where the path is known.
-        moves: `[move, step, row, channel]`.
+        candidates: `[candidate, step, row, channel]`, measured from the guide.
+        known: The same shape: 1 where the candidate is known.
+        corrections: `[move, step, row, channel]`.
         lowest, highest: `[row, channel]`, the bounds of z.
     """
 
     features: Tensor
     step_features: Tensor
     guide: Tensor
-    paths: Tensor
+    candidates: Tensor
     known: Tensor
-    moves: Tensor
+    corrections: Tensor
     lowest: Tensor
     highest: Tensor
 
     @classmethod
-    def of(cls, rows: Rows, seen: Seen) -> Self:
+    def of(cls, rows: Rows, features: Features) -> Self:
         shape = (len(rows.steps), *rows.last.shape)
-        paths, known, moves = (
-            torch.stack([x.expand(shape) for x in each]) for each in (*zip(*seen.paths, strict=True), seen.moves)
+        candidates, known, corrections = (
+            torch.stack([x.expand(shape) for x in each])
+            for each in (*zip(*features.candidates, strict=True), features.corrections)
         )
         guide = torch.zeros_like(rows.last)
-        if seen.guides:
-            guides, guides_known = map(torch.stack, zip(*seen.guides, strict=True))
+        if features.guides:
+            guides, guides_known = map(torch.stack, zip(*features.guides, strict=True))
             guide = (guides * guides_known).sum(0) / guides_known.sum(0).clamp(min=1)
-        paths = (paths - guide) * known
-        step_features = flatten_channels([rows.feature(paths.detach()), *seen.step_features])
+        candidates = (candidates - guide) * known
+        step_features = flatten_channels([rows.feature(candidates.detach()), *features.step_features])
         bounds = rows.z.amin(0) - _HEADROOM, rows.z.amax(0) + _HEADROOM
-        return cls(flatten_channels(seen.features), step_features, guide, paths, known, moves, *bounds)
+        return cls(flatten_channels(features.features), step_features, guide, candidates, known, corrections, *bounds)
 
     def z(self, logits: Tensor, gates: Tensor, head_start: Tensor, of_mean: bool) -> Tensor:
-        """`[member, 1, step, row, channel]`, from each member's logits for the paths and gates for the moves."""
-        chosen = average(self.paths, (logits + torch.add(head_start, self.known - 1, alpha=1e4)).softmax(1), 1, of_mean)
-        return self.guide + chosen + _GATE_GAIN * (gates * self.moves).sum(1, keepdim=True)
+        """`[member, 1, step, row, channel]`, from logits for the candidates and gates for the corrections."""
+        chosen = average(
+            self.candidates, (logits + torch.add(head_start, self.known - 1, alpha=1e4)).softmax(1), 1, of_mean
+        )
+        return self.guide + chosen + _GATE_GAIN * (gates * self.corrections).sum(1, keepdim=True)
 
 
 def average(z: Tensor, weights: Tensor | float, dim: int, of_mean: bool) -> Tensor:
