@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from lightning.pytorch import Trainer
 
+from callbacks.evaluation.coverage import Coverage
 from callbacks.evaluation.findings import Findings, Reporter, data_of
 from callbacks.evaluation.naive import fitted_baselines, naive_forecast
 from callbacks.evaluation.node_errors import NodeErrors
@@ -17,6 +18,7 @@ from datamodules.windows.gather import Extra
 from models.analysis.difference import mae_difference, shortfall, windows_per_horizon
 from models.core.forecast import Forecast
 from models.core.metrics import Scores, Truth
+from models.core.pit import Pit
 from models.core.stages import Phase
 from models.forecaster import Forecaster
 
@@ -43,6 +45,7 @@ class Scoreboard(Reporter):
             n: [] for n, d in self.domains.items() if not d.detail
         }
         self.by_node = NodeErrors(list(self.by_window))
+        self.coverage = Coverage(list(self.by_window), info.step_seconds)
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -58,6 +61,8 @@ class Scoreboard(Reporter):
         for name, forecast in forecasts.items():
             self.scores[name].update(forecast, target, mask, batch.domains, truth)
             errors[name] = (forecast.point - target).abs_().mul_(mask)
+        if outputs.quantiles is not None:
+            self.coverage.add(batch, outputs.levels, Pit(outputs, target, truth.weight))
         self.by_node.add(batch, errors[MODEL], {name: errors[name] for name in naive})
         columns = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
         columns |= {name: each.sum((1, 2, 3)) for name, each in errors.items()}
@@ -97,4 +102,5 @@ class Scoreboard(Reporter):
         table = pd.concat(windows, names=["domain"]).reset_index("domain")
         findings = Findings(metrics, records={WINDOW_TABLE: table}, warnings=warnings)
         findings.add(self.by_node.findings(name, warn=name not in baselines))
+        findings.add(self.coverage.findings(name, domains))
         return findings

@@ -13,9 +13,10 @@ from torchmetrics import Metric
 
 from datamodules.errors import UserError
 from models.core.forecast import Forecast
-from models.losses import pinball
+from models.core.pit import Pit
 
-_SUMS = ("count", "absolute", "squared", "relative", "nonzero", "size", "total", "squares", "pinball", "in", "width")
+_OF_QUANTILES = ("pinball", "coverage", "coverage_ties_shared", "width")
+_SUMS = ("count", "absolute", "squared", "relative", "nonzero", "size", "total", "squares", *_OF_QUANTILES)
 
 
 def _precise(tensor: Tensor) -> Tensor:
@@ -82,11 +83,14 @@ class Scores(Metric):
         error = (_precise(forecast.point) - truth.values).abs_().mul_(truth.weight)
         terms = {"absolute": error, "squared": error**2, "relative": error / truth.divisor}
         if forecast.quantiles is not None:
-            self.levels, quantiles = forecast.levels, _precise(forecast.quantiles)
-            low, high = quantiles[..., 0], quantiles[..., -1]
-            inside = (low <= truth.values) & (truth.values <= high)
-            more = {"pinball": pinball(quantiles, truth.values, self.levels), "in": inside, "width": high - low}
-            terms |= {name: term * truth.weight for name, term in more.items()}
+            self.levels, pit = forecast.levels, Pit(forecast, target, truth.weight)
+            quantiles, loss = forecast.quantiles.unbind(-1), torch.zeros_like(error)
+            for level, quantile in zip(self.levels, quantiles, strict=True):  # one at a time, to spare memory
+                under = truth.values - _precise(quantile)
+                loss.add_(under, alpha=level).sub_(under.clamp_(max=0))
+            width = _precise(quantiles[-1]) - _precise(quantiles[0])
+            terms |= {"pinball": loss.mul_(truth.weight) / len(self.levels), "width": width.mul_(truth.weight)}
+            terms |= {"coverage": pit.between_the_ends(), "coverage_ties_shared": pit.inside()}
         sums = truth.sums | {name: term.sum(2) for name, term in terms.items()}
         windows = torch.stack([sums[name] for name in _SUMS[: len(sums)]], dim=-1).cpu()
         for name, member in domains.items():
@@ -129,8 +133,7 @@ class Scores(Metric):
             "r2": 1 - total["squared"] / spread if spread > 1e-13 * total["squares"] else None,
         }
         if self.levels:
-            names = {"pinball": "pinball", "coverage": "in", "width": "width"}
-            scores |= {name: ratio(total[key], count) for name, key in names.items()}
+            scores |= {name: ratio(total[name], count) for name in _OF_QUANTILES}
             # The weighted interval score is twice the mean pinball loss. The point forecast is the median, if none is.
             levels, with_point = len(self.levels), 0.5 not in self.levels
             summed = 2 * levels * total["pinball"] + with_point * total["absolute"]

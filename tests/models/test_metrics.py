@@ -41,6 +41,7 @@ def whole_array_scores(quantiles, target):
         "pinball": np.where(under > 0, np.array(LEVELS) * under, (np.array(LEVELS) - 1) * under).mean(),
         "wis": weighted_interval_score(quantiles, target),
         "coverage": ((quantiles[:, 0] <= target) & (target <= quantiles[:, 2])).mean(),
+        "coverage_ties_shared": ((quantiles[:, 0] < target) & (target < quantiles[:, 2])).mean(),
         "width": (quantiles[:, 2] - quantiles[:, 0]).mean(),
     }
 
