@@ -1,16 +1,18 @@
 """The model's scores in every domain, beside the naive baselines' on the same values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from callbacks.evaluation.coverage import Coverage
 from callbacks.evaluation.findings import Findings, Reporter, data_of
-from callbacks.evaluation.naive import fitted_baselines, naive_forecast
+from callbacks.evaluation.naive import fitted_baselines
+from callbacks.evaluation.naive_quantiles import NaiveQuantiles, naive_points
 from callbacks.evaluation.node_errors import NodeErrors
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
@@ -46,19 +48,14 @@ class Scoreboard(Reporter):
         }
         self.by_node = NodeErrors(list(self.by_window))
         self.coverage = Coverage(list(self.by_window), info.step_seconds)
+        self.quantiles: NaiveQuantiles | None = None
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        (target, mask), forecasts = batch.truth(), {MODEL: outputs}
-        for name, baseline in self.baselines.items():
-            if baseline.transferable or batch.nodes == baseline.info.nodes:
-                forecasts[name] = Forecast(naive_forecast(baseline, batch))
-        naive = [name for name in forecasts if name != MODEL]
-        if outputs.frozen is not None:
-            forecasts[FROZEN] = outputs.frozen
+        (target, mask), naive = batch.truth(), naive_points(self.baselines, batch)
         truth, errors = Truth(target, mask, batch.offset), {}
-        for name, forecast in forecasts.items():
+        for name, forecast in self._forecasts(trainer, outputs, naive, batch, dataloader_idx):
             self.scores[name].update(forecast, target, mask, batch.domains, truth)
             errors[name] = (forecast.point - target).abs_().mul_(mask)
         if outputs.quantiles is not None:
@@ -68,6 +65,20 @@ class Scoreboard(Reporter):
         columns |= {name: each.sum((1, 2, 3)) for name, each in errors.items()}
         for name in self.by_window.keys() & batch.domains.keys():
             self.by_window[name].append({key: x[batch.domains[name]].cpu().numpy() for key, x in columns.items()})
+
+    def _forecasts(
+        self, trainer: Trainer, own: Forecast, naive: dict[str, Tensor], batch: Batch, loader: int
+    ) -> Iterator[tuple[str, Forecast]]:
+        """Every forecast of a batch, one at a time. The baselines have quantiles where the model has."""
+        yield MODEL, own
+        if own.quantiles is None:
+            yield from ((name, Forecast(point)) for name, point in naive.items())
+        else:
+            device, windows = self.model.device, trainer.test_dataloaders[loader].windows  # type: ignore[index]
+            self.quantiles = self.quantiles or NaiveQuantiles(self.baselines, data_of(trainer), own.levels, device)
+            yield from self.quantiles.forecasts(naive, batch, windows)
+        if own.frozen is not None:
+            yield FROZEN, own.frozen
 
     def findings(self) -> Findings:
         baselines = {name: scores.compute() for name, scores in self.scores.items() if scores.seen}

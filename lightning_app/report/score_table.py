@@ -7,7 +7,7 @@ from typing import Any
 FROZEN = "frozen"  # the scores before blending, in metrics.json and in the table of errors by window
 FUTURE_MARK = "(future known)"  # follows the name of a forecaster that was given its future covariates
 _COLUMNS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %", "r2": "R²"}
-_COLUMNS |= {"wis": "WIS", "coverage": "Coverage", "width": "Width"}
+_COLUMNS |= {"wis": "WIS", "coverage": "Coverage", "coverage_ties_shared": "Ties shared", "width": "Width"}
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,17 @@ def used_future(metrics: dict[str, Any]) -> bool:
     return bool(set(found.get("future", ())) - set(found.get("issued", ())))
 
 
+def has_ties(metrics: dict[str, Any]) -> bool:
+    """Whether so many values equal an end of the model's interval that counting them as inside flatters it."""
+    scored = (each for each in metrics["domains"].values() if "coverage_ties_shared" in each)
+    return any(each["coverage"] - each["coverage_ties_shared"] > 0.005 for each in scored)
+
+
 def score_table(metrics: dict[str, Any], details: bool = False) -> tuple[list[str], list[Section]]:
     """The scores' headings, and a section for each main domain or, with `details`, for each slice of one."""
     keys = [key for key in _COLUMNS if any(key in scores for scores in metrics["domains"].values())]
+    if not has_ties(metrics):
+        keys = [key for key in keys if key != "coverage_ties_shared"]
     sections = []
     for domain, own in metrics["domains"].items():
         if (domain in metrics["details"]) != details:

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from lightning_app.report.score_table import FROZEN, score_table
+from lightning_app.report.score_table import FROZEN, has_ties, score_table
 
 
 def console() -> Console:
@@ -18,6 +18,7 @@ def print_scores(metrics: dict[str, Any]) -> None:
     headings, sections = score_table(metrics)
     title = f"{metrics['model']} ({metrics['parameters']:,} parameters) on {metrics['data']}"
     caption = "* lowest MAE in its domain" + "; frozen: before blending with naive forecasts" * (FROZEN in metrics)
+    caption += "; ties shared: the coverage if a value at an end of the interval counts in part" * has_ties(metrics)
     table = Table(title=title, box=box.SIMPLE_HEAD, caption=caption, collapse_padding=True)
     table.add_column("Domain", overflow="fold")
     table.add_column("Forecaster", overflow="fold")
