@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from callbacks.evaluation.findings import Findings, Reporter, data_of
+from callbacks.online.alarms import Found
 from callbacks.online.covariate_alarms import COVARIATE_REACH, WHOLE_NETWORK, covariate_limits, covariate_severities
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
@@ -20,9 +21,6 @@ from models.core.forecast import Forecast
 from models.core.stages import EVERY_STEP, BatchStage, Order, Pass
 from models.online.driver import NEVER, State, is_tracked, spacing
 from models.online.monitor import ERRORS_WANTED, STUCK, Monitor, error_limits, node_blocks, range_limits, whole_runs
-
-ALARM_COLUMNS = ("time", "node", "channel", "kind", "severity")
-Alarms: TypeAlias = tuple[np.ndarray, ...]  # those columns, with rows for times
 
 _MOST_VALUES, _FEWEST_STEPS = 8_000_000, 100  # of a larger series the latest values are examined, but so many steps
 _LATEST_STEPS = 200  # whose alarms come with one forecast
@@ -39,6 +37,14 @@ class _Severities(NamedTuple):
     of_readings: bool = False
 
 
+class _Seen(NamedTuple):
+    """Some rows' values, the errors at those that were forecast and not learnt from, and which rows those are."""
+
+    values: Tensor
+    errors: Tensor
+    at: Tensor
+
+
 @dataclass(eq=False)
 class _Made:
     """The model's own latest forecasts one step ahead, `[node, channel]`, by the absolute step that they are for."""
@@ -50,12 +56,11 @@ class _Made:
         for step in list(islice(self.points, max(0, len(self.points) - _most_steps(points.shape[1:].numel())))):
             del self.points[step]
 
-    def errors(self, windows: Windows, rows: np.ndarray, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The errors at those of some rows that were forecast and not learnt from, and which rows those are."""
-        steps = windows.clock[rows]
+    def seen(self, windows: Windows, rows: np.ndarray) -> _Seen:
+        steps, values = windows.clock[rows], windows.at(rows)
         at = np.flatnonzero(np.isin(steps, list(self.points)) & ~windows.learnt[rows])
         points = torch.stack([self.points[step] for step in steps[at].tolist()]) if len(at) else values[:0]
-        return (points - values[at]).abs(), torch.from_numpy(at)
+        return _Seen(values, (points - values[at]).abs(), torch.from_numpy(at))
 
 
 class ShiftMonitor(BatchStage, Reporter):
@@ -121,7 +126,7 @@ class ShiftMonitor(BatchStage, Reporter):
 
     def finish_learning(self) -> None:
         rows = np.flatnonzero(np.isin(self._windows.clock, list(self._made.points)))
-        self.limits |= error_limits(self._made.errors(self._windows, rows, self._windows.at(rows))[0])
+        self.limits |= error_limits(self._made.seen(self._windows, rows).errors)
         self._made = _Made()
 
     def online_state(self) -> State:
@@ -132,26 +137,25 @@ class ShiftMonitor(BatchStage, Reporter):
             self._now, self._made.points = state["now"], dict(state["made"])
             self._step.load(state)
 
-    def watch(self, windows: Windows, last: int) -> list[Alarms]:
-        """Move on to the row `last`, and return the alarms on the way, for `alarm_table`."""
+    def watch(self, windows: Windows, last: int) -> list[Found]:
+        """Move on to the row `last`, and return the alarms on the way, for `Alarms.of`."""
         rows = np.arange(np.searchsorted(windows.clock, self._now, "right"), last + 1)
         if not self._on or not len(rows):
             return []
         rows = rows[-_most_steps(len(windows.nodes) * len(windows.channels)) :]
         shown = _first_shown(windows) if self._now == NEVER else 0
-        found = list(_sounding(self._severities(windows, self._made, self._step, rows), shown))
-        values = windows.at(rows)
-        self._step.update(values, self._made.errors(windows, rows, values)[0])
+        seen = self._made.seen(windows, rows)
+        found = list(_sounding(self._severities(windows, seen, self._step, rows), shown))
+        self._step.update(seen.values, seen.errors)
         self._now = int(windows.clock[last])
         self._made.points = {step: point.clone() for step, point in self._made.points.items() if step > self._now}
         return found
 
     def _severities(
-        self, windows: Windows, made: _Made, monitor: Monitor, rows: np.ndarray, hindsight: bool = False
+        self, windows: Windows, seen: _Seen, monitor: Monitor, rows: np.ndarray, hindsight: bool = False
     ) -> Iterator[_Severities]:
         """In `hindsight` a sensor is stuck from the start of its flat run, and a scenario may leave the range too."""
-        values = windows.at(rows)
-        errors, at = made.errors(windows, rows, values)
+        values, errors, at = seen
         for nodes in node_blocks(values):
             found = monitor.apply(values, errors, at, nodes)
             if hindsight:
@@ -196,7 +200,7 @@ class ShiftMonitor(BatchStage, Reporter):
             rows = np.arange(_first_shown(windows), windows.origins[-1] + 1)
         rows = rows[rows < windows.steps][-_most_steps(cells) :]
         flagged, readings, others = np.zeros(len(rows)), [], []
-        for each in self._severities(windows, made, monitor, rows, hindsight=True):
+        for each in self._severities(windows, made.seen(windows, rows), monitor, rows, hindsight=True):
             found = self._alarms(windows, each.rows, each.by_kind, each.nodes, each.channels)
             if each.of_readings:
                 flagged += torch.stack([scores > 1 for scores in each.by_kind.values()]).any(0).sum((1, 2)).numpy()
@@ -234,22 +238,13 @@ class ShiftMonitor(BatchStage, Reporter):
         return tables
 
 
-def _sounding(severities: Iterable[_Severities], first: int) -> Iterator[Alarms]:
+def _sounding(severities: Iterable[_Severities], first: int) -> Iterator[Found]:
     for each in severities:
         for kind, scores in each.by_kind.items():
             row, node, channel = np.nonzero((scores.numpy() > 1) & (each.rows >= first)[:, None, None])
             if len(row):
                 names = np.array(each.nodes, object)[node], np.array(each.channels, object)[channel]
                 yield each.rows[row], *names, np.full(len(row), kind, object), scores.numpy()[row, node, channel]
-
-
-def alarm_table(windows: Windows, alarms: Iterable[Alarms]) -> pd.DataFrame:
-    """One row for each step, node, channel and kind that has an alarm, in time order."""
-    none = (np.zeros(0, int), *np.zeros((3, 0), object), np.zeros(0))
-    rows, *columns = (np.concatenate(column) for column in zip(none, *alarms, strict=True))
-    order = np.lexsort((*(column.astype(str) for column in columns[2::-1]), rows))
-    columns = [windows.times[rows[order]], *(each[order] for each in columns)]
-    return pd.DataFrame(dict(zip(ALARM_COLUMNS, columns, strict=True)))
 
 
 def _first_shown(windows: Windows) -> int:

@@ -117,17 +117,21 @@ def forecast_table(
         following = batch.times[(origins[:, None] + np.ceil(ahead).astype(int)).ravel()]
         times = times + ((following - times) * np.tile(ahead - whole, len(origins))).round("ms")
     columns = {
-        "origin": batch.times[origins][window],
-        "time": times[window * len(ahead) + step],
-        "node": np.array([text(name) for name in batch.nodes], dtype=object)[node],
-        "channel": np.array([text(name) for name in windows.channels], dtype=object)[channel],
+        "origin": batch.times.array[origins[window]],
+        "time": times.array[window * len(ahead) + step],
+        "node": _names(batch.nodes, text)[node],
+        "channel": _names(windows.channels, text)[channel],
         "step": (whole if (ahead == whole).all() else ahead.round(6))[step],
-        "forecast": forecast.point.cpu().numpy().ravel(),
+        "forecast": forecast.point.cpu().numpy().flatten(),
     }
     if forecast.quantiles is not None:
         values = forecast.quantiles.cpu().numpy().reshape(-1, len(forecast.levels))
-        columns |= {f"q{level:g}": values[:, i] for i, level in enumerate(forecast.levels)}
+        columns |= {f"q{level:g}": values[:, i].copy() for i, level in enumerate(forecast.levels)}
     if (runs := windows.trajectories) is not None:
-        names = np.array([text(name) for name in runs.names], dtype=object)
-        columns["trajectory"] = names[np.searchsorted(runs.starts, origins, side="right") - 1][window]
-    return pd.DataFrame(columns)
+        columns["trajectory"] = _names(runs.names, text)[(np.searchsorted(runs.starts, origins, "right") - 1)[window]]
+    return pd.DataFrame(columns, copy=False)
+
+
+def _names(names: Sequence[str], text: Callable[[str], object]) -> Any:
+    """As pandas holds them, so that each name is converted once and not in every row."""
+    return pd.Index([text(name) for name in names]).array

@@ -88,11 +88,23 @@ def with_holidays(series: Series, days_off: DaysOff, horizon: int) -> Series:
     """The series with the covariate "holiday", which is 1 on each holiday until well past its horizon."""
     if days_off.holidays is None or not series.dated:
         return series
-    margin = pd.Timedelta(days=8 + 2 * (horizon + 1) * (step_seconds(series.frequency) or 0) // 86_400)
-    wall = series.times.tz_localize(None)
+    margin, wall = _holiday_margin(series, horizon), series.times.tz_localize(None)
     days = pd.date_range((wall.min() - margin).normalize(), wall.max() + margin)
     holiday = Covariate("holiday", "future", days_off.is_holiday(days).astype(np.float32)[:, None], days, "1D")
     return replace(series, covariates=(*series.covariates, replace(holiday, implied=True)))
+
+
+def lists_holidays(series: Series, days_off: DaysOff, horizon: int) -> bool:
+    """Whether the series has the holidays as far ahead as `with_holidays` would give them."""
+    if days_off.holidays is None or not series.dated:
+        return True
+    end = series.times[-1].tz_localize(None) + _holiday_margin(series, horizon)
+    own = (each.times for each in series.covariates if each.name == "holiday" and each.times is not None)
+    return any(times[-1].tz_localize(None) >= end for times in own)
+
+
+def _holiday_margin(series: Series, horizon: int) -> pd.Timedelta:
+    return pd.Timedelta(days=8 + 2 * (horizon + 1) * (step_seconds(series.frequency) or 0) // 86_400)
 
 
 def _on_grid(

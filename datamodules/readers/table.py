@@ -17,6 +17,7 @@ from datamodules.readers.source import Source
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 _TEXT = pa.string().id, pa.large_string().id
+_FEW_ROWS = 50  # whose cells pandas hands over sooner than it selects their columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,7 +226,9 @@ def from_frame(source: Source, frame: pd.DataFrame) -> Table:
     index = frame.index
     counting = index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
     levels = [] if counting else [index.get_level_values(level).to_series() for level in range(index.nlevels)]
-    names = ["" if name is None else clean_id(name) for name in (*(level.name for level in levels), *frame.columns)]
+    names = [
+        "" if name is None else clean_id(name) for name in (*(level.name for level in levels), *frame.columns.tolist())
+    ]
     names = ["" if name.startswith("Unnamed: ") and name[9:].isdecimal() else name for name in names]
     return Table(source, [*map(_to_arrow, levels), *_frame_columns(frame)], np.arange(1, len(frame) + 1), names)
 
@@ -236,10 +239,13 @@ def _frame_columns(frame: pd.DataFrame) -> list[pa.ChunkedArray]:
     for position, dtype in enumerate(frame.dtypes):
         groups.setdefault(dtype, []).append(position)
     columns: dict[int, pa.ChunkedArray] = {}
+    rows = len(frame)
+    cells = frame.to_numpy(object) if rows <= _FEW_ROWS else None
     for dtype, group in groups.items():
-        if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.float16 and len(frame):
-            flat = pa.chunked_array([pa.array(frame.iloc[:, group].to_numpy().ravel("F"), from_pandas=True)])
-            columns |= {position: flat.slice(i * len(frame), len(frame)) for i, position in enumerate(group)}
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.float16 and rows:
+            block = frame.iloc[:, group].to_numpy() if cells is None else cells[:, group].astype(dtype)
+            flat = pa.chunked_array([pa.array(block.ravel("F"), from_pandas=True)])
+            columns |= {position: flat.slice(i * rows, rows) for i, position in enumerate(group)}
         else:
             columns |= {position: _to_arrow(frame.iloc[:, position]) for position in group}
     return [columns[position] for position in range(frame.shape[1])]

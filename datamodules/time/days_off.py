@@ -93,7 +93,7 @@ class DaysOff:
     def _years(self, days: pd.DatetimeIndex) -> dict[int, Year]:
         if self.holidays is None or self.dates is not None:
             return {}
-        return {int(number): year_of(self.holidays, int(number)) for number in days.year.unique()}
+        return {int(number): year_of(self.holidays, int(number)) for number in pd.unique(days.array.year)}
 
 
 def _among(days: pd.DatetimeIndex, dates: Iterable[object]) -> np.ndarray:

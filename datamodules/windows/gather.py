@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,11 +16,11 @@ from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.readings import Readings
 from datamodules.series import Series
-from datamodules.time.clock import extend, full_calendar
+from datamodules.time.axis import TimeAxis
+from datamodules.time.clock import extend
 from datamodules.time.days_off import DaysOff
 from datamodules.time.steps import absolute_steps
 
-T = TypeVar("T")
 Gather = Callable[[np.ndarray], Mapping[str, Any]]  # tensors, or `Lagged` readings
 
 
@@ -42,7 +42,7 @@ class Windows:
     Args:
         series: Gives the times and names; the values come from `readings`.
         readings: The series with its gaps filled.
-        graph: The whole graph.
+        graph: The whole graph; or as `Edges`, the links between the `nodes`.
         origins: The last history step of each window, ascending.
         history: Steps in.
         horizon: Steps out.
@@ -55,6 +55,7 @@ class Windows:
         days_off: The weekend and the holidays. By default Saturday and Sunday, and none.
         learnt: bool `[time]`, steps that the stages must not adapt to: the errors there are those of training.
         first_step: The absolute step of the first row, where its time does not tell.
+        axis: The series' times and those of a horizon after it, where they are at hand.
     """
 
     adaptive = True  # whether the histories and the forecasts are on the grid of steps, so that stages can adapt
@@ -65,7 +66,7 @@ class Windows:
         self,
         series: Series,
         readings: Readings,
-        graph: Graph,
+        graph: Graph | Edges,
         origins: np.ndarray,
         history: int,
         horizon: int,
@@ -79,18 +80,23 @@ class Windows:
         days_off: DaysOff | None = None,
         learnt: np.ndarray | None = None,
         first_step: int | None = None,
+        axis: TimeAxis | None = None,
     ) -> None:
         self.origins, self.history, self.horizon = origins, history, horizon
         self.frequency, self.channels, self.trajectories = series.frequency, series.channels, series.trajectories
         self.steps = len(series)
-        self.notes = (*series.notes, *graph.notes)
+        self.notes = series.notes
+        if isinstance(graph, Graph):
+            self.notes, graph = (
+                (*self.notes, *graph.notes),
+                Edges.of(graph if nodes is None else graph.select_nodes(nodes)),
+            )
         self.warnings: list[str] = []
         self.nodes = series.nodes if nodes is None else tuple(series.nodes[i] for i in nodes)
-        self.graph = Edges.of(graph if nodes is None else graph.select_nodes(nodes))
-        self.times = extend(series.times, series.frequency, horizon)
+        self.graph, self.days_off = graph, days_off or DaysOff()
+        self.axis = axis or TimeAxis(extend(series.times, series.frequency, horizon), series.frequency, self.days_off)
+        self.times, self.calendar = self.axis.times, self.axis.calendar
         self.covariates = CovariateWindows(series, self.times, self.nodes)
-        self.days_off = days_off or DaysOff()
-        self.calendar = full_calendar(self.times, series.frequency, self.days_off)
         self.run_start = series.run_start
         self.history_times = torch.arange(1.0 - history, 1.0)
         self.query_times = torch.arange(1.0, horizon + 1.0)
@@ -100,10 +106,9 @@ class Windows:
         }
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
         self._require_last_input, self._offset = require_last_input, series.offset
-        self.domains = {name: np.isin(np.arange(self.steps), members) for name, members in (domains or {}).items()}
+        self.domains = {name: np.bincount(each, minlength=self.steps) > 0 for name, each in (domains or {}).items()}
         self.learnt = np.zeros(self.steps, bool) if learnt is None else learnt
         self.shortest_history, self._first_step = history, first_step
-        self._of_times: dict[Hashable, Any] = {}
         self._asked, self._extras = extras, [extra.bind(self) for extra in extras]
 
     def __len__(self) -> int:
@@ -141,12 +146,6 @@ class Windows:
         blank._withheld, blank._extras, blank.covariates = np.ones(self.steps, bool), [], copy.copy(self.covariates)
         blank.covariates.covariates = {}
         return blank
-
-    def cached(self, key: Hashable, derive: Callable[[], T]) -> T:
-        """Something that depends on the times alone, computed once for all selections of nodes."""
-        if key not in self._of_times:
-            self._of_times[key] = derive()
-        return self._of_times[key]
 
     def select_nodes(self, index: np.ndarray, graph: Edges) -> Self:
         """The same windows over some of the nodes, with these links between them. It copies no readings."""

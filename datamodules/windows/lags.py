@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Lagged
+from datamodules.time.axis import TimeAxis
 from datamodules.time.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, WEEKEND, step_seconds
 from datamodules.windows.gather import Extra, Gather, Windows
 
@@ -38,18 +38,21 @@ class Cycle:
         """About how many steps back the oldest lag lies."""
         return round(self.count * self.period)
 
-    def previous(self, windows: Windows) -> np.ndarray:
+    def previous(self, axis: TimeAxis) -> np.ndarray:
         """For each step the last one like it, or -1. A last entry of -1 lets that value look itself up."""
-        steps = np.arange(len(calendar := windows.calendar))
-        if self.match == "period":
-            return np.append(np.maximum(steps - round(self.period), -1), -1)
-        seconds = step_seconds(windows.frequency) or DAY
+        back = round(self.period) if self.match == "period" else axis.cached(self.match, self._distances)
+        return np.append(np.maximum(np.arange(len(axis.times)) - back, -1), -1)
+
+    def _distances(self, axis: TimeAxis) -> np.ndarray:
+        """How far back the last step like each one lies. Where there is none, that is before the first."""
+        steps = np.arange(len(calendar := axis.calendar))
+        seconds = step_seconds(axis.frequency) or DAY
         slot = (calendar[:, TIME_OF_DAY] * DAY).round() // min(seconds, 3600) * (seconds < DAY)
         ordinary = calendar[:, HOLIDAY] == 0
         day = {"time": 0, "kind of day": ordinary & (calendar[:, WEEKEND] == 0), "weekday": calendar[:, DAY_OF_WEEK]}
         kind = (7 * slot + day[self.match]).astype(int)
         usable = pd.Series(np.where(ordinary | (self.match != "weekday"), steps, -1))
-        return np.append(usable.groupby(kind).cummax().groupby(kind).shift(fill_value=-1), -1)
+        return steps - usable.groupby(kind).cummax().groupby(kind).shift(fill_value=-1).to_numpy()
 
 
 class EarlierCycles(Extra):
@@ -77,7 +80,7 @@ class EarlierCycles(Extra):
 
     def bind(self, windows: Windows) -> Gather:
         around = np.arange(1 - self.context, windows.horizon + 1)
-        previous = [windows.cached(cycle, partial(cycle.previous, windows)) for cycle in self.cycles]
+        previous = [cycle.previous(windows.axis) for cycle in self.cycles]
         if not self.quiet and windows.steps < (wanted := max(cycle.reach for cycle in self.cycles) + self.context):
             windows.notes += (
                 f"The model also uses readings from earlier cycles. The table has {windows.steps:,} steps; "
@@ -109,12 +112,12 @@ class NearHolidays(Extra):
         return 0
 
     def bind(self, windows: Windows) -> Gather:
-        def derive() -> np.ndarray:
-            days = windows.times.tz_localize(None).normalize()
-            near = [windows.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
-            return np.stack([windows.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
+        def derive(axis: TimeAxis) -> np.ndarray:
+            days = axis.times.tz_localize(None).normalize()
+            near = [axis.days_off.is_holiday(days + pd.Timedelta(days=shift)) for shift in (-1, 1)]
+            return np.stack([axis.calendar[:, HOLIDAY], *near], axis=1).astype(np.float32)
 
-        marks = windows.cached("near holidays", derive)
+        marks = windows.axis.cached("near holidays", derive)
 
         def gather(origins: np.ndarray) -> dict[str, Tensor]:
             return {"near_holidays": torch.from_numpy(marks[origins[:, None] + np.arange(windows.horizon + 1)])}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from datamodules.covariates.prediction import without_blank_end
@@ -130,7 +131,9 @@ def latest_windows(
     left_out = len(everywhere) - len(wanted)
     if request.successor is not None:
         wanted = wanted[_has_target_among(learnt_steps(request.successor, series), wanted, series, settings.horizon)]
-    notes, stale = remarks_on_latest(series, readings, settings.days_off, settings.horizon)
+    notes, stale = remarks_on_latest(
+        series, readings, settings.days_off, extend(series.times[-1:], series.frequency, settings.horizon)
+    )
     warnings += stale
     return LatestWindows(
         *(series, readings, graph, wanted, history, info.horizon),
@@ -149,12 +152,14 @@ def latest_windows(
     )
 
 
-def remarks_on_latest(series: Series, readings: Readings, days_off: DaysOff, steps: int) -> tuple[list[str], list[str]]:
-    """Notes and warnings on a forecast of so many steps from the last row."""
+def remarks_on_latest(
+    series: Series, readings: Readings, days_off: DaysOff, times: pd.Index
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings on a forecast from the last row. `times` are that row's and those of the forecast."""
     notes, warnings = old_readings(series, readings)
-    warnings += closed_times(series, readings, steps)
+    warnings += closed_times(series, readings, len(times) - 1)
     if series.dated:
-        warnings += days_off.check(extend(series.times[-1:], series.frequency, steps))
+        warnings += days_off.check(times)
     return notes, warnings
 
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.kept import same_values
-from datamodules.covariates.load import from_channels, settled, with_covariates, with_holidays, with_own_columns
+from datamodules.covariates.load import (
+    from_channels,
+    lists_holidays,
+    settled,
+    with_covariates,
+    with_holidays,
+    with_own_columns,
+)
 from datamodules.covariates.merge import merged
 from datamodules.covariates.options import Wanted
 from datamodules.errors import UserError
@@ -17,6 +24,8 @@ from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.conform import conform_series
 from datamodules.windows.series_store import SeriesStore, require_one_series
+
+_SPARE_STEPS = 32  # for which the holidays are listed in advance
 
 
 class Received(NamedTuple):
@@ -34,31 +43,38 @@ class Received(NamedTuple):
     warnings: list[str]
 
 
-def receive(store: SeriesStore, settings: DataSettings, info: DataInfo, keep: int) -> Received:
-    """Add the tables that `settings` name as `series` and `covariates`. Either may be None."""
+def receive(store: SeriesStore, settings: DataSettings, info: DataInfo, keep: int, fitted: bool = True) -> Received:
+    """Add the tables that `settings` name as `series` and `covariates`. Either may be None.
+
+    `fitted` says that the store's covariates have been matched to this model and these settings before.
+    """
     wanted, new, steps, notes, warnings = Wanted.of(settings, info), store, np.zeros(0, int), [], []
     columns: tuple[Covariate, ...] = ()
     if settings.series is not None:
         rows = _read(store, settings, info, wanted)
         new, steps = store.append(rows, settings.missing, keep, settings.max_gap)
         columns, notes, warnings = rows.covariates, [*rows.notes], [*rows.warnings]
-        if old := int((store.places(rows.times) < new.first_step - store.first_step).sum()):
+        if old := int((new.places(rows.times) < 0).sum()) if len(steps) < len(rows) else 0:
             sentence = f"Left out {old:,} steps before {new.frame.times[0]}, which is as far back as the state goes."
             (warnings if old == len(rows) else notes).append(sentence)
         if late := int((steps < store.last_step).sum()):
             notes.append(f"Took new or revised readings for {late:,} earlier step{'s' * (late > 1)}.")
+    revised = bool((steps <= store.last_step).any())
     if not store.frame.covariates and not info.covariates and store.days_off.holidays is None:
-        return Received(new, bool((steps <= store.last_step).any()), notes, warnings)
-    series = with_holidays(replace(new.series, covariates=columns), store.days_off, info.horizon)
+        return Received(new, revised, notes, warnings)
+    unchanged = fitted and not columns and settings.covariates is None and new.first_step == store.first_step
+    if unchanged and lists_holidays(new.frame, store.days_off, info.horizon):
+        return Received(new, revised, notes, warnings)
+    series = with_holidays(replace(new.series, covariates=columns), store.days_off, info.horizon + _SPARE_STEPS)
     # The kept ones stand in for any that these tables lack.
-    known = {each.name: each for each in store.frame.covariates if each.name in wanted.kinds}
+    kept = new.with_covariates(store.frame.covariates).frame.covariates
+    known = {each.name: each for each in kept if each.name in wanted.kinds}
     series = replace(series, covariates=(*series.covariates, *(replace(x, implied=True) for x in known.values())))
     series = with_covariates(series, settings, info)
     found = [_joined(known.get(each.name), each, series, settings, wanted) for each in series.covariates]
     new = new.with_covariates(tuple(found))
     changed = [x for x in new.frame.covariates if x.name in known and not same_values(known[x.name], x)]
-    revised = bool(changed) or bool((steps <= store.last_step).any())
-    return Received(new, revised, [*notes, *series.notes], [*warnings, *series.warnings])
+    return Received(new, revised or bool(changed), [*notes, *series.notes], [*warnings, *series.warnings])
 
 
 def _read(store: SeriesStore, settings: DataSettings, info: DataInfo, wanted: Wanted) -> Series:

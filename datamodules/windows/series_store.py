@@ -1,6 +1,7 @@
 """The latest rows of a series that goes on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from datamodules.batch import Batch, Edges
+from datamodules.batch import Edges
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.kept import covariate_from_state, covariate_state, since, times_from_state, times_state
 from datamodules.errors import UserError, some
-from datamodules.graph import Graph
 from datamodules.info import DataInfo
 from datamodules.readers.ids import match_ids
 from datamodules.readings import Readings, is_observed
 from datamodules.series import Series
 from datamodules.stored.learnt import learnt_steps
+from datamodules.time.axis import TimeAxis
 from datamodules.time.clock import DAY, extend, step_seconds
 from datamodules.time.days_off import DaysOff
 from datamodules.time.steps import absolute_steps
@@ -26,6 +27,7 @@ from datamodules.windows.latest import LatestWindows, Request
 from datamodules.windows.needs import Needs
 
 _LONGEST_GAP = 60 * DAY  # or six steps. A later row has more likely a mistyped date.
+_SPARE_STEPS = 64  # of the time axis, which is made anew when the rows have used them up
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class SeriesStore:
         frame: The rows' times, names, offsets and covariates. Its own values are not used.
         graph: The links between the nodes.
         days_off: The weekend and the holidays.
+        filled: The first rows of `readings().values`, as far as an earlier store has worked them out.
     """
 
     values: Tensor
@@ -47,6 +50,8 @@ class SeriesStore:
     frame: Series
     graph: Edges
     days_off: DaysOff
+    filled: np.ndarray | None = None
+    _axes: dict[DaysOff, tuple[int, TimeAxis]] = field(default_factory=dict)  # shared with the stores made from it
 
     @classmethod
     def of(cls, series: Series, windows: Windows, rows: int) -> Self:
@@ -70,32 +75,45 @@ class SeriesStore:
 
     def readings(self) -> Readings:
         """The values with each gap carried forward."""
-        if (observed := ~self.values.isnan()).all():
-            return Readings(self.values.numpy(), np.broadcast_to(True, observed.shape))
-        latest = (observed * torch.arange(1, len(self) + 1)[:, None, None]).cummax(0).values
-        return Readings(torch.cat([self.before[None], self.values]).gather(0, latest).numpy(), observed.numpy())
+        return self._readings
+
+    @cached_property
+    def _readings(self) -> Readings:
+        values = self.values.numpy()
+        if (observed := ~np.isnan(values)).all():
+            return Readings(values, np.broadcast_to(True, observed.shape))
+        done = values[:0] if self.filled is None else self.filled
+        rest = np.concatenate([done[-1:] if len(done) else self.before[None].numpy(), values[len(done) :]])
+        latest = np.maximum.accumulate(observed[len(done) :] * np.arange(1, len(rest))[:, None, None])
+        return Readings(np.concatenate([done, np.take_along_axis(rest, latest, 0)]), observed)
+
+    def axis(self, ahead: int) -> TimeAxis:
+        """The rows' times and so many more. Calendars and lags are worked out in advance, and not for each new row."""
+        frame, count = self.frame, len(self) + ahead
+        first, axis = self._axes.get(self.days_off, (0, None))
+        if axis is None or not 0 <= self.first_step - first <= len(axis.times) - count:
+            axis = TimeAxis(extend(frame.times, frame.frequency, ahead + _SPARE_STEPS), frame.frequency, self.days_off)
+            self._axes[self.days_off] = (first := self.first_step), axis
+        return axis.part(self.first_step - first, count)
 
     def windows(self, origins: np.ndarray, needs: Needs, steps: int | None = None) -> LatestWindows:
-        """The windows at some rows for a built model, of whose forecasts so many `steps` are wanted."""
-        info, series = needs.trained_on, self.series
+        """The windows at some rows for a built model, of whose forecasts so many `steps` are wanted.
+
+        They are a view: batches are gathered from the store's own rows, graph and time axis.
+        """
+        info = needs.trained_on
         assert info is not None
-        links = Graph(self.graph.num_nodes, np.zeros((2, 0), np.int64), np.zeros(0, np.float32))
-        windows = LatestWindows(
-            *(series, self.readings(), links, origins, info.history, info.horizon),
+        return LatestWindows(
+            *(self.series, self.readings(), self.graph, origins, info.history, info.horizon),
             domains={"wanted": origins[-1:]},
             request=Request(),
             steps_wanted=steps or info.horizon,
             learnt=self._learnt(info) if needs.learns else None,
             first_step=self.first_step,
+            axis=self.axis(info.horizon),
             extras=needs.all_extras,
             days_off=self.days_off,
         )
-        windows.graph = self.graph  # with all that a model has derived from it
-        return windows
-
-    def gather(self, origins: np.ndarray, needs: Needs) -> Batch:
-        """The batch at some absolute steps. Its shapes depend on their number alone."""
-        return self.windows(rows := origins - self.first_step, needs).batch(rows)
 
     def _learnt(self, info: DataInfo) -> np.ndarray:
         if self.frame.dated:
@@ -112,7 +130,8 @@ class SeriesStore:
         A reading replaces an earlier one of its time and node, and a blank replaces nothing. Rows that lie more than
         `keep` steps back are left out.
         """
-        frame, columns = self.frame, match_ids(rows.nodes, self.frame.nodes)
+        frame = self.frame
+        columns = np.arange(len(frame.nodes)) if rows.nodes == frame.nodes else match_ids(rows.nodes, frame.nodes)
         if (columns < 0).any():
             raise UserError(
                 f"there are nodes that the state does not know ({some(np.array(rows.nodes)[columns < 0].tolist())})",
@@ -123,10 +142,11 @@ class SeriesStore:
         used = observed.any((1, 2)) & (places >= min(0, len(self) - keep))
         if not used.any():
             return self, places[:0]
-        places, times = places[used], times[used]
+        if not used.all():
+            places, times = places[used], times[used]
         self._require_no_leap(places, times, max_gap)
         earlier, later = max(0, -places[0]), max(0, places[-1] + 1 - len(self))
-        grid = extend(frame.times, frame.frequency, later) if later else frame.times
+        grid = self.axis(int(later)).times if later else frame.times
         grid = extend(times[:1], frame.frequency, earlier - 1).append(grid) if earlier else grid
         if not (on_grid := _same_times(grid[(places := places + earlier)], times)).all() or not grid.is_unique:
             raise UserError(
@@ -134,21 +154,23 @@ class SeriesStore:
                 f"give times that are whole steps of {frame.frequency} from {frame.times[-1]}",
             )
         held = rows.values[used] if frame.offset is None else rows.values[used] - frame.offset[columns]
-        values = np.pad(self.values.numpy(), ((earlier, later), (0, 0), (0, 0)), constant_values=np.nan)
+        values = np.full((len(grid), *self.before.shape), np.nan, np.float32)
+        values[earlier : earlier + len(self)] = self.values.numpy()
         old = values[cells := np.ix_(places, columns)]
         values[cells] = np.where(observed[used], held, old)
         changed = (observed[used] & (values[cells] != old)).any((1, 2))
         first = self.first_step - int(earlier)
-        store = replace(self, values=torch.from_numpy(values), first_step=first, frame=replace(frame, times=grid))
+        frame, filled = replace(frame, times=grid), self.readings().values[: places[changed].min(initial=len(self))]
+        store = replace(self, values=torch.from_numpy(values), first_step=first, frame=frame, filled=filled)
         return store, first + places[changed]
 
     def places(self, times: pd.Index) -> np.ndarray:
         """How many steps some times lie after the first row."""
-        steps = absolute_steps(self.frame.times[:1].append(self._on_own_clock(times)), self.frame.frequency)
-        return steps[1:] - steps[0]
+        first, frequency = self.frame.times[:1], self.frame.frequency
+        return absolute_steps(self._on_own_clock(times), frequency) - absolute_steps(first, frequency)
 
     def _on_own_clock(self, times: pd.Index) -> pd.Index:
-        if not self.frame.dated:
+        if not self.frame.dated or times.tz is self.frame.times.tz:
             return times
         zone, by_day = self.frame.times.tz, (step_seconds(self.frame.frequency) or 0) >= DAY and times.is_normalized
         if zone is not None and times.tz is not None and not by_day:  # dates name the same days anywhere
@@ -170,14 +192,15 @@ class SeriesStore:
             )
 
     def last(self, rows: int) -> Self:
-        """No more than the last so many rows, and the covariates that bear on them."""
+        """No more than the last so many rows."""
         if (first := len(self) - rows) <= 0:
             return self
-        before, frame = torch.tensor(self.readings().values[first]), self.frame
-        store = replace(self, values=self.values[first:].clone(), before=before, first_step=self.first_step + first)
-        return replace(store, frame=replace(frame, times=frame.times[first:])).with_covariates(frame.covariates)
+        filled, frame = self.readings().values[first:], replace(self.frame, times=self.frame.times[first:])
+        rest = {"values": self.values[first:], "before": torch.tensor(filled[0]), "filled": filled}
+        return replace(self, first_step=self.first_step + first, frame=frame, **rest)  # type: ignore[arg-type]
 
     def with_covariates(self, covariates: tuple[Covariate, ...]) -> Self:
+        """With as much of some covariates as bears on its rows, in place of its own."""
         kept = tuple(since(each, self.frame.times[0]) for each in covariates)
         return replace(self, frame=replace(self.frame, covariates=kept))
 
@@ -194,7 +217,9 @@ class SeriesStore:
         both = np.where((columns >= 0)[:, None], both[:, columns] - offset, np.nan).astype(np.float32)
         before = np.where(np.isnan(both[0]), info.fallback_values(nodes), both[0])
         frame = replace(frame, nodes=nodes, offset=offset if offset.any() else None)
-        store = replace(self, values=torch.from_numpy(both[1:]), before=torch.from_numpy(before), frame=frame)
+        store = replace(
+            self, values=torch.from_numpy(both[1:]), before=torch.from_numpy(before), frame=frame, filled=None
+        )
         if nodes != info.nodes:
             return store
         frame = replace(frame, attributes={name: each.numpy() for name, each in info.attributes.items()})
@@ -202,9 +227,10 @@ class SeriesStore:
 
     def state(self) -> dict[str, Any]:
         """The same as tensors and plain values."""
-        frame = self.frame
+        frame = self.with_covariates(self.frame.covariates).frame
         return {
-            **{name: getattr(self, name) for name in ("values", "before", "first_step")},
+            "values": self.values.clone(),  # a view would be saved with all the rows that it was cut from
+            **{name: getattr(self, name) for name in ("before", "first_step")},
             **{name: getattr(frame, name) for name in ("frequency", "nodes", "channels")},
             "times": times_state(frame.times),
             "offset": None if frame.offset is None else torch.tensor(frame.offset),

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from callbacks.online.monitor import ALARM_COLUMNS
+from callbacks.online.alarms import Alarms
 from datamodules.covariates.kept import times_from_state, times_state
 from datamodules.readers.ids import match_ids
 from datamodules.windows.series_store import SeriesStore
@@ -29,7 +29,7 @@ class Journal:
             are readings in float64, without offsets.
     """
 
-    alarms: pd.DataFrame | None = None
+    alarms: Alarms | None = None
     served: dict[int, Tensor] = field(default_factory=dict)
 
     def with_forecasts(self, steps: np.ndarray, forecast: Forecast, wanted: np.ndarray) -> Self:
@@ -44,23 +44,19 @@ class Journal:
         }
         return replace(self, served={step: each for step, each in served.items() if step >= steps[-1] - RECENT_STEPS})
 
-    def with_alarms(self, new: pd.DataFrame, since: object, recent: object) -> tuple[Self, pd.DataFrame]:
+    def with_alarms(self, new: Alarms, since: object, recent: object) -> tuple[Self, Alarms]:
         """With some alarms in place of those from a time on, or of none. Also those among them that are new.
 
         Every alarm from the time `recent` on is kept, and earlier ones while there are few.
         """
-        if self.alarms is None or not len(self.alarms):
-            return replace(self, alarms=_latest(new, recent)), new
-        again = np.zeros(len(self.alarms), bool)
-        if since is not None:  # a monitor that starts anew goes over earlier rows too
-            again, new = (self.alarms.time >= since).to_numpy(), new[new.time >= since].reset_index(drop=True)
-        if not again.any() and not len(new):
-            return self, new
-        alarms = _latest(pd.concat([self.alarms[~again], new]), recent)
-        if again.any():
-            keys = [pd.MultiIndex.from_frame(each[["time", *_NAMES]]) for each in (new, self.alarms[again])]
-            new = new[~keys[0].isin(keys[1])].reset_index(drop=True)
-        return replace(self, alarms=alarms), new
+        alarms = new
+        if (old := self.alarms) is not None and len(old.time):
+            if since is not None:  # a monitor that starts anew goes over earlier rows too
+                alarms, again = new.select(new.time >= since), old.time >= since
+                old, new = old.select(~again), alarms.without(old.select(again))
+            alarms = old.followed_by(alarms)
+        first = min(len(alarms.time) - _MOST_ALARMS, alarms.time.searchsorted(recent))
+        return replace(self, alarms=alarms.select(slice(first, None)) if first > 0 else alarms), new
 
     def carried(self, old: tuple[str, ...], nodes: tuple[str, ...], same_levels: bool) -> Self:
         """For other nodes or other levels."""
@@ -90,11 +86,11 @@ class Journal:
 
     def state(self) -> State:
         assert self.alarms is not None
-        alarms: State = {name: pd.factorize(self.alarms[name]) for name in _NAMES}
+        alarms: State = {name: pd.factorize(getattr(self.alarms, name)) for name in _NAMES}
         alarms = {name: (torch.tensor(codes), [*map(str, names)]) for name, (codes, names) in alarms.items()}
         alarms |= {
-            "time": times_state(pd.Index(self.alarms.time)),
-            "severity": torch.tensor(self.alarms.severity.to_numpy()),
+            "time": times_state(self.alarms.time),
+            "severity": torch.tensor(self.alarms.severity),
         }
         return {
             "alarms": alarms,
@@ -107,8 +103,4 @@ class Journal:
         alarms = state["alarms"]
         columns = {name: np.array(alarms[name][1], object)[alarms[name][0].numpy()] for name in _NAMES}
         columns |= {"time": times_from_state(alarms["time"]), "severity": alarms["severity"].numpy()}
-        return cls(pd.DataFrame(columns)[list(ALARM_COLUMNS)], dict(zip(state["steps"], state["served"], strict=False)))
-
-
-def _latest(alarms: pd.DataFrame, recent: object) -> pd.DataFrame:
-    return alarms.iloc[-max(_MOST_ALARMS, int((alarms.time >= recent).sum())) :].reset_index(drop=True)
+        return cls(Alarms(**columns), dict(zip(state["steps"], state["served"], strict=False)))

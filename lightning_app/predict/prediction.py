@@ -10,7 +10,8 @@ import pandas as pd
 from lightning.pytorch import Callback
 
 from callbacks.evaluation.findings import gather_findings
-from callbacks.online.monitor import ALARM_COLUMNS, ShiftMonitor, alarm_table
+from callbacks.online.alarms import ALARM_COLUMNS, Alarms
+from callbacks.online.monitor import ShiftMonitor
 from callbacks.output.forecast_writer import ForecastWriter
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
@@ -108,7 +109,7 @@ def forecast(
                 [*warnings, *windows.warnings, *findings.warnings],
             )
             for monitor in (each for each in callbacks if options.alarms and isinstance(each, ShiftMonitor)):
-                alarms.append(alarm_table(windows, monitor.watch(windows, windows.origins[-1])))
+                alarms.append(Alarms.of(windows.times, monitor.watch(windows, windows.origins[-1])).table())
     if options.alarms and (data.trainer is None or data.trainer.is_global_zero):
         write_alarms(Path(options.alarms), alarms)
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))

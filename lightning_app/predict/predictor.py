@@ -1,8 +1,10 @@
 """A forecaster in use: it takes rows as they come, and forecasts from the last."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -10,8 +12,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from callbacks.online.alarms import Alarms
 from callbacks.online.intervals import Intervals
-from callbacks.online.monitor import ShiftMonitor, alarm_table
+from callbacks.online.monitor import ShiftMonitor
 from callbacks.output.forecast_table import ForecastSink, forecast_table
 from datamodules.batch import Batch
 from datamodules.covariates.prediction import require_covariates
@@ -128,17 +131,18 @@ class Predictor:
                 alarms = self._move_to(store, again=revised or not self._in_step)
                 self.notes, self.warnings = notes, warnings
             else:
-                alarms = self.alarms[:0]
-        alarms = alarms.copy()
-        alarms.attrs = {"notes": notes, "warnings": warnings}
-        return alarms
+                alarms = Alarms.of(store.frame.times, [])
+        table = alarms.table()
+        table.attrs = {"notes": notes, "warnings": warnings}
+        return table
 
     def forecast(self, sinks: Sequence[ForecastSink] = ()) -> pd.DataFrame:
         """The forecast from the last row, as `TrainedModel.predict` gives it. It also goes to any `sinks`."""
         windows, (forecast, batch) = self._windows, self._latest
         known = len(windows.warnings)
         require_covariates(windows, windows.origins[-1:], self.horizon, backtest=False)
-        notes, warnings = remarks_on_latest(self._store.series, self._store.readings(), windows.days_off, self.horizon)
+        times = windows.times[windows.steps - 1 : windows.steps + self.horizon]
+        notes, warnings = remarks_on_latest(self._store.frame, self._store.readings(), windows.days_off, times)
         warnings, windows.warnings = [*windows.warnings, *warnings], windows.warnings[:known]
         for sink in sinks:
             sink.begin_pass(windows)
@@ -162,7 +166,7 @@ class Predictor:
     @property
     def alarms(self) -> pd.DataFrame:
         """The alarms of the last 60 steps, and earlier ones up to 5,000 in all. The oldest comes first."""
-        return self._journal.alarms
+        return cast(Alarms, self._journal.alarms).table()
 
     @property
     def origin(self) -> Any:
@@ -200,12 +204,14 @@ class Predictor:
 
     def _data(self, tables: dict[str, TableLike]) -> NetworkDataModule:
         """The settings by which to read just these tables."""
-        settings = self._settings | {"horizon": self._info.horizon} | tables
-        # A stand-in for the series, so that what described the table of training is left out.
-        data = self._weights.data(**settings | {"series": ""})
-        data.series, data.covariates = tables.get("series"), tables.get("covariates")
-        data.static = tables.get("static")
+        data = copy.copy(self._reading)
+        vars(data).update(dict.fromkeys(TABLES) | tables)
         return data
+
+    @cached_property
+    def _reading(self) -> NetworkDataModule:
+        # A stand-in for the series, so that what described the table of training is left out.
+        return self._weights.data(**self._settings | {"horizon": self._info.horizon, "series": ""})
 
     def _begin(self, loader: InOrder) -> None:
         info, windows = self._info, loader.windows
@@ -229,7 +235,7 @@ class Predictor:
         bare = store.with_covariates(()).windows(np.array([len(store) - 1]), self._needs)
         self._begin(InOrder(bare, data.batch_size_for(bare)))
         self._store = store
-        store, _, self.notes, self.warnings = receive(store, data, self._info, self._keep)
+        store, _, self.notes, self.warnings = receive(store, data, self._info, self._keep, fitted=False)
         if len(store) < self._info.history:
             cause = f"the state holds {len(store)} steps, and the model needs {self._info.history}"
             raise UserError(cause, f"give the last {self._info.history} steps with --data.series")
@@ -251,7 +257,7 @@ class Predictor:
             )
         self._move_to(store, again=True)
 
-    def _move_to(self, store: SeriesStore, again: bool) -> pd.DataFrame:
+    def _move_to(self, store: SeriesStore, again: bool) -> Alarms:
         """Forecast from a store's new rows, and `again` from the one that was the last."""
         first = max(self._store.last_step + (not again), store.last_step + 1 - RECENT_STEPS) - store.first_step
         windows = store.windows(np.arange(first, len(store)), self._needs, self.horizon)
@@ -261,7 +267,7 @@ class Predictor:
         self._pipeline.follow(windows)
         return self._advance(store.last(self._keep), windows, self.origin if again else None)
 
-    def _advance(self, store: SeriesStore, windows: LatestWindows, since: Any) -> pd.DataFrame:
+    def _advance(self, store: SeriesStore, windows: LatestWindows, since: Any) -> Alarms:
         """Run the pipeline to the last row. Alarms from the time `since` are replaced. Only the end changes `self`."""
         journal, alarms, last = self._journal, [], windows.steps - 1
         monitor = next((stage for stage in self._stages if isinstance(stage, ShiftMonitor)), None)
@@ -276,7 +282,9 @@ class Predictor:
                 fresh &= (origins >= windows.origins[0]) | ~np.isin(steps, list(journal.served))
                 journal = journal.with_forecasts(steps, latest[0], fresh)
             alarms += monitor.watch(windows, row) if monitor else []
-        journal, new = journal.with_alarms(alarm_table(windows, alarms), since, store.frame.times[-RECENT_STEPS:][0])
+        journal, new = journal.with_alarms(
+            Alarms.of(windows.times, alarms), since, store.frame.times[-RECENT_STEPS:][0]
+        )
         self._store, self._windows, self._latest, self._settled = store, windows, latest, settled
         self._journal, self._in_step = journal, True
         return new

@@ -5,26 +5,26 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 
-def rolling_mean(values: Tensor, span: int) -> Tensor:
-    """The mean of each step and the `span` - 1 before it; NaN until there are so many, or where most are missing."""
+def rolling_mean(values: Tensor, span: int, first: int = 0) -> Tensor:
+    """From step `first` on, the mean of each and the `span` - 1 before it; NaN if too early, or most are missing."""
     if span == 1:
-        return values
+        return values[first:]
+    values, lacking = values[max(0, first + 1 - span) :], max(0, span - 1 - first)
 
     def rolling_sum(terms: Tensor) -> Tensor:
-        total = pad(terms.double().cumsum(0), (0, 0, 0, 0, span, 0))
+        total = pad(terms.cumsum(0, dtype=torch.float64), (0, 0, 0, 0, 1 + lacking, 0))
         return (total[span:] - total[:-span]).float()
 
-    count = rolling_sum(values.isfinite())
-    count[: span - 1] = 0
+    count = rolling_sum(values == values)
+    count[:lacking] = 0
     return (rolling_sum(values.nan_to_num()) / count).where(2 * count > span, torch.nan)
 
 
-def rolling_max(values: Tensor, span: int) -> Tensor:
-    """The highest of each step and the `span` - 1 before it; NaN where `rolling_mean` is."""
-    rows = pad(values.nan_to_num(-torch.inf).flatten(1).T, (span - 1, 0), value=-torch.inf)
-    return (
-        max_pool1d(rows, span, stride=1).T.reshape(values.shape).where(rolling_mean(values, span).isfinite(), torch.nan)
-    )
+def rolling_max(values: Tensor, span: int, first: int = 0) -> Tensor:
+    """From step `first` on, the highest of each and the `span` - 1 before it; minus infinity if all are missing."""
+    values, lacking = values[max(0, first + 1 - span) :], max(0, span - 1 - first)
+    rows = pad(values.nan_to_num(-torch.inf).flatten(1).T, (lacking, 0), value=-torch.inf)
+    return max_pool1d(rows, span, stride=1).T.unflatten(1, values.shape[1:])
 
 
 def flat_run(values: Tensor) -> Tensor:

@@ -66,11 +66,11 @@ class Monitor:
         limits, known = {name: each[nodes] for name, each in self.limits.items()}, len(self.rows)
         severity = {STUCK: self._runs(rows, nodes) / limits["flat"]}
         values = torch.cat([self.rows[:, nodes], rows[:, nodes]])
-        for name, side, level in _levels(values, [span for span in _LEVEL_SPANS if f"above {span}" in limits]):
-            excess, kind = 1 + (level[known:] - limits[name]) / limits["margin"], f"{side} the source's range"
+        for name, side, level in _levels(values, [span for span in _LEVEL_SPANS if f"above {span}" in limits], known):
+            excess, kind = 1 + (level - limits[name]) / limits["margin"], f"{side} the source's range"
             severity[kind] = torch.fmax(severity[kind], excess) if kind in severity else excess
         if "error" in limits:
-            means = rolling_mean(torch.cat([self.errors[:, nodes], errors[:, nodes]]), _ERROR_SPAN)[len(self.errors) :]
+            means = rolling_mean(torch.cat([self.errors[:, nodes], errors[:, nodes]]), _ERROR_SPAN, len(self.errors))
             severity["large errors"] = torch.zeros_like(severity[STUCK]).index_copy_(0, at, means / limits["error"])
         return severity
 
@@ -94,14 +94,15 @@ class Monitor:
         self.rows, self.errors, self.run = state["rows"], state["errors"], state["run"]
 
 
-def _levels(values: Tensor, spans: list[int]) -> Iterator[tuple[str, str, Tensor]]:
-    """Named running statistics, each signed so that it grows as the readings move to its side."""
-    means = {span: rolling_mean(values, span) for span in spans}
+def _levels(values: Tensor, spans: list[int], first: int = 0) -> Iterator[tuple[str, str, Tensor]]:
+    """Named running statistics from step `first` on, each signed so that it grows as the readings move to its side."""
+    means = {span: rolling_mean(values, span, first) for span in spans}
     for side, sign in (("above", 1), ("below", -1)):
         for span, mean in means.items():
             yield f"{side} {span}", side, sign * mean
-        if _LEVEL_SPANS[-1] in spans:  # a jam lowers the mean for hours, but only a shift keeps the best step low too
-            yield f"{side} throughout", side, -rolling_max(-sign * values, _LEVEL_SPANS[-1])
+        if REACH in spans:  # a jam lowers the mean for hours, but only a shift keeps the best step low too
+            least = -rolling_max(-sign * values, REACH, first)
+            yield f"{side} throughout", side, least.where(means[REACH].isfinite(), torch.nan)
 
 
 def whole_runs(values: Tensor) -> Tensor:

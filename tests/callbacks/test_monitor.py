@@ -9,10 +9,12 @@ from tests.support import metrics_of, tiny_series, write_files
 
 def test_the_running_statistics_equal_pandas():
     values = tiny_series(gaps=0.3).values
-    expected = pd.DataFrame(values[..., 0]).rolling(6, min_periods=4).mean()[5:]
-    assert np.allclose(rolling_mean(torch.tensor(values), 6)[5:, :, 0], expected, equal_nan=True)
-    expected = pd.DataFrame(values[..., 0]).rolling(6, min_periods=4).max()[5:]
-    assert np.allclose(rolling_max(torch.tensor(values), 6)[5:, :, 0], expected, equal_nan=True)
+    table = pd.DataFrame(values[..., 0])
+    means, highest = table.rolling(6, min_periods=4).mean(), table.rolling(6, min_periods=1).max().fillna(-np.inf)
+    means[:5] = np.nan
+    for first in (0, 3, 5, 40, len(values) - 1):
+        assert np.allclose(rolling_mean(torch.tensor(values), 6, first)[..., 0], means[first:], equal_nan=True)
+        assert np.allclose(rolling_max(torch.tensor(values), 6, first)[..., 0], highest[first:])
     assert flat_run(torch.tensor([1, 1, 2, 2, 2, torch.nan, torch.nan])[:, None, None]).flatten().tolist() == [
         1,
         2,

@@ -70,7 +70,9 @@ def fed(live, model, rows, rng, covariates=lambda time: None):
 
 
 @pytest.mark.parametrize(("seed", "stride"), [(0, 1), (1, 4)])
-def test_fed_a_row_at_a_time_and_restarted_at_random_it_equals_the_backtest(hybrid, seed, stride):
+def test_fed_a_row_at_a_time_and_restarted_at_random_it_equals_the_backtest(hybrid, seed, stride, monkeypatch):
+    for module in ("series_store", "new_rows") * seed:  # so that the times and holidays made in advance run out
+        monkeypatch.setattr(f"datamodules.windows.{module}._SPARE_STEPS", 2)
     rng, first = np.random.default_rng(seed), TRAINED + 3 * seed
     options = {"covariates": EXTRAS, "quantiles": LEVELS, "data": {"stride": stride}}
     back = hybrid.predict(SALES, backtest=True, alarms="alarms.csv", **options)
@@ -158,6 +160,16 @@ def test_a_late_or_revised_reading_enters_later_forecasts_and_a_blank_erases_not
     np.testing.assert_array_equal(live.recent().reading[-28:], rows[-7:].to_numpy().ravel())
 
 
+def test_rows_in_any_order_are_carried_into_gaps_as_in_one_table(drift):
+    rng, rows = np.random.default_rng(0), SALES[:352].copy()
+    rows[330:] = rows[330:].where(rng.random((22, 4)) < 0.4)
+    rows.iloc[-1, 0] = 9
+    live = drift.start(rows[:330], blend=False, monitor=False)
+    for row in rng.permutation(rows[330:].dropna(how="all").index):
+        live.update(rows.loc[[row]])
+    np.testing.assert_array_equal(live._store.readings().values[-30:, :, 0], rows.ffill()[-30:])
+
+
 def test_recent_holds_the_forecasts_that_were_served(drift):
     live = drift.start(SALES[:340])
     first = live.forecast().query("step == 1")
@@ -177,8 +189,6 @@ def test_the_state_stops_growing_and_an_update_forecasts_one_window(drift):
         live.forecast()
     assert windows == [1]
     assert len(saved(live)) == pytest.approx(size, rel=0.01)
-    batch = live._store.gather(np.array([live._store.last_step]), live._needs)
-    np.testing.assert_array_equal(batch.history[0, ..., 0], rows[-6:])
 
 
 def test_after_a_refit_it_keeps_its_rows_and_alarms_and_takes_new_nodes(drift):

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 from pandas.tseries.frequencies import to_offset
@@ -50,6 +51,7 @@ class Step(NamedTuple):
         return next(f"{size // int(length)}{unit}" for unit, length in _UNITS.items() if size % length == 0)
 
 
+@lru_cache(maxsize=64)
 def parse_frequency(frequency: str | float) -> Step:
     """Read 5min, 5T, 1 hour, weekly, MS, 0.01 and the like. A timetable gives the length of its steps."""
     if (timetable := timetable_of(frequency)) is not None:

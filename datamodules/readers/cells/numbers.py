@@ -71,7 +71,7 @@ def read_numbers(
     cells must show it.
     """
     table.source.check_cells(len(table) * len(columns), np.dtype(dtype).itemsize)
-    if not missing and len(table) < 10_000 and (values := _stored_numbers(table, columns, dtype)) is not None:
+    if not missing and len(table) < 2000 and (values := _plain(table, columns, dtype, mark)) is not None:
         return values
     values = np.empty((len(table), len(columns)), dtype)
     block: list[np.ndarray] = []
@@ -97,15 +97,25 @@ def read_numbers(
     return values
 
 
-def _stored_numbers(table: Table, columns: Sequence[int], dtype: type[np.floating]) -> np.ndarray | None:
-    """Columns of one numeric type, all at once, which saves most of the work in a short and wide table."""
-    kinds = {table.columns[column].type for column in columns}
-    if len(kinds) != 1 or not (pa.types.is_floating(kind := kinds.pop()) or pa.types.is_integer(kind)):
-        return None
-    stacked = pa.chunked_array([chunk for column in columns for chunk in table.columns[column].chunks], kind)
+def _plain(table: Table, columns: Sequence[int], dtype: type[np.floating], mark: str | None) -> np.ndarray | None:
+    """Columns that need no cleaning, all of a type at once, which saves most of the work in a short and wide table."""
+    groups: dict[int, list[int]] = {}
+    for index, column in enumerate(columns):
+        groups.setdefault(table.columns[column].type.id, []).append(index)
+    exact = np.empty((len(table), len(columns)))
+    for group in groups.values():
+        parts = [table.columns[columns[index]] for index in group]
+        kind = parts[0].type
+        if not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or (is_text(parts[0]) and mark == "point")):
+            return None
+        if (parsed := _cast(pa.chunked_array([chunk for part in parts for chunk in part.chunks], kind))) is None:
+            return None
+        exact[:, group] = parsed.reshape(len(group), len(table)).T
     with np.errstate(over="ignore"):
-        values = (exact := stacked.to_numpy().reshape(len(columns), len(table)).T).astype(dtype, order="C")
-    return None if np.isinf(values).any() or needs_float64(exact, values) else values
+        values = exact.astype(dtype)
+    if np.isinf(values).any():
+        return None
+    return exact if needs_float64(exact, values) else values
 
 
 def _cast(cells: pa.ChunkedArray) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from datamodules.series import Series
 _USUAL = (-1, -2, -9)
 _NINES = re.compile(r"-?9{2,}\.(0|9+)")
 _LIKE_CODES = [sign * (10.0**digits - 1) for digits in range(2, 7) for sign in (-1, 1)]
+_WHOLE_NINES = 10.0 ** np.arange(2, 16) - 1
 _MOST = 3  # negative codes in a channel
 _LEAST = 12  # readings, for a lone value to stand out
 
@@ -88,7 +89,7 @@ def _ordinary_at(values: np.ndarray, low: np.ndarray, high: np.ndarray, code: fl
 def _far_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[float]:
     """Nines, or hundreds below 0 at several nodes, far beyond the other values `[time, node]` of their nodes."""
     found = []
-    for code in np.unique(np.append(low[low <= -99], high[high >= 99])):
+    for code in np.unique(np.append(low[low <= -99], high[(np.floor(high)[:, None] == _WHOLE_NINES).any(1)])):
         ends, sign = (low, -1) if code < 0 else (high, 1)
         if _NINES.fullmatch(np.format_float_positional(code, trim="0")) or (
             code < 0 and code % 100 == 0 and (low == code).sum() > 1

@@ -37,7 +37,8 @@ def open_source(given: Given, options: FileOptions, option: str | None = None) -
     """Tell a file's kind, unpacking it if need be. `option` is as in `Source`."""
     _check_choices(options)
     if isinstance(given, pd.DataFrame | pd.Series):
-        return Source("DataFrame", options, "frame", pd.DataFrame(given), option)
+        frame = given if type(given) is pd.DataFrame else pd.DataFrame(given)  # even a view costs time for each column
+        return Source("DataFrame", options, "frame", frame, option)
     if isinstance(given, np.ndarray):
         if given.dtype.hasobject:
             raise UserError("The array holds Python objects, not numbers.", "Convert it with `array.astype(float)`.")

@@ -35,7 +35,8 @@ def to_ticks(times: pd.Index, step: Step) -> np.ndarray:
         return times.to_numpy(np.float64)
     if step.monthly:
         return (times.tz_localize(None).to_numpy().astype("datetime64[M]")).astype(np.float64)
-    return (times.tz_localize(None) if step.size % DAY == 0 else times).as_unit("us").asi8.astype(np.float64)
+    times = times.tz_localize(None) if times.tz is not None and step.size % DAY == 0 else times
+    return (times if times.unit == "us" else times.as_unit("us")).asi8.astype(np.float64)
 
 
 def _from_ticks(ticks: np.ndarray, step: Step, like: pd.Index) -> pd.Index:
@@ -47,7 +48,9 @@ def _from_ticks(ticks: np.ndarray, step: Step, like: pd.Index) -> pd.Index:
         end = int(step.unit == "ME")
         ticks = (ticks + end).astype("datetime64[M]") - np.timedelta64(end, "D")
     times = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
-    if like.tz is None or step.monthly or step.size % DAY == 0:
+    if like.tz is None:
+        return times
+    if step.monthly or step.size % DAY == 0:
         return times.tz_localize(like.tz, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
     return times.tz_localize("UTC").tz_convert(like.tz)
 

@@ -100,6 +100,8 @@ class Rows:
 
 def time_codes(times: pd.Index) -> tuple[np.ndarray, pd.Index]:
     """A code for each time, and the distinct times, ascending. Rows that are sorted already need no hashing."""
+    if len(times) == 1:
+        return np.zeros(1, np.int64), times
     if not times.is_monotonic_increasing:
         return pd.factorize(times, sort=True)
     new = np.append(True, times[1:] != times[:-1])
