@@ -18,6 +18,7 @@ from datamodules.readings import Readings, fill_gaps, moments
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.learnt import first_step, learnt_steps, trained_on_just, unrecorded
+from datamodules.stored.magnitudes import require_computable_covariates, require_computable_readings
 from datamodules.time.any_time import irregular_history, query_times
 from datamodules.time.clock import extend
 from datamodules.time.days_off import DaysOff
@@ -105,6 +106,8 @@ def latest_windows(
             f"give the last {history} steps at least",
             file=settings.title,
         )
+    require_computable_readings(series, info, settings.missing, settings.title)
+    require_computable_covariates(series)
     warnings = [*series.warnings, *graph.warnings]
     if series.blurred and info.held_out:
         raise UserError(*blur_of(series), file=settings.title)

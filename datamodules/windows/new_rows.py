@@ -23,6 +23,7 @@ from datamodules.readers.series import read_series_file
 from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.conform import conform_series
+from datamodules.stored.magnitudes import require_computable_covariates, require_computable_readings
 from datamodules.windows.series_store import SeriesStore, require_one_series
 
 _SPARE_STEPS = 32  # for which the holidays are listed in advance
@@ -73,6 +74,7 @@ def receive(store: SeriesStore, settings: DataSettings, info: DataInfo, keep: in
     series = with_covariates(series, settings, info)
     found = [_joined(known.get(each.name), each, series, settings, wanted) for each in series.covariates]
     new = new.with_covariates(tuple(found))
+    require_computable_covariates(new.frame)
     changed = [x for x in new.frame.covariates if x.name in known and not same_values(known[x.name], x)]
     return Received(new, revised or bool(changed), [*notes, *series.notes], [*warnings, *series.warnings])
 
@@ -93,7 +95,9 @@ def _read(store: SeriesStore, settings: DataSettings, info: DataInfo, wanted: Wa
     by_node = {each.name for each in info.covariates if each.per_node and layout.having("node")}
     # In the rows of one node, a covariate of each node looks like one of the network.
     own = tuple(replace(each, nodes=rows.nodes) if each.name in by_node else each for each in rows.covariates)
-    return conform_series(replace(rows, covariates=own), info, settings)
+    rows = conform_series(replace(rows, covariates=own), info, settings)
+    require_computable_readings(rows, info, settings.missing, settings.title)
+    return rows
 
 
 def _joined(old: Covariate | None, new: Covariate, series: Series, settings: DataSettings, wanted: Wanted) -> Covariate:

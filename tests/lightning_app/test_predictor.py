@@ -136,6 +136,7 @@ def test_known_rows_and_refused_rows_change_nothing(drift, monkeypatch):
         (new.assign(z=1.0), "does not know"),
         (new.shift(365, "D"), "looks mistyped"),
         (new.shift(5, "h"), "between the steps|frequency"),
+        (new.assign(b=1e37), "1e.37 is too large to compute with"),
     ]:
         with pytest.raises(sc.UserError, match=cause):
             live.update(rows)
@@ -158,6 +159,31 @@ def test_a_late_or_revised_reading_enters_later_forecasts_and_a_blank_erases_not
     assert live.forecast().forecast.tolist() == drift.predict(rows, blend=False).forecast.tolist()
     assert 8765 in live.forecast().forecast.tolist()
     np.testing.assert_array_equal(live.recent().reading[-28:], rows[-7:].to_numpy().ravel())
+
+
+def test_absurd_values_are_refused_and_a_wild_one_is_taken_and_healed_by_its_revision(hybrid):
+    live, row = hybrid.start(SALES[:335], covariates=EXTRAS, intervals=0.9), SALES[335:336].fillna(200)
+    absurd = {"reading": (row.assign(a=-1e30), EXTRAS), "'heat'": (row, EXTRAS.assign(heat=1e30))}
+    for cause, (rows, extras) in absurd.items():
+        with pytest.raises(sc.UserError, match=f"{cause} .* too large to compute with"):
+            live.update(rows, extras)
+        with pytest.raises(sc.UserError, match=f"{cause} .* too large to compute with"):
+            hybrid.predict(pd.concat([SALES[:335], rows]), covariates=extras)
+    assert "above the source's range" in set(live.update(row.assign(a=2e9)).kind)
+    assert live.forecast().query("node == 'a'").forecast.max() > 1e6
+    live.update(row)
+    live.update(SALES[336:338])
+    rows = pd.concat([SALES[:335], row, SALES[336:338]])
+    assert_same(live.forecast(), hybrid.predict(rows, covariates=EXTRAS, intervals=0.9))
+    assert "above the source's range" not in set(live.alarms.kind)
+
+
+def test_a_network_that_was_always_closed_may_open_at_any_level():
+    rows = SALES[:81].fillna(0) * 0
+    rows.iloc[-1] = 3e12
+    live = sc.fit(rows[:80], model="Persistence", data={"history": 1}, **QUICK).start(rows[:80])
+    live.update(rows[80:])
+    np.testing.assert_allclose(live.forecast().forecast, 3e12, rtol=1e-6)
 
 
 def test_rows_in_any_order_are_carried_into_gaps_as_in_one_table(drift):

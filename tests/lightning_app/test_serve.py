@@ -103,6 +103,7 @@ def test_bad_rows_get_their_cause_and_change_nothing(client, state):
         "empty": "",
         "'n9'": LATER[:1].rename(columns={"n5": "n9"}).to_csv(),
         "not a number": LATER[:1].assign(n3="broken").to_csv(),
+        "too large to compute with": LATER[:1].assign(n3=1e37).to_csv(),
         "2042": mistyped.to_csv(),
         "not whole JSON": '[{"time": "2024-01-12 08:00", "n3": 5',
         "archive": gzip.compress(ROW.encode()),
