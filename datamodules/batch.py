@@ -69,6 +69,7 @@ class CovariateValues:
         kind: A past covariate has the history's steps, a future one those and the queries', and a static one has one.
         values: `[batch, time, node]`, with one node if it is network-wide. A category is its position in
             `CovariateInfo.categories`, or -1. A gap is carried forward within its window, or is the training mean.
+            A number far beyond the training range is cut back; see `datamodules.covariates.wild`.
         mask: True where `values` was observed.
     """
 

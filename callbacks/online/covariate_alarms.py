@@ -21,7 +21,8 @@ def covariate_limits(train: Windows, steps: np.ndarray) -> dict[str, Tensor]:
     """For each number among the covariates, the extremes `[node]` of its levels over some training steps."""
     limits = {}
     for covariate in (each for each in train.covariates.inputs if each.categories is None):
-        values = _values(train, covariate, steps)
+        values, bounds = _values(train, covariate, steps), covariate.info and covariate.info.bounds
+        values = values.clamp(*bounds) if bounds else values  # a wild value would silence the alarm
         for key, _, level in _levels(covariate, values, [span for span in _SPANS if len(steps) >= 4 * span]):
             found = highest(level)[:, 0]
             limits[key] = found.where(found.isfinite(), found.max()).expand(len(train.nodes)).clone()

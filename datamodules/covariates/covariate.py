@@ -25,7 +25,7 @@ class CovariateInfo:
         kind: Whether it is known up to the origin (past), over the horizon too (future), or never changes (static).
         per_node: Whether each node has its own values.
         frequency: The spacing of its rows, if they had a regular one.
-        mean: The mean of a number.
+        mean: The mean of a number, without its wild values.
         std: Its standard deviation, which is 0 if it never changed.
         categories: The categories that training saw. None for a number.
         shares: How common each of those was.
@@ -37,6 +37,9 @@ class CovariateInfo:
         schemas: The `Schema.state()` of each file of --data.covariates that held it.
         codes: The numbers that stood for no value.
         genuine: The values in its files that only look like codes, as in `Schema`.
+        usual: A number's lowest and highest value, without the wild ones. Empty if it never changed,
+            and in formats 1 and 2.
+        bounds: What its inputs are cut back to; see `covariates.wild`. Empty where `usual` is.
     """
 
     name: str
@@ -55,6 +58,8 @@ class CovariateInfo:
     schemas: tuple[dict[str, Any], ...] = field(default=(), compare=False)
     codes: tuple[float, ...] = field(default=(), compare=False)
     genuine: tuple[float, ...] = field(default=(), compare=False)
+    usual: tuple[float, ...] = field(default=(), compare=False)
+    bounds: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def width(self) -> int:

@@ -12,6 +12,7 @@ from datamodules.batch import CovariateValues
 from datamodules.covariates.align import Timeline, align
 from datamodules.covariates.cells import recode
 from datamodules.covariates.covariate import Covariate
+from datamodules.covariates.wild import bounded
 from datamodules.series import Series
 
 
@@ -61,7 +62,7 @@ class CovariateWindows:
         found = {}
         for name, covariate in self.covariates.items():
             values = self.read(name, origins[:1] if covariate.kind == "static" else origins, offsets[covariate.kind])
-            mask = ~np.isnan(values)
+            values, mask = bounded(values, covariate.info, len(history)), ~np.isnan(values)
             if not mask.all():
                 latest = np.maximum.accumulate(mask * np.arange(mask.shape[1])[:, None], axis=1)
                 usual = -1 if covariate.categories is not None else covariate.info.mean if covariate.info else 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.options import fill_flag
+from datamodules.covariates.wild import bounded
 from datamodules.errors import UserError, some
 from datamodules.readings import blocks
 from datamodules.series import Series
@@ -37,7 +38,7 @@ def without_blank_end(series: Series) -> Series:
 
 
 def require_covariates(windows: Windows, wanted: np.ndarray, steps: int, backtest: bool) -> None:
-    """Refuse to forecast some `steps` from the `wanted` origins without a covariate. Warn where one is old or new.
+    """Refuse to forecast `steps` from the `wanted` origins without a covariate. Warn where one is old, new or wild.
 
     A backtest goes as far as its future covariates do, and masks their gaps as `test` does.
     """
@@ -49,7 +50,38 @@ def require_covariates(windows: Windows, wanted: np.ndarray, steps: int, backtes
         _require_history(windows, covariate, wanted)
         if covariate.kind == "future":
             _require_future(windows, covariate, wanted, steps)
-    windows.warnings += new_categories(windows, windows.origins if backtest else wanted)
+    origins = windows.origins if backtest else wanted
+    windows.warnings += [*new_categories(windows, origins), *_cut_back(windows, origins)]
+
+
+def _parts(windows: Windows, covariate: Covariate, origins: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The origins in parts that fit in memory, and the offsets at which a model reads the covariate."""
+    offsets = np.arange(1 - windows.history, 1 + windows.horizon * (covariate.kind == "future"))
+    return np.array_split(origins, 1 + len(origins) * len(offsets) * len(windows.nodes) // _BLOCK_CELLS), offsets
+
+
+def _cut_back(windows: Windows, origins: np.ndarray) -> list[str]:
+    """A warning for each covariate that these windows read cut back to its bounds, with the value that is cut most."""
+    warnings = []
+    for covariate in windows.covariates.inputs:
+        if (info := covariate.info) is None or not info.bounds:
+            continue
+        (parts, offsets), largest, found = _parts(windows, covariate, origins), 0.0, ""
+        timed = covariate.kind != "static"
+        for part in parts if timed else [origins[:1]]:
+            given = windows.covariates.read(covariate.name, part, offsets if timed else offsets[-1:])
+            read = bounded(given, info, windows.history)
+            if read is not given and (cut := np.nan_to_num(np.abs(given - read))).max() > largest:
+                origin, step, node = at = np.unravel_index(cut.argmax(), cut.shape)
+                when = f" at {_times(windows, part[[origin]], offsets[[step]], np.ones((1, 1), bool))}" * timed
+                where = f" for the node {windows.nodes[node]!r}" * info.per_node
+                largest, found = cut.max(), f"{given[at]:g}{when}{where}, which is read as {read[at]:.4g}"
+        if found:
+            warnings.append(
+                f"The covariate {covariate.name!r} is {found}, since it ran from {info.usual[0]:.4g} to "
+                f"{info.usual[1]:.4g} in training. Correct it, or fit on data that hold such values."
+            )
+    return warnings
 
 
 def new_categories(windows: Windows, origins: np.ndarray) -> list[str]:
@@ -58,9 +90,9 @@ def new_categories(windows: Windows, origins: np.ndarray) -> list[str]:
     for covariate in windows.covariates.inputs:
         if covariate.categories is None or covariate.info is None or sum(covariate.info.shares) < 1 - 1e-6:
             continue
-        offsets = np.arange(1 - windows.history, 1 + windows.horizon * (covariate.kind == "future"))
+        parts, offsets = _parts(windows, covariate, origins)
         codes: set[float] = set()
-        for part in np.array_split(origins, 1 + len(origins) * len(offsets) * len(windows.nodes) // _BLOCK_CELLS):
+        for part in parts:
             known, own = (windows.covariates.read(covariate.name, part, offsets, each) for each in (True, False))
             codes.update(np.unique(own[known < 0]).tolist())
         if codes:

@@ -8,6 +8,7 @@ import numpy as np
 from datamodules.covariates.align import Timeline, align
 from datamodules.covariates.cells import recode
 from datamodules.covariates.covariate import Covariate, CovariateInfo
+from datamodules.covariates.wild import far_out, ranges
 from datamodules.errors import UserError
 from datamodules.readers.source import flag
 from datamodules.series import Series
@@ -50,7 +51,8 @@ def _renewed(old: CovariateInfo | None, new: CovariateInfo) -> CovariateInfo:
     if old is None:
         return new
     if old.categories is None:
-        return replace(old, absent=new.absent, **({"mean": new.mean, "std": new.std} if new.std else {}))  # type: ignore[arg-type]
+        scale = new if new.std else old
+        return replace(old, absent=new.absent, mean=scale.mean, std=scale.std, usual=scale.usual, bounds=scale.bounds)
     shares = dict(zip(new.categories or (), new.shares, strict=True))
     categories = tuple(dict.fromkeys((*old.categories, *shares)))[:MOST_CATEGORIES]
     return replace(old, absent=new.absent, categories=categories, shares=tuple(shares.get(x, 0.0) for x in categories))
@@ -71,17 +73,41 @@ def with_infos(series: Series, infos: tuple[CovariateInfo, ...]) -> Series:
         for info in infos
         if info.shares and sum(info.shares) < 1 - 1e-6
     ]
+    warnings += [warning for each in covariates for warning in _about_wild(each, series)]
     return replace(series, covariates=covariates, warnings=(*series.warnings, *warnings))
+
+
+def _about_wild(covariate: Covariate, series: Series) -> list[str]:
+    """A warning that names the wildest value, in any row."""
+    if (info := covariate.info) is None or not info.usual:
+        return []
+    count, first, furthest, wildest = 0, 0, 0.0, ""
+    for values in value_blocks(covariate, series, np.arange(len(series))):
+        distance = far_out(values, info)
+        if distance.max() > furthest:
+            step, node = np.unravel_index(distance.argmax(), distance.shape)
+            when = "" if covariate.times is None else f" at {series.times[first + step]}"
+            where = f" for the node {series.nodes[node]!r}" if info.per_node else ""
+            furthest, wildest = distance.max(), f"{values[step, node]:g}{when}{where}"
+        count, first = count + np.count_nonzero(distance), first + len(values)
+    others = f", as are {count - 1:,} more of its values" if count > 1 else ""
+    warning = (
+        f"The covariate {info.name!r} is {wildest}. That is far outside its usual range in training, "
+        f"{info.usual[0]:.4g} to {info.usual[1]:.4g}{others}. Such values do not set its scale, and models read them "
+        "cut back. Correct them or, if they are real, give the covariate on a log scale."
+    )
+    return [warning] if count else []
 
 
 def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> CovariateInfo:
     labels, counts, cells = covariate.categories, np.zeros(1, np.int64), 0
-    tally, low, high, sums = np.zeros(len(labels or ())), np.inf, -np.inf, np.zeros(2)
+    usual, bounds = (labels is None and ranges(value_blocks(covariate, series, steps))) or ((), ())
+    tally, sums = np.zeros(len(labels or ())), np.zeros(3)
     for values in value_blocks(covariate, series, steps):
         known = values[~np.isnan(values)].astype(np.float64)
         counts, cells = counts + (~np.isnan(values)).sum(0), cells + values.size
-        low, high = known.min(initial=low), known.max(initial=high)
-        sums += known.sum(), np.square(known).sum()
+        known = known[(usual[0] <= known) & (known <= usual[1])] if usual else known
+        sums += len(known), known.sum(), np.square(known).sum()
         if labels is not None:
             tally += np.bincount(known.astype(np.int64), minlength=len(labels))
     if not (count := int(counts.sum())):
@@ -93,13 +119,14 @@ def _describe(covariate: Covariate, series: Series, steps: np.ndarray) -> Covari
             f"the covariate {covariate.name!r} has no value for the training steps{span}{own}",
             f"give its values for those times, or leave it out with {flag('covariate_options.ignore', covariate.name)}",
         )
-    per_node, mean = covariate.nodes is not None, float(sums[0] / count)
+    per_node, (mean, square) = covariate.nodes is not None, (sums[1:] / sums[0]).tolist()
     absent = tuple(np.array(series.nodes)[counts == 0].tolist()) if per_node else ()
     gaps = count < cells or covariate.issued is not None  # what is known in the end may be lacking at an origin
     info = CovariateInfo(covariate.name, covariate.kind, per_node, covariate.frequency, gaps=gaps, absent=absent)
     info = replace(info, **{name: getattr(covariate, name) for name in _AS_READ})
     if labels is None:
-        info = replace(info, mean=mean, std=float(np.sqrt(max(sums[1] / count - mean**2, 0))) if high > low else 0.0)
+        std = max(square - mean**2, 0) ** 0.5 if usual else 0.0
+        info = replace(info, mean=mean, std=std, usual=usual, bounds=bounds)
     else:
         seen = sorted(np.flatnonzero(tally).tolist(), key=lambda code: (-tally[code], labels[code]))[:MOST_CATEGORIES]
         info = replace(info, categories=tuple(labels[i] for i in seen), shares=tuple((tally[seen] / count).tolist()))
