@@ -15,7 +15,6 @@ _MARGIN = 0.25  # of the range, by which inputs may pass it
 _FEW, _WILD_SHARE, _RECURRING_SHARE = 3, 0.02, 0.001
 _MOST_EVENTS_WILD = 0.2  # of the values that differ from the median, since a rare event is no error
 _TAIL = 5000
-_FEWEST_FOR_A_LEVEL = 3  # values of a window
 
 Range = tuple[float, float]
 
@@ -67,7 +66,8 @@ def bounded(values: np.ndarray, info: CovariateInfo | None, history: int) -> np.
     values, windows = values.copy(), values[origin, :, node]
     past = np.sort(windows[:, :history])  # gaps go last
     known = (~np.isnan(past)).sum(1, keepdims=True)
-    level = np.where(known >= _FEWEST_FOR_A_LEVEL, np.take_along_axis(past, known // 2, 1), np.nan)
-    half = (info.usual[1] - info.usual[0]) / 2
-    values[origin, :, node] = windows.clip(np.fmin(low, level - half), np.fmax(high, level + half))
+    # Of two middle values, each bound takes the one further from it. A lone value cannot vouch for itself.
+    lower, upper = (np.take_along_axis(past, each // 2, 1) for each in ((known - 1).clip(0), known))
+    half = np.where(known > 1, (info.usual[1] - info.usual[0]) / 2, np.nan)
+    values[origin, :, node] = windows.clip(np.fmin(low, upper - half), np.fmax(high, lower + half))
     return values

@@ -1,6 +1,7 @@
 """Covariates with an issue time and a valid time. Every value here says which issue and which time it is of."""
 
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -38,8 +39,11 @@ def module(table, series=None, **flags):
 
 
 def seen(data, origins):
-    """`[origin, step, node]`, with NaN where masked."""
-    rain = data.domain_windows("overall").batch(np.array(origins)).covariates["rain"]
+    """`[origin, step, node]`, with NaN where masked. These values are labels, so they are not cut back."""
+    windows = data.domain_windows("overall")
+    rain = windows.covariates.covariates["rain"]
+    windows.covariates.covariates["rain"] = replace(rain, info=replace(rain.info, bounds=()))
+    rain = windows.batch(np.array(origins)).covariates["rain"]
     return np.where(rain.mask, rain.values, np.nan)
 
 

@@ -85,12 +85,12 @@ def test_statistics_and_categories_come_from_the_training_steps_and_nodes_alone(
 
 
 def test_a_gap_is_masked_and_carried_forward_within_its_window():
-    rain = RAIN.copy()
+    rain = RAIN % 40
     rain.iloc[49, 0] = rain.iloc[48, 1] = -9999
     data = module(covariates=rain.drop(TIMES[50]), past="rain")
     found = at(data, 50)["rain"]
     assert found.mask[0].tolist() == [[True, False, True], [False, True, True], [False] * 3]
-    assert found.values[0, :, 0].tolist() == [RAIN.a.iloc[48]] * 3
+    assert found.values[0, :, 0].tolist() == [rain.a.iloc[48]] * 3
     assert found.values[0, 0, 1] == pytest.approx(data.prepared.info.covariates[0].mean)
     assert any("5 missing (2.8%), first at 2024-02-18" in note for note in data.prepared.series.notes)
 
