@@ -92,14 +92,13 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path | IO[bytes], **settings: Any) -> Self:  # type: ignore[override]
         """The data module of a checkpoint. `settings`, such as a new `series`, replace the stored ones."""
-        stored = read_checkpoint_file(checkpoint_path)["shiftcast"]
-        window = {name: stored["data"][name] for name in ("history", "horizon")}
-        return cls.restored(window | stored["config"].get("data", {}), checkpoint_path, **settings)
+        return cls.restored(read_checkpoint_file(checkpoint_path), checkpoint_path, **settings)
 
     @classmethod
-    def restored(cls, stored: dict[str, Any], origin: object, /, **settings: Any) -> Self:
-        """A data module from a config's `data` section. What described a replaced input is left out."""
-        kept, lost_edges = restored_settings(stored, [name for name, value in settings.items() if value is not None])
+    def restored(cls, checkpoint: dict[str, Any], origin: object, /, **settings: Any) -> Self:
+        """The same from a checkpoint's contents. What described a replaced input is left out."""
+        replaced = [name for name, value in settings.items() if value is not None]
+        kept, lost_edges = restored_settings(checkpoint["shiftcast"], replaced)
         data = rebuild(cls, kept, origin, **settings)
         if lost_edges:
             data.keep_trained_graph()

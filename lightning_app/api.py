@@ -1,4 +1,4 @@
-"""Shiftcast from Python: tables in and DataFrames out. It builds the same `Run` as the command."""
+"""Shiftcast from Python: tables in and DataFrames out. It builds the same `RunSpec` as the command."""
 
 import tempfile
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from datamodules.tables import TableLike, given_tables
+from lightning_app.cli.given import Given, flatten
 from lightning_app.cli.lightning_cli import ShiftcastCLI
-from lightning_app.cli.objects import flatten, separate
 from lightning_app.predict.trained_model import TrainedModel
 from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
@@ -60,11 +60,10 @@ def fit(
     options |= {"covariates": covariates, "static": static}
     options |= {name: value for name, value in (("refit", refit), ("init_from", init_from)) if value is not None}
     with isolated():
-        flags, objects = separate({"model": model, "run_dir": run_dir, **_arguments(series, edges, options)})
-        objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": verbose}}
-        run = ShiftcastCLI("fit", flags, execute=False, objects=objects).run
+        given = Given.of(keywords={"model": model, "run_dir": run_dir, **_arguments(series, edges, options)})
+        run = ShiftcastCLI("fit", given, {"trainer": {"devices": 1, "enable_progress_bar": verbose}}).run
         run.console, run.name = Console(verbose), "python"
-        stages = [each for each in objects.callbacks if isinstance(each, Stage)]
+        stages = [each for each in given.objects.get("trainer.callbacks", ()) if isinstance(each, Stage)]
         try:
             if (best := run.fit()) is not None:
                 return TrainedModel(best, run.model, stages=stages)

@@ -47,9 +47,9 @@ def dispatch(command: str, arguments: list[str]) -> None:
         if command in _OTHER_COMMANDS:
             pkgutil.resolve_name(_OTHER_COMMANDS[command][0])(arguments)
         else:
-            from lightning_app.cli.lightning_cli import ShiftcastCLI
+            from lightning_app.cli.lightning_cli import carry_out
 
-            ShiftcastCLI(command, arguments)
+            carry_out(command, arguments)
 
 
 def main(arguments: list[str] | None = None) -> int:

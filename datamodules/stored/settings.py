@@ -11,8 +11,9 @@ INPUTS = ("series", "dataset", "edges", "grid")
 _ONE_FILE = {"start", "header_row", "key", "axes", "time_format"}  # these describe a file, not a source of files
 
 
-def restored_settings(stored: dict[str, Any], replaced: Collection[str]) -> tuple[dict[str, Any], bool]:
-    """The settings without those of `replaced` inputs and lost files, and whether the model's graph must stand in."""
+def restored_settings(record: dict[str, Any], replaced: Collection[str]) -> tuple[dict[str, Any], bool]:
+    """A checkpoint's settings without those of `replaced` inputs and lost files, and whether its graph stands in."""
+    stored = {name: record["data"][name] for name in ("history", "horizon")} | record["config"].get("data", {})
     given = set(replaced) & set(INPUTS)
     stale = {key for key in ("edges", "population", "static") if stored.get(key) and not Path(stored[key]).exists()}
     if files := each_table(stored.get("covariates")):  # a covariate that no other file holds is then asked for

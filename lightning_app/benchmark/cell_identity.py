@@ -8,7 +8,6 @@ from datamodules.errors import UserError
 from datamodules.machine.storage import write_text
 from lightning_app.benchmark.grid import Cell
 from lightning_app.cli.config_files import read_config, split_configs
-from lightning_app.cli.parser import own_errors
 from lightning_app.run.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -85,11 +84,9 @@ class Identities:
 
     def _parse(self, cell: Cell) -> "Run":
         from lightning_app.cli.lightning_cli import ShiftcastCLI
-        from lightning_app.cli.objects import Objects
         from lightning_app.run.identity import input_files
 
-        alone = Objects(defaults={"refit": False})  # in place of the settings of a cluster's job, which no cell takes
-        with own_errors():
-            run = ShiftcastCLI("fit", fit_flags(cell), execute=False, objects=alone).run
-        self._files[cell.task, cell.method] = [*split_configs(list(cell.arguments))[0], *input_files(run)]
+        # The defaults take the place of those of a cluster's job, which no cell takes.
+        run = ShiftcastCLI("fit", fit_flags(cell), {"refit": False}).run
+        self._files[cell.task, cell.method] = [*run.spec.config_files, *input_files(run)]
         return run

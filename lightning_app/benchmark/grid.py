@@ -1,5 +1,6 @@
 """A benchmark's YAML file, expanded into cells."""
 
+import json
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, fields
@@ -8,7 +9,7 @@ from typing import Any
 
 from datamodules.errors import UserError, some
 from lightning_app.benchmark.view import View
-from lightning_app.cli.config_files import as_flags, find_config, lineage, read_config, suggestion
+from lightning_app.cli.config_files import by_flag, find_config, lineage, read_config, suggestion
 from lightning_app.report.score_table import frozen_name
 
 _RUN_KEYS = ("methods", "tasks", "seeds", "flags", "views")
@@ -64,8 +65,13 @@ class Grid:
             ):
                 found = find_config(name, beside)
                 configs.append(f"--config={found.absolute() if found == beside / name else name}")
-        chosen = as_flags({"model": model}) if (model := layers[1].pop("model", None)) else []
-        return configs + chosen + [flag for layer in (layers[2], *layers[:2]) for flag in as_flags(layer)]
+        chosen = _as_flags({"model": model}) if (model := layers[1].pop("model", None)) else []
+        return configs + chosen + [flag for layer in (layers[2], *layers[:2]) for flag in _as_flags(layer)]
+
+
+def _as_flags(settings: dict[str, Any]) -> list[str]:
+    """A cell runs as a command of its own, which Lightning starts again for each further device."""
+    return [f"--{k}={v if isinstance(v, str) else json.dumps(v, default=str)}" for k, v in by_flag(settings).items()]
 
 
 def read_grid(path: Path, quick: bool) -> Grid:

@@ -1,9 +1,7 @@
 """Flags and config files, before the parser sees them."""
 
 import difflib
-import json
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,8 @@ from jsonargparse import get_loader
 from datamodules.datasets.base import datasets
 from datamodules.errors import UserError
 from lightning_app.cli.catalog import presets
+
+GROUPS = ("data", "trainer")  # the sections of a config whose keys are flags
 
 
 def flag_value(arguments: list[str], flag: str) -> str | None:
@@ -56,12 +56,6 @@ def read_config(path: Path) -> dict[str, Any]:
     return config
 
 
-def as_json(config: dict[str, Any]) -> str:
-    """A config as the value of `--config`, in ASCII. The parser reads YAML, whose escapes are not all JSON's."""
-    text = json.dumps(config, ensure_ascii=False)
-    return re.sub(r"[^ -~]", lambda character: f"\\U{ord(character[0]):08x}", text)
-
-
 def lineage(path: Path, descendants: tuple[Path, ...] = ()) -> list[Path]:
     """A config file, after the one that it `extends`, and so on."""
     if path.resolve() in descendants:
@@ -93,13 +87,13 @@ def with_switches(flags: list[str], switches: Iterable[str]) -> list[str]:
     return [f"{w}=true" if w in bare and n.startswith("--") else w for w, n in zip(flags, following, strict=False)]
 
 
-def as_flags(options: dict[str, Any]) -> list[str]:
-    """Settings as a command line. `data` and `trainer` may each be a mapping of their flags."""
+def by_flag(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings by their flags' names: `{"data": {"horizon": 3}}` is "data.horizon"."""
     flat: dict[str, Any] = {}
-    for name, value in options.items():
-        grouped = name in ("data", "trainer") and isinstance(value, dict)
+    for name, value in settings.items():
+        grouped = name in GROUPS and isinstance(value, Mapping)
         flat |= {f"{name}.{key}": item for key, item in value.items()} if grouped else {name: value}
-    return [f"--{k}={v if isinstance(v, str | Path) else json.dumps(v, default=str)}" for k, v in flat.items()]
+    return flat
 
 
 def with_dataset_class(flags: list[str], configs: list[dict[str, Any]]) -> list[str]:
@@ -107,7 +101,12 @@ def with_dataset_class(flags: list[str], configs: list[dict[str, Any]]) -> list[
     first = next((i for i, word in enumerate(flags) if word.startswith("--data.dataset.")), None)
     named = [c["data"]["dataset"] for c in configs if isinstance(c.get("data"), dict) and "dataset" in c["data"]]
     name = flag_value(flags[:first], "--data.dataset") or (named[-1] if named else None)
-    if first is None or not isinstance(name, str) or name not in (known := datasets()):
+    if first is None or (path := dataset_path(name)) is None:
         return flags
-    path = f"{known[name].__module__}.{known[name].__name__}"
     return [*flags[:first], "--data.dataset=null", f"--data.dataset={path}", *flags[first:]]
+
+
+def dataset_path(name: object) -> str | None:
+    """The dotted name of a named dataset's class."""
+    known = datasets().get(name) if isinstance(name, str) else None
+    return f"{known.__module__}.{known.__name__}" if known else None

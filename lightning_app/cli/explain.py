@@ -54,7 +54,7 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame
     from models.analysis.covariate_worth import covariate_worth
     from models.analysis.influence import Influence, hops_from
 
-    built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest], execute=False)
+    built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest])
     model, data = built.model, built.datamodule
     if options.output is not None:
         require_no_input(options.output, [*data.input_files(), str(built.run.ckpt_path)], "--output")

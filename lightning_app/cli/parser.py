@@ -4,14 +4,16 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from itertools import groupby
 from typing import Any, NoReturn
 
 import yaml
 from docstring_parser import DocstringStyle
-from jsonargparse import ArgumentParser, get_loader, set_loader, set_parsing_settings
+from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader, set_parsing_settings
 
 from datamodules.errors import UserError
-from lightning_app.cli.config_files import with_switches
+from lightning_app.cli.config_files import dataset_path, with_switches
 
 
 def prepare_help(arguments: list[str]) -> None:
@@ -63,3 +65,44 @@ class Parser(ArgumentParser):
     def switched(self, flags: list[str]) -> list[str]:
         """The flags, with a yes-or-no flag that has no value read as yes."""
         return with_switches(flags, self.switches)
+
+    def parse_layers(
+        self, configs: list[dict[str, Any]], flags: list[str], values: dict[str, Any], defaults: bool = True
+    ) -> Namespace:
+        """Check some configs, then a command line, then plain values by their flags' names. Later ones win."""
+        parsed = self.get_defaults() if defaults else Namespace()
+
+        def add(layer: dict[str, Any]) -> Namespace:  # it may lack what a later one gives
+            return self.parse_object(deepcopy(layer), parsed, defaults=False, _skip_validation=True)
+
+        for config in filter(None, configs):
+            parsed = add(config)
+        if flags:
+            parsed = self.parse_args(self.switched(flags), parsed, defaults=not values, _skip_validation=bool(values))
+            if not values:
+                return parsed
+        # An object is named before its arguments are set, and a list is replaced before it is added to.
+        for (depth, _), names in groupby(sorted(values, key=_order), _order):
+            if depth < 2:
+                parsed = add({name: values[name] for name in names})
+            for name in names if depth >= 2 else ():
+                section, key, *rest = name.split(".")
+                if (section, key) == ("data", "dataset") and (path := dataset_path(parsed.get("data.dataset"))):
+                    parsed["data.dataset"] = Namespace(class_path=path)
+                parsed = add({section: _nested([key, *rest], values[name], parsed.get(section))})
+        return self.parse_object({}, parsed, defaults=defaults)
+
+
+def _order(name: str) -> tuple[int, bool]:
+    return name.count("."), name.endswith("+")
+
+
+def _nested(keys: list[str], value: Any, old: Any) -> Any:
+    """What sets one part of an `old` setting, as a dotted flag does. Of a list, that is a part of its last item."""
+    if not keys:
+        return value
+    if isinstance(old, list) and old:
+        return [*old[:-1], _nested(keys, value, old[-1])]
+    key, *rest = keys
+    inner = old.get(key, old.get(f"init_args.{key}")) if isinstance(old, Namespace | dict) else None
+    return (old if isinstance(old, dict) else {}) | {key: _nested(rest, value, inner)}

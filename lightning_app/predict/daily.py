@@ -12,7 +12,7 @@ from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.machine.outputs import require_kind, require_no_input
 from datamodules.tables import TableLike
-from lightning_app.predict.prediction import write_alarms
+from lightning_app.predict.outputs import write_alarms
 from lightning_app.predict.predictor import Predictor
 from lightning_app.predict.state_file import is_state, state_lock
 from lightning_app.predict.weights import Weights

@@ -1,63 +1,37 @@
-"""The steps of `predict` that are the same with and without a Trainer."""
+"""The one path to a forecast, for the command and for a loaded model."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from lightning.pytorch import Callback
+import torch
+from lightning.pytorch import Callback, Trainer
 
 from callbacks.evaluation.findings import gather_findings
-from callbacks.online.alarms import ALARM_COLUMNS, Alarms
+from callbacks.online.alarms import Alarms
 from callbacks.online.monitor import ShiftMonitor
-from callbacks.output.forecast_writer import ForecastWriter
-from datamodules.datamodule import NetworkDataModule
+from callbacks.output.forecast_table import ForecastSink, joined
 from datamodules.errors import UserError
-from datamodules.machine.export import write_csv
-from datamodules.machine.outputs import begins_with, require_kind, require_no_input
+from datamodules.machine.memory import memory_explained
 from datamodules.windows.latest import LatestWindows
 from datamodules.windows.loaders import InOrder
+from lightning_app.cluster.ranks import Ranks
+from lightning_app.predict.daily import run_daily
+from lightning_app.predict.outputs import write_alarms, writer_for
+from lightning_app.predict.weights import Weights
+from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.options import PredictOptions
+from lightning_app.run.spec import RunSpec
+from lightning_app.run.stages import with_stages
+from lightning_app.run.trainer import listed, make_trainer, quiet_lightning
 from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
+from models.core.pipeline import Pipeline
+from models.core.stages import Stage
 from models.core.transfer import untrained_copy
 from models.forecaster import Forecaster
-
-Walk: TypeAlias = Callable[[InOrder], None]
-
-
-def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool) -> ForecastWriter | None:
-    """Check the outputs, and make what writes `--output` and `--plot`. A `required` file has a default name."""
-    output = options.output or (Path(options.run_dir or "", "forecast.csv") if required else None)
-    files = {"--output": output} | {
-        f"--{name}": getattr(options, name) for name in ("plot", "alarms", "report", "state")
-    }
-    taken: dict[Path, str] = {}
-    for flag, file in files.items():
-        if file:
-            require_no_input(Path(file), data.input_files(), flag)
-            if (other := taken.setdefault(Path(file).resolve(), flag)) != flag:
-                raise UserError(f"{other} and {flag} name the same file", "give each its own", file=file)
-    if options.alarms:
-        _require_alarms_file(Path(options.alarms), options)
-    return ForecastWriter(output, options.plot, options.overwrite) if output or options.plot else None
-
-
-def _require_alarms_file(path: Path, options: PredictOptions) -> None:
-    if not options.monitor:
-        raise UserError("--alarms needs the shift monitor", "add --monitor true")
-    if path.suffix.lower() != ".csv":
-        raise UserError("alarms are written as CSV", "end --alarms in .csv", file=path)
-    if not options.overwrite:
-        require_kind(path, "alarms", begins_with(*ALARM_COLUMNS), "--alarms")
-
-
-def write_alarms(path: Path, tables: list[pd.DataFrame]) -> None:
-    """Write the alarms of one or more passes. Where passes overlap, an alarm stands once."""
-    alarms = pd.concat(tables or [pd.DataFrame(columns=ALARM_COLUMNS)]).drop_duplicates(list(ALARM_COLUMNS[:-1]))
-    write_csv(alarms.assign(time=alarms.time.map(str), severity=alarms.severity.astype(float).round(4)), path)
 
 
 def scored_checkpoint(path: str | Path, checkpoint: Checkpoint) -> Checkpoint | None:
@@ -66,24 +40,41 @@ def scored_checkpoint(path: str | Path, checkpoint: Checkpoint) -> Checkpoint | 
     return None if scored is None else read_checkpoint(scored)
 
 
-def forecast(
-    model: Forecaster,
-    checkpoint: Checkpoint | None,
-    scored: Checkpoint | None,
-    data: NetworkDataModule,
-    options: PredictOptions,
-    forecaster: Callable[[Forecaster, Checkpoint | None], tuple[Sequence[Callback], Walk]],
-) -> tuple[list[str], list[str]]:
-    """Make the forecasts that the options ask for, and return notes and warnings.
+def predict(spec: RunSpec, console: Console, scored: Checkpoint | None, sink: ForecastSink | None = None) -> None:
+    """Make the forecasts that the options ask for, and write the outputs.
 
     Args:
-        model: The model, with its weights.
-        checkpoint: Where those come from.
+        spec: The model with its weights, their checkpoint, the table to forecast from, and what to forecast.
+        console: Where the notes and warnings go.
         scored: The same run's scored checkpoint. A backtest takes it for the rows that the model has learnt from.
-        data: The table to forecast from.
-        options: What to forecast.
-        forecaster: For a model and its checkpoint, gives the callbacks, and what takes them through a loader.
+        sink: Takes the forecasts. Without one, they go to a file.
     """
+    options, given = cast(PredictOptions, spec.options), listed(spec.trainer.get("callbacks"))
+    writer = writer_for(options, spec.data, required=sink is None)
+    sinks = [each for each in (*given, writer, sink) if isinstance(each, ForecastSink)]
+    callbacks = [each for each in (*spec.stages, *given) if not isinstance(each, ForecastSink)]
+    ranks = Ranks(spec.trainer_settings) if spec.trainer else None
+    is_first = ranks is None or ranks.rank == 0
+    if not (options.state or options.report):
+        if ranks is not None:
+            ranks.agree(lambda: None)
+        with torch.no_grad(), memory_explained(), joined(sinks):
+            notes, warnings = _forecast(spec, scored, callbacks, sinks)
+    elif is_first:  # one window at a time needs no other rank
+        stages = [each for each in callbacks if isinstance(each, Stage)]
+        weights = Weights(spec.model.eval(), spec.checkpoint or {}, Path(spec.ckpt_path or "").absolute(), stages.copy)
+        notes, warnings = run_daily(weights, spec.data, options, sinks)
+    if is_first:
+        console.remarks([*spec.notes, *notes], warnings)
+        if writer is not None and writer.path is not None:
+            console.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
+
+
+def _forecast(
+    spec: RunSpec, scored: Checkpoint | None, given: list[Callback], sinks: list[ForecastSink]
+) -> tuple[list[str], list[str]]:
+    """Take each wanted origin through the model and its stages to the sinks, and return notes and warnings."""
+    model, checkpoint, data, options = spec.model, spec.checkpoint, spec.data, cast(PredictOptions, spec.options)
     legs = [(model, checkpoint)]
     if options.backtest and scored is not None and model.needs().learns:
         restore_weights(earlier := untrained_copy(model), scored, None)
@@ -93,7 +84,8 @@ def forecast(
     passes: list[LatestWindows] = []
     alarms: list[pd.DataFrame] = []
     for own, stored in legs:
-        callbacks, walk = forecaster(own, stored)
+        callbacks = with_stages(given, options, stored)
+        data.trainer = _trainer(spec, own, stored or {}, [*callbacks, *sinks]) if spec.trainer else None
         data.ask(options.backtest, options.at, options.irregular, options.lead_in)
         data.request = replace(data.request, successor=None if own is model else model.info)
         own.attach(data, callbacks, "predict")
@@ -102,7 +94,7 @@ def forecast(
         if own is model:
             notes += _backtest_notes(passes, data.title)
         if len(windows):
-            walk(loader)
+            _walk(own, callbacks, loader, sinks, data.trainer)
             findings = gather_findings(callbacks)
             notes, warnings = (
                 [*notes, *windows.notes, *findings.notes],
@@ -113,6 +105,36 @@ def forecast(
     if options.alarms and (data.trainer is None or data.trainer.is_global_zero):
         write_alarms(Path(options.alarms), alarms)
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+
+
+def _trainer(spec: RunSpec, model: Forecaster, checkpoint: Checkpoint, callbacks: list[Callback]) -> Trainer:
+    if spec.options.compile:
+        model.forward = torch.compile(model.forward)  # type: ignore[method-assign]
+    for callback in callbacks:
+        if state := checkpoint.get("callbacks", {}).get(callback.state_key):
+            callback.load_state_dict(state)
+    with quiet_lightning():
+        return make_trainer(spec.trainer_settings | {"logger": False}, callbacks, trains=False)
+
+
+def _walk(
+    model: Forecaster, callbacks: list[Callback], loader: InOrder, sinks: list[ForecastSink], trainer: Trainer | None
+) -> None:
+    """Loop over the batches. A Trainer takes the same step, with its devices, its precision and its hooks."""
+    if trainer is not None:
+        with quiet_lightning():
+            trainer.predict(model, loader, return_predictions=False)
+        if not sum(trainer.num_predict_batches):
+            raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
+        return
+    pipeline = Pipeline(callbacks, model, loader, "predict")
+    for sink in sinks:
+        sink.begin_pass(loader.windows)
+    for batch in loader:
+        batch = batch.to(model.device)
+        made = pipeline(model.forecast(batch), batch).as_readings(batch)
+        for sink in sinks:
+            sink.add(made, batch)
 
 
 def _backtest_notes(passes: list[LatestWindows], title: str) -> list[str]:

@@ -27,7 +27,7 @@ from datamodules.windows.latest import LatestWindows, remarks_on_latest
 from datamodules.windows.loaders import InOrder
 from datamodules.windows.new_rows import receive
 from datamodules.windows.series_store import SeriesStore, require_one_series
-from lightning_app.cli.objects import flatten
+from lightning_app.cli.given import flatten
 from lightning_app.predict.journal import RECENT_STEPS, Journal
 from lightning_app.predict.state_file import read_state, write_state
 from lightning_app.predict.weights import Weights

@@ -5,43 +5,35 @@ import json
 import threading
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import fields
-from functools import partial
 from pathlib import Path
-from types import UnionType
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import seed_everything
 
-from callbacks.output.forecast_table import ForecastSink, ForecastTable, joined
-from datamodules.datamodule import NetworkDataModule
+from callbacks.output.forecast_table import ForecastTable
 from datamodules.errors import UserError
 from datamodules.machine.memory import memory_explained
-from datamodules.tables import TABLES, TableLike, given_tables
-from datamodules.windows.loaders import InOrder
-from lightning_app.cli.objects import flatten, separate
-from lightning_app.predict.daily import run_daily
-from lightning_app.predict.prediction import Walk, forecast, scored_checkpoint, writer_for
+from datamodules.tables import TableLike, given_tables
+from lightning_app.cli.given import Given
+from lightning_app.cli.lightning_cli import changes_to
+from lightning_app.predict.prediction import predict, scored_checkpoint
 from lightning_app.predict.predictor import Predictor
 from lightning_app.predict.weights import Weights
 from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.isolation import isolated, own_random_state
 from lightning_app.run.options import PredictOptions, RunOptions
+from lightning_app.run.spec import RunSpec
 from lightning_app.run.stages import stored_options, with_stages
+from lightning_app.run.trainer import interruptions_explained
 from lightning_app.shadowing import working_folder_importable
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, rebuild_model, restore_weights
-from models.core.pipeline import Pipeline
 from models.core.stages import Stage
 from models.forecaster import Forecaster
 
 _KEPT = ("shiftcast", "callbacks", "global_step", "run")
-_OPTIONS = {each.name: each.type for each in fields(PredictOptions) if each.name not in ("compile", "extends")}
-_SETTINGS = {
-    f"data.{each.name}": each.type for each in fields(NetworkDataModule) if each.name not in ("split", "dataset")
-}
 
 
 class TrainedModel:
@@ -120,13 +112,11 @@ class TrainedModel:
             "notes" and "warnings" that the command would print.
         """
         tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
-        watched = verbose or not options.keys().isdisjoint(("alarms", "report", "state"))
-        given = flatten({**tables, **({} if watched else {"monitor": False}), **options})
-        console, sink = Console(verbose), ForecastTable()
-        if all(_fits(name, value) for name, value in given.items()):
-            self._predict_directly(given, sink, console)
-        else:
-            self._predict_with_trainer(given, sink, console)
+        given, console, sink = Given.of(keywords=tables | options), Console(verbose), ForecastTable()
+        with self._lock, isolated() if self._touches_process(given) else nullcontext():
+            spec = self._spec(given, verbose)
+            with interruptions_explained(lambda: None) if spec.trainer else nullcontext():
+                predict(spec, console, self._scored, sink)
         table = sink.table()
         table.attrs = {"notes": console.notes, "warnings": console.warnings}
         return table
@@ -146,45 +136,30 @@ class TrainedModel:
         """What a Predictor needs of it."""
         return Weights(self.module, self._stored, self.checkpoint, self._own_stages, self._lock)
 
-    def _predict_directly(self, given: dict[str, Any], sink: ForecastSink, console: Console) -> None:
-        options = PredictOptions(**stored_options(self._stored) | {k: v for k, v in given.items() if k in _OPTIONS})
-        settings = {name.removeprefix("data."): value for name, value in given.items() if name in _SETTINGS}
-        weights, named = self.weights(), self._stored["shiftcast"]["config"].get("data", {}).get("dataset")
-        with isolated() if isinstance(named, dict) and "series" not in settings else nullcontext():
-            data = weights.data(**settings)  # it may import the user's dataset
-        writer = writer_for(options, data, required=False)
-        sinks = [sink, *([writer] if writer else [])]
-        if options.state or options.report:
-            return console.remarks(*run_daily(weights, data, options, sinks))
+    def _touches_process(self, given: Given) -> bool:
+        """Whether a forecast may build a model, a Trainer or a user's dataset. Any other waits for no running `fit`."""
+        named = {name.partition(".")[0] for name in (*given.values, *given.objects)}
+        dataset = given.get("data.dataset", self._stored["shiftcast"]["config"].get("data", {}).get("dataset"))
+        builds = given.files or named & {"model", "trainer", "compile", "backtest", "seed_everything"}
+        return bool(builds or (dataset and "data.series" not in given.objects))
 
-        def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
-            stages = with_stages(self._own_stages(), options, checkpoint)
-            return stages, partial(_forecast_into, sinks, model, stages)
-
-        # A model or a stage may keep state while it forecasts, and a backtest may build the scored model.
-        seeded = own_random_state() if options.backtest else nullcontext()
-        with self._lock, torch.no_grad(), memory_explained(), joined(sinks), seeded:
-            remarks = forecast(self.module, self._stored, self._scored, data, options, forecaster)
-        return console.remarks(*remarks)
-
-    def _predict_with_trainer(self, given: dict[str, Any], sink: ForecastSink, console: Console) -> None:
-        """For flags of the Trainer or the model, configs, and values that the parser must read or refuse."""
-        from lightning_app.cli.lightning_cli import ShiftcastCLI
-
-        with isolated():
-            flags, objects = separate(given)
-            objects.checkpoint = self._whole()
-            objects.callbacks += [s for s in self._own_stages() if type(s) not in map(type, objects.callbacks)]
-            objects.defaults = {"trainer": {"devices": 1, "enable_progress_bar": console.verbose}}
-            if any(name.partition(".")[0] in ("model", "config") for name in given):
-                objects.model_arguments = self._unrecorded() | objects.model_arguments
-            else:
-                objects.model = rebuild_model(
-                    type(self.module), objects.checkpoint, self.checkpoint, **self._unrecorded()
-                )
-            run = ShiftcastCLI("predict", flags, execute=False, objects=objects).run
-            run.console = console
-            run.predict(sink, self._scored)
+    def _spec(self, given: Given, verbose: bool) -> RunSpec:
+        """The stored settings with the caller's changes. Those of the Trainer are the caller's alone."""
+        changes = changes_to(self._stored["shiftcast"]["config"], given, self._unrecorded())
+        if (seed := changes.options.pop("seed_everything", False)) is not False:
+            seed_everything(None if seed is True else seed, verbose=False)
+        watched = verbose or any(map(changes.options.get, ("alarms", "report", "state")))
+        quick = {"compile": False} | ({} if watched else {"monitor": False})
+        options = PredictOptions(**stored_options(self._stored) | quick | changes.options)
+        model, trainer = changes.model, changes.trainer
+        if trainer or options.compile:  # a Trainer moves and changes its model, so it gets a copy
+            trainer = {"devices": 1, "enable_progress_bar": verbose} | trainer
+            model = model or rebuild_model(type(self.module), self._stored, self.checkpoint, **self._unrecorded())
+        if model is not None:
+            restore_weights(model, self._whole(), self.checkpoint)
+            model.to(self.module.device).eval()
+        data, path = self.weights().data(**changes.data), str(self.checkpoint)
+        return RunSpec(model or self.module, data, options, trainer, path, self._stored, self._own_stages())
 
     def _own_stages(self) -> list[Stage]:
         """New copies of the stages that the caller gave, which the checkpoint may be unable to rebuild."""
@@ -213,34 +188,6 @@ class TrainedModel:
         info = self.module.info
         task = f"{info.num_nodes:,} nodes, {info.history} steps in, {info.horizon} out"
         return f"TrainedModel({type(self.module).__name__}: {task})"
-
-
-def _forecast_into(sinks: list[ForecastSink], model: Forecaster, stages: Sequence[Callback], loader: InOrder) -> None:
-    """What `trainer.predict` does, on the model's own device."""
-    pipeline = Pipeline(stages, model, loader, "predict")
-    for sink in sinks:
-        sink.begin_pass(loader.windows)
-    for batch in loader:
-        batch = batch.to(model.device)
-        made = pipeline(model.forecast(batch), batch).as_readings(batch)
-        for sink in sinks:
-            sink.add(made, batch)
-
-
-def _fits(name: str, value: Any) -> bool:
-    """Whether a value is one that a field of the options or data settings takes just as it is."""
-    if name.removeprefix("data.") in TABLES:
-        return True
-    if (kind := (_OPTIONS | _SETTINGS).get(name)) is None:
-        return False
-    kinds = get_args(kind) if isinstance(kind, UnionType) else (kind,)
-    if type(value) is list and list[float] in kinds:
-        return all(type(item) is float for item in value)
-    return (
-        type(value) in kinds
-        or (type(value) is int and float in kinds)
-        or (isinstance(value, Path) and name in ("output", "plot", "state", "alarms", "report"))
-    )
 
 
 def _read_metrics(folder: RunFolder | None) -> dict[str, Any] | None:

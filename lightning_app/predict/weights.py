@@ -66,9 +66,7 @@ class Weights:
 
     def data(self, **settings: Any) -> NetworkDataModule:
         """The data module of training, without its split and with some other settings."""
-        info, stored = self.module.info, self.checkpoint["shiftcast"]["config"].get("data", {})
-        stored = {"history": info.history, "horizon": info.horizon} | stored | {"split": None}
-        return NetworkDataModule.restored(stored, self.path, **settings)
+        return NetworkDataModule.restored(self.checkpoint, self.path, **{"split": None} | settings)
 
 
 def _parts(value: Any) -> Iterator[bytes]:

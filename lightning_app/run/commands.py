@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,19 +14,14 @@ from lightning.pytorch.callbacks import EarlyStopping
 from callbacks.evaluation.diagnostics import Diagnostics
 from callbacks.evaluation.plots import ForecastPlots
 from callbacks.evaluation.scoreboard import Scoreboard
-from callbacks.output.forecast_table import ForecastSink, joined
-from callbacks.output.forecast_writer import ForecastWriter
 from callbacks.training.checkpoints import BestAndLast
 from callbacks.training.clock import TrainingClock, clocks
 from callbacks.training.resume import ResumeWithNewSettings
 from datamodules.errors import UserError
 from datamodules.splits.base import SOURCE
 from datamodules.stored.learnt import learnt_steps
-from datamodules.windows.loaders import InOrder
 from datamodules.windows.needs import Needs
-from lightning_app.predict.daily import run_daily
-from lightning_app.predict.prediction import Walk, forecast, scored_checkpoint, writer_for
-from lightning_app.predict.weights import Weights
+from lightning_app.predict.prediction import predict, scored_checkpoint
 from lightning_app.run import dashboard
 from lightning_app.run.config import StoreConfig
 from lightning_app.run.continuing import Start, require_update
@@ -45,8 +41,6 @@ from lightning_app.run.trainer import (
 )
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
-from models.core.stages import Stage
-from models.forecaster import Forecaster
 
 
 class Run(RunSetup):
@@ -140,50 +134,14 @@ class Run(RunSetup):
             self._test(self.ckpt_path, {}, take_over)
 
     @stoppable
-    def predict(self, sink: ForecastSink | None = None, scored: Checkpoint | None = None) -> None:
+    def predict(self) -> None:
         """Forecast past the end of a series."""
-        options = self.options
-        assert isinstance(options, PredictOptions)
+        assert self.ckpt_path is not None
+        assert self.checkpoint is not None
         self._require_trained()
-        writer = writer_for(options, self.data, required=sink is None)
-        sinks = [each for each in (writer, sink) if each]
-        own = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, ForecastSink)]
-        if options.state or options.report:  # one window at a time needs no Trainer, and no other rank
-            if self.is_rank_zero:
-                self._tell_forecast(writer, *run_daily(self._weights(), self.data, options, [*own, *sinks]))
-            return
-        self.ranks.agree(lambda: None)
-
-        def forecaster(model: Forecaster, checkpoint: Checkpoint | None) -> tuple[list[Callback], Walk]:
-            self.trainer = self.data.trainer = trainer = self._make_trainer(sinks, model, checkpoint, logger=False)
-            for callback in (callbacks := trainer.callbacks):  # type: ignore[attr-defined]
-                if state := (checkpoint or {}).get("callbacks", {}).get(callback.state_key):
-                    callback.load_state_dict(state)
-
-            def walk(loader: InOrder) -> None:
-                trainer.predict(model, loader, return_predictions=False)
-                if not sum(trainer.num_predict_batches):
-                    raise UserError("no forecast was made", "leave out the --trainer flags that limit the batches")
-
-            return callbacks, walk
-
-        if scored is None and options.backtest and self.ckpt_path and self.checkpoint:
-            scored = scored_checkpoint(self.ckpt_path, self.checkpoint)
-        with quiet_lightning(), joined([*own, *sinks]):
-            notes, warnings = forecast(self.model, self.checkpoint, scored, self.data, options, forecaster)
-        if self.trainer.is_global_zero:
-            self._tell_forecast(writer, notes, warnings)
-
-    def _tell_forecast(self, writer: ForecastWriter | None, notes: list[str], warnings: list[str]) -> None:
-        self.console.remarks([*self.notes, *notes], warnings)
-        if writer is not None and writer.path is not None:
-            self.console.line(f"Forecast: {writer.path.absolute()} ({writer.rows:,} rows)")
-
-    def _weights(self) -> Weights:
-        if self.checkpoint is None:
-            raise UserError("--state and --report need a checkpoint", "run `shiftcast fit`, and give --ckpt_path")
-        stages = [each for each in listed(self.trainer_settings.get("callbacks")) if isinstance(each, Stage)]
-        return Weights(self.model.eval(), self.checkpoint, Path(self.ckpt_path or "").absolute(), lambda: stages)
+        backtest = cast(PredictOptions, self.options).backtest
+        scored = scored_checkpoint(self.ckpt_path, self.checkpoint) if backtest else None
+        predict(replace(self.spec, ckpt_path=self.ckpt_path), self.console, scored)
 
     def read_for_scoring(self, needs_source: bool = False) -> None:
         """Read the data with the domains that the weights never learnt from. Of a run's two, choose those to score."""
@@ -259,7 +217,9 @@ class Run(RunSetup):
             if self.options.wandb:
                 dashboard.require_wandb_key()
             if self.options.run_dir is not None:
-                RunFolder(Path(self.options.run_dir)).require_apart_from(self.data.input_files(), self.config_files)
+                RunFolder(Path(self.options.run_dir)).require_apart_from(
+                    self.data.input_files(), self.spec.config_files
+                )
             plan = (plan_fit if fits else plan_evaluation)(self, self.held)
             if plan.note:  # from Python, a result that is not trained anew is worth a warning
                 self.console.remarks(*(([plan.note], []) if self.console.verbose else ([], [plan.note])))
@@ -268,15 +228,13 @@ class Run(RunSetup):
         self.plan = self.ranks.agree(decide)
         return self.plan
 
-    def _make_trainer(
-        self, ours: list[Any], model: Forecaster, checkpoint: Checkpoint | None, fits: bool = False, **overrides: Any
-    ) -> Trainer:
+    def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))
-        callbacks = with_stages(given, self.options, None if fits else checkpoint)
-        theirs = {each.state_key for each in given if not isinstance(each, ForecastSink)}
+        callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
+        theirs = {each.state_key for each in given}
         callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
         if self.options.compile:
-            model.forward = torch.compile(model.forward)  # type: ignore[method-assign]
+            self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager
@@ -286,12 +244,7 @@ class Run(RunSetup):
         loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"))
         with quiet_lightning(), ExitStack() as stack:
             self.trainer = self._make_trainer(
-                [*callbacks, take_over],
-                self.model,
-                self.checkpoint,
-                take_over.fits,
-                logger=loggers or False,
-                default_root_dir=folder.path,
+                [*callbacks, take_over], take_over.fits, logger=loggers or False, default_root_dir=folder.path
             )
             if self.is_rank_zero:
                 self.config["data"] |= keep_tables(self.data, folder)

@@ -21,6 +21,7 @@ from datamodules.settings import DataSettings
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import FORMAT
 from datamodules.tables import TABLES
+from lightning_app.cli.config_files import GROUPS, by_flag
 from lightning_app.run.digests import digest, file_digest, own_code
 from lightning_app.run.options import RunOptions
 from lightning_app.run.setup import RunSetup
@@ -35,7 +36,6 @@ CODE, OBJECTS = "the source of your own classes", "an object from Python"
 
 INCIDENTAL = frozenset({"data.root", "pictures", "wandb", "trainer.enable_progress_bar", "trainer.logger"})
 PATHS = frozenset({*(f"data.{name}" for name in TABLES), "data.holidays", "init_from"})  # their contents count instead
-_GROUPS = ("data", "trainer")
 
 
 def identity(
@@ -115,12 +115,8 @@ def _texts(value: Any) -> Iterator[str]:
 
 def settings_of(config: dict[str, Any], left_out: Collection[str] = INCIDENTAL) -> Identity:
     """A config's values by their flags. A refit that nobody asked for changes no score, so it counts as none."""
-    found: Identity = {}
-    config = config | {"refit": bool(config.get("refit"))}
-    for name, value in config.items():
-        flags = {f"{name}.{key}": item for key, item in value.items()} if name in _GROUPS else {name: value}
-        found |= {f"--{flag}": item for flag, item in flags.items() if flag not in left_out and flag not in PATHS}
-    return found
+    flags = by_flag(config | {"refit": bool(config.get("refit"))})
+    return {f"--{flag}": item for flag, item in flags.items() if flag not in left_out and flag not in PATHS}
 
 
 def differences(before: Identity, now: Identity) -> list[str]:
@@ -132,7 +128,7 @@ def differences(before: Identity, now: Identity) -> list[str]:
 
 def _in_full(stored: Identity) -> Identity:
     """An identity in the present format. A setting that its version lacked has its default."""
-    config: dict[str, Any] = {group: {} for group in _GROUPS}
+    config: dict[str, Any] = {group: {} for group in GROUPS}
     for flag in (key for key in stored if key.startswith("--")):
         group, _, name = flag[2:].partition(".")
         (config[group] if name else config)[name or group] = stored[flag]

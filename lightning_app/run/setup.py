@@ -1,6 +1,5 @@
 """A run's settings and its state, apart from the commands that `Run` carries out on them."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,15 +8,12 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from datamodules.datamodule import NetworkDataModule
 from lightning_app.cluster.ranks import Ranks
 from lightning_app.report.console import Console
 from lightning_app.run.config import run_config
 from lightning_app.run.folder import RunFolder
-from lightning_app.run.options import RunOptions
-from lightning_app.run.trainer import TRAINER_DEFAULTS
+from lightning_app.run.spec import RunSpec
 from models.core.checkpoint import Checkpoint, read_checkpoint, restore_weights
-from models.forecaster import Forecaster
 
 
 @dataclass(frozen=True)
@@ -59,48 +55,25 @@ class RunPlan:
 
 
 class RunSetup:
-    """What a command works with: the model, the data, the settings and the checkpoint, and then its folder.
-
-    Args:
-        model: The model. It is trained in place.
-        data: Its data.
-        options: The run's own flags.
-        trainer_settings: Arguments of the Trainer, over Shiftcast's defaults and the model's.
-        ckpt_path: A checkpoint to resume, test or forecast from, or a run's folder for its final or else its best one.
-        checkpoint: That checkpoint's contents, where they have been read already.
-        parsed: The config that these objects were built from, if any.
-        notes: Sentences to show the user at the start.
-        config_files: The files that the settings came from.
-    """
+    """What a command works with: the model, the data, the settings and the checkpoint, and then its folder."""
 
     trainer: Trainer
     plan: RunPlan
     held: ExitStack  # what a command keeps until it ends
     config: dict[str, Any]
 
-    def __init__(
-        self,
-        model: Forecaster,
-        data: NetworkDataModule,
-        options: RunOptions,
-        trainer_settings: dict[str, Any] | None = None,
-        *,
-        ckpt_path: str | None = None,
-        checkpoint: Checkpoint | None = None,
-        parsed: dict[str, Any] | None = None,
-        notes: Sequence[str] = (),
-        config_files: Sequence[Path] = (),
-    ) -> None:
-        self.model, self.data, self.options = model, data, options
-        self.trainer_settings = {**TRAINER_DEFAULTS, **model.run_defaults.trainer, **(trainer_settings or {})}
-        self.config = run_config(model, data, options, self.trainer_settings, parsed or {})
+    def __init__(self, spec: RunSpec) -> None:
+        model, data, options, ckpt_path = spec.model, spec.data, spec.options, spec.ckpt_path
+        self.spec, self.model, self.data, self.options = spec, model, data, options
+        self.trainer_settings = spec.trainer_settings
+        self.config = run_config(model, data, options, self.trainer_settings, spec.parsed)
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
-        self.console, self.notes, self.config_files = Console(), list(notes), config_files
+        self.console, self.notes = Console(), list(spec.notes)
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
         self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit
         self.names_run = ckpt_path is not None and Path(ckpt_path).is_dir()
-        self.open_checkpoint(ckpt_path and str(RunFolder.checkpoint_at(Path(ckpt_path))), checkpoint)
+        self.open_checkpoint(ckpt_path and str(RunFolder.checkpoint_at(Path(ckpt_path))), spec.checkpoint)
 
     @cached_property
     def ranks(self) -> Ranks:

@@ -18,9 +18,8 @@ from datamodules.machine.outputs import begins_with, require_kind, require_no_in
 from datamodules.machine.storage import is_writable, write_text
 from datamodules.series import Series
 from datamodules.tables import TABLES
-from lightning_app.cli.config_files import split_configs
+from lightning_app.cli.given import Given, flatten
 from lightning_app.cli.lightning_cli import ShiftcastCLI
-from lightning_app.cli.objects import flatten, separate
 from lightning_app.cluster.ranks import Ranks
 from lightning_app.report.console import Console
 from lightning_app.run import identity as run_identity
@@ -73,7 +72,7 @@ class Recipe:
     @property
     def config_files(self) -> list[Path]:
         """Those that every run reads."""
-        return split_configs([*self.flags, *separate(self.options)[0]])[0]
+        return Given.of(self.flags, self.options).files
 
     def run(self, changes: dict[str, Any] | None = None, callbacks: Sequence[Callback] = ()) -> Run:
         """A silent run of `fit` on one device, with some flags changed. It seeds the process, as the command does."""
@@ -89,9 +88,7 @@ class Recipe:
 
     def _parse(self, changes: dict[str, Any], defaults: dict[str, Any]) -> Run:
         options = {name: value if name in _SHARED else deepcopy(value) for name, value in self.options.items()}
-        flags, objects = separate(options | changes)
-        objects.defaults = defaults
-        return ShiftcastCLI("fit", [*self.flags, *flags], execute=False, objects=objects).run
+        return ShiftcastCLI("fit", Given.of(self.flags, options | changes), defaults).run
 
     def checked(self, command: str, console: Console) -> tuple[Run, Series, Graph]:
         """The unchanged run and its data, once the settings are known to suit `command`."""

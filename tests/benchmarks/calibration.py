@@ -27,7 +27,7 @@ def timed(model, data, domain, windows):
 def rows(trajectories=1000):
     for system, preset in SYSTEMS.items():
         flags = [f"--config=autoode/{preset}", f"--data.dataset.trajectories={6 * trajectories}"]
-        cli = ShiftcastCLI("fit", flags, execute=False)
+        cli = ShiftcastCLI("fit", flags)
         batch, took = timed(cli.model, cli.datamodule, "interpolation", trajectories)
         yield "AutoODE", f"{system}, {len(batch):,} simulated trajectories", cli.model.steps, took
     data = NetworkDataModule(dataset="covid-us", split=Origins(WEEK), history=15, horizon=7)

@@ -24,7 +24,7 @@ def rdgcn_epoch(folder):
         *write_files(folder, prepared.series, prepared.graph),
         f"--run_dir={folder / 'run'}",
     ]
-    cli = ShiftcastCLI("fit", [*flags, "--trainer.max_epochs=30", "--patience=null", "--test_after_fit=false"], False)
+    cli = ShiftcastCLI("fit", [*flags, "--trainer.max_epochs=30", "--patience=null", "--test_after_fit=false"])
     cli.run.trainer_settings["callbacks"] = [clock := EpochClock()]
     with contextlib.redirect_stdout(io.StringIO()):
         cli.run.fit()

@@ -58,7 +58,7 @@ def test_impossible_choices_are_refused(settings, message):
 
 @pytest.mark.realdata
 def test_the_traffic_presets_train_on_a_connected_subgraph_with_links_both_ways():
-    data = ShiftcastCLI("fit", ["--config=deepgraphonet/metr_la_week"], execute=False).datamodule
+    data = ShiftcastCLI("fit", ["--config=deepgraphonet/metr_la_week"]).datamodule
     linked = data.prepared.info.graph.dense().numpy() > 0
     assert (len(linked), connected_components(linked)[0]) == (20, 1)
     assert (linked == linked.T).all()

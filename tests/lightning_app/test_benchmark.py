@@ -155,7 +155,7 @@ def test_every_method_and_task_of_a_benchmark_preset_parses(name, quick):
     grid = read_grid(path, quick)
     for cell in grid.cells(path.parent, []):
         if cell.seed == 0 and (cell.task == next(iter(grid.tasks)) or cell.method == next(iter(grid.methods))):
-            assert ShiftcastCLI("fit", list(cell.arguments), execute=False).datamodule.dataset is not None
+            assert ShiftcastCLI("fit", list(cell.arguments)).datamodule.dataset is not None
 
 
 def test_the_critical_difference_matches_the_published_table():

@@ -12,14 +12,14 @@ MODEL_OF_FOLDER = {entry.path.stem: name for name, entry in catalog.subclasses("
 
 
 def config_of(*flags):
-    return ShiftcastCLI("fit", list(flags), execute=False).run.config
+    return ShiftcastCLI("fit", list(flags)).run.config
 
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.long
 def test_a_preset_describes_itself_and_trains_the_model_and_data_that_its_name_says(name):
     assert catalog.presets()[name].read_text().startswith("# ")
-    cli = ShiftcastCLI("fit", ["--config", name], execute=False)
+    cli = ShiftcastCLI("fit", ["--config", name])
     folder, stem = name.partition("/")[0], name.rpartition("/")[2].replace("_", "-")
     if folder in MODEL_OF_FOLDER:
         assert type(cli.model).__name__ == MODEL_OF_FOLDER[folder]

@@ -32,7 +32,7 @@ def flags_for(name, folder):
 
 
 def build(flags):
-    cli = ShiftcastCLI("fit", flags, execute=False)
+    cli = ShiftcastCLI("fit", flags)
     cli.model.attach(cli.datamodule)
     return cli
 
@@ -59,7 +59,7 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
 @every_model
 @pytest.mark.long
 def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_same_forecast(name, tmp_path):
-    parsed = ShiftcastCLI("fit", flags_for(name, tmp_path), execute=False)
+    parsed = ShiftcastCLI("fit", flags_for(name, tmp_path))
     kind, data = type(parsed.model), parsed.datamodule
     changes = {"loss": L1() if kind.fitted_by == (L1,) else MSE()} | (
         {} if kind.fitted_by else {"learning_rate": 0.0123}

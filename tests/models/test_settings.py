@@ -110,7 +110,7 @@ def test_no_weight_decay_is_lost_between_the_model_and_its_optimiser():
     own = partial(torch.optim.AdamW, weight_decay=0.3)
     with pytest.raises(UserError, match=r"give it as --model\.weight_decay 0\.3"):
         require_usable(built(Hybrid(optimizer=own))[0])
-    parsed = ShiftcastCLI("fit", ["--model.optimizer=torch.optim.AdamW"], execute=False).model
+    parsed = ShiftcastCLI("fit", ["--model.optimizer=torch.optim.AdamW"]).model
     require_usable(built(parsed)[0])
     with pytest.raises(UserError, match="Rprop would ignore"):
         require_usable(STID(optimizer=torch.optim.Rprop, weight_decay=0.1))
@@ -126,7 +126,7 @@ def test_the_command_refuses_before_it_reads_the_data(shiftcast):
 
 @pytest.mark.parametrize("name", ["Persistence", "LightGBM", "STID"])
 def test_a_presets_training_is_left_behind_with_its_model(name):
-    run = ShiftcastCLI("fit", ["--config=mip/metr_la_week", f"--model={name}"], execute=False).run
+    run = ShiftcastCLI("fit", ["--config=mip/metr_la_week", f"--model={name}"]).run
     assert not run.trainer_settings["callbacks"]
     assert run.model.learning_rate == (0.003 if name == "STID" else 0.001)
 
@@ -158,5 +158,5 @@ def test_a_run_that_stored_ignored_settings_forecasts_and_fits_as_it_did(shiftca
     ],
 )
 def test_a_longer_run_is_not_cut_short_by_the_models_other_limit(flags, lengths):
-    settings = ShiftcastCLI("fit", [f"--trainer.{flag}" for flag in flags], execute=False).run.trainer_settings
+    settings = ShiftcastCLI("fit", [f"--trainer.{flag}" for flag in flags]).run.trainer_settings
     assert (settings["max_epochs"], settings["max_steps"]) == lengths
