@@ -16,6 +16,13 @@ def extend(times: pd.Index, frequency: str | float, steps: int) -> pd.Index:
     """The times followed by `steps` more."""
     if (timetable := timetable_of(frequency)) is not None:
         return times.append(timetable.times(timetable.ticks(times[-1:])[0] + np.arange(1, steps + 1), times))
+    if isinstance(frequency, str) and times.tz is not None and frequency.endswith(("D", "MS", "ME")):
+        # Where the clocks change at midnight, a day may begin at 01:00, or twice.
+        last, before = ((times[-1] - pd.Timedelta(seconds=back)).tz_localize(None) for back in (0, 1))
+        wall = pd.date_range(last.normalize() if before.day != last.day else last, periods=steps + 1, freq=frequency)[
+            1:
+        ]
+        return times.append(wall.tz_localize(times.tz, ambiguous=np.ones(steps, bool), nonexistent="shift_forward"))
     if isinstance(frequency, str):
         return times.append(pd.date_range(times[-1], periods=steps + 1, freq=frequency)[1:])
     return times.append(pd.Index(times[-1] + frequency * np.arange(1, steps + 1)))

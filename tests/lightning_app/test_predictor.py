@@ -112,6 +112,20 @@ def test_a_long_horizon_is_tracked_at_some_origins_and_still_equals_the_backtest
         np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
+@pytest.mark.parametrize(("zone", "change"), [("America/Santiago", "2023-09-03"), ("America/Havana", "2023-11-05")])
+def test_days_go_on_where_the_clocks_change_at_midnight(zone, change):
+    days = pd.date_range(end=pd.Timestamp(change) + pd.Timedelta(days=3), periods=90, name="time")
+    times = days.tz_localize(zone, ambiguous=np.ones(90, bool), nonexistent="shift_forward")
+    rows = SALES[:90].ffill().bfill().set_axis(times)
+    model = sc.fit(rows[:80], model="Persistence", data={"history": 1, "horizon": 2}, **QUICK)
+    live = model.start(rows[:84])
+    for row in range(84, 88):
+        live.update(rows[row : row + 1])
+        assert live.forecast().time.unique().tolist() == times[row + 1 : row + 3].tolist()
+        live.save("live.state")
+        live = sc.Predictor.load("live.state", model)
+
+
 def test_test_scores_the_forecasts_that_are_served_at_any_stride(drift, shiftcast):
     SALES.to_csv("sales.csv")
     flags = [f"--ckpt_path={drift.checkpoint}", "--data.series=sales.csv", "--pictures=false"]
