@@ -15,7 +15,7 @@ from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
-from datamodules.stored.arguments import Recorded, plain_items
+from datamodules.stored.arguments import plain_items
 from datamodules.stored.conform import node_difference
 from datamodules.time.clock import TIME_OF_DAY
 from datamodules.windows.gather import Extra, Windows
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecaster(Recorded, ForecasterHooks):
+class Forecaster(ForecasterHooks):
     """A network with its loss. A model creates its layers in `build` and defines `forward`.
 
     Args:

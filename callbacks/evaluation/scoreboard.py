@@ -20,6 +20,7 @@ from datamodules.windows.gather import Extra
 from models.analysis.difference import mae_difference, shortfall, windows_per_horizon
 from models.core.forecast import Forecast
 from models.core.metrics import Scores, Truth
+from models.core.model import Model
 from models.core.pit import Pit
 from models.core.stages import Phase
 from models.forecaster import Forecaster
@@ -31,7 +32,7 @@ MODEL, FROZEN = "model", "frozen"  # columns in the table of errors by window: t
 class Scoreboard(Reporter):
     """Scores the model and the naive baselines, which learn from the same source."""
 
-    def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
+    def extras(self, model: Model, phase: Phase) -> Sequence[Extra]:
         baselines = fitted_baselines(data_of(model.trainer)) if phase == "test" else {}
         return [extra for baseline in baselines.values() for extra in baseline.extras()]
 

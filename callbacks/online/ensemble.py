@@ -11,8 +11,8 @@ from datamodules.batch import Batch
 from datamodules.limits import BLENDED_HORIZON
 from datamodules.windows.gather import Extra
 from models.core.forecast import Forecast
+from models.core.model import Model
 from models.core.stages import OnlineStage, Order, Pass, Phase
-from models.forecaster import Forecaster
 from models.losses import L1
 from models.online.driver import Feed, State, drive, finish
 from models.online.ensemble import Ensemble, blend_weights
@@ -41,13 +41,13 @@ class SafetyNet(OnlineStage, Reporter):
     def load_state_dict(self, state_dict: State) -> None:
         self.stored = state_dict
 
-    def extras(self, model: Forecaster, phase: Phase) -> Sequence[Extra]:
+    def extras(self, model: Model, phase: Phase) -> Sequence[Extra]:
         if not self._on(model):
             return []
         BLENDED_HORIZON.require("--data.horizon", model.info.horizon, ", or --blend false")
         return [extra for naive in fixed_baselines(model.info) for extra in naive.extras()]
 
-    def _on(self, model: Forecaster) -> bool:
+    def _on(self, model: Model) -> bool:
         return model.blended_by_default if self.blend is None else self.blend
 
     @property

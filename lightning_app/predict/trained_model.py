@@ -149,7 +149,7 @@ class TrainedModel:
         if (seed := changes.options.pop("seed_everything", False)) is not False:
             seed_everything(None if seed is True else seed, verbose=False)
         watched = verbose or any(map(changes.options.get, ("alarms", "report", "state")))
-        quick = {"compile": False} | ({} if watched else {"monitor": False})
+        quick: dict[str, Any] = {"compile": False} | ({} if watched else {"monitor": False})
         options = PredictOptions(**stored_options(self._stored) | quick | changes.options)
         model, trainer = changes.model, changes.trainer
         if trainer or options.compile:  # a Trainer moves and changes its model, so it gets a copy

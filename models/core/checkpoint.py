@@ -6,7 +6,7 @@ the model's arguments that are no plain values.
 
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from lightning.pytorch import Callback
 
@@ -18,10 +18,8 @@ from datamodules.stored.checkpoint_file import FORMAT, read_checkpoint_file
 from datamodules.stored.guard import is_absent
 from datamodules.stored.rebuild import find_class, init_args_of, rebuild
 from models.core.migrations import migrate_checkpoint
+from models.core.model import Model
 from models.core.stages import Stage
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
 
 Checkpoint = dict[str, Any]
 TRAINING_ONLY = ("optimizer", "scheduler")  # a model forecasts the same without these arguments
@@ -32,14 +30,14 @@ def read_checkpoint(file: str | Path | IO[bytes], model: str | None = None) -> C
     return migrate_checkpoint(read_checkpoint_file(file), model)
 
 
-def describe(model: "Forecaster") -> tuple[dict[str, Any], list[str]]:
+def describe(model: Model) -> tuple[dict[str, Any], list[str]]:
     """A model as a config's `model` section, and the arguments that this lacks."""
     arguments, unrecorded = plain_items(model.init_args)
     return {"class_path": class_path(type(model)), "init_args": arguments}, unrecorded
 
 
 def write_record(
-    checkpoint: Checkpoint, model: "Forecaster", data: NetworkDataModule | None, callbacks: Iterable[Callback]
+    checkpoint: Checkpoint, model: Model, data: NetworkDataModule | None, callbacks: Iterable[Callback]
 ) -> None:
     """Add the model's record. The config of a run, where one has written it already, is kept."""
     section, unrecorded = describe(model)
@@ -71,14 +69,14 @@ def require_recorded(checkpoint: Checkpoint, given: Collection[str], origin: obj
         )
 
 
-def rebuild_model(cls: type["Forecaster"], checkpoint: Checkpoint, origin: object, /, **given: Any) -> Any:
+def rebuild_model(cls: type[Model], checkpoint: Checkpoint, origin: object, /, **given: Any) -> Any:
     """A checkpoint's model, not yet built. Its class is `cls` or a subclass, unless a migration chose another."""
     record = checkpoint["shiftcast"]
     section = record["config"]["model"]
     path = str(section["class_path"])
     ours = {class_path(base) for base in cls.__mro__}
     if path != (written_by := record.get("written_by", path)) and written_by in ours:
-        cls = find_class(path, (next(b for b in cls.__mro__ if b.__name__ == "Forecaster"),), origin)
+        cls = find_class(path, (Model,), origin)
     elif path not in ours and path.rpartition(".")[2] != cls.__name__:  # a class may have moved to another file
         cls = find_class(path, (cls,), origin)
     require_recorded(checkpoint, [*given, *TRAINING_ONLY], origin)
@@ -86,7 +84,7 @@ def rebuild_model(cls: type["Forecaster"], checkpoint: Checkpoint, origin: objec
     return rebuild(cls, stored, origin, **given)
 
 
-def restore_weights(model: "Forecaster", checkpoint: Checkpoint, origin: object, strict: bool = True) -> None:
+def restore_weights(model: Model, checkpoint: Checkpoint, origin: object, strict: bool = True) -> None:
     """Build a model for the checkpoint's task, and give it the checkpoint's weights."""
     try:
         model.on_load_checkpoint(checkpoint)

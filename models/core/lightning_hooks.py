@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self, cast
+from typing import IO, Any, Self
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 from torch.amp import GradScaler
 
@@ -25,16 +25,14 @@ from models.core.loss_scale import LossScale, skip_warnings
 from models.core.memory import require_room_for_step
 from models.core.metrics import MaskedMean, Scores, Truth
 from models.core.migrations import migrate_checkpoint
+from models.core.model import Model
 from models.core.pipeline import Pipeline
 from models.core.settings import require_usable
 from models.core.stages import Phase, Stage
 from models.training.transform import BatchTransform
 
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
 
-
-class ForecasterHooks(LightningModule):
+class ForecasterHooks(Model):
     """Lightning's hooks, in terms of what a Forecaster defines."""
 
     def __init__(self) -> None:
@@ -61,10 +59,6 @@ class ForecasterHooks(LightningModule):
         return self._loss_scale.skipped
 
     @property
-    def _model(self) -> "Forecaster":
-        return cast("Forecaster", self)
-
-    @property
     def _callbacks(self) -> list[Callback]:
         return getattr(self.running_trainer, "callbacks", [])
 
@@ -82,7 +76,7 @@ class ForecasterHooks(LightningModule):
     # Before a run
 
     def configure_callbacks(self) -> Sequence[Callback]:
-        defaults = self._model.default_callbacks()
+        defaults = self.default_callbacks()
         return [ours for ours in defaults if not any(isinstance(given, type(ours)) for given in self._callbacks)]
 
     def setup(self, stage: str) -> None:
@@ -94,34 +88,34 @@ class ForecasterHooks(LightningModule):
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
                 each.load_state_dict(self._stage_states[each.state_key])
         if self._data is None:
-            if not self._model.built:
+            if not self.built:
                 fix = "give the Trainer a NetworkDataModule, or call model.attach(data) first"
                 raise UserError(f"{type(self).__name__} has no layers yet: it builds them for its data", fix)
             return
         if stage in ("fit", "test"):
             self._data.prepare_for("scoring" if stage == "test" else "training")
-        if new := stage == "fit" and not self._model.built:
-            require_usable(self._model, self._callbacks)
+        if new := stage == "fit" and not self.built:
+            require_usable(self, self._callbacks)
         try:
-            self._model.attach(self._data, self._callbacks, self._phase)
+            self.attach(self._data, self._callbacks, self._phase)
         except UserError:
             # The latest readings may be too few to build a model from. A checkpoint can still do it, after this hook.
-            if self._model.built or self._phase != "predict":
+            if self.built or self._phase != "predict":
                 raise
         if new:
-            require_usable(self._model, self._callbacks)
+            require_usable(self, self._callbacks)
         if stage == "fit":
-            self._model.require_memory(self._model.info.num_nodes)  # it may have been built before it had a device
+            self.require_memory(self.info.num_nodes)  # it may have been built before it had a device
 
     # Training
 
     def on_train_start(self) -> None:
         if self._data is not None:  # a resumed model may go on with other rows
-            self._model.info = replace(self._model.info, **after_training(self._model.info, self._data.prepared.info))
+            self.info = replace(self.info, **after_training(self.info, self._data.prepared.info))
 
     def on_train_epoch_start(self) -> None:
         if not self._step_measured and isinstance(loader := self.trainer.train_dataloader, Shuffled):
-            require_room_for_step(self._model, loader)
+            require_room_for_step(self, loader)
         self._step_measured = True
         if run_seed() is not None:
             torch.manual_seed(derive_seed("epoch", self.current_epoch, self.global_rank))
@@ -133,8 +127,8 @@ class ForecasterHooks(LightningModule):
         for each in self._callbacks:
             if isinstance(each, BatchTransform):
                 seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
-                batch = each.transform(batch, self._model, np.random.default_rng(seed))
-        losses = self._model.losses(batch)
+                batch = each.transform(batch, self, np.random.default_rng(seed))
+        losses = self.losses(batch)
         self._loss_log.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
         if losses["loss"].is_cpu:  # on an accelerator, the check waits until the losses are logged or relied on
             self._check_losses()
@@ -180,7 +174,7 @@ class ForecasterHooks(LightningModule):
             self._begin("validate", self.trainer.val_dataloaders)
         forecast, (target, mask) = self._own_forecast(batch), batch.truth()
         output = forecast.point if forecast.quantiles is None else forecast.quantiles
-        self._validation["loss"].update(self._model.loss(output, target), mask)
+        self._validation["loss"].update(self.loss(output, target), mask)
         self._validation["mae"].update((forecast.point - target).abs(), mask)
         return self._staged(forecast, batch)
 
@@ -199,7 +193,7 @@ class ForecasterHooks(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Any:
         if batch_idx == 0:
             self._begin("test", self.trainer.test_dataloaders, dataloader_idx)
-        forecast, info = self._staged(self._own_forecast(batch), batch), self._model.info
+        forecast, info = self._staged(self._own_forecast(batch), batch), self.info
         if (key := repr(list(batch.domains))) not in self._test:
             self._test[key] = Scores(list(batch.domains), forecast.point.shape[1], info.channels)
         self._test[key].update(forecast, *batch.truth(), batch.domains, Truth(*batch.truth(), batch.offset))
@@ -212,19 +206,19 @@ class ForecasterHooks(LightningModule):
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
         if batch_idx == 0:
             self._begin("predict", self.trainer.predict_dataloaders, dataloader_idx)
-        return self._staged(self._model.forecast(batch), batch).as_readings(batch)
+        return self._staged(self.forecast(batch), batch).as_readings(batch)
 
     def _begin(self, phase: Phase, loaders: Any, index: int = 0) -> None:
         loader = loaders[index] if isinstance(loaders, list | tuple) else loaders
         if isinstance(loader, InOrder):
-            self._pipeline = Pipeline(self._callbacks, self._model, loader, phase, index)
+            self._pipeline = Pipeline(self._callbacks, self, loader, phase, index)
         elif stages := [type(each).__name__ for each in self._callbacks if isinstance(each, Stage)]:
             raise UserError(f"{stages[0]} needs its windows in time order", "use the loaders of a NetworkDataModule")
         else:
             self._pipeline = None
 
     def _own_forecast(self, batch: Batch) -> Forecast:
-        return self._model.forecast(batch) if self._pipeline is None else self._pipeline.own_forecast(batch)
+        return self.forecast(batch) if self._pipeline is None else self._pipeline.own_forecast(batch)
 
     def _staged(self, forecast: Forecast, batch: Batch) -> Forecast:
         return forecast if self._pipeline is None else self._pipeline(forecast, batch)
@@ -239,7 +233,7 @@ class ForecasterHooks(LightningModule):
         if not all(weight.isfinite().all() for weight in self.parameters() if weight.requires_grad):
             cause = f"the weights are not finite after step {self.global_step}, so they were not saved"
             raise UserError(cause, not_finite_fix(self._grad_scaler is not None))
-        checkpoints.write_record(checkpoint, self._model, self._data, self._callbacks)
+        checkpoints.write_record(checkpoint, self, self._data, self._callbacks)
         if self._grad_scaler is not None or self._loss_scale.skipped:
             checkpoint["loss_scale"] = self._loss_scale.state()
 
@@ -248,10 +242,10 @@ class ForecasterHooks(LightningModule):
         self._stage_states = checkpoint.get("callbacks", {})
         if self.running_trainer is None or self.trainer.state.fn == "fit":  # a test of best.ckpt keeps the run's count
             self._loss_scale = LossScale(**checkpoint.get("loss_scale", {}))
-        if not (self._model.built and info.equals(self._model.info)):  # the weights go with the checkpoint's scaling
-            self._model.configure(info)
+        if not (self.built and info.equals(self.info)):  # the weights go with the checkpoint's scaling
+            self.configure(info)
             if self._data is not None and self.trainer.state.status == "running":
-                self._model.attach(self._data, self._callbacks, self._phase)
+                self.attach(self._data, self._callbacks, self._phase)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -275,6 +269,6 @@ class ForecasterHooks(LightningModule):
             checkpoint_path, class_path(cls) if cls.__name__ != "Forecaster" else None
         )
         origin = checkpoint_path if isinstance(checkpoint_path, str | Path) else None
-        model = checkpoints.rebuild_model(cast(Any, cls), checkpoint, origin, **kwargs)
+        model = checkpoints.rebuild_model(cls, checkpoint, origin, **kwargs)
         checkpoints.restore_weights(model, checkpoint, origin, strict is not False)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model

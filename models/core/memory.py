@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +13,7 @@ from datamodules.batch import Batch
 from datamodules.info import DataInfo
 from datamodules.machine.devices import require_room_on, total_memory
 from datamodules.windows.loaders import Shuffled
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
+from models.core.model import Model
 
 _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn)
 _FREE_VALUES, _SMALL_TENSOR = 2**25, 2**12  # so many are made unchecked, in all and in any one tensor
@@ -55,7 +53,7 @@ class _ShapesOnceLarge(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def configure_within_memory(model: "Forecaster", info: DataInfo) -> None:
+def configure_within_memory(model: Model, info: DataInfo) -> None:
     """Build a model, unless its weights are too many to train. A large one is first built as shapes alone."""
     random_state, shapes = torch.get_rng_state(), _ShapesOnceLarge()
     try:
@@ -75,7 +73,7 @@ def configure_within_memory(model: "Forecaster", info: DataInfo) -> None:
         model.configure(info)
 
 
-def require_room_for_step(model: "Forecaster", loader: Shuffled) -> None:
+def require_room_for_step(model: Model, loader: Shuffled) -> None:
     """Refuse a training batch for which the backward pass would keep more values than the device can hold.
 
     What a few windows keep is measured, and continued to the batch's size. A model may sample within its batch, so
@@ -105,7 +103,7 @@ def require_room_for_step(model: "Forecaster", loader: Shuffled) -> None:
     )
 
 
-def _kept(model: "Forecaster", batch: Batch) -> int:
+def _kept(model: Model, batch: Batch) -> int:
     """The bytes that autograd keeps for a batch's loss. The model and the random state stay as they were."""
     sizes: dict[int, int] = {}
 

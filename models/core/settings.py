@@ -3,25 +3,23 @@
 import inspect
 import pkgutil
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning.pytorch import Callback
 
 from datamodules.errors import UserError
 from datamodules.limits import LEVELS, require_model_sizes
 from datamodules.stored.arguments import plain_items
+from models.core.model import Model
 from models.losses import L1
 from models.training.transform import BatchTransform
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
 
 _OF_STEPS = ("learning_rate", "weight_decay", "optimizer", "scheduler")
 _TRAINING_HOOKS = ("on_fit_", "on_train_", "on_before_", "on_after_")
 _OTHER_HOOKS = ("on_validation_", "on_test_", "on_predict_")
 
 
-def require_usable(model: "Forecaster", callbacks: Sequence[Callback] = ()) -> None:
+def require_usable(model: Model, callbacks: Sequence[Callback] = ()) -> None:
     """Refuse a size above its limit, and a setting or callback that would change nothing.
 
     It is for a model that is about to be fitted, and can be called before the data is read. A model that does not say
@@ -37,7 +35,7 @@ def require_usable(model: "Forecaster", callbacks: Sequence[Callback] = ()) -> N
         raise error
 
 
-def changed_settings(model: "Forecaster") -> set[str]:
+def changed_settings(model: Model) -> set[str]:
     """The constructor's arguments that are not at their defaults."""
     defaults: dict[str, Any] = {}
     for base in reversed(type(model).__mro__):
@@ -48,13 +46,13 @@ def changed_settings(model: "Forecaster") -> set[str]:
     return changed | {name for name in objects if model.init_args[name] is not defaults.get(name)}
 
 
-def _takes_steps(model: "Forecaster") -> bool:
+def _takes_steps(model: Model) -> bool:
     if model.built:
         return model.trainable_parameters > 0
     return model.fitted_by is None or bool(model.loss.quantiles and not model.own_quantiles)  # it learns offsets
 
 
-def _of_training(model: "Forecaster", changed: set[str], callbacks: Sequence[Callback]) -> Iterator[UserError]:
+def _of_training(model: Model, changed: set[str], callbacks: Sequence[Callback]) -> Iterator[UserError]:
     """What a model without training steps would ignore."""
     name, losses = type(model).__name__, model.fitted_by or (L1,)
     cause = f"{name} takes no training steps, so it would ignore"
@@ -81,7 +79,7 @@ def _only_trains(callback: Callback) -> bool:
     return trains and not any(name.startswith(_OTHER_HOOKS) for name in own)
 
 
-def _of_optimizer(model: "Forecaster") -> Iterator[UserError]:
+def _of_optimizer(model: Model) -> Iterator[UserError]:
     """Where the model's weight decay and the optimiser's own would cancel each other."""
     spec = plain_items(model.init_args)[0].get("optimizer")
     if not isinstance(spec, dict) or "<locals>" in spec["class_path"]:
@@ -100,6 +98,6 @@ def _of_optimizer(model: "Forecaster") -> Iterator[UserError]:
         yield UserError(f"{kind.__name__} would ignore --model.weight_decay", "leave it out, or use another optimiser")
 
 
-def sets_weight_decay(model: "Forecaster") -> bool:
+def sets_weight_decay(model: Model) -> bool:
     """Whether the model's weight decay replaces the optimiser's own. A 0 does so unless it is the model's default."""
     return bool(model.weight_decay) or "weight_decay" in changed_settings(model)

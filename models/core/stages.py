@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar
 
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
@@ -13,10 +13,8 @@ from datamodules.batch import Batch
 from datamodules.stored.arguments import Recorded
 from datamodules.windows.gather import Extra, Windows
 from models.core.forecast import Forecast
+from models.core.model import Model, Phase
 from models.online.driver import Feed, OnlineStep, State
-
-Phase = Literal["validate", "test", "predict"]
-Model: TypeAlias = Any  # a `Forecaster`, whose module imports this one
 
 EVERY_STEP = 2**40  # as a `lead_in`
 

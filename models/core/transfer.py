@@ -6,7 +6,6 @@ No model says which axes of its weights belong to nodes or links. They are the a
 from collections.abc import Hashable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -22,19 +21,17 @@ from datamodules.splits.base import Partition, Split
 from datamodules.stored.learnt import after_training
 from datamodules.windows.needs import Needs
 from models.core.checkpoint import Checkpoint, info_of, restore_weights
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
+from models.forecaster import Forecaster
 
 Shapes = dict[str, torch.Size]
 
 
-def untrained_copy(model: "Forecaster") -> "Forecaster":
+def untrained_copy(model: Forecaster) -> Forecaster:
     """A model with the same arguments, not yet built."""
     return type(model)(**deepcopy(model.init_args))
 
 
-def relearn(model: "Forecaster", before: DataInfo, data: NetworkDataModule) -> "Forecaster":
+def relearn(model: Forecaster, before: DataInfo, data: NetworkDataModule) -> Forecaster:
     """Build a model on data that is read as it was for an earlier one, but whose statistics are its own."""
     data.prepare_for("relearning")
     data.meet(Needs(trained_on=before))
@@ -42,7 +39,7 @@ def relearn(model: "Forecaster", before: DataInfo, data: NetworkDataModule) -> "
     return model
 
 
-def start_from(model: "Forecaster", checkpoint: Checkpoint, data: NetworkDataModule, origin: object) -> list[str]:
+def start_from(model: Forecaster, checkpoint: Checkpoint, data: NetworkDataModule, origin: object) -> list[str]:
     """Build the model for the data, with the checkpoint's weights and the data's statistics. Return notes."""
     restore_weights(untrained_copy(model), checkpoint, origin)  # refuses settings that change the layers
     fresh = relearn(untrained_copy(model), old := info_of(checkpoint), data).info
@@ -104,7 +101,7 @@ class _WithoutLastNode(Split):
         return self.narrowed
 
 
-def _renewed(model: "Forecaster", old: DataInfo, fresh: DataInfo, nodes: _Members) -> DataInfo:
+def _renewed(model: Forecaster, old: DataInfo, fresh: DataInfo, nodes: _Members) -> DataInfo:
     """The new task, with the statistics that the weights' layers were built on."""
     pairs = {name: _statistic(name, x, fresh.statistics.get(name), nodes) for name, x in old.statistics.items()}
     before, now = ({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
@@ -115,7 +112,7 @@ def _renewed(model: "Forecaster", old: DataInfo, fresh: DataInfo, nodes: _Member
     return replace(fresh, statistics=model.renewed(before, now))
 
 
-def _node_probe(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> Shapes | None:
+def _node_probe(model: Forecaster, old: DataInfo, data: NetworkDataModule) -> Shapes | None:
     new, partition = data.prepared.info, data.prepared.plan.partition
     if new.num_nodes != old.num_nodes:
         return None
@@ -127,7 +124,7 @@ def _node_probe(model: "Forecaster", old: DataInfo, data: NetworkDataModule) -> 
     return _shapes(probe)
 
 
-def _link_probe(model: "Forecaster") -> Shapes | None:
+def _link_probe(model: Forecaster) -> Shapes | None:
     if not len((graph := model.info.graph).weight):
         return None
     fewer = Edges(graph.num_nodes, graph.index[:, 1:], graph.weight[1:])
@@ -139,7 +136,7 @@ def _links(info: DataInfo) -> list[tuple[str, str]]:
     return [(info.nodes[start], info.nodes[end]) for start, end in info.graph.index.T.tolist()]
 
 
-def _shapes(model: "Forecaster") -> Shapes:
+def _shapes(model: Forecaster) -> Shapes:
     return {name: values.shape for name, values in (model.info.statistics | model.state_dict()).items()}
 
 
@@ -169,7 +166,7 @@ def _statistic(name: str, old: Tensor, new: Tensor | None, nodes: _Members) -> t
     return old, old
 
 
-def _load(model: "Forecaster", stored: Checkpoint, info: DataInfo, weights: dict[str, Tensor], origin: object) -> None:
+def _load(model: Forecaster, stored: Checkpoint, info: DataInfo, weights: dict[str, Tensor], origin: object) -> None:
     """The stages' states are left behind, since they describe the old weights' errors."""
     restore_weights(model, {"shiftcast": stored["shiftcast"] | {"data": info.state()}, "state_dict": weights}, origin)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,10 +14,8 @@ from datamodules.machine.devices import send, send_together
 from datamodules.time.clock import DAY
 from datamodules.windows.node_samples import POSITION
 from models.core.limits import require_at_least
+from models.core.model import Model
 from models.training.transform import BatchTransform
-
-if TYPE_CHECKING:
-    from models.forecaster import Forecaster
 
 # Extras `[batch, node, channel]` for a loss that wants them: the factor on the last reading, and the mean change of the
 # factor over the window, times the window's mean size.
@@ -51,7 +48,7 @@ class SimulatedShifts(BatchTransform):
         self.share, self.height, self.outages = share, height, outages
         self._deviations: tuple[DataInfo, Tensor, Tensor] | None = None
 
-    def transform(self, batch: Batch, model: "Forecaster", rng: np.random.Generator) -> Batch:
+    def transform(self, batch: Batch, model: Model, rng: np.random.Generator) -> Batch:
         if (count := int(rng.binomial(len(batch), self.share))) == 0:
             return batch
         info, (target, _), steps = model.info, batch.truth(), batch.history.shape[1]
