@@ -40,6 +40,7 @@ class AutoODE(Calibrated):
         skip: Leave out so many readings at the start of the history, where it is too stiff for fixed steps.
     """
 
+    adjustable = None
     fitted_by = (MSE,)
     divergence_fix = "raise --model.substeps or --model.skip, set --model.bounds, or check that window's readings"
     search_space: ClassVar[SearchSpace] = {

@@ -47,6 +47,7 @@ class DeepGraphONet(Forecaster):
         scheduler: A learning-rate schedule; null for none.
     """
 
+    adjustable = ("resolution_independent", "sampled", "interpolation")
     transferable = any_query_time = own_quantiles = True
     run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
     search_space: ClassVar[SearchSpace] = {

@@ -43,7 +43,7 @@ class Forecaster(ForecasterHooks):
     Args:
         loss: What training lowers. By default L1.
         learning_rate: The optimiser's rate.
-        weight_decay: The optimiser's weight decay. A default of 0 leaves the optimiser its own.
+        weight_decay: The optimiser's weight decay. By default its own, which is 0.01 for AdamW and 0 for Adam.
         optimizer: An optimiser of torch.optim. By default Adam.
         scheduler: A learning-rate schedule: WarmupCosine, or one of torch.optim's, which step once an epoch.
     """
@@ -58,6 +58,8 @@ class Forecaster(ForecasterHooks):
     refit_share: float | None = None  # a refit continues from the scored weights for this share of the run, not anew
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
     fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower
+    adjustable: tuple[str, ...] | None = ()  # the arguments that may change once it is trained, or None for all
+    summarised_by: tuple[str, ...] = ()  # the arguments that `summarise` reads, which a resumed run cannot change
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
     search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
@@ -72,12 +74,12 @@ class Forecaster(ForecasterHooks):
         self,
         loss: Loss | None = None,
         learning_rate: float = 1e-3,
-        weight_decay: float = 0.0,
+        weight_decay: float | None = None,
         optimizer: OptimizerFactory | None = None,
         scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         super().__init__()
-        if min(learning_rate, weight_decay) < 0:
+        if min(learning_rate, weight_decay or 0) < 0:
             raise UserError("the learning rate or the weight decay is negative", "give each a value of 0 or more")
         for name, value in {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}.items():
             if isinstance(value, str):  # only the command and `fit` look names up
@@ -85,7 +87,7 @@ class Forecaster(ForecasterHooks):
                     f"`{name}` is the text {value!r}",
                     "give an object or a class, as in loss=shiftcast.MSE() or optimizer=torch.optim.AdamW",
                 )
-        self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay
+        self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay or 0.0
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
 
     def _on_recorded(self) -> None:

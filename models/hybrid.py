@@ -76,6 +76,7 @@ class Hybrid(Forecaster):
         weight_decay: The optimiser's weight decay. By default 1.25 for a short series, else 0.05.
     """
 
+    summarised_by = ("periods",)
     reads_covariates = True
     refit_share = 0.5
     run_defaults = RunDefaults(

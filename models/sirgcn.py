@@ -33,6 +33,7 @@ class SIRGCN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    adjustable = ("recent_population",)
     search_space: ClassVar[SearchSpace] = {
         "model.learning_rate": log_range(0.01, 0.3),
         "model.susceptible_share": log_range(0.03, 1.0),

@@ -49,6 +49,7 @@ class SuEIR(Calibrated):
             there. It needs thousands of `steps`, as in the preset `st_sueir/covid_us_random_start`.
     """
 
+    adjustable = None
     transferable = own_quantiles = True
     fitted_by = (Loss,)
 

@@ -8,8 +8,8 @@ from lightning.pytorch import Callback, Trainer
 from callbacks.evaluation.findings import data_of
 from callbacks.training.lightning_internals import close_epoch
 from datamodules.errors import UserError
-from datamodules.stored.rebuild import init_args_of
 from models.core.checkpoint import describe
+from models.core.settings import differ
 
 
 class ResumeWithNewSettings(Callback):
@@ -29,7 +29,7 @@ class ResumeWithNewSettings(Callback):
         now = now or {"model": describe(pl_module)[0], "data": data_of(trainer).config()}
         earlier, present = (config["model"].get("init_args", {}) for config in (then, now))
         if changed := [
-            key for key in ("optimizer", "scheduler", "weight_decay") if _differ(earlier.get(key), present.get(key))
+            key for key in ("optimizer", "scheduler", "weight_decay") if differ(earlier.get(key), present.get(key))
         ]:
             raise UserError(
                 f"a resumed run cannot change its {changed[0]}", f"leave out --model.{changed[0]}, or fit anew"
@@ -45,22 +45,10 @@ class ResumeWithNewSettings(Callback):
             *(x.cpu() for x in (checkpoint["shiftcast"]["data"]["mean"], data_of(trainer).prepared.info.mean))
         )
         scoring = ("split", "stride", "origin_time")
-        same_scoring = not any(_differ(then["data"].get(key), now["data"].get(key)) for key in scoring)
-        if not (same_data and same_scoring and not _differ(earlier.get("loss"), present.get("loss"))):
+        same_scoring = not any(differ(then["data"].get(key), now["data"].get(key)) for key in scoring)
+        if not (same_data and same_scoring and not differ(earlier.get("loss"), present.get("loss"))):
             for key in [key for key in states if key.startswith(("BestAndLast", "EarlyStopping", "ShiftMonitor"))]:
                 del states[key]  # the lowest loss and the ranges so far belong to another task
-
-
-def _differ(first: Any, second: Any) -> bool:
-    """Whether two settings differ. A class may be spelt in several ways, and stored with or without its defaults."""
-    first, second = ({"class_path": x} if isinstance(x, str) else x for x in (first, second))
-    if not (isinstance(first, dict) and isinstance(second, dict)):
-        return first != second
-    names, (ours, theirs) = (
-        {x["class_path"].rpartition(".")[2] for x in (first, second)},
-        map(init_args_of, (first, second)),
-    )
-    return len(names) > 1 or any(ours[key] != theirs[key] for key in ours.keys() & theirs.keys())
 
 
 def _scale_rates(checkpoint: dict[str, Any], factor: float) -> None:

@@ -86,6 +86,12 @@ class Given:
         value = self.values.get(name, default if (text := flag_value(self.flags, f"--{name}")) is None else text)
         return None if value == "null" else value
 
+    @property
+    def names(self) -> set[str]:
+        """Of the flags and keyword arguments."""
+        flags = (word[2:].partition("=")[0] for word in self.flags if word.startswith("--"))
+        return {name.replace(".init_args", "") for name in (*flags, *self.values, *self.objects)}
+
     def objects_in(self, section: str) -> dict[str, Any]:
         """Those of the model, the data or the trainer, by their arguments' names."""
         prefix = f"{section}."

@@ -23,6 +23,7 @@ from lightning_app.run.commands import Run
 from lightning_app.run.options import PredictOptions, RunOptions
 from lightning_app.run.spec import RunSpec
 from lightning_app.run.trainer import TRAINER_DEFAULTS, listed, quiet_lightning
+from models.core.settings import require_applicable
 from models.forecaster import Forecaster
 
 _SECTIONS = {"trainer": Trainer, "model": Forecaster, "data": NetworkDataModule}
@@ -92,6 +93,8 @@ class ShiftcastCLI(LightningCLI):
         built = _instantiate(self.parser, self.config, self.given)
         assert built.model is not None
         self.model, self.datamodule = built.model, NetworkDataModule(**built.data)
+        if found.checkpoint is not None:
+            require_applicable(self.model, found.checkpoint, self.given.names, self.command)
         if found.lost_edges:
             self.datamodule.keep_trained_graph()
         if self.given.model_class or self.given.objects_in("model"):

@@ -15,6 +15,8 @@ from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader, set_
 from datamodules.errors import UserError
 from lightning_app.cli.config_files import dataset_path, with_switches
 
+_FIX = "`--help` lists the flags, and `shiftcast list` the names they take"
+
 
 def prepare_help(arguments: list[str]) -> None:
     """Read the flags' descriptions only when help is asked for: it takes as long as the rest of parsing."""
@@ -57,10 +59,8 @@ class Parser(ArgumentParser):
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         lines = [line.strip() for line in str(message).splitlines() if line.strip()]
-        lines = [
-            line[:300] for line in lines if not re.match(r"(Subtypes|Given value|Errors:|Does not validate)", line)
-        ]
-        raise UserError("\n  ".join(lines[:5]), "`--help` lists the flags, and `shiftcast list` the names they take")
+        noise = rf"Subtypes|Given value|Errors:|Does not validate|Fix: {_FIX}"  # the last is a nested parser's
+        raise UserError("\n  ".join([line[:300] for line in lines if not re.match(noise, line)][:5]), _FIX)
 
     def switched(self, flags: list[str]) -> list[str]:
         """The flags, with a yes-or-no flag that has no value read as yes."""

@@ -30,6 +30,7 @@ from lightning_app.run.stages import stored_options, with_stages
 from lightning_app.run.trainer import interruptions_explained
 from lightning_app.shadowing import working_folder_importable
 from models.core.checkpoint import TRAINING_ONLY, Checkpoint, read_checkpoint, rebuild_model, restore_weights
+from models.core.settings import require_applicable
 from models.core.stages import Stage
 from models.forecaster import Forecaster
 
@@ -138,7 +139,7 @@ class TrainedModel:
 
     def _touches_process(self, given: Given) -> bool:
         """Whether a forecast may build a model, a Trainer or a user's dataset. Any other waits for no running `fit`."""
-        named = {name.partition(".")[0] for name in (*given.values, *given.objects)}
+        named = {name.partition(".")[0] for name in given.names}
         dataset = given.get("data.dataset", self._stored["shiftcast"]["config"].get("data", {}).get("dataset"))
         builds = given.files or named & {"model", "trainer", "compile", "backtest", "seed_everything"}
         return bool(builds or (dataset and "data.series" not in given.objects))
@@ -152,6 +153,8 @@ class TrainedModel:
         quick: dict[str, Any] = {"compile": False} | ({} if watched else {"monitor": False})
         options = PredictOptions(**stored_options(self._stored) | quick | changes.options)
         model, trainer = changes.model, changes.trainer
+        if model is not None:
+            require_applicable(model, self._whole(), given.names, "predict")
         if trainer or options.compile:  # a Trainer moves and changes its model, so it gets a copy
             trainer = {"devices": 1, "enable_progress_bar": verbose} | trainer
             model = model or rebuild_model(type(self.module), self._stored, self.checkpoint, **self._unrecorded())

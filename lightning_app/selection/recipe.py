@@ -63,8 +63,7 @@ class Recipe:
         self.options = flatten(self.options)
         self._stamps: dict[str, tuple[int, int] | None] = {}  # of the input files, once they are `checked`
         self._identity: Identity = {}
-        names = [*self.options, *(word[2:].partition("=")[0] for word in self.flags if word.startswith("--"))]
-        self.named_flags = {name.replace(".init_args", "") for name in names}
+        self.named_flags = Given(flags=self.flags, values=self.options).names
         if isinstance(model := self.options.get("model"), Forecaster):
             own = {f"model.{name}": value for name, value in model.init_args.items()}
             self.options = own | self.options | {"model": type(model)}

@@ -109,6 +109,8 @@ def _flags(run: Run) -> dict[str, Any]:
     trainer = {name: each.default for name, each in inspect.signature(Trainer).parameters.items()}
     trainer |= run.config["trainer"]
     found = {f"model.{name}": value for name, value in run.config["model"].get("init_args", {}).items()}
+    if found.get("model.weight_decay", 0) is None and found.get("model.optimizer") is None:
+        found["model.weight_decay"] = 0.0  # Adam's own
     found |= {f"trainer.{name}": value for name, value in trainer.items() if name not in _NOT_TRAINER}
     found |= {f"data.{name}": value for name, value in run.config["data"].items() if name in _DATA}
     return found | {"patience": run.options.patience}

@@ -39,6 +39,7 @@ class GTS(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    summarised_by = ("series_steps",)
     reads_covariates = True
 
     def __init__(

@@ -29,6 +29,7 @@ class Drift(Forecaster):
         span: How many changes to average, where the history has so many.
     """
 
+    adjustable = None
     transferable = any_query_time = True
     fitted_by = (L1,)
 

@@ -54,6 +54,7 @@ class RollingMedian(Forecaster):
         cycles: How many cycles to look back.
     """
 
+    adjustable = ("period", "cycles")
     transferable = True
     fitted_by = (L1,)
 

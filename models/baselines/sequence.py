@@ -31,6 +31,7 @@ class SequenceModel(Forecaster, ABC):
             and deviation of each node's own window, with all its channels together.
     """
 
+    summarised_by = ("increments", "scaling")
     own_quantiles = True
     centre: Tensor
     spread: Tensor

@@ -70,6 +70,7 @@ class STGNCDE(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    adjustable = ("method",)
     reads_covariates = True
     dense_matrices = 6
 

@@ -11,7 +11,7 @@ from datamodules.limits import DATA_LIMITS
 
 Config = dict[str, Any]
 
-_OF_STEPS = {"learning_rate": 1e-3, "weight_decay": 0.0, "optimizer": None, "scheduler": None}
+_OF_STEPS = {"learning_rate": 1e-3, "weight_decay": None, "optimizer": None, "scheduler": None}
 _TRAINING_CALLBACKS = {"MAML", "SimulatedShifts", "FewValidations", "OneThreadIfSmall", "LatentIntervention"}
 _TRAINING_CALLBACKS |= {"LearningRateMonitor", "StochasticWeightAveraging", "GradientAccumulationScheduler"}
 
@@ -26,6 +26,7 @@ _FORMAT_2 |= {
     "SuEIR": ("Loss",),
     "STSuEIR": ("Loss",),
 }
+_OWN_DECAY = {"CauSTG", "ColaGNN", "EpiGNN", "Hybrid", "MTGNN", "MTGODE", "STGNCDE", "STID"}  # their default was not 0
 
 
 def for_another_model(config: Config, model: type) -> Config:
@@ -43,6 +44,8 @@ def reset_ignored(config: Config) -> None:
     for setting in ("stride", "batch_size", "max_batch_size"):  # no series was long enough for more to matter
         if isinstance(data.get(setting), int):
             data[setting] = min(data[setting], DATA_LIMITS[setting].most)
+    if arguments.get("weight_decay") == 0 and name not in _OWN_DECAY:  # it left the optimiser its own
+        arguments["weight_decay"] = None
     if not module.startswith("models."):
         return
     _reset(config, module, name, _FORMAT_2.get(name))
@@ -52,7 +55,7 @@ def reset_ignored(config: Config) -> None:
         _put_back(arguments, {"step_size": 0.05})
     if name in ("DeepGraphONet", "DeepONet") and not arguments.get("resolution_independent"):
         _put_back(arguments, {"sampled": 0.5, "interpolation": arguments.get("interpolation") and 1})
-    if arguments.get("weight_decay", 0) != 0 and isinstance(optimizer := arguments.get("optimizer"), dict):
+    if arguments.get("weight_decay") and isinstance(optimizer := arguments.get("optimizer"), dict):
         own = optimizer.get("init_args") or {}
         if own.get("weight_decay") not in (None, 0, 0.01):  # the model's replaced it; these two are torch's defaults
             del own["weight_decay"]

@@ -26,6 +26,8 @@ class Model(Recorded, LightningModule):
     own_quantiles: bool
     blended_by_default: bool
     fitted_by: tuple[type[Loss], ...] | None
+    adjustable: tuple[str, ...] | None
+    summarised_by: tuple[str, ...]
 
     @property
     @abstractmethod

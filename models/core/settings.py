@@ -1,8 +1,8 @@
-"""The check that each setting of a new model is within its limit, and takes effect."""
+"""The checks that each setting of a model is within its limit, and takes effect."""
 
 import inspect
 import pkgutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from lightning.pytorch import Callback
@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 from datamodules.errors import UserError
 from datamodules.limits import LEVELS, require_model_sizes
 from datamodules.stored.arguments import plain_items
+from datamodules.stored.rebuild import init_args_of
 from models.core.model import Model
 from models.losses import L1
 from models.training.transform import BatchTransform
@@ -35,12 +36,63 @@ def require_usable(model: Model, callbacks: Sequence[Callback] = ()) -> None:
         raise error
 
 
+def require_applicable(model: Model, checkpoint: dict[str, Any], named: Collection[str], command: str) -> None:
+    """Refuse a change to a stored model that its weights would ignore, or that would give them another meaning.
+
+    Args:
+        model: The stored model with the caller's changes.
+        checkpoint: The checkpoint that is to give it its weights.
+        named: The names of the caller's flags. What the arguments of a user's own class do is unknown, so they pass.
+        command: What it is to do. In "fit" it goes on training, under any settings of training.
+    """
+    record, kind = checkpoint["shiftcast"]["config"]["model"], type(model)
+    fitted = record["class_path"].rpartition(".")[2]
+    if "model" in named and fitted not in (base.__name__ for base in kind.__mro__):
+        raise UserError(f"the checkpoint holds {fitted}, not {kind.__name__}", "leave out --model, or fit anew")
+    then, now = plain_items(_defaults(kind))[0] | init_args_of(record), plain_items(model.init_args)[0]
+    for name in {each.split(".")[1] for each in named if each.startswith("model.")} & then.keys() & now.keys():
+        if not differ(then[name], now[name]):
+            continue
+        if name in model.idle_settings():
+            raise UserError(f"{fitted} would ignore --model.{name}", f"give {model.idle_settings()[name]} too")
+        if not _applies(model, name, command, has_weights=bool(checkpoint["state_dict"])):
+            raise UserError(f"--model.{name} cannot apply to the fitted {fitted}", "leave it out, or fit anew with it")
+
+
+def _applies(model: Model, name: str, command: str, has_weights: bool) -> bool:
+    if command == "fit" and has_weights and model.fitted_by is None:
+        return name not in model.summarised_by
+    if name in _OF_STEPS:
+        return command == "fit" and has_weights
+    if name == "loss":  # weights give quantiles at the levels that they learnt
+        return (command == "validate" or model.adjustable is None) and not (has_weights and model.loss.quantiles)
+    ours = next(base for base in type(model).__mro__ if base.__module__.startswith("models."))
+    return model.adjustable is None or name in model.adjustable or name not in _defaults(ours)
+
+
+def differ(first: Any, second: Any) -> bool:
+    """Whether two settings differ. A class may be spelt in several ways, and stored with or without its defaults."""
+    first, second = ({"class_path": x} if isinstance(x, str) else x for x in (first, second))
+    if not all(isinstance(x, dict) and "class_path" in x for x in (first, second)):
+        return first != second
+    names, (ours, theirs) = (
+        {x["class_path"].rpartition(".")[2] for x in (first, second)},
+        map(init_args_of, (first, second)),
+    )
+    return len(names) > 1 or any(ours[key] != theirs[key] for key in ours.keys() & theirs.keys())
+
+
+def _defaults(kind: type) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):
+        if inspect.isfunction(constructor := vars(base).get("__init__")):
+            found |= {name: each.default for name, each in inspect.signature(constructor).parameters.items()}
+    return found
+
+
 def changed_settings(model: Model) -> set[str]:
     """The constructor's arguments that are not at their defaults."""
-    defaults: dict[str, Any] = {}
-    for base in reversed(type(model).__mro__):
-        if inspect.isfunction(constructor := vars(base).get("__init__")):
-            defaults |= {name: each.default for name, each in inspect.signature(constructor).parameters.items()}
+    defaults = _defaults(type(model))
     (given, objects), usual = plain_items(model.init_args), plain_items(defaults)[0]
     changed = {name for name, value in given.items() if name not in usual or value != usual[name]}
     return changed | {name for name in objects if model.init_args[name] is not defaults.get(name)}
@@ -99,5 +151,5 @@ def _of_optimizer(model: Model) -> Iterator[UserError]:
 
 
 def sets_weight_decay(model: Model) -> bool:
-    """Whether the model's weight decay replaces the optimiser's own. A 0 does so unless it is the model's default."""
+    """Whether the model's weight decay replaces the optimiser's own. A 0 does so only where it is given."""
     return bool(model.weight_decay) or "weight_decay" in changed_settings(model)

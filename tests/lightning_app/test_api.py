@@ -19,6 +19,9 @@ from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 
 import shiftcast as sc
+from lightning_app.cli.given import Given
+from lightning_app.cli.lightning_cli import ShiftcastCLI
+from lightning_app.cli.parser import Parser
 from tests.own_model import Linear
 from tests.support import metrics_of, tiny_series, weights_of, write_files
 
@@ -60,6 +63,45 @@ def test_python_forecasts_what_the_command_does_with_and_without_a_trainer(train
     pd.testing.assert_frame_equal(trained.predict("latest.csv", trainer={"accelerator": "cpu"}, **options), expected)
     assert ("q0.9" in expected) == ("intervals" in options)
     assert not Path("forecast.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "RDGCN", "model.loss.delta": 2, "model.loss": "Huber"},
+        {"trainer.callbacks+": "MAML", "trainer.callbacks.iterations": 3, "data.na_values": -999},
+        {"config": "demo", "data.dataset.seed": 9},
+        {"data.covariate_fill": {"a": "zero"}, "data.covariate_fill.b": "hold"},
+    ],
+    ids=["an object's argument", "a list's last item", "a named dataset", "a mapping"],
+)
+def test_keywords_give_the_settings_that_flags_do_without_a_command_line(options, monkeypatch):
+    flags = [f"--{name}={value}" for name, value in sorted(options.items())]
+    expected = ShiftcastCLI("fit", flags).run.config
+    monkeypatch.setattr(Parser, "parse_args", None)
+    assert ShiftcastCLI("fit", Given.of(keywords=options)).run.config == expected
+    assert expected != ShiftcastCLI("fit", Given()).run.config
+
+
+def test_a_loaded_model_needs_no_trainer_however_its_options_are_spelt(trained, monkeypatch):
+    Path("options.yaml").write_text("quantiles: [0.25, 0.75]\ndata: {horizon: 1}")
+    monkeypatch.setattr("lightning.pytorch.Trainer.predict", None)
+    expected = trained.predict(readings(), quantiles=[0.25, 0.75], data={"horizon": 1})
+    assert (len(expected), list(expected)[-2:]) == (5, ["q0.25", "q0.75"])
+    for options in ({"quantiles": "[0.25,0.75]", "data.horizon": "1"}, {"config": "options.yaml"}):
+        pd.testing.assert_frame_equal(trained.predict(readings(), **options), expected)
+
+
+def test_a_models_setting_holds_for_one_forecast_or_is_refused(trained):
+    table = readings()
+    drift = sc.fit(table, model="Drift", test_after_fit=False, **QUICK)
+    before = drift.predict(table)
+    assert drift.predict(table, **{"model.span": 1}).forecast.tolist() == pytest.approx(
+        (2 * table.iloc[-1] - table.iloc[-2]).tolist()
+    )
+    pd.testing.assert_frame_equal(drift.predict(table), before)
+    with pytest.raises(sc.UserError, match="cannot apply"):
+        trained.predict(table, **{"model.learning_rate": 0.5})
 
 
 def process_state():

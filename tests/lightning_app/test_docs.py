@@ -163,7 +163,7 @@ def test_the_python_pages_run(page, heading, tmp_path, shiftcast):
     if page == "python.md":
         assert (names["forecast"].shape, list(names["model"].metrics["domains"])) == ((9, 8), ["source", "weekend"])
     else:
-        assert 0 < names["scores"]["test/weekend/coverage"] <= 1
+        assert names["scores"]["test/weekend/coverage"] == pytest.approx(0.9, abs=0.07)
         assert (names["forecast"].point.shape, names["table"].table().origin.nunique()) == ((1, 3, 3, 1), 3)
         assert names["capped"].point.max() <= 55
 

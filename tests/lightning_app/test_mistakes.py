@@ -85,7 +85,10 @@ def test_a_damaged_foreign_or_newer_checkpoint_is_refused_and_runs_nothing(shift
     for name, words in expected.items():
         assert words in shiftcast("test", f"--ckpt_path={name}.ckpt", status=2)
     assert not Path("ran").exists()
-    assert "do not fit" in shiftcast("test", f"--ckpt_path={checkpoint}", "--model.reaction=false", status=2)
+    for flag in ("--model.reaction=false", "--model.learning_rate=0.5", "--model.optimizer=SGD", "--model.loss=MSE"):
+        assert "cannot apply to the fitted" in shiftcast("test", f"--ckpt_path={checkpoint}", flag, status=2)
+    assert "holds RDGCN, not Drift" in shiftcast("predict", f"--ckpt_path={checkpoint}", "--model=Drift", status=2)
+    assert "do not fit" in shiftcast("fit", f"--ckpt_path={checkpoint}", "--model.reaction=false", status=2)
     assert "12 steps in" in shiftcast("test", f"--ckpt_path={checkpoint}", "--data.history=3", status=2)
 
 

@@ -134,13 +134,14 @@ def check_overfits(model, data, batch, callbacks):
 
     seed_everything(0)
     before = error()
+    goal = min(max(0.6 * before, 1.5), 0.9 * before)  # one that starts near the noise has less to gain
     model.learning_rate = max(model.learning_rate, 0.02)
     train(2, "bf16-mixed")
     for _ in range(6):
         train(25, "32-true")
-        if (after := error()) < max(0.6 * before, 1.5):
+        if (after := error()) < goal:
             break
-    assert after < max(0.6 * before, 1.5), (before, after)
+    assert after < goal, (before, after)
     assert reached == set(weights)
 
 

@@ -1,5 +1,6 @@
 """Every setting takes effect or is refused."""
 
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,9 @@ from lightning_app.cli.lightning_cli import ShiftcastCLI
 from models.autoode import AutoODE
 from models.baselines.naive import Persistence
 from models.baselines.stid import STID
-from models.core.settings import require_usable
+from models.core.checkpoint import describe
+from models.core.migrations import migrate_config
+from models.core.settings import require_applicable, require_usable
 from models.deepgraphonet import DeepGraphONet
 from models.hybrid import Hybrid
 from models.losses import L1, MSE, Huber, Quantile
@@ -114,8 +117,49 @@ def test_no_weight_decay_is_lost_between_the_model_and_its_optimiser():
     require_usable(built(parsed)[0])
     with pytest.raises(UserError, match="Rprop would ignore"):
         require_usable(STID(optimizer=torch.optim.Rprop, weight_decay=0.1))
-    model = built(STID(optimizer=torch.optim.AdamW, weight_decay=0))[0]
-    assert model.configure_optimizers().param_groups[0]["weight_decay"] == 0
+    flags = ["--model=RDGCN", "--model.optimizer=AdamW"]
+    own, none = (ShiftcastCLI("fit", [*flags, *more]).model for more in ([], ["--model.weight_decay=0"]))
+    models = own, none, STID(optimizer=torch.optim.AdamW, weight_decay=0)
+    assert [built(each)[0].configure_optimizers().param_groups[0]["weight_decay"] for each in models] == [0.01, 0, 0]
+
+
+@pytest.mark.parametrize(("name", "kept"), [("rdgcn.RDGCN", None), ("baselines.stid.STID", 0)])
+def test_format_2s_default_weight_decay_still_leaves_the_optimiser_its_own(name, kept):
+    config = {"format": 2, "model": {"class_path": f"models.{name}", "init_args": {"weight_decay": 0.0}}}
+    assert migrate_config(config)["model"]["init_args"]["weight_decay"] == kept
+
+
+class Scaled(STID):
+    def __init__(self, factor=1.0, **kwargs):
+        super().__init__(**kwargs)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "commands"),
+    [
+        ("LightGBM", {"trees": 7}, ""),  # its trees are grown
+        ("ExponentialSmoothing", {"alpha": 0.123}, ""),
+        ("Transformer", {"heads": 1}, "fit"),  # the weights have the same shapes, and another meaning
+        ("STID", {"dropout": 0.4}, "fit"),
+        ("STID", {"learning_rate": 0.4}, "fit"),
+        ("STID", {"loss": MSE()}, "fit validate"),
+        ("STID", {"loss": Quantile()}, "fit"),
+        ("Hybrid", {"periods": ["day"]}, ""),
+        ("AutoODE", {"steps": 7}, "fit validate predict"),
+        ("AutoODE", {"step_size": 0.4}, ""),
+        ("RollingMedian", {"period": 7}, "fit validate predict"),
+        ("STID", {"learning_rate": STID().learning_rate}, "fit validate predict"),  # no change
+        ("Scaled", {"factor": 2.0}, "fit validate predict"),
+    ],
+)
+def test_a_change_to_a_fitted_model_applies_or_is_refused(name, change, commands):
+    kind = Scaled if name == "Scaled" else ENTRIES[name].load()
+    weights = {"weight": torch.ones(1)} if kind.fitted_by is None else {}
+    checkpoint = {"shiftcast": {"config": {"model": describe(kind())[0]}}, "state_dict": weights}
+    (flag,) = (f"model.{key}" for key in change)
+    for command in ("fit", "validate", "predict"):
+        with nullcontext() if command in commands else pytest.raises(UserError, match=f"--{flag}"):
+            require_applicable(kind(**change), checkpoint, [flag], command)
 
 
 def test_the_command_refuses_before_it_reads_the_data(shiftcast):
