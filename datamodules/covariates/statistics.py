@@ -89,7 +89,7 @@ def _about_wild(covariate: Covariate, series: Series) -> list[str]:
             when = "" if covariate.times is None else f" at {series.times[first + step]}"
             where = f" for the node {series.nodes[node]!r}" if info.per_node else ""
             furthest, wildest = distance.max(), f"{values[step, node]:g}{when}{where}"
-        count, first = count + np.count_nonzero(distance), first + len(values)
+        count, first = count + int(np.count_nonzero(distance)), first + len(values)
     others = f", as are {count - 1:,} more of its values" if count > 1 else ""
     warning = (
         f"The covariate {info.name!r} is {wildest}. That is far outside its usual range in training, "

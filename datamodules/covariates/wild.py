@@ -60,7 +60,7 @@ def bounded(values: np.ndarray, info: CovariateInfo | None, history: int) -> np.
     if info is None or not info.bounds:
         return values
     low, high = info.bounds
-    origin, node = ((values < low) | (values > high)).any(1).nonzero()
+    origin, node = np.nonzero(((values < low) | (values > high)).any(1))
     if not len(origin):
         return values
     values, windows = values.copy(), values[origin, :, node]

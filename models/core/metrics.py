@@ -84,12 +84,15 @@ class Scores(Metric):
         terms = {"absolute": error, "squared": error**2, "relative": error / truth.divisor}
         if forecast.quantiles is not None:
             self.levels, pit = forecast.levels, Pit(forecast, target, truth.weight)
-            quantiles, loss = forecast.quantiles.unbind(-1), torch.zeros_like(error)
+            quantiles, loss = forecast.quantiles.unbind(-1), torch.zeros_like(target)
             for level, quantile in zip(self.levels, quantiles, strict=True):  # one at a time, to spare memory
-                under = truth.values - _precise(quantile)
+                under = target - quantile
                 loss.add_(under, alpha=level).sub_(under.clamp_(max=0))
-            width = _precise(quantiles[-1]) - _precise(quantiles[0])
-            terms |= {"pinball": loss.mul_(truth.weight) / len(self.levels), "width": width.mul_(truth.weight)}
+            width = _precise(quantiles[-1] - quantiles[0])
+            terms |= {
+                "pinball": _precise(loss).mul_(truth.weight).div_(len(self.levels)),
+                "width": width.mul_(truth.weight),
+            }
             terms |= {"coverage": pit.between_the_ends(), "coverage_ties_shared": pit.inside()}
         sums = truth.sums | {name: term.sum(2) for name, term in terms.items()}
         windows = torch.stack([sums[name] for name in _SUMS[: len(sums)]], dim=-1).cpu()

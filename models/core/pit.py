@@ -28,10 +28,11 @@ class Pit:
         if 0.5 not in levels and 0 < (middle := bisect(levels, 0.5)) < len(levels):
             quantiles.insert(middle, forecast.point.clamp(quantiles[middle - 1], quantiles[middle]))
             levels.insert(middle, 0.5)
-        under, reached = torch.zeros(2, *target.shape, dtype=torch.int32, device=target.device)
+        counter = torch.uint8 if len(levels) < 256 else torch.int32  # bytes are added several times faster
+        under, reached = torch.zeros(2, *target.shape, dtype=counter, device=target.device)
         for quantile in quantiles:
-            under += quantile < target
-            reached += quantile <= target
+            under += (quantile < target).view(torch.uint8)
+            reached += (quantile <= target).view(torch.uint8)
         self.weight, self.levels = weight, weight.new_tensor(levels)
         self.given = [index for index, level in enumerate(levels) if level in forecast.levels]
         self.under, self.reached = under.to(weight.device), reached.to(weight.device)
@@ -41,7 +42,7 @@ class Pit:
         inner = [(lower + upper) / 2 for lower, upper in pairwise(levels)]
         first, last = (2 * levels[0] - inner[0], 2 * levels[-1] - inner[-1]) if inner else (0, 1)
         edges = weight.new_tensor([[max(first, 0), *inner, min(last, 1)], [0, *inner, 1]])
-        self.tied = ((self.reached > self.under) & (weight > 0)).flatten().nonzero()[:, 0]
+        self.tied = ((self.reached > self.under) & weight.bool()).flatten().nonzero()[:, 0]
         self.first, self.end = self.under.take(self.tied).long(), self.reached.take(self.tied).long()
         run = (self.end - self.first > 1).long()
         self.low, self.high = edges[run, self.first], edges[run, self.end]
