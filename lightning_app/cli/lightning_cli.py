@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import yaml
@@ -17,6 +17,7 @@ from datamodules.stored.checkpoint_file import FORMAT
 from datamodules.stored.guard import check_classes
 from lightning_app.cli import catalog
 from lightning_app.cli.arguments import read_configs, resolve
+from lightning_app.cli.config_files import by_flag
 from lightning_app.cli.given import Given
 from lightning_app.cli.parser import Parser, own_errors
 from lightning_app.run.commands import Run
@@ -26,7 +27,6 @@ from lightning_app.run.trainer import TRAINER_DEFAULTS, listed, quiet_lightning
 from models.core.settings import require_applicable
 from models.forecaster import Forecaster
 
-_SECTIONS = {"trainer": Trainer, "model": Forecaster, "data": NetworkDataModule}
 _OF_FILES = ("format", "ckpt_path")  # keys of a config that say nothing to a loaded model
 _DATA = {each.name for each in fields(NetworkDataModule)}
 
@@ -134,35 +134,45 @@ def changes_to(stored: dict[str, Any], given: Given, unrecorded: dict[str, Any])
     `unrecorded` are the model's arguments that the config lacks. The result has a model only where the caller names it.
     """
     configs = [{key: x[key] for key in x if key not in _OF_FILES} for x in read_configs("predict", given.files)]
-    names = {*given.values, *(name for config in configs for name in config)}
+    names = {*given.values, *(name for config in configs for name in by_flag(config))}
     names |= {name for name in given.objects if name.startswith("model.")}
-    sections = {name.partition(".")[0] for name in names} & _SECTIONS.keys()
     nested = {name.split(".")[1] for name in given.values if name.startswith("data.") and name.count(".") > 1}
     first = {"data": {name: x for name, x in stored.get("data", {}).items() if name in nested}} if nested else {}
-    if "model" in sections:
+    names |= {f"data.{name}" for name in _DATA if "data" in names}  # a file of its own may set any
+    if any(name.partition(".")[0] == "model" for name in names):
         first["model"] = {"class_path": class_path(Forecaster)} if given.model_class else stored["model"]
         kept = {f"model.{name}": value for name, value in unrecorded.items() if f"model.{name}" not in given.values}
         given = replace(given, objects=kept | given.objects)
     check_classes(first, "the checkpoint")
+    if not names:
+        return _with_objects({}, given)
     with own_errors():
         catalog.import_named(json.dumps([configs, given.values]))
-        parser = _parser_of(frozenset(sections))
+        parser = _parser_of(frozenset(part for name in names for part in name.rstrip("+").split(".")))
         return _instantiate(parser, parser.parse_layers([first, *configs], [], given.values, defaults=False), given)
 
 
-@cache
-def _parser_of(sections: frozenset[str]) -> Any:
+@lru_cache(32)
+def _parser_of(words: frozenset[str]) -> Any:
+    """A parser of the sections and settings that these words name. Each further one would slow every forecast."""
     parser = _LightningParser()
-    for name in sections:
-        parser.add_lightning_class_args(_SECTIONS[name], name, subclass_mode=name == "model")
+    if "trainer" in words:
+        parser.add_lightning_class_args(Trainer, "trainer")
+    if "model" in words:
+        parser.add_lightning_class_args(Forecaster, "model", subclass_mode=True)
+    if "data" in words:
+        parser.add_class_arguments(NetworkDataModule, "data", skip=_DATA - words)
     parser.add_argument("--seed_everything", type=bool | int)
-    parser.add_class_arguments(PredictOptions)
+    parser.add_class_arguments(PredictOptions, skip={each.name for each in fields(PredictOptions)} - words)
     return parser
 
 
 def _instantiate(parser: Any, parsed: Namespace, given: Given) -> Sections:
-    """Make the objects that the settings name, and put the caller's own beside them."""
-    options = parser.instantiate(parsed, instantiate_groups=False).as_dict()
+    return _with_objects(parser.instantiate(parsed, instantiate_groups=False).as_dict(), given)
+
+
+def _with_objects(options: dict[str, Any], given: Given) -> Sections:
+    """Put the caller's own objects beside the settings."""
     data, trainer = options.pop("data", {}), options.pop("trainer", {})
     if unknown := given.objects_in("data").keys() - _DATA:
         raise UserError(f"there is no flag --data.{min(unknown)}", "`shiftcast fit --help` lists the flags")

@@ -81,6 +81,7 @@ class Parser(ArgumentParser):
             parsed = self.parse_args(self.switched(flags), parsed, defaults=not values, _skip_validation=bool(values))
             if not values:
                 return parsed
+        values = {name: "null" if x is None else x for name, x in values.items()}  # a None would go unchecked
         # An object is named before its arguments are set, and a list is replaced before it is added to.
         for (depth, _), names in groupby(sorted(values, key=_order), _order):
             if depth < 2:

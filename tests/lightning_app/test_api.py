@@ -70,13 +70,14 @@ def test_python_forecasts_what_the_command_does_with_and_without_a_trainer(train
     [
         {"model": "RDGCN", "model.loss.delta": 2, "model.loss": "Huber"},
         {"trainer.callbacks+": "MAML", "trainer.callbacks.iterations": 3, "data.na_values": -999},
+        {"model.scheduler": None, "patience": None, "data.holidays": None, "trainer.callbacks": None},
         {"config": "demo", "data.dataset.seed": 9},
         {"data.covariate_fill": {"a": "zero"}, "data.covariate_fill.b": "hold"},
     ],
-    ids=["an object's argument", "a list's last item", "a named dataset", "a mapping"],
+    ids=["an object's argument", "a list's last item", "none", "a named dataset", "a mapping"],
 )
 def test_keywords_give_the_settings_that_flags_do_without_a_command_line(options, monkeypatch):
-    flags = [f"--{name}={value}" for name, value in sorted(options.items())]
+    flags = [f"--{name}={'null' if value is None else value}" for name, value in sorted(options.items())]
     expected = ShiftcastCLI("fit", flags).run.config
     monkeypatch.setattr(Parser, "parse_args", None)
     assert ShiftcastCLI("fit", Given.of(keywords=options)).run.config == expected
@@ -224,9 +225,11 @@ def test_warnings_are_data_warnings_and_mistakes_are_user_errors(trained):
     with pytest.warns(sc.DataWarning, match="no reading at all for 'n4'"):
         forecast = trained.predict(readings().assign(n4=np.nan))
     assert "'n4'" in forecast.attrs["warnings"][0]
-    for options in ({"intervals": 90}, {"intervalls": 0.9}, {"data": {"batch_size": "many"}}, {"at": "5min"}):
+    for options in ({"intervals": 90}, {"intervalls": 0.9}, {"data": {"batch_size": "many"}}, {"backtest": None}):
         with pytest.raises(sc.UserError):
             trained.predict(readings(), **options)
+    with pytest.raises(sc.UserError, match="whole steps"):
+        trained.predict(readings(), at="5min")
 
 
 def test_a_name_in_place_of_an_object_is_refused_by_a_constructor():
