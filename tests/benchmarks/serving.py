@@ -47,16 +47,16 @@ def updates(model, rides, folder):
             sizes[step + 1] = state.stat().st_size
     table, passes = [], {}
     for end in (STRETCH, 2 * STRETCH, UPDATES // 2, UPDATES):
-        both, forward = 1000 * times[end - STRETCH : end].mean(0)
+        both, forward = times[end - STRETCH : end].mean(0)
         passes[end], span = both / forward, f"{end - STRETCH + 1:,} to {end:,}"
-        table.append((span, f"{both:.1f}", f"{forward:.1f}", f"{passes[end]:.2f}", f"{sizes[end] / 1000:,.0f}"))
-    head = ["Updates", "`update` and `forecast`, ms", "Forward pass, ms", "Forward passes", "State, kB"]
+        table.append((span, f"{passes[end]:.2f}", f"{sizes[end] / 1000:,.0f}"))
+    head = ["Updates", "`update` and `forecast`, in forward passes", "State, kB"]
     save_table("updates", head, table)
     # By the second stretch the journal of alarms is full. A busy machine slows the forward pass alike.
     grown = max(passes[UPDATES] / passes[2 * STRETCH], max(sizes.values()) / sizes[2 * STRETCH])
-    if max(passes.values()) > MOST_PASSES:
-        print(f"The aim is at most {MOST_PASSES} forward passes.")
-    return "The time or the state grew" if grown > MOST_GROWTH else None
+    if grown > MOST_GROWTH:
+        return "The time or the state grew"
+    return f"An update should take at most {MOST_PASSES} passes" if max(passes.values()) > MOST_PASSES else None
 
 
 def figures(name, latencies, seconds):
