@@ -16,7 +16,7 @@ from datamodules.stored.guard import check_classes, is_absent
 from datamodules.stored.own_tables import with_own_tables
 from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app.cli import catalog
-from lightning_app.cli.config_files import GROUPS, by_flag, read_config, suggestion, with_dataset_class
+from lightning_app.cli.config_files import GROUPS, by_flag, read_config, suggestion
 from lightning_app.cli.given import TEXTS, Given
 from lightning_app.cluster.hardware import for_this_machine
 from lightning_app.cluster.job import job_shape
@@ -73,7 +73,6 @@ def resolve(command: str, given: Given, defaults: dict[str, Any] | None) -> Argu
         chosen = given.model_class or model_class(_model_of(first) or ".")
         contents = [_for_model(content, chosen) for content in contents]
     found.configs = [first, defaults or _surroundings(command), *contents]
-    given.flags = with_dataset_class(given.flags, found.configs)
     catalog.import_named(" ".join([json.dumps([found.configs, given.values], default=str), *given.flags]))
     return found
 

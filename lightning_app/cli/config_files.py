@@ -96,12 +96,10 @@ def by_flag(settings: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def with_dataset_class(flags: list[str], configs: list[dict[str, Any]]) -> list[str]:
+def with_dataset_class(flags: list[str], earlier: object) -> list[str]:
     """Before a `--data.dataset.*` flag, turn a dataset's name into its class: only a class takes settings."""
     first = next((i for i, word in enumerate(flags) if word.startswith("--data.dataset.")), None)
-    named = [c["data"]["dataset"] for c in configs if isinstance(c.get("data"), dict) and "dataset" in c["data"]]
-    name = flag_value(flags[:first], "--data.dataset") or (named[-1] if named else None)
-    if first is None or (path := dataset_path(name)) is None:
+    if first is None or (path := dataset_path(flag_value(flags[:first], "--data.dataset") or earlier)) is None:
         return flags
     return [*flags[:first], "--data.dataset=null", f"--data.dataset={path}", *flags[first:]]
 

@@ -15,7 +15,7 @@ from datamodules.settings import DataSettings
 from datamodules.stored.guard import check_classes
 from datamodules.windows.origins import plan_windows
 from lightning_app.cli import catalog
-from lightning_app.cli.config_files import read_config, split_configs, with_dataset_class
+from lightning_app.cli.config_files import read_config, split_configs
 from lightning_app.cli.parser import Parser, prepare_help
 
 
@@ -26,13 +26,11 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--config", action="config", help="A preset or config file, of which `data` is used.")
     parser.add_argument("--json", action="store_true", help="Print JSON.")
     parser.add_class_arguments(DataSettings, "data")
-    configs = []
-    for file in files:
-        check_classes(section := {"data": read_config(file).get("data", {})}, file)
-        configs.append(f"--config={json.dumps(section)}")
-    flags = with_dataset_class(flags, [read_config(file) for file in files])
-    catalog.import_named(" ".join(configs + flags), packages=("datamodules",))
-    parsed = parser.parse_args(configs + parser.switched(flags))
+    configs = [{"data": read_config(file).get("data", {})} for file in files]
+    for config, file in zip(configs, files, strict=True):
+        check_classes(config, file)
+    catalog.import_named(" ".join([json.dumps(configs), *flags]), packages=("datamodules",))
+    parsed = parser.parse_layers(configs, flags, {})
     settings = parser.instantiate(parsed).data
     series, graph = settings.load()
     facts = describe(series, graph, settings)

@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import yaml
-from jsonargparse import Namespace
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -90,7 +89,7 @@ class ShiftcastCLI(LightningCLI):
         found, parsed = self.arguments, yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         if self.command != "fit":
             check_classes(parsed, "the config")
-        built = _instantiate(self.parser, self.config, self.given)
+        built = _sections(self.parser.instantiate(self.config, instantiate_groups=False).as_dict(), self.given)
         assert built.model is not None
         self.model, self.datamodule = built.model, NetworkDataModule(**built.data)
         if found.checkpoint is not None:
@@ -145,11 +144,12 @@ def changes_to(stored: dict[str, Any], given: Given, unrecorded: dict[str, Any])
         given = replace(given, objects=kept | given.objects)
     check_classes(first, "the checkpoint")
     if not names:
-        return _with_objects({}, given)
+        return _sections({}, given)
     with own_errors():
         catalog.import_named(json.dumps([configs, given.values]))
         parser = _parser_of(frozenset(part for name in names for part in name.rstrip("+").split(".")))
-        return _instantiate(parser, parser.parse_layers([first, *configs], [], given.values, defaults=False), given)
+        parsed = parser.parse_layers([first, *configs], [], given.values, defaults=False)
+        return _sections(parser.instantiate(parsed, instantiate_groups=False).as_dict(), given)
 
 
 @lru_cache(32)
@@ -167,12 +167,8 @@ def _parser_of(words: frozenset[str]) -> Any:
     return parser
 
 
-def _instantiate(parser: Any, parsed: Namespace, given: Given) -> Sections:
-    return _with_objects(parser.instantiate(parsed, instantiate_groups=False).as_dict(), given)
-
-
-def _with_objects(options: dict[str, Any], given: Given) -> Sections:
-    """Put the caller's own objects beside the settings."""
+def _sections(options: dict[str, Any], given: Given) -> Sections:
+    """Put the caller's own objects beside those that the parser made."""
     data, trainer = options.pop("data", {}), options.pop("trainer", {})
     if unknown := given.objects_in("data").keys() - _DATA:
         raise UserError(f"there is no flag --data.{min(unknown)}", "`shiftcast fit --help` lists the flags")

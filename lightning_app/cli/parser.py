@@ -13,7 +13,7 @@ from docstring_parser import DocstringStyle
 from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader, set_parsing_settings
 
 from datamodules.errors import UserError
-from lightning_app.cli.config_files import dataset_path, with_switches
+from lightning_app.cli.config_files import dataset_path, with_dataset_class, with_switches
 
 _FIX = "`--help` lists the flags, and `shiftcast list` the names they take"
 
@@ -78,7 +78,8 @@ class Parser(ArgumentParser):
         for config in filter(None, configs):
             parsed = add(config)
         if flags:
-            parsed = self.parse_args(self.switched(flags), parsed, defaults=not values, _skip_validation=bool(values))
+            flags = with_dataset_class(self.switched(flags), parsed.get("data.dataset"))
+            parsed = self.parse_args(flags, parsed, defaults=not values, _skip_validation=bool(values))
             if not values:
                 return parsed
         values = {name: "null" if x is None else x for name, x in values.items()}  # a None would go unchecked

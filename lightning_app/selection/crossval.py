@@ -100,7 +100,7 @@ def cross_validate(
         )
     if base.data.split is not None:
         console.remarks([f"The folds take the place of the split {type(base.data.split).__name__}."], [])
-    root = claim_folder("crossval", run_dir, base, wanted, overwrite, _OUTPUTS, recipe.config_files)
+    root = claim_folder("crossval", run_dir, base, wanted, overwrite, _OUTPUTS)
     recipe.keep_tables(base, root)
     folders = [RunFolder(root / "folds" / str(number)) for number in range(1, len(folds) + 1)]
     if finished := sum(folder.metrics.exists() for folder in folders):

@@ -68,11 +68,6 @@ class Recipe:
             own = {f"model.{name}": value for name, value in model.init_args.items()}
             self.options = own | self.options | {"model": type(model)}
 
-    @property
-    def config_files(self) -> list[Path]:
-        """Those that every run reads."""
-        return Given.of(self.flags, self.options).files
-
     def run(self, changes: dict[str, Any] | None = None, callbacks: Sequence[Callback] = ()) -> Run:
         """A silent run of `fit` on one device, with some flags changed. It seeds the process, as the command does."""
         self._require_unchanged()
@@ -104,7 +99,7 @@ class Recipe:
                 "start the same command once for each device, as with --trainer.devices [1]: they share the work",
             )
         Ranks(run.trainer_settings)  # refuses wrong --trainer flags before --overwrite removes anything
-        self._stamps = {file: _stamp(file) for file in (*input_files(run), *map(str, self.config_files))}
+        self._stamps = {file: _stamp(file) for file in (*input_files(run), *map(str, run.spec.config_files))}
         series, graph = run.data.load()
         self._identity = identity(run, series, graph)
         console.remarks([*run.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
@@ -158,13 +153,13 @@ def claim_folder(
         wanted: The work's identity. It is told of any work of format 2 that it continues.
         overwrite: Remove the earlier work there.
         outputs: The names of the command's files and folders.
-        inputs: The files that the command reads, beside the run's data and weights.
+        inputs: The files that the command reads, beside the run's configs, data and weights.
     """
     folder = Path(run_dir) if run_dir else _default_folder(command, run, wanted)
     record, paths = folder / f"{command}.json", [folder / name for name in outputs]
     if not is_writable(folder):
         raise UserError("the folder cannot be written", "choose another --run_dir", file=folder)
-    read = [*inputs, *input_files(run)]
+    read = [*inputs, *run.spec.config_files, *input_files(run)]
     before = _read_record(record)
     for path in (record, *paths):
         if not path.is_dir():

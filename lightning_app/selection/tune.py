@@ -119,7 +119,7 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
             "choose another --study, or leave out --overwrite to go on",
         )
     in_file = isinstance(wanted.space, str | Path) and os.path.isfile(wanted.space)  # or else it is a mapping
-    files = [*recipe.config_files, *[Path(str(wanted.space))] * in_file]
+    files = [Path(str(wanted.space))] * in_file
     root = claim_folder("tune", run_dir, base, work, overwrite, _OUTPUTS, files)
     recipe.keep_tables(base, root)
     # Two losses cannot be compared with each other.
