@@ -11,7 +11,7 @@ import numpy as np
 from datamodules.covariates.covariate import CovariateInfo
 
 _GAP = 3.0  # times the range of the other values
-_MARGIN = 0.25  # of the range, by which inputs may pass it
+_MARGIN = 0.25  # of the range, by which a wild value is left beyond it
 _FEW, _WILD_SHARE, _RECURRING_SHARE = 3, 0.02, 0.001
 _MOST_EVENTS_WILD = 0.2  # of the values that differ from the median, since a rare event is no error
 _TAIL = 5000
@@ -53,14 +53,14 @@ def far_out(values: np.ndarray, info: CovariateInfo) -> np.ndarray:
 
 
 def bounded(values: np.ndarray, info: CovariateInfo | None, history: int) -> np.ndarray:
-    """Windows `[origin, time, node]`, of which the first `history` steps have passed, cut back to the bounds.
+    """Windows `[origin, time, node]`, of which the first `history` steps have passed, with wild values cut back.
 
     A lasting shift is no wild value, so the bounds reach at least half the usual range from the history's median.
     """
     if info is None or not info.bounds:
         return values
     low, high = info.bounds
-    origin, node = np.nonzero(((values < low) | (values > high)).any(1))
+    origin, node = np.nonzero((far_out(values, info) > 0).any(1))
     if not len(origin):
         return values
     values, windows = values.copy(), values[origin, :, node]
@@ -69,5 +69,6 @@ def bounded(values: np.ndarray, info: CovariateInfo | None, history: int) -> np.
     # Of two middle values, each bound takes the one further from it. A lone value cannot vouch for itself.
     lower, upper = (np.take_along_axis(past, each // 2, 1) for each in ((known - 1).clip(0), known))
     half = np.where(known > 1, (info.usual[1] - info.usual[0]) / 2, np.nan)
-    values[origin, :, node] = windows.clip(np.fmin(low, upper - half), np.fmax(high, lower + half))
+    cut = windows.clip(np.fmin(low, upper - half), np.fmax(high, lower + half))
+    values[origin, :, node] = np.where(far_out(windows, info) > 0, cut, windows)
     return values
