@@ -19,3 +19,5 @@ methods:
 reference: LightGBM
 quick:
   seeds: [0]
+views:
+  wis: {title: Hybrid's quantiles on the shift suite, metric: wis, methods: [Hybrid], reference: null}

@@ -62,7 +62,8 @@ def _sliced(domains: ByDomain, measure: Measure) -> ByDomain:
 
 
 def _scores(scores: ByDomain, domain: str, metric: str) -> dict[str, Any]:
-    here, source = scores[domain][metric], scores.get(SOURCE, {}).get(metric)
+    here, source = scores[domain].get(metric), scores.get(SOURCE, {}).get(metric)
     gap = None if domain == SOURCE or here is None or source is None else abs(here - source)
     found = {name: scores[domain][name] for name in (*SCORES, metric) if name in scores[domain]}
+    found |= {"coverage": fair} if (fair := scores[domain].get("coverage_ties_shared")) is not None else {}
     return found | {"discrepancy": gap, "error": here}

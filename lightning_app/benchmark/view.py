@@ -6,8 +6,8 @@ from typing import Any
 
 from datamodules.errors import UserError
 
-METRICS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE", "l1_relative": "L1 relative error in %"}
-_ROLLOUT_METRICS = {key: name for key, name in METRICS.items() if key != "mape"}
+METRICS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE", "l1_relative": "L1 relative error in %", "wis": "WIS"}
+_ROLLOUT_METRICS = {key: name for key, name in METRICS.items() if key not in ("mape", "wis")}
 _ROLLOUT_METRICS |= {"l1_relative_mean": "mean L1 relative error in %"}
 _FORMS = ("observed", "free_running")
 _ALL = (None, "all")
