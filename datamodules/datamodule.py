@@ -241,7 +241,8 @@ class NetworkDataModule(DataSettings, LightningDataModule):
     def train_dataloader(self) -> Shuffled:
         require_windows(self.prepared.plan, self.prepared.series, self, training=True)
         windows, trainer = self.train_windows(), self.trainer
-        samples = NodeSamples(windows, self.needs.sampled_nodes) if self.needs.sampled_nodes else None
+        count = self.needs.sampled_nodes
+        samples = NodeSamples(windows, count, self.needs.companions) if count else None
         size = self.batch_size_for(windows, samples.size if samples else None, use="training")
         loader = Shuffled(windows, size, lambda: 0, sampler=self.needs.sampler, samples=samples)
         if trainer is None:

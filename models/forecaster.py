@@ -1,6 +1,6 @@
 """The base of every model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -65,6 +65,7 @@ class Forecaster(ForecasterHooks):
     search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
 
     _sampled_nodes: int | None = None  # see `Needs.sampled_nodes`
+    _companions: np.ndarray | None = None
 
     info: DataInfo
     mean: Tensor
@@ -201,7 +202,7 @@ class Forecaster(ForecasterHooks):
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
         sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
         learns = bool(self.info.statistics) or next(self.parameters(), None) is not None
-        return Needs(self.extras(), asked, sampler, self.info, self._sampled_nodes, learns)
+        return Needs(self.extras(), asked, sampler, self.info, self._sampled_nodes, self._companions, learns)
 
     def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:
         """Build the model for this data, or check that a built model can read it, and declare its needs."""
@@ -285,16 +286,24 @@ class Forecaster(ForecasterHooks):
 
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
-        output = forecast_across_ranks(lambda part: self._with_quantiles(self(part), part), batch.inputs())
+        output = self._checked(lambda part: self._with_quantiles(self(part), part), batch)
+        if not (levels := self.loss.quantiles):
+            return Forecast(output)
+        quantiles = output.sort(dim=-1).values
+        return Forecast(quantiles[..., levels.index(0.5)], quantiles, levels)
+
+    def forecast_distribution(self, batch: Batch) -> Forecast:
+        """The same with `Forecast.offsets`, from a model that has a distribution of its own."""
+        return self.forecast(batch)
+
+    def _checked(self, make: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        output = forecast_across_ranks(make, batch.inputs())
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
                 not_finite_fix(self._grad_scaler is not None),
             )
-        if not (levels := self.loss.quantiles):
-            return Forecast(output)
-        quantiles = output.sort(dim=-1).values
-        return Forecast(quantiles[..., levels.index(0.5)], quantiles, levels)
+        return output
 
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
         levels = (len(self.loss.quantiles),) if self.loss.quantiles and self.own_quantiles else ()

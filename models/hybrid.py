@@ -4,12 +4,14 @@ With z a reading on the `WindowScale`, p_j the candidate forecasts and m_k the c
 
     z(forecast) = sum_j softmax(a)_j p_j + sum_k g_k m_k
 
-One network, shared by all nodes, gives the logits a and the gates g for each step.
+One network, shared by all nodes, gives the logits a and the gates g for each step. That forecast is the median, and a
+second network gives the rest of the distribution.
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
+import pandas as pd
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.cli import LRSchedulerCallable
@@ -19,7 +21,9 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.lags import EarlierCycles
+from models.analysis.lead_figure import draw_leads, lead_notes
 from models.core.defaults import RunDefaults, SearchSpace, log_range
+from models.core.forecast import Forecast
 from models.core.kept_forecasts import KeptForecasts
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
@@ -27,31 +31,50 @@ from models.forecaster import Forecaster
 from models.hybrid_parts.calendar import Calendar, Profile
 from models.hybrid_parts.candidates import Candidates, average
 from models.hybrid_parts.covariates import covariate_groups, screening_notes, summarise_covariates
+from models.hybrid_parts.leads import Leads
 from models.hybrid_parts.network import Members
 from models.hybrid_parts.other_nodes import Neighbours, Network
 from models.hybrid_parts.priors import PRIORS
 from models.hybrid_parts.recent import Basics, History, UsualLevel
-from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width, blocks
+from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width, blocks, record_changes
 from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
+from models.hybrid_parts.spread import Spread
 from models.layers.cycles import calendar_periods, find_periods
 from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
-from models.losses import MSE
+from models.losses import L1, MSE
 from models.muon import Muon
 from models.schedules import WarmupCosine
 from models.training.shifts import SHIFT_LEVEL, SHIFT_SIZE, SimulatedShifts
 from models.training.threads import OneThreadIfSmall
 from models.training.validation import FewValidations
 
-Group = Literal["history", "neighbours", "network", "embedding", "median", "lags", "profile", "calendar", "log_scale"]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+Group = Literal[
+    "history",
+    "neighbours",
+    "network",
+    "leads",
+    "embedding",
+    "median",
+    "lags",
+    "profile",
+    "calendar",
+    "log_scale",
+    "distribution",
+]
+
+_OF_NODES: set[Group] = {"embedding", "median", "profile", "leads"}
 _CONTEXT, _LONGEST_CONTEXT = 6, 24  # the steps that are compared with earlier cycles: one cycle, if it is short
 _TRAINED_STEPS = 6  # an update learns from this many steps of a longer horizon
 _VALUES_IN_UPDATE, _MOST_ROWS = 2304, 1024
 _VALUES_AT_ONCE, _VALUES_ON_DEVICE = 8192, 2**18  # a CPU is fastest on what fits its cache
 _MANY_NODES, _SAMPLED_NODES = 1000, 128  # a large graph trains on samples, and sees no node often enough to embed it
 _FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
-_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 1}, {"short": 1.25, "long": 0.05}
+_MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 3}, {"short": 1.25, "long": 0.05}
 _WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
+_SHIFTED_SPREAD = 0.1  # the weight of a shifted window for the quantiles, which would else be too wide in calm times
 _LARGE_SHIFT = 6.0  # an augmented shift of this many typical changes halves a row's weight
 
 
@@ -63,14 +86,14 @@ class Hybrid(Forecaster):
         width: The width of the hidden layers.
         layers: How many gated layers there are.
         dropout: The share of each row's encoding that training drops.
-        node_weights: Keep an embedding, a median and a weekly profile for each node. Without them the model runs on
-            any graph.
-        without: Groups of features to leave out.
+        node_weights: Keep an embedding, a median, a weekly profile and leaders for each node. Without them the model
+            runs on any graph.
+        without: Groups of features to leave out, or "distribution", so that its quantiles come from held-out errors.
         balance: From 0, where training counts errors in original units, to 1, where it counts them against the level.
         sample: The most pairs of node and window that one update learns from. By default 1024, or fewer for a
             horizon of several steps.
-        members: How many networks to train side by side and average. By default 4 for a short series on a
-            small graph, else 1.
+        members: How many networks to train side by side and average. By default 3, but 4 for a short series, and 1
+            for a large graph.
         screen: Give little weight to covariates whose effect the training data does not show.
         periods: The cycles to look back by. By default those that the training data shows.
         weight_decay: The optimiser's weight decay. By default 1.25 for a short series, else 0.05.
@@ -95,19 +118,20 @@ class Hybrid(Forecaster):
         "model.learning_rate": log_range(0.002, 0.03),
         "model.weight_decay": log_range(0.05, 5.0),
         "model.width": [32, 64, 96, 128],
-        "model.layers": {"low": 1, "high": 3},
+        "model.layers": {"low": 1, "high": 4},
         "model.dropout": [0.0, 0.1, 0.2],
         "model.balance": {"low": 0.0, "high": 1.0},
     }
 
     head_start: Tensor
+    record_change: Tensor | None
     normal_quantiles: Tensor
 
     def __init__(
         self,
         prior: Literal["persistence", "rdgcn", "sirgcn", "seasonal"] = "persistence",
         width: int = 64,
-        layers: int = 2,
+        layers: int = 3,
         dropout: float = 0.0,
         node_weights: bool = True,
         without: list[Group] | None = None,
@@ -140,7 +164,7 @@ class Hybrid(Forecaster):
         self.periods = periods
         self.forecasts_mean = isinstance(self.loss, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
-        self.without: set[Group] = {*(without or ())} | (set() if node_weights else {"embedding", "median", "profile"})
+        self.without: set[Group] = {*(without or ())} | (set() if node_weights else _OF_NODES)
 
     def default_callbacks(self) -> Sequence[Callback]:
         return [FewValidations(), SimulatedShifts(), OneThreadIfSmall(), KeptForecasts()]
@@ -151,17 +175,26 @@ class Hybrid(Forecaster):
         periods = self._named_periods() or find_periods(train, WindowScale(found, info).steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
         found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS), "large": torch.tensor(info.num_nodes > _MANY_NODES)}
-        found |= summarise_days(train) | Calendar.summarise(train, info) | PRIORS[self.prior].summarise(train, info)
+        found["members"] = torch.tensor(1 if found["large"] else _MEMBERS["short" if found["short"] else "long"])
+        found |= summarise_days(train) | Calendar.summarise(train, info, yearly="year" in periods)
+        found |= PRIORS[self.prior].summarise(train, info)
         if "median" not in self.without:
             found |= UsualLevel.summarise(train, info, mean=self.forecasts_mean)
         if "profile" not in self.without and periods.keys() & {"day", "week"}:
             found |= Profile.summarise(train, info)
+        if "leads" not in self.without:
+            found |= Leads.summarise(train, info, found)
+        if "distribution" not in self.without and isinstance(self.loss, L1):
+            found["distribution"] = torch.tensor(True)
+        found["record_change"] = record_changes(train, WindowScale(found, info), pooled=self.transferable)
         return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
 
     def renewed(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What sets the network's size stays. A few new rows do not undo an effect or a kind of day that it knows."""
-        kept = {name: x for name, x in old.items() if name.startswith(("period_", "short", "large", "two_years"))}
-        known = {name: x.maximum(new[name]) for name, x in old.items() if name.startswith(("evidence", "kinds_of_day"))}
+        """What sets the network's size stays. A few new rows undo no effect, kind of day or record that it knows."""
+        kept = {name: x for name, x in old.items() if name.startswith(("period_", "short", "large", "members", "two_"))}
+        known = {
+            name: x.maximum(new[name]) for name, x in old.items() if name.startswith(("evidence", "kinds", "record"))
+        }
         return new | kept | known
 
     def _named_periods(self) -> dict[str, float]:
@@ -181,17 +214,23 @@ class Hybrid(Forecaster):
         self.window_scale = WindowScale(info.statistics, info)
         self.groups: Any = nn.ModuleList(self._groups())
         self.total = Width(*map(sum, zip(*(group.width for group in self.groups), strict=True)))
+        step_features = self.total.step_features + self.total.candidates * info.num_channels
+        embedded = 0 if large or "embedding" in self.without else info.num_nodes
         self.network = Members(
-            members=self.members or (1 if large else _MEMBERS[length]),
+            members=self.members or int(info.statistics["members"]),
             features=self.total.features,
-            step_features=self.total.step_features + self.total.candidates * info.num_channels,
+            step_features=step_features,
             outputs=(self.total.candidates + self.total.corrections + len(self.loss.quantiles)) * info.num_channels,
-            nodes=0 if large or "embedding" in self.without else info.num_nodes,
+            nodes=embedded,
             horizon=info.horizon,
             width=self.width,
             layers=self.layers,
             dropout=self.dropout,
         )
+        sizes = self.total.features, step_features, info.num_channels, embedded, info.horizon
+        self.spread = Spread(*sizes) if "distribution" in info.statistics else None
+        self._companions = next((group.companions() for group in self.groups if isinstance(group, Leads)), None)
+        self.register_buffer("record_change", info.statistics.get("record_change"), persistent=False)
         head_start = torch.zeros(self.total.candidates, 1, 1, 1)
         head_start[0] = PRIORS[self.prior].head_start
         self.register_buffer("head_start", head_start, persistent=False)
@@ -218,29 +257,52 @@ class Hybrid(Forecaster):
             groups.append(Neighbours(info, levels="levels" in found))
         if "network" not in self.without:
             groups.append(Network(info, lags))
+        if "leaders" in found:
+            groups.append(Leads(info))
         if "calendar" not in self.without:
             groups.append(Calendar(info, periods))
         groups += covariate_groups(info, self.screen)
         return [group for group in groups if any(group.width)]
 
     def notes(self) -> list[str]:
-        return screening_notes(self.groups)
+        return [*screening_notes(self.groups), *lead_notes(self.leads())]
+
+    def leads(self) -> pd.DataFrame:
+        """Which nodes lead which, the strongest first: node, leader, channel, steps and weight. It may be empty."""
+        return next((group.table() for group in self.groups if isinstance(group, Leads)), pd.DataFrame())
+
+    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+        return {"leads": leads} if len(leads := self.leads()) else {}
+
+    def figures(self, samples: dict[str, Batch]) -> dict[str, "Figure"]:
+        return {"Which nodes lead which": draw_leads(leads)} if len(leads := self.leads()) else {}
 
     def extras(self) -> Sequence[Extra]:
         lags = [EarlierCycles(LAGS, self.cycles, self.context)] if self.cycles else []
         return [*lags, *(extra for group in self.groups for extra in group.extras())]
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: Batch, distribution: bool = False) -> Tensor:
+        """With `distribution`, a last axis holds the median, and then the knots' distances from it."""
         steps = torch.arange(self.info.horizon, device=batch.history.device)
         scaled, prepared = self._prepare(batch, steps)
-        at_once = max(256, (_VALUES_AT_ONCE if steps.is_cpu else _VALUES_ON_DEVICE) // len(steps))
+        at_once = max(1, (_VALUES_AT_ONCE if steps.is_cpu else _VALUES_ON_DEVICE) // len(steps))
         parts = []
         for windows, nodes in blocks(len(batch), len(batch.nodes), at_once):
-            z = self._z(rows := Rows(scaled, windows, nodes, steps, self.training), prepared)
+            z, offered, shown = self._z(rows := self._rows(scaled, windows, nodes, steps), prepared)
             forecast = from_scale(average(z, 1 / len(z), 0, self.forecasts_mean)[0], rows.last, rows.span)
-            parts.append(self.window_scale.bounded(forecast, rows.history.amin(0), rows.history.amax(0)))
+            parts.append(point := forecast.clamp(rows.support.floor, rows.support.ceiling))
+            if distribution and self.spread is not None:
+                offsets = self.spread(rows, offered, z[:, 0], forecast[0], shown) + (forecast - point)
+                parts[-1] = torch.cat([point, offsets])
         output = torch.cat(parts, dim=2).unflatten(2, (len(batch), -1)).permute(2, 1, 3, 4, 0)
-        return output.contiguous() if self.loss.quantiles else output[..., 0].contiguous()
+        return output.contiguous() if self.loss.quantiles or distribution else output[..., 0].contiguous()
+
+    def forecast_distribution(self, batch: Batch) -> Forecast:
+        """The distribution is about the median of `forward`, which a subclass may have changed."""
+        if self.spread is None or self.forecasts_mean or type(self).forward is not Hybrid.forward:
+            return self.forecast(batch)
+        output = self._checked(lambda part: self(part, distribution=True).to(self.mean.dtype), batch)
+        return Forecast(output[..., 0], offsets=output[..., 1:])
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """Each member's loss on a sample of rows and steps, weighted so that high levels do not drown out low ones."""
@@ -250,18 +312,25 @@ class Hybrid(Forecaster):
         scaled, prepared = self._prepare(with_short_tables(batch.inputs()) if self.training else batch.inputs(), steps)
         rows, weight = self._sample(scaled, steps, batch.truth()[1])
         target, mask = (rows.take(each)[steps] for each in batch.truth())
-        forecast = from_scale(self._z(rows, prepared), rows.last, rows.span).movedim(1, -1)
+        z, offered, shown = self._z(rows, prepared)
+        forecast = from_scale(z, rows.last, rows.span).movedim(1, -1)
 
         scale = self.window_scale
         level = rows.history[-self.context :].mean(0) + rows.log_offset
         against_usual = level / (scaled.usual[rows.node] * (1 + scale.relative_offset) + scale.one_count)
-        unit = level * scale.unit
+        unit, spread_weight = level * scale.unit, torch.ones_like(level)
         if SHIFT_LEVEL in batch.extras:
             against_usual = against_usual / batch.extras[SHIFT_LEVEL][rows.window, rows.node]
-            unit = unit + batch.extras[SHIFT_SIZE][rows.window, rows.node] / _LARGE_SHIFT
-        forecast, target = (forecast - rows.last[..., None]) / unit[..., None], (target - rows.last) / unit
-        errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], target.expand(forecast.shape[:-1]))
-        return {"loss": self.masked_mean(errors.mean(0) * weight * self._importance(against_usual), mask)}
+            size = batch.extras[SHIFT_SIZE][rows.window, rows.node]
+            unit, spread_weight = unit + size / _LARGE_SHIFT, spread_weight.where(size == 0, _SHIFTED_SPREAD)
+        forecast, change = (forecast - rows.last[..., None]) / unit[..., None], (target - rows.last) / unit
+        errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], change.expand(forecast.shape[:-1]))
+        errors = errors.mean(0)
+        if self.spread is not None:
+            median = from_scale((z := z[:, 0].detach()).mean(0), rows.last, rows.span)
+            knots = median + self.spread(rows, offered, z, median, shown)
+            errors = errors + self.spread.loss(knots, target, rows.support) * spread_weight / unit
+        return {"loss": self.masked_mean(errors * weight * self._importance(against_usual), mask)}
 
     def _importance(self, size: Tensor) -> Tensor:
         return size.clamp(1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT) ** (1 - self.balance)
@@ -272,20 +341,25 @@ class Hybrid(Forecaster):
         importance = self._importance(scaled.usual / scaled.usual.mean(0))
         most, chance = self.sample or min(_MOST_ROWS, _VALUES_IN_UPDATE // len(steps)), importance.mean(1)
         if (each := max(1, round(most / windows))) >= nodes:
-            rows = Rows(scaled, slice(None), slice(None), steps, self.training)
+            rows = self._rows(scaled, slice(None), slice(None), steps)
             return rows, (importance / chance.mean())[rows.node]
         has_target = mask.view(torch.uint8).flatten(0, 1).amax(0).amax(1) + 1e-9
         drawn = torch.multinomial(chance * has_target, windows * each, replacement=True).view(windows, each)
-        rows = Rows(scaled, slice(None), drawn, steps, self.training)
+        rows = self._rows(scaled, slice(None), drawn, steps)
         return rows, (importance / chance[:, None])[rows.node]
+
+    def _rows(self, scaled: Scaled, windows: slice, nodes: slice | Tensor, steps: Tensor) -> Rows:
+        lags = [group for group in self.groups if isinstance(group, Lags)]
+        fills = lags and self.record_change is not None  # weights of format 2 have seen neither filling nor screening
+        return Rows(scaled, windows, nodes, steps, self.training, lags[-1].fill if fills else None)
 
     def _prepare(self, batch: Batch, steps: Tensor) -> tuple[Scaled, list[Any]]:
         with torch.autocast(steps.device.type, enabled=False):
-            scaled = Scaled(batch, self.window_scale)
+            scaled = Scaled(batch, self.window_scale, record=self.record_change)
             return scaled, [group.prepare(scaled, steps) for group in self.groups]
 
-    def _z(self, rows: Rows, prepared: list[Any]) -> Tensor:
-        """Each member's forecast on the rows' scale, `[member, quantile or 1, step, row, channel]`."""
+    def _z(self, rows: Rows, prepared: list[Any]) -> tuple[Tensor, Candidates, Tensor]:
+        """Each member's forecast on the rows' scale, `[member, quantile or 1, step, row, channel]`, and its inputs."""
         features = Features()
         for group, own in zip(self.groups, prepared, strict=True):
             features.add(group(rows, own))
@@ -298,4 +372,4 @@ class Hybrid(Forecaster):
         z = offered.z(logits, gates, self.head_start, self.forecasts_mean)
         if self.loss.quantiles:
             z = z + (spreads + self.normal_quantiles) * rows.unit
-        return z.clamp(offered.lowest, offered.highest)
+        return z.clamp(offered.lowest, offered.highest), offered, shown

@@ -12,17 +12,19 @@ from datamodules.limits import BLENDED_HORIZON
 from datamodules.windows.gather import Extra
 from models.core.forecast import Forecast
 from models.core.model import Model
-from models.core.stages import OnlineStage, Order, Pass, Phase
+from models.core.stages import EVERY_STEP, OnlineStage, Order, Pass, Phase
 from models.losses import L1
+from models.online.distribution import KNOTS
 from models.online.driver import Feed, State, drive, finish
-from models.online.ensemble import Ensemble, blend_weights
+from models.online.ensemble import Ensemble, widened
 
 
 class SafetyNet(OnlineStage, Reporter):
     """Blends the forecast with the last value, the last cycle, a rolling seasonal median and damped growth.
 
     The errors are those of the forecasts from the last two horizons, or 8 steps, before each origin, by the
-    model's own loss. A checkpoint holds them as they were at the end of validation.
+    model's own loss. A slower regression corrects the blend, and the model's distribution widens where the forecasts
+    disagree. A checkpoint holds the state at the end of validation.
 
     Args:
         blend: False leaves the forecast as it is, and None follows the model's `blended_by_default`.
@@ -41,6 +43,10 @@ class SafetyNet(OnlineStage, Reporter):
     def load_state_dict(self, state_dict: State) -> None:
         self.stored = state_dict
 
+    def state_for_refit(self) -> State:
+        """The slow regression corrects what the earlier weights had not learnt, so it starts anew."""
+        return {name: each for name, each in self.stored.items() if name != "stacking"}
+
     def extras(self, model: Model, phase: Phase) -> Sequence[Extra]:
         if not self._on(model):
             return []
@@ -52,7 +58,7 @@ class SafetyNet(OnlineStage, Reporter):
 
     @property
     def lead_in(self) -> int:
-        return self._step.memory if self._step else 0
+        return EVERY_STEP if self._step else 0
 
     def begin(self, walk: Pass) -> None:
         model, windows = walk.model, walk.windows
@@ -67,14 +73,17 @@ class SafetyNet(OnlineStage, Reporter):
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if self._step is None:
             return forecast
-        candidates = torch.stack([forecast.point, *(naive_forecast(each, batch) for each in self._naive)], dim=2)
-        weights = blend_weights(drive(self._step, self.feed, candidates))[:, None]
-        change = (weights * (candidates - forecast.point[:, :, None])).sum(2)
-        quantiles = forecast.quantiles
-        if quantiles is not None:  # they move with the forecast, but not from above 0 to below it
-            moved, signed = quantiles + change[..., None], torch.minimum(quantiles[..., 0], candidates.amin(2)) < 0
-            quantiles = moved.where(signed[..., None], moved.clamp(min=0))
-        return replace(forecast, point=forecast.point + change, quantiles=quantiles)
+        point, live = forecast.point, batch.history_mask[:, -1:]  # from an old reading, a naive forecast is no guide
+        naive = (naive_forecast(each, batch).where(live, point) for each in self._naive)
+        candidates = torch.stack([point, *naive], dim=2)
+        blend, disagreement = drive(self._step, self.feed, candidates).unbind(1)
+        if forecast.offsets is not None:
+            forecast = replace(forecast, offsets=widened(forecast.offsets, KNOTS, disagreement))
+        if (own := forecast.quantiles) is not None:  # they move with the forecast, but not from above 0 to below it
+            moved = blend[..., None] + widened(own - point[..., None], forecast.levels, disagreement)
+            signed = torch.minimum(own[..., 0], candidates.amin(2)) < 0
+            forecast = replace(forecast, quantiles=moved.where(signed[..., None], moved.clamp(min=0)))
+        return replace(forecast, point=blend)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
         if self._step is not None:

@@ -1,9 +1,6 @@
-"""Conformal intervals for any model, calibrated on the source and adapted online.
+"""Quantiles and the mean for any model: its own distribution or that of its held-out errors, calibrated online."""
 
-On the `ErrorScale` an interval is the forecast plus or minus  quantile[step] x size[node, window] x adaptation.
-That scale is logarithmic for counts, so their intervals reach further up than down.
-"""
-
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,21 +14,21 @@ from callbacks.evaluation.findings import Findings, Reporter, data_of
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.limits import LEVELS
-from datamodules.machine.devices import constant, send
+from datamodules.machine.devices import send
 from models.core.forecast import Forecast
 from models.core.metrics import MaskedMean
 from models.core.stages import EVERY_STEP, OnlineStage, Order, Pass
 from models.layers.window_scale import WindowScale, fit_window_scale
-from models.online.calibration import Calibration
-from models.online.conformal import Conformal, ErrorSample
+from models.losses import MSE
+from models.online import distribution
+from models.online.calibration import TIMES_OF_DAY, Calibration
+from models.online.distribution import KNOTS, Support
 from models.online.driver import Feed, State, drive, finish, is_tracked
-from models.online.error_scale import ErrorScale
+from models.online.point_errors import ErrorSample, PointErrors, times_of_day
 
-_LOWEST_RELATIVE_OFFSET = 0.08  # errors around a forecast near 0 need a larger log offset than the readings do
-# A checkpoint's state is adapted at these coverages, over the last windows of validation: so many, or fewer large ones.
-_STORED_COVERAGES = (0.5, 0.8, 0.9, 0.98)
-_LAST_WINDOWS, _LAST_VALUES = 64, 4_000_000
-_READ = ("history", "history_mask", "query_times", "target", "target_mask")  # of such a window
+# A checkpoint's state is adapted over the last tracked windows of validation: so many, or fewer large ones.
+_LAST_WINDOWS, _LAST_VALUES = 256, 4_000_000
+_AT_BOUND = 0.01  # of the window's highest reading: a knot so near a bound is a point mass, which misses say nothing of
 
 
 class Intervals(OnlineStage, Reporter):
@@ -40,21 +37,20 @@ class Intervals(OnlineStage, Reporter):
     Args:
         level: The share of the values that a central interval should hold, or None.
         quantiles: Further levels to forecast, between 0 and 1.
+        mean: Also forecast the distribution's mean.
     """
 
     order = Order.INTERVALS
 
-    def __init__(self, level: float | None = 0.9, quantiles: Sequence[float] | None = None) -> None:
+    def __init__(self, level: float | None = 0.9, quantiles: Sequence[float] | None = None, mean: bool = False) -> None:
         if level is not None and not 0 < level < 1:
             raise UserError(f"--intervals is {level:g}", "give the share of values to cover, such as 0.9")
         LEVELS.require("the number of --quantiles", len(quantiles or ()))
-        if not all(0 < each < 1 for each in quantiles or ()):
-            raise UserError(f"--quantiles is {quantiles}", "give levels between 0 and 1, such as [0.1,0.5,0.9]")
         ends = [] if level is None else [(1 - level) / 2, (1 + level) / 2]
         self.level, self.levels = level, tuple(sorted({round(each, 9) for each in (*ends, *(quantiles or ()))}))
-        self.coverages = sorted({round(abs(2 * each - 1), 9) for each in self.levels})
-        place = {coverage: index for index, coverage in enumerate(self.coverages)}
-        self._places = [place[round(abs(2 * each - 1), 9)] for each in self.levels]
+        if not all(0 < each < 1 for each in self.levels):
+            raise UserError(f"--quantiles is {quantiles}", "give levels between 0 and 1, such as [0.1,0.5,0.9]")
+        self.mean = mean
         self.source: State = {}
         self._step: Calibration | None = None
 
@@ -70,117 +66,122 @@ class Intervals(OnlineStage, Reporter):
 
     def begin(self, walk: Pass) -> None:
         self._info, self._device, self._step = walk.model.info, walk.model.device, None
+        own, self._of_mean = walk.model.loss.quantiles, isinstance(walk.model.loss, MSE)
+        self._known = tuple(sorted({*own, *(round(1 - each, 9) for each in own)})) if len(own) > 1 else KNOTS
         if walk.index == 0:
             self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
         if walk.phase == "validate":
             return self._begin_learning(walk)
-        if not self.levels:
+        self.reads_distribution = bool(self.levels or self.mean)
+        if not self.reads_distribution:
             return None
         if not self.source:
             raise UserError(
                 "the intervals have seen no validation",
                 "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too",
             )
-        statistics = self.source["scale"]
-        if "ceiling" in self._info.statistics:  # the errors may be an earlier model's
-            statistics = statistics | {"ceiling": self._info.statistics["ceiling"]}
-        self._scale = WindowScale(statistics, self._info).to(self._device)
-        step = self._calibrate(walk.windows.nodes, self.coverages)
-        step.stored = self.source.get("online") if walk.windows.continues(self._info) else None
+        step = self._calibration(walk.windows.nodes)
+        stored = self.source.get("online")
+        step.stored = stored if walk.windows.continues(self._info) and self.source.get("known") == self._known else None
         self._step = step if walk.windows.adaptive else None
         return None
 
-    def _calibrate(self, nodes: tuple[str, ...], coverages: Sequence[float]) -> Calibration:
-        """Prepare the static widths for some nodes. One that training never saw starts from the mean node."""
-        info, device, self._conformal = self._info, self._device, Conformal(self.source, coverages)
-        known = (self.source["node_error"], self.source["node_volatility"], info.node_std)
-        self._by_node = [info.for_nodes(x.cpu(), x.cpu().mean(0), nodes).to(device) for x in known]
-        self._quantile, self._mean_error = self._conformal.quantile.to(device), self._conformal.mean_error.to(device)
-        self._normal = torch.special.ndtri((1 + torch.tensor(coverages)) / 2).to(device)  # MPS has no ndtri
-        seen = info.for_nodes(self.source["node_count"], torch.zeros(info.num_channels), nodes)
-        return Calibration(info.horizon, coverages, seen.to(device))
+    def _calibration(self, nodes: tuple[str, ...]) -> Calibration:
+        """Prepare to forecast some nodes."""
+        info, statistics = self._info, self.source["scale"]
+        if "ceiling" in info.statistics:  # the errors may be an earlier model's
+            statistics = statistics | {name: info.statistics[name] for name in ("ceiling", "whole")}
+        self._scale = WindowScale(statistics, info).to(self._device)
+        self._errors = PointErrors(self.source["errors"], info, nodes, self._device)
+        return Calibration((info.horizon, len(nodes), info.num_channels), self._known, self._scale.whole)
 
     def _begin_learning(self, walk: Pass) -> None:
         info = self._info
         self._sample: ErrorSample | None = None
-        most = _LAST_VALUES // ((info.history + info.horizon) * info.node_std.numel())
+        most = _LAST_VALUES // ((info.history + len(self._known) * info.horizon) * info.node_std.numel())
         self._most = min(_LAST_WINDOWS, most) * walk.windows.continues(info)
-        self._last: tuple[np.ndarray, Batch, Tensor] | None = None
-        self._negative = torch.zeros(info.num_channels, dtype=torch.bool)
+        self.reads_distribution = bool(self._most)
+        self._last: deque[tuple[np.ndarray, Forecast, Batch]] = deque()
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
         found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
         self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
-        self._statistics["relative_offset"] = self._statistics["relative_offset"].clamp(min=_LOWEST_RELATIVE_OFFSET)
-        self._scale = WindowScale(self._statistics, info).to(self._device)
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
-        (target, mask), scale = batch.truth(), ErrorScale(batch, forecast.point, self._scale)
-        self._sample = self._sample or ErrorSample(self.feed.total, target.shape[1:])
-        self._sample.add(scale.errors(target), mask, scale.volatility())
-        self._negative |= (target.amin((0, 1, 2)) < 0).cpu()
+        self._sample = self._sample or ErrorSample(self.feed.total, forecast.point.shape[1:])
+        self._sample.add(batch, forecast.point)
+        self._statistics["signed"] = self._statistics["signed"] | (batch.truth()[0].amin((0, 1, 2)) < 0).cpu()
         if self._most:
-            self._keep_last(np.array(self.feed.origins), batch, forecast.point)
+            # The very last window is kept too, so that every step's state ends at the same time.
+            origins = np.array(self.feed.origins)
+            kept = np.union1d(np.flatnonzero(is_tracked(origins, self._info.horizon))[-self._most :], len(origins) - 1)
+            index, bare = (
+                send(torch.from_numpy(kept), self._device),
+                replace(batch, covariates={}, lagged={}, extras={}),
+            )
+            self._last.append((origins[kept], replace(forecast, frozen=None).select(index), bare.select(index)))
+            while sum(len(each[0]) for each in self._last) - len(self._last[0][0]) >= self._most:
+                self._last.popleft()
         return forecast
-
-    def _keep_last(self, origins: np.ndarray, batch: Batch, point: Tensor) -> None:
-        """The latest tracked windows, and the very last, so that every step's state ends at the same time."""
-        parts = [point, *(getattr(batch, name) for name in _READ)]
-        if self._last is not None:
-            earlier = [self._last[2], *(getattr(self._last[1], name) for name in _READ)]
-            origins, parts = np.append(self._last[0], origins), [*map(torch.cat, zip(earlier, parts, strict=True))]
-        kept = np.union1d(np.flatnonzero(is_tracked(origins, self._info.horizon))[-self._most :], len(origins) - 1)
-        index = send(torch.from_numpy(kept), point.device)
-        read: dict[str, Any] = {name: each[index] for name, each in zip(_READ, parts[1:], strict=True)}
-        self._last = origins[kept], replace(batch, covariates={}, lagged={}, extras={}, **read), parts[0][index]
 
     def finish_learning(self) -> None:
         if self._sample is None:
             return
-        self.source = {"scale": self._statistics, "negative": self._negative, **self._sample.summary()}
-        if self._last is not None:
-            (origins, batch, point), self._last = self._last, None
-            step, (target, mask) = self._calibrate(self._info.nodes, _STORED_COVERAGES), batch.truth()
-            feed = Feed.of_targets(origins.tolist(), target.where(mask, torch.nan))
-            self._half_widths(ErrorScale(batch, point, self._scale), batch, step, feed)
-            self.source["online"] = finish(step, feed)
+        self.source = {"scale": self._statistics, "errors": self._sample.fitted(not self._of_mean)}
+        if self._last:
+            (origins, forecasts, batches), step = zip(*self._last, strict=True), self._calibration(self._info.nodes)
+            targets = torch.cat([each.target.where(each.target_mask, torch.nan) for each in batches])
+            inputs = map(torch.cat, zip(*map(self._uncalibrated, forecasts, batches), strict=True))
+            drive(step, feed := Feed.of_targets(np.concatenate(origins).tolist(), targets), *inputs)
+            self.source |= {"online": finish(step, feed), "known": self._known}
+            self._last.clear()
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
-        if not self.levels:
+        if not (self.levels or self.mean):
             return forecast
-        scale = ErrorScale(batch, forecast.point, self._scale)
-        radius = self._half_widths(scale, batch, self._step, self.feed)
-        side = constant([(each > 0.5) - (each < 0.5) for each in self.levels], radius)
-        # A wider interval holds every narrower one, so quantiles never cross.
-        quantiles = scale.bounds(radius.cummax(-1).values[..., self._places] * side, self.source["negative"])
-        return replace(forecast, quantiles=quantiles, levels=self.levels)
+        knots, *others = self._uncalibrated(forecast, batch)
+        forecast = replace(forecast, offsets=knots - forecast.point[..., None])
+        if self._step is not None:
+            knots = drive(self._step, self.feed, knots, *others).sort(-1).values
+        support = self._support(batch)
+        if self.mean:
+            mean = forecast.point if self._of_mean else distribution.mean(knots, support, self._known)
+            forecast = replace(forecast, mean=mean)
+        if self.levels:
+            quantiles = support.nearest(distribution.quantiles(knots, self.levels, self._known))
+            forecast = replace(forecast, quantiles=quantiles, levels=self.levels)
+        return forecast
 
-    def _static(self, scale: ErrorScale, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The half-widths `[batch, step, node, channel, coverage]` that the source gives, and the windows' sizes."""
-        size = self._conformal.size(self._by_node[0], self._by_node[1], scale.volatility())[:, None]
-        return self._quantile[batch.query_times[0].ceil().long() - 1, None] * size[..., None], size
+    def _uncalibrated(self, forecast: Forecast, batch: Batch) -> tuple[Tensor, ...]:
+        """The knots, and what else the calibration takes."""
+        if len(forecast.levels) > 1 and forecast.quantiles is not None:
+            knots = distribution.quantiles(forecast.quantiles, self._known, forecast.levels)
+        else:
+            offsets = self._errors(batch, forecast.point) if forecast.offsets is None else forecast.offsets
+            knots = forecast.point[..., None] + offsets
+            knots = knots if self._known == KNOTS else distribution.quantiles(knots, self._known)
+        support = self._support(batch)
+        near = _AT_BOUND * batch.history.abs().amax(1, keepdim=True) * ~support.whole
+        return knots, support.floor + near, support.ceiling - near, times_of_day(batch, TIMES_OF_DAY)
 
-    def _half_widths(self, scale: ErrorScale, batch: Batch, step: Calibration | None, feed: Feed) -> Tensor:
-        static, size = self._static(scale, batch)
-        radius = static.hypot(scale.drift(*self._by_node[1:])[..., None] * self._normal)
-        if step is None:
-            return radius
-        # After a gap errors are larger, and say nothing of the usual size.
-        expected = (size * self._mean_error[:, None]).where(batch.history_mask[:, -1:], torch.nan)
-        return drive(step, feed, radius, scale.point, scale.span, expected)
+    def _support(self, batch: Batch) -> Support:
+        """A bound holds unless the window has crossed it, and counts are whole unless the window has a fraction."""
+        history = batch.history
+        support = self._scale.support(history.amin(1, keepdim=True), history.amax(1, keepdim=True))
+        whole = ((history == history.round()) | ~batch.history_mask).all(1, keepdim=True)
+        return replace(support, whole=support.whole & whole)
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        """Score the widest interval as it would be without adaptation."""
-        if not self.levels or outputs.quantiles is None:
+        """Score the widest interval as it would be without calibration."""
+        if not self.levels or outputs.offsets is None:
             return
-        (target, mask), scale = batch.truth(), ErrorScale(batch, outputs.point, self._scale)
-        static = self._static(scale, batch)[0][..., -1:]
-        covered = (scale.errors(target) <= static[..., 0]).float()
-        low, high = scale.bounds(static * constant([-1, 1], static), self.source["negative"]).unbind(-1)
+        (target, mask), own = batch.truth(), outputs.point[..., None] + outputs.offsets
+        ends = distribution.quantiles(own, (self.levels[0], self.levels[-1]), self._known)
+        low, high = self._support(batch).nearest(ends).unbind(-1)
         for name, member in batch.domains.items():
             coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
-            coverage.update(covered[member], mask[member])
+            coverage.update(((low <= target) & (target <= high)).float()[member], mask[member])
             width.update((high - low)[member], mask[member])
 
     def findings(self) -> Findings:

@@ -127,6 +127,8 @@ def forecast_table(
     if forecast.quantiles is not None:
         values = forecast.quantiles.cpu().numpy().reshape(-1, len(forecast.levels))
         columns |= {f"q{level:g}": values[:, i].copy() for i, level in enumerate(forecast.levels)}
+    if forecast.mean is not None:
+        columns["mean"] = forecast.mean.cpu().numpy().flatten()
     if (runs := windows.trajectories) is not None:
         columns["trajectory"] = _names(runs.names, text)[(np.searchsorted(runs.starts, origins, "right") - 1)[window]]
     return pd.DataFrame(columns, copy=False)

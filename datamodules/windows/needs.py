@@ -22,6 +22,7 @@ class Needs:
             and a seeded generator, and is called just before the batch's update.
         trained_on: What a model that is built already was built for. The data is then read as that model needs it.
         sampled_nodes: Train on so many nodes at a time, with their neighbours, and not on the whole graph.
+        companions: `[node, any]`, further nodes that such a sample holds beside each drawn one.
         learns: Whether the model took anything from its training rows, which a backtest then leaves out.
     """
 
@@ -30,6 +31,7 @@ class Needs:
     sampler: Sampler | None = None
     trained_on: DataInfo | None = None
     sampled_nodes: int | None = None
+    companions: np.ndarray | None = None
     learns: bool = True
 
     @property

@@ -22,10 +22,12 @@ class NodeSamples:
     Args:
         windows: The training windows.
         count: How many nodes to draw for each batch.
+        companions: `[node, any]`, further nodes to hold beside each drawn one.
     """
 
     windows: Windows
     count: int
+    companions: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         graph = self.windows.graph
@@ -42,13 +44,16 @@ class NodeSamples:
     def size(self) -> int:
         """About how many nodes a batch has, at most."""
         nodes = len(self.windows.nodes)
-        return min(nodes, round(self.count * (1 + 2 * min(_MOST_NEIGHBOURS, len(self._weight) / nodes))))
+        beside = 2 * min(_MOST_NEIGHBOURS, len(self._weight) / nodes)
+        beside += 0 if self.companions is None else self.companions.shape[1]
+        return min(nodes, round(self.count * (1 + beside)))
 
     def batch(self, origins: np.ndarray, rng: np.random.Generator) -> Batch:
         """The windows at these origins, for a new sample."""
         drawn = rng.choice(len(self.windows.nodes), min(self.count, len(self.windows.nodes)), replace=False)
         edges = np.unique(np.concatenate([_some_of_each_row(each[drawn], rng) for each in self._edges_of]))
         nodes = np.union1d(drawn, ends := self._index[:, edges])
+        nodes = nodes if self.companions is None else np.union1d(nodes, self.companions[drawn])
         graph = Edges(len(nodes), torch.from_numpy(np.searchsorted(nodes, ends)), torch.from_numpy(self._weight[edges]))
         batch = self.windows.select_nodes(nodes, graph).batch(origins)
         batch.target_mask = batch.truth()[1] & torch.from_numpy(np.isin(nodes, drawn))[:, None]

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> None:
     options, rest = parser.parse_known_args(arguments)
     if min(options.top, options.windows) < 1:
         raise UserError("--top or --windows is below 1", "give whole numbers of at least 1")
-    table, covariates = _explain(options, rest)
+    table, covariates, leads = _explain(options, rest)
     whole = pd.concat([table, covariates]) if len(covariates) else table
     if options.output is not None:
         write_csv(whole, options.output)
@@ -43,16 +43,20 @@ def run(arguments: list[str]) -> None:
     for domain, rows in table[(table.node != options.node) & table.hops.notna()].groupby("domain", sort=False):
         print(f"{domain}: the other nodes lie {np.average(rows.hops, weights=rows.effect):.1f} hops away, by effect")
     print("effect: the forecast's mean change when the node's history is held at its training mean")
+    if len(leads):
+        print(f"\n{leads.drop(columns='node').to_string(index=False, float_format='%.2f')}\n")
+        print("weight: the share of a leader's change that reaches this node so many steps later")
     if len(covariates):
         print(f"\n{covariates.to_string(index=False, float_format='%.4g')}\n")
         print("effect: the forecast's mean change when the covariate is shuffled; worth: the growth of its MAE, in %")
 
 
-def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     from lightning_app.cli.lightning_cli import ShiftcastCLI
     from lightning_app.report.console import Console
     from models.analysis.covariate_worth import covariate_worth
     from models.analysis.influence import Influence, hops_from
+    from models.hybrid import Hybrid
 
     built = ShiftcastCLI("test", [f"--ckpt_path={options.ckpt_path}", *rest])
     model, data = built.model, built.datamodule
@@ -97,4 +101,7 @@ def _explain(options: argparse.Namespace, rest: list[str]) -> tuple[pd.DataFrame
             rows[-1] |= {} if masks is None else {"mask": float(masks[i])}
     if not rows:
         raise UserError(f"{type(model).__name__}'s forecast of this node reads no history", "explain another model")
-    return pd.DataFrame(rows).astype({"hops": "Int64"}), pd.DataFrame(covariates)
+    table, leads = pd.DataFrame(rows).astype({"hops": "Int64"}), pd.DataFrame()
+    if isinstance(model, Hybrid) and len(found := model.leads()) and len(leads := found[found.node == options.node]):
+        table["leads_by"] = table.node.map(leads.drop_duplicates("leader").set_index("leader").steps).astype("Int64")
+    return table, pd.DataFrame(covariates), leads

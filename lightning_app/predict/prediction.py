@@ -132,7 +132,7 @@ def _walk(
         sink.begin_pass(loader.windows)
     for batch in loader:
         batch = batch.to(model.device)
-        made = pipeline(model.forecast(batch), batch).as_readings(batch)
+        made = pipeline(pipeline.own_forecast(batch), batch).as_readings(batch)
         for sink in sinks:
             sink.add(made, batch)
 

@@ -24,9 +24,11 @@ class RunOptions:
     blend: bool | None = None
     """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
     intervals: float | None = None
-    """Add conformal intervals that aim to hold this share of true values, such as 0.9."""
+    """Add intervals that aim to hold this share of true values, such as 0.9."""
     quantiles: tuple[float, ...] | list[float] | None = None  # the parser takes quadratic time over a list
-    """Add conformal quantiles at these levels, such as [0.1,0.5,0.9]. They never cross."""
+    """Add quantiles at these levels, such as [0.1,0.5,0.9]. They never cross."""
+    mean: bool = False
+    """Add the mean of the forecast's distribution to forecast files. The forecast itself is a median."""
     monitor: bool = True
     """Report where inputs or errors have left the source's range."""
     pictures: bool = True

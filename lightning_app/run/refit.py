@@ -101,7 +101,7 @@ class Refit:
         restore_weights(model, checkpoint | {"callbacks": {}}, best)
         trainer = self._trainer([], limit_val_batches=1.0)
         trainer.validate(model, datamodule=self.data, verbose=False)
-        return {stage.state_key: stage.state_dict() for stage in _stages(trainer)}
+        return {stage.state_key: stage.state_for_refit() for stage in _stages(trainer)}
 
     def _train(self, checkpoint: dict[str, Any], best: Path) -> Trainer:
         model, first, share = self.model, self.run.trainer, 1.0

@@ -20,7 +20,8 @@ from models.core.stages import Stage
 
 def make_stages(options: RunOptions) -> list[Stage]:
     """Every stage. One that is switched off still learns in validation, so that `test` or `predict` can use it."""
-    return [SafetyNet(options.blend), Intervals(options.intervals, options.quantiles), ShiftMonitor(options.monitor)]
+    intervals = Intervals(options.intervals, options.quantiles, options.mean)
+    return [SafetyNet(options.blend), intervals, ShiftMonitor(options.monitor)]
 
 
 def stored_options(checkpoint: Checkpoint) -> dict[str, Any]:

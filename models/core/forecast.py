@@ -1,7 +1,8 @@
 """What a model says about a batch."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,36 +19,42 @@ class Forecast:
         quantiles: `[batch, step, node, channel, level]`, ascending along the last axis.
         levels: The quantiles' levels, ascending.
         frozen: The model's own forecast, where a stage has since replaced `point`.
+        offsets: `[batch, step, node, channel, knot]`, the distribution before calibration: how far the knots of its
+            quantile function lie from `point`, with which it thus moves. See `models.online.distribution`.
+        mean: The distribution's mean, where that was asked for.
     """
 
     point: Tensor
     quantiles: Tensor | None = None
     levels: tuple[float, ...] = ()
     frozen: "Forecast | None" = None
+    offsets: Tensor | None = None
+    mean: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
         """The windows of several forecasts in turn, without what is `frozen`."""
-        quantiles = [each.quantiles for each in parts if each.quantiles is not None]
-        return cls(
-            torch.cat([each.point for each in parts]), torch.cat(quantiles) if quantiles else None, parts[0].levels
-        )
+        tensors = [each._tensors() for each in parts]
+        joined: dict[str, Any] = {name: torch.cat([each[name] for each in tensors]) for name in tensors[0]}
+        return replace(parts[0], frozen=None, **joined)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Forecast":
+        """The forecast with the same change to each of its tensors."""
+        changed: dict[str, Any] = {name: change(each) for name, each in self._tensors().items()}
+        return replace(self, frozen=self.frozen and self.frozen.map(change), **changed)
 
     def select(self, windows: Tensor | slice) -> "Forecast":
         """Some of the windows."""
-        quantiles = None if self.quantiles is None else self.quantiles[windows]
-        return Forecast(self.point[windows], quantiles, self.levels, self.frozen and self.frozen.select(windows))
-
-    def as_readings(self, batch: Batch) -> "Forecast":
-        """The forecast of this batch with its nodes' offsets added back, where they have any."""
-        if batch.offset is None:
-            return self
-        quantiles = None if self.quantiles is None else batch.plus_offset(self.quantiles)
-        return Forecast(
-            batch.plus_offset(self.point), quantiles, self.levels, self.frozen and self.frozen.as_readings(batch)
-        )
+        return self.map(lambda each: each[windows])
 
     def first_steps(self, steps: int | None) -> "Forecast":
         """The start of each forecast."""
-        quantiles = None if self.quantiles is None else self.quantiles[:, :steps]
-        return Forecast(self.point[:, :steps], quantiles, self.levels, self.frozen and self.frozen.first_steps(steps))
+        return self.map(lambda each: each[:, :steps])
+
+    def as_readings(self, batch: Batch) -> "Forecast":
+        """The final forecast of this batch: without knots, and with its nodes' offsets added back."""
+        frozen = self.frozen and self.frozen.as_readings(batch)
+        return replace(replace(self, frozen=None, offsets=None).map(batch.plus_offset), frozen=frozen)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}

@@ -1,5 +1,7 @@
 """Forecasting each window once, where a run asks for it several times."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 from datamodules.batch import Batch
 from datamodules.machine.devices import send
 from models.core.forecast import Forecast
-from models.core.stages import Model, Pass
+from models.core.stages import Pass
 
 _MOST_VALUES = 100_000_000
 
@@ -26,7 +28,7 @@ class KeptForecasts(Callback):
         self._forget()
 
     def _forget(self) -> None:
-        self._kept: dict[int, tuple[Tensor, Tensor | None]] = {}  # by origin: the point and any quantiles, on the CPU
+        self._kept: dict[int, Forecast] = {}  # by origin, on the CPU
         self._weights: dict[str, Tensor] = {}
         self._walk: Pass | None = None
         self._values = 0
@@ -34,9 +36,12 @@ class KeptForecasts(Callback):
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._forget()
 
-    def begin(self, walk: Pass) -> None:
+    def begin(self, walk: Pass, distribution: bool) -> None:
         """Start a pass. Only the first of a validation or a test adds forecasts, and only a test takes any."""
         self._adds, self._usable = walk.index == 0 and walk.phase != "predict", self._usable_origins(walk)
+        self._wanted = distribution
+        if distribution and any(each.offsets is None for each in self._kept.values()):
+            self._usable[:] = False
         if self._adds and not self._usable.all():
             self._forget()
             self._walk, self._info = walk, walk.model.info
@@ -49,34 +54,28 @@ class KeptForecasts(Callback):
                 return walk.windows.same_inputs(self._walk.windows)
         return np.zeros(walk.windows.steps, bool)
 
-    def forecast(self, model: Model, batch: Batch) -> Forecast:
-        """As `model.forecast`, which gets only the windows that are not kept."""
+    def forecast(self, make: Callable[[Batch], Forecast], batch: Batch) -> Forecast:
+        """As `make`, which gets only the windows that are not kept."""
         origins, device = batch.origin.tolist(), batch.history.device
         found = {origin: self._kept[origin] for origin in origins if self._usable[origin] and origin in self._kept}
         if not found:
-            return self._added(model.forecast(batch), origins)
+            return self._added(make(batch), origins)
         if missing := [window for window, origin in enumerate(origins) if origin not in found]:
             rest = [origins[window] for window in missing]
-            found |= _by_origin(
-                self._added(model.forecast(batch.select(send(torch.tensor(missing), device))), rest), rest
-            )
-        point, quantiles = (
-            None if parts[0] is None else send(torch.stack(parts), device)
-            for parts in zip(*(found[origin] for origin in origins), strict=True)
-        )
-        assert point is not None
-        return Forecast(point, quantiles, model.loss.quantiles)
+            made = make(batch.select(send(torch.tensor(missing), device)))
+            found |= _by_origin(self._added(made, rest), rest)
+        parts = [found[origin] if self._wanted else replace(found[origin], offsets=None) for origin in origins]
+        return Forecast.joined(parts).map(lambda each: send(each, device))
 
     def _added(self, forecast: Forecast, origins: list[int]) -> Forecast:
-        size = forecast.point.numel() * (1 + len(forecast.levels))
+        size = sum(each.numel() for each in (forecast.point, forecast.quantiles, forecast.offsets) if each is not None)
         if self._adds and self._values + size <= _MOST_VALUES:
             self._kept |= _by_origin(forecast, origins)
             self._values += size
         return forecast
 
 
-def _by_origin(forecast: Forecast, origins: list[int]) -> dict[int, tuple[Tensor, Tensor | None]]:
+def _by_origin(forecast: Forecast, origins: list[int]) -> dict[int, Forecast]:
     """Copies, since a stage may change a forecast in place."""
-    point, quantiles = forecast.point.to("cpu", copy=True), forecast.quantiles
-    levels = [None] * len(origins) if quantiles is None else quantiles.to("cpu", copy=True).unbind()
-    return dict(zip(origins, zip(point, levels, strict=True), strict=True))
+    copy = forecast.map(lambda each: each.to("cpu", copy=True))
+    return {origin: copy.select(slice(window, window + 1)) for window, origin in enumerate(origins)}

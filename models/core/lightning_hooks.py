@@ -206,7 +206,7 @@ class ForecasterHooks(Model):
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
         if batch_idx == 0:
             self._begin("predict", self.trainer.predict_dataloaders, dataloader_idx)
-        return self._staged(self.forecast(batch), batch).as_readings(batch)
+        return self._staged(self._own_forecast(batch), batch).as_readings(batch)
 
     def _begin(self, phase: Phase, loaders: Any, index: int = 0) -> None:
         loader = loaders[index] if isinstance(loaders, list | tuple) else loaders

@@ -14,6 +14,7 @@ from datamodules.schema import Schema
 from datamodules.stored.checkpoint_file import FORMAT, require_known_format
 from models.core.ignored import reset_ignored
 from models.core.moves import with_moves
+from models.online.point_errors import HOURS, error_knots
 
 Config = dict[str, Any]
 _LINEAR_OFFSET = 64.0
@@ -54,12 +55,32 @@ def checkpoint_2_to_3(checkpoint: dict[str, Any]) -> None:
     record = checkpoint["shiftcast"]
     record |= {"stages": with_moves(record["stages"])} if "stages" in record else {}
     data = record["data"]
-    for statistics in (data["statistics"], checkpoint.get("callbacks", {}).get("Intervals", {}).get("scale", {})):
+    source = checkpoint.get("callbacks", {}).get("Intervals", {})
+    for statistics in (data["statistics"], source.get("scale", {})):
         if "bend" in statistics:
-            statistics["relative_offset"] = statistics.pop("bend")
+            statistics |= {"relative_offset": statistics.pop("bend"), "whole": statistics["one_count"] > 0}
+    if "short" in (statistics := data["statistics"]):  # Hybrid's
+        statistics["members"] = torch.tensor(4 if statistics["short"] and not statistics.get("large") else 1)
+    if source:
+        scale = source["scale"] | {"signed": source["scale"]["signed"] | source["negative"]}
+        checkpoint["callbacks"]["Intervals"] = {"scale": scale, "errors": _point_errors(source, data)}
     data["schema"] = Schema.of(data["nodes"], data["channels"], data["frequency"]).state()
     until = data.pop("learnt_until", None)  # trajectories have none, and a refit learnt from all of them
     data["learnt"] = [{"until": float("inf") if until is None and data.get("every_row") else until}]
+
+
+def _point_errors(source: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept the sizes of errors on the window's scale. They become symmetric errors in original units."""
+    scale, sample = source["scale"], source["sample"]
+    offset, signed = scale["relative_offset"], scale["signed"]
+    size = data["node_mean"].abs() + signed * data["node_std"]
+    size = size.where(size > 0, data["std"])
+    error = source["node_error"] * ((1 + offset * (1 + signed)) * size + scale["one_count"])
+    usual, level = torch.stack([error, 1.25 * size, error], -1), 0.96 * (offset < 1)
+    errors = sample["error"] / source["node_error"][sample["node"], None]
+    fitted = {"usual": usual, "prior": 0 * usual, "pooled": usual.mean(0), "by_hour": torch.ones(HOURS, len(offset))}
+    fitted |= {"shares": torch.stack([1 - level, level, 0 * level], -1)}
+    return fitted | {"knots": error_knots(torch.cat([errors, -errors]), of_median=True)}
 
 
 _STEPS = {1: (config_1_to_2, checkpoint_1_to_2), 2: (config_2_to_3, checkpoint_2_to_3)}

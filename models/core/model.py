@@ -60,3 +60,6 @@ class Model(Recorded, LightningModule):
 
     @abstractmethod
     def forecast(self, batch: Batch) -> Forecast: ...
+
+    @abstractmethod
+    def forecast_distribution(self, batch: Batch) -> Forecast: ...

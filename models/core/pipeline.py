@@ -32,11 +32,13 @@ class Pipeline:
         self.model, self.phase, self.batch_size, self.position = model, phase, loader.batch_size, NEVER
         self._kept = next((callback for callback in callbacks if isinstance(callback, KeptForecasts)), None)
         walk = Pass(model, loader.windows, phase, index)
-        if self._kept is not None:
-            self._kept.begin(walk)
         model.require_network(loader.windows.nodes, loader.windows.graph.index)
         for stage in self.stages:
             stage.open_pass(walk)
+        distribution = any(stage.reads_distribution for stage in self.stages)
+        self._forecast = model.forecast_distribution if distribution else model.forecast
+        if self._kept is not None:
+            self._kept.begin(walk, distribution)
         self.follow(loader.windows)
 
     def follow(self, windows: Windows) -> None:
@@ -62,7 +64,7 @@ class Pipeline:
 
     def own_forecast(self, batch: Batch) -> Forecast:
         """The model's forecast. Under DDP every rank calls it with the same batch."""
-        return self.model.forecast(batch) if self._kept is None else self._kept.forecast(self.model, batch)
+        return self._forecast(batch) if self._kept is None else self._kept.forecast(self._forecast, batch)
 
     def __call__(self, own: Forecast, batch: Batch) -> Forecast:
         """The model's own forecast of the next wanted windows, taken through every stage."""
@@ -115,7 +117,8 @@ class Pipeline:
     def _staged(self, own: Forecast, batch: Batch, origins: np.ndarray) -> Forecast:
         forecast, feed = own, self._feed(origins)
         for stage in self.stages:
-            forecast = stage.pass_through(forecast, batch, feed, self.phase == "validate")
+            with torch.autocast(own.point.device.type, enabled=False):  # their states add up over many steps
+                forecast = stage.pass_through(forecast, batch, feed, self.phase == "validate")
             if forecast.point is not own.point:
                 forecast = replace(forecast, frozen=own)
         self.position = feed.origins[-1]

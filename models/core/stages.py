@@ -62,6 +62,7 @@ class Stage(Evaluator):
     """
 
     order: ClassVar[int] = Order.BLENDING
+    reads_distribution = False  # whether it needs `Forecast.offsets`. It is read after `begin`.
 
     @property
     def lead_in(self) -> int:
@@ -113,6 +114,10 @@ class Stage(Evaluator):
             made.append(self.apply(given[-1], inputs.select(one)))
         unmoved = all(ours.point is theirs.point for ours, theirs in zip(made, given, strict=True))
         return replace(Forecast.joined(made), point=forecast.point) if unmoved else Forecast.joined(made)
+
+    def state_for_refit(self) -> State:
+        """What of `state_dict` still holds for weights that have since learnt from the rows of validation."""
+        return self.state_dict()
 
     def online_state(self) -> State:
         """A copy of what it has adapted so far."""

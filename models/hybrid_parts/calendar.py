@@ -40,12 +40,16 @@ class Calendar(FeatureGroup):
         self.width = Width(step_features=2 * each)
 
     @staticmethod
-    def summarise(train: Windows, info: DataInfo) -> dict[str, Tensor]:
-        """The time of the year is used if training spans two years, and leaves out no season."""
+    def summarise(train: Windows, info: DataInfo, yearly: bool) -> dict[str, Tensor]:
+        """The time of the year is used if training spans two years, and leaves out no season.
+
+        Weekly and slower data must also show a `yearly` cycle, or the model would learn the dates of a few past peaks.
+        """
         span = training_span(train) if len(train) else 0
         seasons = np.unique((_SEASONS * train.calendar[train.origins + 1, TIME_OF_YEAR]).astype(int))
         every_season = len(seasons) >= min(_SEASONS, 365 * DAY // (info.step_seconds or DAY))
-        return {"two_years": torch.tensor(0 < steps_in(2 * 365 * DAY, info.frequency) <= span and every_season)}
+        enough = every_season and (yearly or (info.step_seconds or 0) <= 2 * DAY)
+        return {"two_years": torch.tensor(0 < steps_in(2 * 365 * DAY, info.frequency) <= span and enough)}
 
     def extras(self) -> list[Extra]:
         return [NearHolidays()] if self.holidays else []
@@ -124,7 +128,7 @@ class Profile(FeatureGroup):
         in_odd = (rows.batch.origin[rows.window, None] + 1) // self.turn % 2
         profile = rows.to_scale(torch.lerp(odd, even, in_odd.float() if rows.training else 0.5))
         z, known = rows.z[-now:], shown[rows.window, None] * rows.input_dropout()
-        weight = rows.observed[-now:] * ((profile[:now] + z) / 2).exp()
+        weight = rows.usable[-now:] * ((profile[:now] + z) / 2).exp()
         gap = ((z - profile[:now]) * weight).sum(0) / weight.sum(0).clamp(min=1e-12)
         misfit = ((z - profile[:now] - gap).abs().mean(0) / rows.unit + 0.05).log()
         known = known.expand_as(gap)

@@ -46,9 +46,10 @@ class Candidates:
         if features.guides:
             guides, guides_known = map(torch.stack, zip(*features.guides, strict=True))
             guide = (guides * guides_known).sum(0) / guides_known.sum(0).clamp(min=1)
+        highest = torch.maximum(rows.z.amax(0), (candidates.detach() * known).amax(0))
         candidates = (candidates - guide) * known
         step_features = flatten_channels([rows.feature(candidates.detach()), *features.step_features])
-        bounds = rows.z.amin(0) - _HEADROOM, rows.z.amax(0) + _HEADROOM
+        bounds = rows.z.amin(0) - _HEADROOM, highest + _HEADROOM
         return cls(flatten_channels(features.features), step_features, guide, candidates, known, corrections, *bounds)
 
     def z(self, logits: Tensor, gates: Tensor, head_start: Tensor, of_mean: bool) -> Tensor:

@@ -8,19 +8,20 @@ from torch import Tensor
 
 from datamodules.info import DataInfo
 from models.hybrid_parts.recent import RECENT, trend_reach
-from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width
+from models.hybrid_parts.rows import WILD, FeatureGroup, Features, Rows, Scaled, Width
 from models.hybrid_parts.seasonal import LAGS, Lags
 from models.layers.diffusion import propagate, random_walk
 from models.layers.log_scale import squash
 from models.layers.window_scale import to_scale
 
+_HIGHEST_LAG = 10.0  # against the node's history and its usual size; a higher lag is taken as wild
 _HEAVIEST = 3.0  # the most that one node weighs in the network's mean, against a node of mean size
 
 
 class Neighbours(FeatureGroup):
     """The means, downstream and upstream, of the latest changes and of the distance from the usual level.
 
-    Nodes without a last reading take no part.
+    Nodes without a last reading, or with a wild one, take no part.
     """
 
     def __init__(self, info: DataInfo, levels: bool) -> None:
@@ -29,7 +30,10 @@ class Neighbours(FeatureGroup):
         self.width = Width(features=2 * (self.recent + levels) * info.num_channels, corrections=2 * (self.recent > 0))
 
     def prepare(self, scaled: Scaled, steps: Tensor) -> list[Tensor]:
-        history, live = scaled.batch.history, scaled.batch.history_mask[:, -1:].float()
+        history, live = (
+            scaled.batch.history,
+            (scaled.batch.history_mask[:, -1] & (scaled.surprise < WILD))[:, None].float(),
+        )
         last = history[:, -1:]
         values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
         differences = squash(to_scale(values, last, last + scaled.log_offset[:, None]) / scaled.scale.unit)
@@ -46,7 +50,8 @@ class Neighbours(FeatureGroup):
 class Network(FeatureGroup):
     """How the whole network is changing: its mean, taken as one more node, against its history and earlier cycles.
 
-    Each node enters as a share of its usual size, and weighs by the square root of that size.
+    Each node enters as a share of its usual size, and weighs by the square root of that size. A node with a
+    record change of its own is left out.
     """
 
     def __init__(self, info: DataInfo, lags: Sequence[Lags]) -> None:
@@ -58,7 +63,7 @@ class Network(FeatureGroup):
     def prepare(self, scaled: Scaled, steps: Tensor) -> tuple[Tensor, Tensor]:
         batch, usual = scaled.batch, scaled.usual
         typical = usual.mean(0, keepdim=True)
-        weight = batch.history_mask[:, -1] * (usual / typical).sqrt().clamp(max=_HEAVIEST)
+        weight = (batch.history_mask[:, -1] & (scaled.surprise < 1)) * (usual / typical).sqrt().clamp(max=_HEAVIEST)
         share = weight * typical / usual
 
         def total(values: Tensor, weights: Tensor) -> Tensor:
@@ -68,8 +73,10 @@ class Network(FeatureGroup):
         mean = replace(batch, history=history, history_mask=torch.ones_like(history, dtype=torch.bool))
         if self.lags:
             lagged = batch.lagged[LAGS]
+            highest = _HIGHEST_LAG * batch.history.abs().amax(1, keepdim=True).maximum(usual)
+            values = lagged.values.minimum(highest) if scaled.screens else lagged.values
             known = total(lagged.known, weight)
-            values = total(lagged.values, share) / known.clamp(min=1e-12)
+            values = total(values, share) / known.clamp(min=1e-12)
             mean.lagged = {LAGS: replace(lagged, values=values, known=known.sign())}
         rows = Rows(Scaled(mean, scaled.scale, typical), slice(None), slice(1), steps[:0], self.training)
         recent = rows.z[-1 - self.recent : -1]

@@ -1,6 +1,6 @@
 """What the feature groups read and return. A row is one node in one window."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,30 +9,57 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from datamodules.windows.gather import Extra
+from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.node_samples import POSITION
+from models.layers.cycles import training_pairs
 from models.layers.log_scale import squash
 from models.layers.window_scale import WindowScale, to_scale
 
 _QUIETEST = 0.03  # the least volatility of a window, as a share of the training data's
+_LEAST_RECORD = 4.0  # in typical changes
+WILD = 2.0  # a history with such a surprise is hidden from all other nodes
 HIDDEN_SHARE = 0.1  # how often training hides each kind of input that a forecast may have to do without
 
 
 class Scaled:
     """A batch with the log offset of each node in each window, `[batch, node, channel]`.
 
+    Args:
+        batch: The batch.
+        scale: The scale of the training data.
+        usual: The size of each node's readings, for nodes that are not those of the data.
+        record: Of `record_changes`. Without it no change is a surprise.
+
     Attributes:
         position: `[node]`, where a sample's nodes stand among the training nodes. None for a whole graph.
         usual: `[node, channel]`, the size of each node's training readings.
+        surprise: The history's largest change in z, against the record. What most nodes share is no surprise.
     """
 
-    def __init__(self, batch: Batch, scale: WindowScale, usual: Tensor | None = None) -> None:
+    def __init__(
+        self, batch: Batch, scale: WindowScale, usual: Tensor | None = None, record: Tensor | None = None
+    ) -> None:
         self.batch, self.scale = batch, scale
         self.position = batch.extras[POSITION][0] if usual is None and POSITION in batch.extras else None
         if self.position is not None:
             usual = scale.usual_size(scale.info.nodes)[self.position]
         self.usual = scale.usual_size(batch.nodes) if usual is None else usual
         self.log_offset = scale.log_offset(batch.history, self.usual)
+        self.screens, self.surprise = record is not None, torch.zeros_like(self.log_offset)
+        if record is not None and batch.history.shape[1] > 1:
+            lifted = batch.history.detach() + self.log_offset.detach()[:, None]
+            ratios = lifted[:, 1:] / lifted[:, :-1]
+            record = record if self.position is None or len(record) == 1 else record[self.position]
+            size = torch.maximum(ratios.amax(1), 1 / ratios.amin(1)).log() / record
+            self.surprise = size / (1.5 * size.median(1, keepdim=True).values).clamp(min=1)
+
+
+def record_changes(train: Windows, scale: WindowScale, pooled: bool) -> Tensor:
+    """`[node or 1, channel]`: the largest change in z in training, but for the two that one wild reading makes."""
+    before, after = map(scale.steady, training_pairs(train))
+    changes = (after - before).abs().nan_to_num()
+    record = torch.cat([changes, changes.new_full((3, *changes.shape[1:]), _LEAST_RECORD)]).topk(3, 0).values[-1]
+    return (record.median(0, keepdim=True).values if pooled else record) * scale.unit
 
 
 class Rows:
@@ -44,6 +71,7 @@ class Rows:
         nodes: The same nodes for every window, or `[window, node]`.
         steps: Which steps.
         training: Whether to hide inputs at random.
+        fill: Improves on the values that were carried forward over gaps.
 
     Attributes:
         window, node: `[row]`, each row's place in the batch.
@@ -51,12 +79,23 @@ class Rows:
         history: `[time, row, channel]` in original units.
         z: The same on the window's scale, so that it ends at 0.
         observed: The same shape: 1 where there was a reading.
+        usable: The same, and 1 where a gap was filled from the seasonal lags.
+        support: The values that the rows' readings can take.
+        usual_change: The size of the node's changes in training, in original units.
         volatility: The mean size of the history's changes in z.
         unit: What differences are divided by: the geometric mean of the row's volatility and the training data's.
         ahead: `[step, 1, 1]`, how many steps ahead each forecast is.
     """
 
-    def __init__(self, scaled: Scaled, windows: slice, nodes: slice | Tensor, steps: Tensor, training: bool) -> None:
+    def __init__(
+        self,
+        scaled: Scaled,
+        windows: slice,
+        nodes: slice | Tensor,
+        steps: Tensor,
+        training: bool,
+        fill: Callable[["Rows"], None] | None = None,
+    ) -> None:
         self.batch, self.windows, self.nodes, self.steps, self.training = scaled.batch, windows, nodes, steps, training
         window = torch.arange(*windows.indices(len(self.batch)), device=steps.device)
         if isinstance(nodes, slice):
@@ -66,24 +105,29 @@ class Rows:
         self.trained_node = self.node if scaled.position is None else scaled.position[self.node]
         self.history = self.take(self.batch.history)
         self.observed = self.take(self.batch.history_mask.view(torch.uint8)).float()
-        self.last, self.log_offset = self.history[-1], self.take(scaled.log_offset[:, None])[0]
+        self.log_offset, self.usable = self.take(scaled.log_offset[:, None])[0], self.observed
+        self.lags: dict[str, tuple[Tensor, ...]] = {}
+        if fill is not None:
+            fill(self)
+        self.last = self.history[-1]
         self.span = self.last + self.log_offset
         self.z, self.usual_unit = self.to_scale(self.history), scaled.scale.unit
         changes = self.z.diff(dim=0).abs().mean(0) if len(self.z) > 1 else self.usual_unit.expand_as(self.last)
         self.volatility = changes + _QUIETEST * self.usual_unit
         self.unit = (self.volatility * self.usual_unit).sqrt()
         self.ahead = (steps + 1.0)[:, None, None]
-        self.lags: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
+        scale = scaled.scale
+        self.support = scale.support(self.history.amin(0), self.history.amax(0))
+        self.usual_change = (scaled.usual[self.node] * (1 + scale.relative_offset) + scale.one_count) * scale.unit
 
     def __len__(self) -> int:
         return len(self.window)
 
     def take(self, values: Tensor) -> Tensor:
         """From `[batch, time, node, channel]` to `[time, row, channel]`."""
-        values = values[self.windows].transpose(0, 1)
         if isinstance(self.nodes, slice):
-            return values[:, :, self.nodes].flatten(1, 2).contiguous()
-        return values.gather(2, self.nodes[..., None].expand(len(values), -1, -1, values.shape[3])).flatten(1, 2)
+            return values[self.windows, :, self.nodes].transpose(0, 1).flatten(1, 2).contiguous()
+        return values[self.window, :, self.node].transpose(0, 1).contiguous()
 
     def spread(self, values: Tensor) -> Tensor:
         """From `[..., batch, channel]` to `[..., row, channel]`."""

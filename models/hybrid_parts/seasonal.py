@@ -17,6 +17,7 @@ from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Width
 LAGS = "cycles"  # their name in `batch.lagged`
 _SHORT_TABLE_SHARE = 0.15  # of the training windows; half of those keep no lag from before the history
 _SHOWN = "shown_lags"  # an extra `[batch, time]` in training: 0 where a lag is hidden
+_IN_Z = "scaled"
 _TINY = 0.01  # of the usual change: lags that differ by less count as equal
 _HOLIDAY_WEIGHT = 0.05  # of a holiday in the gap to ordinary days
 
@@ -128,7 +129,7 @@ class Lags(FeatureGroup):
 
     def compare(self, rows: Rows) -> Comparison:
         (lags, known), now = self._lags(rows), self.context
-        z, observed = rows.z[-now:], rows.observed[-now:]
+        z, observed = rows.z[-now:], rows.usable[-now:]
         both = known[:, :now] * observed
         weight = both * torch.lerp(lags[:, :now], z, 0.5).exp()  # low readings are noisy on a log scale
         if self.cycle.match == "weekday":
@@ -146,9 +147,32 @@ class Lags(FeatureGroup):
         parts = lags, known, gap, has_gap, moved, moved_known, shape, spread, shape_known
         return Comparison(*parts, residual, latest, changes, lately)
 
-    def _lags(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """z and where it is known, `[lag, position, row, channel]`, over the context and then the rows' steps."""
-        if LAGS not in rows.lags:  # the cycles share their readings
+    def fill(self, rows: Rows) -> None:
+        """Carry the last reading over a gap in the context along the cycle, so that the gap's start matters little."""
+        values, known, index = self._readings(rows)
+        values, known = (self._picked(each, index[:, : self.context], rows) for each in (values, known))
+        count, now = known.sum(0), self.context
+        usual, seen, history = (
+            (values * known).sum(0) / count.clamp(min=1),
+            rows.observed[-now:] > 0,
+            rows.history[-now:],
+        )
+        position = torch.arange(now, device=index.device)[:, None, None]
+        last = position.where(seen, -1).cummax(0).values
+        lift = usual.abs().mean(0) / 4 + rows.log_offset
+        ratio = ((history + lift) / (usual + lift).clamp(min=lift / 2)).gather(0, last.clamp(min=0)).where(last >= 0, 1)
+        gap = ~seen & (count > 0) & ((count > 0).gather(0, last.clamp(min=0)) | (last < 0))
+        filled = (
+            ((usual + lift) * ratio - lift).clamp(min=torch.minimum(usual, history).clamp(max=0)).where(gap, history)
+        )
+        dark = rows.observed[:-now].flip(0).cumsum(0).flip(0) + rows.observed[-now] == 0
+        earlier = filled.mean(0).where(dark & gap[0], rows.history[:-now])
+        rows.history, rows.usable = torch.cat([earlier, filled]), (seen | gap).float()
+        rows.log_offset = rows.log_offset - 2 * filled.amin(0).clamp(max=0) * gap.any(0)
+
+    def _readings(self, rows: Rows) -> tuple[Tensor, ...]:
+        """The rows' lagged values, where they are known, and the place among them of each lag of each position."""
+        if LAGS not in rows.lags:  # the cycles share them
             lagged, windows = rows.batch.lagged[LAGS], rows.shape[0]
             known = rows.take(lagged.known)
             if _SHOWN in rows.batch.extras:
@@ -156,11 +180,20 @@ class Lags(FeatureGroup):
             positions = torch.cat([torch.arange(self.context, device=known.device), rows.steps + self.context])
             index = lagged.index[rows.windows].permute(1, 2, 0).index_select(1, positions)
             index = index * windows + torch.arange(windows, device=known.device)
-            rows.lags[LAGS] = rows.to_scale(rows.take(lagged.values)), known, index
-        *readings, index = rows.lags[LAGS]
-        index = index[self.first : self.first + self.cycle.count]
-        shape, width = (*index.shape[:2], *rows.last.shape), rows.last.numel() // rows.shape[0]
-        lags, known = (each.reshape(-1, width).index_select(0, index.flatten()).view(shape) for each in readings)
+            rows.lags[LAGS] = rows.take(lagged.values), known, index
+        return rows.lags[LAGS]
+
+    def _picked(self, readings: Tensor, index: Tensor, rows: Rows) -> Tensor:
+        index, row = index[self.first : self.first + self.cycle.count], readings.shape[1:]
+        picked = readings.reshape(-1, row.numel() // rows.shape[0]).index_select(0, index.flatten())
+        return picked.view(*index.shape[:2], *row)
+
+    def _lags(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """z and where it is known, `[lag, position, row, channel]`, over the context and then the rows' steps."""
+        values, known, index = self._readings(rows)
+        if _IN_Z not in rows.lags:
+            rows.lags[_IN_Z] = (rows.to_scale(values),)
+        lags, known = (self._picked(each, index, rows) for each in (*rows.lags[_IN_Z], known))
         return lags, known * rows.input_dropout() if rows.training else known
 
 

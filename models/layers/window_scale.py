@@ -13,8 +13,10 @@ from datamodules.info import DataInfo
 from datamodules.windows.gather import Windows
 from models.layers.cycles import training_pairs
 from models.layers.log_scale import fit_log_scale
+from models.online.distribution import Support
 
 _LOG_OFFSET, _LINEAR_OFFSET = 0.02, 64.0  # as multiples of the history's mean size
+_SIGNED_OFFSET, _SELDOM = 0.25, 0.05  # for readings whose changes grow with the level, if so few are negative
 _HIGHEST_LOG_OFFSET = 4.0  # a channel whose best log offset is a higher multiple of its mean size is taken as linear
 _AT_CEILING = 0.002  # a channel is bounded if this share of its readings equals its highest
 _LOWEST_RATIO = 1e-4
@@ -31,13 +33,17 @@ def fit_window_scale(train: Windows, info: DataInfo, logarithmic: bool = True) -
     few = slice(None, None, 1 + after.numel() // _OFFSET_VALUES)
     size = after[:, few].abs().nanmean((0, 1))
     best_offset = fit_log_scale(before[:, few], after[:, few], logarithmic)["knee"]
-    on_log_scale = (best_offset < _HIGHEST_LOG_OFFSET * size) & ~signed
+    grows = best_offset < _HIGHEST_LOG_OFFSET * size
+    on_log_scale, seldom_negative = grows & ~signed, grows & ((readings < 0).sum(0) < _SELDOM * count)
     # Whole numbers that are mostly small tie at any value, so their highest is no sign of a bound.
     whole = (readings == readings.round()).all(0)
     bounded = ((readings == top).sum(0) >= (_AT_CEILING * count).clamp(min=10)) & (top < 3 * info.mean) & (top > 0)
     found = {
-        "relative_offset": torch.where(on_log_scale, _LOG_OFFSET, _LINEAR_OFFSET),
+        "relative_offset": torch.where(seldom_negative, _SIGNED_OFFSET, _LINEAR_OFFSET).where(
+            ~on_log_scale, _LOG_OFFSET
+        ),
         "one_count": (whole & on_log_scale).float(),
+        "whole": whole,
         "signed": signed,
         "ceiling": top.where(bounded, torch.inf),
     }
@@ -60,10 +66,11 @@ def from_scale(z: Tensor, anchor: Tensor, span: Tensor) -> Tensor:
 class WindowScale(nn.Module):
     """Finds each window's log offset, and keeps forecasts within a channel's bounds. Its buffers are `[channel]`."""
 
-    STATISTICS = ("relative_offset", "one_count", "signed", "ceiling", "unit")
+    STATISTICS = ("relative_offset", "one_count", "whole", "signed", "ceiling", "unit")
 
     relative_offset: Tensor  # the log offset, as a multiple of the history's mean size
     one_count: Tensor  # 1 for counts, whose log offset is never less than one count; else 0
+    whole: Tensor  # whether all of training's readings were whole numbers
     signed: Tensor  # whether training saw a negative reading
     ceiling: Tensor  # the value at which training's readings pile up, or infinity
     unit: Tensor  # the mean size of a step's change in z
@@ -93,12 +100,12 @@ class WindowScale(nn.Module):
         size = size.where(size > 0, 0.1 * usual)
         return self.relative_offset * size + self.one_count - 2 * history.amin(1).clamp(max=0)
 
-    def bounded(self, values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
-        """Values within 0 and the ceiling, unless their history, with these extremes, has crossed such a bound."""
+    def support(self, lowest: Tensor, highest: Tensor) -> Support:
+        """0 and the ceiling are bounds, unless a history with these extremes has crossed them."""
         floor = torch.where(self.signed | (lowest < 0), -torch.inf, 0.0)
-        return values.clamp(floor, self.ceiling.where(highest <= self.ceiling, torch.inf))
+        return Support(floor, self.ceiling.where(highest <= self.ceiling, torch.inf), self.whole)
 
-    def steady(self, values: Tensor) -> Tensor:
-        """Readings `[..., node, channel]` of the training nodes, on a scale where a typical change is 1."""
-        usual = self.usual_size(self.info.nodes)
+    def steady(self, values: Tensor, usual: Tensor | None = None) -> Tensor:
+        """Readings `[..., node, channel]` on a scale where a typical change is 1. By default of the training nodes."""
+        usual = self.usual_size(self.info.nodes) if usual is None else usual
         return to_scale(values, usual, usual * (1 + self.relative_offset) + self.one_count) / self.unit

@@ -1,88 +1,99 @@
-"""How intervals follow the errors that arrive.
+"""How a forecast's quantiles follow the values that arrive.
 
-Three factors multiply a width: the node's recent errors against those of the source, the whole network's latest errors
-against that, and the term of adaptive conformal inference (Gibbs and Candes, 2021), which grows after misses.
+Each knot's distance from the median is multiplied by exp(level + node + time of day + shock). The four terms learn as
+adaptive conformal inference does (Gibbs and Candes, 2021): they rise when too many values pass a knot, and fall when
+too few do. A wild value is thus one miss and no more. The shock term is quick, and fades within some steps.
 """
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from datamodules.machine.devices import constant
-from models.layers.window_scale import to_scale
 from models.online.driver import OnlineStep, State, copied, is_tracked
 from models.online.pending import Pending
 
-_NODE_MEMORY, _NODE_FLOOR = 30, 0.03  # in windows, and as a share of the source's errors
-_NETWORK_POWER, _LARGEST_ERROR = 0.75, 20.0
-_MISS_RATE, _MOST_MISS_TERM = 0.3, 3.0
+TIMES_OF_DAY = 8
+_NARROWEST, _WIDEST = -2.0, 3.0  # the bounds of each term, and of their sum
+_LEVEL_RATE, _DAY_RATE, _NODE_RATE, _NEW_NODE = 0.05, 0.02, 0.004, 8  # a new node learns at 1 / (8 + its rows)
+_SHOCK_RATE, _SHOCK_KEPT = 0.15, 0.85
+_FEW = 5  # values that count as no evidence, so that a small network moves the shared terms slowly
+_TERMS = ("level", "node", "time_of_day", "shock", "node_rows")
 
 
 class Calibration(OnlineStep):
-    """The factors on the half-widths of some central intervals.
+    """Corrects the knots of a quantile function, and leaves its median.
 
     Args:
-        horizon: Steps out.
-        coverages: The share of the values that each interval should hold, ascending.
-        seen: `[node, channel]`, how many source errors each node's width rests on. With few it adapts at once.
+        shape: `[step, node, channel]`.
+        levels: Those of the knots, with the median's.
+        whole: `[channel]`, True for counts.
     """
 
-    def __init__(self, horizon: int, coverages: Sequence[float], seen: Tensor) -> None:
-        self.horizon, self.coverages, self.pending = horizon, list(coverages), Pending(horizon, seen.device)
-        self.node, self.network = torch.ones_like(seen), seen.new_ones(seen.shape[1])
-        self.weight = seen.clamp(min=horizon / 2)
-        self.miss_term = seen.new_zeros(horizon, seen.shape[1], len(coverages))
-        self._miss_share = 1 - constant(self.coverages, seen)
+    def __init__(self, shape: Sequence[int], levels: Sequence[float], whole: Tensor) -> None:
+        (self.horizon, nodes, channels), self.half_count = shape, whole[:, None] / 2
+        self.pending, self.median = Pending(self.horizon, whole.device), levels.index(0.5)
+        zeros = self.half_count.new_zeros
+        self.level = zeros(self.horizon, 1, channels, len(levels))
+        self.time_of_day = zeros(TIMES_OF_DAY, 1, channels, 1)
+        self.node, self.node_rows, self.shock = zeros(nodes, channels, 1), zeros(nodes, channels, 1), zeros(channels, 1)
+        self._side = constant([(each > 0.5) - (each < 0.5) for each in levels], self.level)
+        self._beyond = constant([min(each, 1 - each) for each in levels], self.level)
+        # Successive forecasts of a long horizon miss together, so each says less.
+        self._level_rate = _LEVEL_RATE * (self.pending.spacing / self.horizon / self._beyond).sqrt()
+        self._shock_rate = _SHOCK_RATE * min(1, 7 / self.horizon) * 8 / (len(levels) - 1)
 
     def update(self, step: int, row: Tensor) -> None:
         if not self.pending.waits_for(step):
             return
         made, lead, due = self.pending.due(step)
-        (point, span, expected, node_factor), radius = made[..., :4].unbind(-1), made[..., 4:]
-        error, observed = to_scale(row, point, span).abs(), due[:, None, None] & ~row.isnan()
-        counted = observed & ~expected.isnan()
-        size = (error / expected).where(counted, 0)  # 1 on average in the source
+        (knots, floor, ceiling, _), slot = made.split([len(self._side), 1, 1, 1], -1), made[:, 0, 0, -1].long()
+        # By today's terms, not by those of the origin: late feedback would make them swing.
+        knots, value = self._corrected(knots, lead, slot), row[..., None]
+        within = (knots > floor - self.half_count) & (knots < ceiling + self.half_count)  # the others are point masses
+        counted = (due[:, None, None, None] & ~value.isnan() & within) * self._side.abs()
+        # A count stands for all that rounds to it, and any value near a knot is partly a miss.
+        blur = (0.1 * (knots - knots[..., self.median, None]).abs()).maximum(2 * self.half_count) + 1e-30
+        excess = (((value.nan_to_num() - knots) * self._side / blur + 0.5).clamp_(0, 1) - self._beyond) * counted
 
-        count = counted.sum(0)
-        self.weight = (self.weight + count).clamp(max=_NODE_MEMORY * self.horizon)
-        self.node = self.node + (size.sum(0) - count * self.node) / self.weight.maximum(count)
-        # Ten values of each step, or half of the network's, make a new estimate.
-        count, against_node = count.sum(0), (size / node_factor).where(counted, 0).clamp(max=_LARGEST_ERROR)
-        rate = -(-count / (self.horizon * max(10, len(row) / 2))).expm1()
-        self.network = torch.lerp(self.network, against_node.sum((0, 1)) / count.clamp(min=1), rate)
-
-        excess = ((error[..., None] > radius).float() - self._miss_share) * observed[..., None]
-        rate = _MISS_RATE * (lead + 1.0).rsqrt()[:, None, None]  # late feedback would swing
-        self.miss_term.index_add_(0, lead, rate * excess.sum(1) / observed.sum(1)[..., None].clamp(min=1))
-        self.miss_term.clamp_(-_MOST_MISS_TERM, _MOST_MISS_TERM)
+        by_level = excess.sum(1, keepdim=True) / (counted.sum(1, keepdim=True) + _FEW)
+        self.level.index_add_(0, lead, self._level_rate * by_level)
+        size, count = excess.sum(3, keepdim=True), counted.mean(3, keepdim=True)
+        self.time_of_day.index_add_(0, slot, _DAY_RATE * size.sum(1, keepdim=True) / (count.sum((0, 1)) + _FEW))
+        self.time_of_day -= self.time_of_day.mean(0)
+        # The nearest forecasts tell most about the present.
+        size, count = ((each / (lead + 1)[:, None, None, None]).sum(0) for each in (size, count))
+        self.node_rows += count.sign()
+        self.node += size / count.clamp(min=1) * (1 / (_NEW_NODE + self.node_rows)).clamp(min=_NODE_RATE)
+        self.shock = _SHOCK_KEPT * self.shock + self._shock_rate * size.sum(0) / (count.sum(0) + _FEW)
+        for term in (self.level, self.node, self.time_of_day, self.shock):
+            term.clamp_(_NARROWEST, _WIDEST)
 
     def apply(self, origin: int, *forecast: Tensor) -> Tensor:
-        """The adapted half-widths `[step, node, channel, coverage]`.
+        """The corrected knots `[step, node, channel, knot]`.
 
         Args:
             origin: The origin.
-            forecast: The static half-widths, then, as `[step, node, channel]`, the point forecast, the span of its
-                scale, and the error that the source leads one to expect. Where that is NaN only hits and misses count.
+            forecast: The knots, the floor and the ceiling as `[1, node, channel]`, and each step's time of day.
         """
-        (static, point, span, expected), node_factor = forecast, (self.node + _NODE_FLOOR) / (1 + _NODE_FLOOR)
-        network = self.network.clamp(min=0.05) ** _NETWORK_POWER
-        radius = static * (node_factor * network)[..., None] * self.miss_term[:, None].exp()
+        knots, floor, ceiling, slot = forecast
         if is_tracked(origin, self.horizon):
-            made = torch.stack([point, span, expected, node_factor.expand_as(point)], -1)
-            self.pending.add(origin, torch.cat([made, radius], -1))
-        return radius
+            more = torch.broadcast_tensors(floor, ceiling, slot[:, None, None].to(knots.dtype))
+            self.pending.add(origin, torch.cat([knots, torch.stack(more, -1)], -1))
+        return self._corrected(knots, slice(None), slot)
+
+    def _corrected(self, knots: Tensor, lead: Tensor | slice, slot: Tensor) -> Tensor:
+        term = self.level[lead] + self.time_of_day[slot] + self.shock + self.node
+        median = knots[..., self.median, None]
+        return torch.addcmul(median, knots - median, term.clamp_(_NARROWEST, _WIDEST).exp_())
 
     def state(self) -> State:
-        factors = {name: copied(getattr(self, name)) for name in ("node", "network", "weight", "miss_term")}
-        return factors | {"now": self.now, "coverages": self.coverages, "pending": self.pending.state(self.now)}
+        terms = {name: copied(getattr(self, name)) for name in _TERMS}
+        return terms | {"now": self.now, "pending": self.pending.state(self.now)}
 
     def load(self, state: State) -> None:
-        """From a state with other coverages, the terms for misses are interpolated, and nothing is left pending."""
-        self.now, device, theirs = state["now"], self.node.device, state["coverages"]
-        self.node, self.network, self.weight = (copied(state[name], device) for name in ("node", "network", "weight"))
-        place = torch.tensor(np.interp(self.coverages, theirs, np.arange(len(theirs))), dtype=torch.float32)
-        below, above = (state["miss_term"].cpu()[..., each.long()] for each in (place.floor(), place.ceil()))
-        self.miss_term = torch.lerp(below, above, place.frac()).to(device)
-        self.pending.load(state["pending"] if theirs == self.coverages else {})
+        self.now = state["now"]
+        for name in _TERMS:
+            setattr(self, name, copied(state[name], self.level.device))
+        self.pending.load(state["pending"])

@@ -3,60 +3,96 @@
 weight(naive) / weight(model) = exp(-3) x (the model's recent error / the naive forecast's) ^ 5
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from datamodules.machine.devices import constant
+from models.losses import L1, Loss
 from models.online.driver import NEVER, OnlineStep, State, copied, is_tracked
 from models.online.pending import Pending
+from models.online.stacking import Stacking
 
 _HEAD_START, _SHARPNESS = 3.0, 5.0
 _OWN_SHARE = 0.3  # of a node's own errors in the comparison; the rest is the whole network's
 _SHORTEST_MEMORY = 8  # steps
+_WILD, _USUAL_RATE = 5.0, 0.05  # an error is wild from so many times the node's usual, which follows at this rate
+_SUMS = ("origins", "errors", "usual")
 
 
 class Ensemble(OnlineStep):
-    """Sums each candidate's errors over the forecasts from the last two horizons, or 8 steps.
+    """Sums each candidate's errors over the forecasts from the last two horizons, or 8 steps, and blends by those.
 
     Args:
         shape: `[step, candidate, node, channel]`.
-        loss: The error of each value.
+        loss: The error of each value. With the absolute error, `Stacking` corrects the blend.
         device: Where the forecasts are.
     """
 
-    def __init__(self, shape: Sequence[int], loss: Callable[[Tensor, Tensor], Tensor], device: torch.device) -> None:
-        self.loss, self.pending = loss, Pending(shape[0], device)
-        self.memory = max(_SHORTEST_MEMORY, 2 * shape[0])
+    def __init__(self, shape: Sequence[int], loss: Loss, device: torch.device) -> None:
+        (horizon, candidates, nodes, channels), self.loss = shape, loss
+        self.pending, self.memory = Pending(horizon, device), max(_SHORTEST_MEMORY, 2 * horizon)
         # A ring with the errors known so far of each tracked origin.
         self.origins = torch.full((self.memory // self.pending.spacing + 1,), NEVER, device=device)
         self.errors = torch.zeros(len(self.origins), *shape[1:], device=device)
+        self.usual = torch.zeros(candidates, nodes, channels, device=device)
+        self.stacking = Stacking(horizon, self.pending.spacing, candidates, channels, device)
+        self._unlearnt = self.stacking.state()
 
     def update(self, step: int, row: Tensor) -> None:
-        if self.pending.waits_for(step):
-            candidates, _, due = self.pending.due(step)
-            errors = self.loss(candidates, row.nan_to_num().expand_as(candidates))
-            errors = errors.where(due[:, None, None, None] & ~row.isnan(), 0)
-            slots = self.pending.origins // self.pending.spacing % len(self.origins)
-            self.errors.index_add_(0, slots, errors.to(self.errors.dtype))
+        if not self.pending.waits_for(step):
+            return
+        made, lead, due = self.pending.due(step)
+        (candidates, blend, correction), value = made.split([self.errors.shape[1], 1, 1], 1), row.nan_to_num()
+        observed = due[:, None, None] & ~row.isnan()
+        errors = self.loss(candidates, value.expand_as(candidates)).to(self.errors.dtype).where(observed[:, None], 0)
+        weight = self._weight(errors.sum(0) / observed.sum(0).clamp(min=1)) * observed
+        slots = self.pending.origins // self.pending.spacing % len(self.origins)
+        self.errors.index_add_(0, slots, errors * weight[:, None])
+        if isinstance(self.loss, L1):
+            self.stacking.update(lead, candidates - blend, value - blend[:, 0], correction[:, 0], weight)
+
+    def _weight(self, size: Tensor) -> Tensor:
+        """`[node, channel]`, from errors `[candidate, node, channel]`: 1, or less where a node's own are wild.
+
+        A wild reading would else decide the weights of all nodes. What most nodes share is a shock, and counts in full.
+        """
+        known = self.usual > 0
+        shared = (size / self.usual).where(known & (size > 0), torch.nan).nanmedian(1, keepdim=True).values
+        kept = size.minimum(_WILD * self.usual * shared.nan_to_num().clamp(min=1)).where(known, size)
+        self.usual = torch.lerp(self.usual, kept, _USUAL_RATE * (size > 0)).where(known, kept)
+        return (kept / size).nan_to_num_(1.0).amin(0).square_()
 
     def apply(self, origin: int, *forecast: Tensor) -> Tensor:
-        """From the candidates to the sums of their recent errors, `[candidate, node, channel]`, for `blend_weights`."""
+        """`[2, step, node, channel]`: the blend, and the candidates' mean distance from it, by their weights."""
+        recent = self.errors.where((self.origins >= origin - self.memory)[:, None, None, None], 0).sum(0)
+        (candidates,), weights = forecast, blend_weights(recent[None])
+        blend = candidates[:, :1] + (weights * (candidates - candidates[:, :1])).sum(1, keepdim=True)
+        correction = self.stacking.correction(candidates - blend)[:, None]
         if is_tracked(origin, self.pending.horizon):
             slot = origin // self.pending.spacing % len(self.origins)
             self.errors[slot].zero_()
             self.origins[slot].fill_(origin)
-            self.pending.add(origin, forecast[0])
-        return self.errors.where((self.origins >= origin - self.memory)[:, None, None, None], 0).sum(0)
+            self.pending.add(origin, torch.cat([candidates, blend, correction], 1))
+        blend = (blend + self.stacking.gate * correction).clamp(*candidates.aminmax(dim=1, keepdim=True))
+        return torch.stack([blend[:, 0], (weights * (candidates - blend).abs()).sum(1)])
 
     def state(self) -> State:
-        sums = {"origins": copied(self.origins), "errors": copied(self.errors)}
-        return sums | {"now": self.now, "pending": self.pending.state(self.now)}
+        sums = {name: copied(getattr(self, name)) for name in _SUMS}
+        return sums | {"now": self.now, "pending": self.pending.state(self.now), "stacking": self.stacking.state()}
 
     def load(self, state: State) -> None:
-        self.now, device = state["now"], self.errors.device
-        self.origins, self.errors = copied(state["origins"], device), copied(state["errors"], device)
+        self.now = state["now"]
+        self.origins, self.errors, self.usual = (copied(state[name], self.errors.device) for name in _SUMS)
         self.pending.load(state["pending"])
+        self.stacking.load(state.get("stacking", self._unlearnt))
+
+
+def widened(offsets: Tensor, levels: Sequence[float], disagreement: Tensor) -> Tensor:
+    """Quantiles `[..., level]` for a mixture: each candidate has these about itself, so their distances add width."""
+    median, logistic = offsets[..., levels.index(0.5), None], constant(levels, offsets).logit() / 1.81
+    return median + (offsets - median).hypot(disagreement[..., None] * logistic) * logistic.sign()
 
 
 def blend_weights(recent: Tensor) -> Tensor:

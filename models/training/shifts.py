@@ -22,6 +22,7 @@ from models.training.transform import BatchTransform
 SHIFT_LEVEL, SHIFT_SIZE = "shift_level", "shift_size"
 
 _NETWORK_WIDE, _SUDDEN, _S_SHAPED, _FADING, _SPIKES, _LONG_AGO = 0.7, 0.15, 0.9, 0.2, 0.07, 0.15  # shares of the shifts
+_ADDED = 0.5  # of the shifts of signed readings. The others multiply, as when prices and their swings rise together.
 _NODE_SPREAD = 0.25  # of the nodes' heights in a network-wide shift, against the shared height
 _RESHAPING = 0.3  # the most that a shift varies over a cycle, against its height
 _HIGHEST = 3.0  # in log units
@@ -33,7 +34,8 @@ class SimulatedShifts(BatchTransform):
 
     A shift begins before the origin. It is a step or a ramp of up to ten cycles, which may fade or change the cycle's
     shape, or it is a passing spike. It moves the whole network or each node by itself. Readings are multiplied; in a
-    channel that has negative readings, a multiple of the node's standard deviation is added instead.
+    channel that has negative readings, a multiple of the node's standard deviation is added instead in half
+    of the shifts.
 
     Args:
         share: The share of the windows that get a shift. 0 turns them off.
@@ -57,10 +59,11 @@ class SimulatedShifts(BatchTransform):
             rng.random((16, count, 1, 1, 1), np.float32),
             self._heights(count, len(batch.nodes), info, rng),
             self._outages(count, len(batch.nodes), steps, rng),
+            rng.random((count, 1, 1, 1)) < _ADDED,
         ]
-        uniforms, height, outages = send_together([torch.from_numpy(each) for each in drawn], batch.history.device)
+        uniforms, height, outages, added = send_together([*map(torch.from_numpy, drawn)], batch.history.device)
         course = _course(torch.cat(times, dim=1)[:count, :, None, None], uniforms, info)
-        signed, deviation = batch.history[:count].amin(0).amin((0, 1)) < 0, self._deviation(info, batch)
+        signed, deviation = added & (batch.history[:count].amin(0).amin((0, 1)) < 0), self._deviation(info, batch)
         stretch, move = height * ~signed, height * (signed * deviation)
 
         def shifted(values: Tensor, course: Tensor) -> Tensor:
@@ -74,7 +77,7 @@ class SimulatedShifts(BatchTransform):
 
         now = course[:, steps - 1 : steps]
         size = (course - now).abs_().mean(1) * height[:, 0].abs()
-        size = size * history[:count].abs().mean(1).where(~signed, deviation)
+        size = size * history[:count].abs().mean(1).where(~signed[:, 0], deviation)
         rest = torch.zeros_like(history[count:, 0])
         extras = {SHIFT_LEVEL: torch.cat([(now * stretch)[:, 0], rest]).exp_(), SHIFT_SIZE: torch.cat([size, rest])}
 

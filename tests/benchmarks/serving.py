@@ -31,7 +31,7 @@ def continued(rides, steps):
 
 
 def updates(model, rides, folder):
-    """CPU times of single rows. A forward pass is the model's forecast of the same window, already gathered."""
+    """CPU times of single rows. A forward pass is the model's distribution for the same window, already gathered."""
     live, rows = model.start(rides[:"2019"], intervals=0.9), continued(rides, UPDATES)
     times, sizes = np.zeros((UPDATES, 2)), {}
     for step in range(UPDATES):
@@ -40,7 +40,7 @@ def updates(model, rides, folder):
         live.forecast()
         served = time.process_time()
         with torch.no_grad():
-            model.module.forecast(live._latest[1])
+            model.module.forecast_distribution(live._latest[1])
         times[step] = served - started, time.process_time() - served
         if (step + 1) % STRETCH == 0:
             live.save(state := Path(folder, "updates.state"))

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 from callbacks.evaluation import naive
 from callbacks.evaluation.plots import ForecastPlots
@@ -18,9 +17,8 @@ from datamodules.settings import DataSettings
 from datamodules.windows.gather import Windows
 from lightning_app.report.timeline import alarm_share
 from models.baselines import recurring
-from models.baselines.naive import Drift, ExponentialSmoothing, Persistence
+from models.baselines.naive import ExponentialSmoothing, Persistence
 from models.online import monitor as online_monitor
-from models.online.ensemble import blend_weights
 from models.rdgcn import RDGCN
 from models.training import validation
 from tests.support import data_module, metrics_of, plain_trainer, tiny_series, write_files
@@ -61,23 +59,6 @@ def test_a_large_graph_s_baselines_choose_their_settings_on_a_sample_of_nodes(mo
     assert len(fits[0][1].nodes) == 10
     assert baselines["SeasonalNaive"].info.statistics["period"] == 24
     assert all(baselines[name](batch).shape == (2, 1, 30, 1) for name in ("SeasonalMedian", "DampedGrowth"))
-
-
-@pytest.mark.parametrize(("batch_size", "stride"), [(1, 1), (7, 1), (4, 3)])
-def test_the_online_ensemble_blends_as_its_formula_says_at_any_stride(batch_size, stride):
-    horizon, memory, net = 6, 12, SafetyNet()
-    model, data = Drift(), data_module(tiny_series(80, gaps=0.1), horizon=horizon, batch_size=batch_size, stride=stride)
-    found = plain_trainer(callbacks=[net]).predict(model, data.ask(backtest=True))
-    windows = data.predict_dataloader().windows
-    batch = windows.batch(origins := np.arange(5, 80))  # from half a history on
-    candidates = torch.stack([each(batch) for each in (model, *naive.fixed_baselines(model.info))], dim=2)
-    errors = (candidates - batch.target[:, :, None]).abs() * batch.target_mask[:, :, None]
-    recent = torch.zeros_like(candidates[:, 0])
-    for now, origin in enumerate(origins):
-        for then, earlier in enumerate(origins[:now]):
-            recent[now] += errors[then, : origin - earlier].sum(0) * (origin - earlier <= memory)
-    expected = (blend_weights(recent)[:, None] * candidates).sum(2)[windows.origins - 5]
-    torch.testing.assert_close(torch.cat([each.point for each in found]), expected, rtol=1e-4, atol=1e-3)
 
 
 def test_the_pictures_keep_only_the_nodes_that_they_show():

@@ -184,7 +184,7 @@ def test_absurd_values_are_refused_and_a_wild_one_is_taken_and_healed_by_its_rev
         with pytest.raises(sc.UserError, match=f"{cause} .* too large to compute with"):
             hybrid.predict(pd.concat([SALES[:335], rows]), covariates=extras)
     assert "above the source's range" in set(live.update(row.assign(a=2e9)).kind)
-    assert live.forecast().query("node == 'a'").forecast.max() > 1e6
+    assert live.recent().reading.max() == 2e9
     live.update(row)
     live.update(SALES[336:338])
     rows = pd.concat([SALES[:335], row, SALES[336:338]])

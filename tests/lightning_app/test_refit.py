@@ -142,6 +142,7 @@ def test_a_plain_fit_learns_a_promotion_that_began_in_the_newest_rows():
     assert forecast.forecast.mean() == pytest.approx(130, abs=10)
     assert [each.categories for each in model.module.info.covariates] == [("plain", "sale"), None]
     assert forecast.attrs["warnings"] == []
+    assert "stacking" not in torch.load(model.checkpoint)["callbacks"]["SafetyNet"]  # it made up for the promotion
 
 
 @pytest.mark.long

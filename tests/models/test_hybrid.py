@@ -59,7 +59,7 @@ def seen_by(model, batch, kind):
 def test_a_prior_is_the_first_path_and_is_trained(prior, alone):
     model, batch = built(Hybrid(prior), horizon=3)
     model.losses(batch)["loss"].backward()
-    assert all(weight.grad.any() for name, weight in model.named_parameters() if not name.startswith("network"))
+    assert all(weight.grad.any() for name, weight in model.named_parameters() if name.startswith("groups"))
     model.head_start[0] = 50
     torch.testing.assert_close(model.eval()(batch.inputs()), built(alone(), horizon=3)[0](batch.inputs()))
 
@@ -172,7 +172,7 @@ def test_training_reads_the_profile_of_the_weeks_that_do_not_hold_the_target():
     assert torch.equal((gap > 0)[gap != 0], ((batch.origin + 1) // 168 % 2 == 1)[gap != 0])
 
 
-@pytest.mark.parametrize("group", get_args(Group)[:-1])
+@pytest.mark.parametrize("group", sorted({*get_args(Group)} - {"log_scale", "leads"}))
 def test_each_group_of_features_can_be_left_out(group):
     series = tiny_series(steps=2 * WEEKS, channels=2)
     model, batch = built(Hybrid(without=[group]), series, horizon=2)
@@ -181,7 +181,9 @@ def test_each_group_of_features_can_be_left_out(group):
 
 
 def test_the_loss_is_a_mean_of_errors_against_the_level_and_a_sample_estimates_it():
-    model, batch = built(Hybrid(balance=1, sample=10**6, members=1), counts(), windows=40, horizon=2, history=6)
+    model, batch = built(
+        Hybrid(balance=1, sample=10**6, members=1, without=["distribution"]), counts(), windows=40, horizon=2, history=6
+    )
     scale = model.eval().window_scale
     unit = (1.02 * batch.history.mean(1, keepdim=True) + 1) * scale.unit
     torch.testing.assert_close(model.losses(batch)["loss"], ((model(batch) - batch.target).abs() / unit).mean())

@@ -181,6 +181,7 @@ def test_a_run_that_stored_ignored_settings_forecasts_and_fits_as_it_did(shiftca
     stored = torch.load("plain/checkpoints/best.ckpt")
     config = stored["shiftcast"]["config"]
     stored["shiftcast"]["format"] = config["format"] = 2
+    del stored["callbacks"]["Intervals"]  # format 2 held another state
     config["model"]["init_args"] |= {"loss": {"class_path": "models.losses.MSE"}, "learning_rate": 0.5}
     config["trainer"]["callbacks"] = [{"class_path": "callbacks.maml.MAML"}]
     config["data"]["batch_size"] = 10**9

@@ -47,11 +47,13 @@ def test_every_kind_of_shift_occurs_and_carries_into_the_target():
     assert ((log.abs().amax((1, 2)) > 0.3) & (last == 0).all(1)).any()  # a spike that has passed
 
 
-def test_signed_readings_are_moved_and_not_stretched():
+def test_signed_readings_are_moved_in_some_windows_and_stretched_in_others():
     series = tiny_series(steps=600)
     batch, changed = shifted(replace(series, values=series.values - 50), outages=0)
     assert (changed.history.sign() != batch.history.sign()).any()
-    assert (changed.history - batch.history).abs().max() < 3 * 1.5 * 8
+    kept_signs = (changed.history.sign() == batch.history.sign()).flatten(1).all(1)
+    assert changed.history[kept_signs].std() > 1.1 * batch.history[kept_signs].std()
+    assert (changed.history - batch.history)[~kept_signs].abs().max() < 3 * 1.5 * 8
 
 
 def test_any_model_trains_on_shifts_with_few_validations():

@@ -1,0 +1,58 @@
+"""A forecast distribution as a quantile function: its values at a few levels, and straight lines between them.
+
+The lines are straight in the logit of the level, and the outermost go on, so both tails are exponential. The function
+may pass a bound of the readings. What lies beyond is then a point mass on that bound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import expit, logit
+from torch import Tensor
+
+from datamodules.machine.devices import constant
+
+KNOTS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+MEDIAN = KNOTS.index(0.5)
+_MEAN_EDGES = expit(np.linspace(-8, 8, 65)[1:-1])  # between the stretches of levels that the mean is summed over
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The values that readings can take. Each broadcasts against the forecast, and `whole` is True for counts."""
+
+    floor: Tensor
+    ceiling: Tensor
+    whole: Tensor
+
+    def nearest(self, values: Tensor) -> Tensor:
+        """The possible readings that are nearest to some values `[..., level]`."""
+        values = values.clamp(self.floor[..., None], self.ceiling[..., None])
+        return values.round().where(self.whole[..., None], values)
+
+
+def quantiles(knots: Tensor, levels: Sequence[float], known: Sequence[float] = KNOTS) -> Tensor:
+    """The quantiles `[..., level]` of a distribution with the ascending values `[..., knot]` at the `known` levels."""
+    below, share = _segments(tuple(levels), tuple(known))
+    index = constant(below, knots).long()
+    return torch.lerp(knots[..., index], knots[..., index + 1], constant(share, knots))
+
+
+@lru_cache(16)
+def _segments(levels: tuple[float, ...], known: tuple[float, ...]) -> tuple[list[int], list[float]]:
+    at, ends = logit(levels), logit(known)
+    below = (np.searchsorted(ends, at, "right") - 1).clip(0, len(known) - 2)
+    return below.tolist(), ((at - ends[below]) / np.diff(ends)[below]).tolist()
+
+
+def mean(knots: Tensor, support: Support, known: Sequence[float] = KNOTS) -> Tensor:
+    """The integral of the quantile function over all levels."""
+    edges = np.concatenate([[0], _MEAN_EDGES, [1]])
+    levels, widths, total = (edges[1:] + edges[:-1]) / 2, np.diff(edges), torch.zeros_like(knots[..., 0])
+    for part in np.split(np.arange(len(levels)), 8):  # a few levels at a time, for a large graph's sake
+        values = support.nearest(quantiles(knots, levels[part].tolist(), known))
+        total += values @ constant(widths[part].tolist(), knots)
+    return total
