@@ -99,9 +99,12 @@ def stations(tmp_path_factory):
 def test_one_wild_reading_hardly_moves_the_other_nodes(stations, node, value, ago):
     (model, rows), wild = stations, stations[1].copy()
     wild.loc[rows.index[-3 - ago], node] = value
-    clean, moved = (model.predict(each[:-2], intervals=0.9).query(f"node != {node!r}") for each in (rows, wild))
-    np.testing.assert_allclose(moved.forecast, clean.forecast, rtol=0.06)
-    np.testing.assert_allclose(moved["q0.95"], clean["q0.95"], rtol=0.12)
+    for blend, most in ((False, 0.025), (True, 0.1)):  # the ensemble loses one node of six to learn from
+        clean, moved = (
+            model.predict(x[:-2], intervals=0.9, blend=blend).query(f"node != {node!r}") for x in (rows, wild)
+        )
+        np.testing.assert_allclose(moved.forecast, clean.forecast, rtol=most)
+        np.testing.assert_allclose(moved["q0.95"], clean["q0.95"], rtol=0.12)
 
 
 def test_a_dark_sensor_is_forecast_the_same_whichever_weekday_it_went_dark(stations):

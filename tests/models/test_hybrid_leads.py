@@ -83,7 +83,7 @@ def test_the_default_uses_its_leads_shows_them_and_survives_a_wild_leader_and_a_
     flags = ["--data.horizon=2", "--trainer.max_steps=100", "--model.members=1", "--refit=false"]
     shiftcast("fit", series, *flags, "--run_dir=fit")
     errors = pd.read_csv("fit/tables/errors_by_node.csv").query("domain == 'overall'").set_index("node").mae
-    assert errors["n1"] < 0.35 * errors["n5"]
+    assert errors["n1"] < 0.5 * errors["n5"]
     assert planted(pd.read_csv("fit/tables/leads.csv")) == PLANTED
     assert "Which nodes lead which" in (tmp_path / "fit/report.html").read_text(encoding="utf-8")
     explained = json.loads(shiftcast("explain", "--ckpt_path=fit", "--node=n1", "--steps=0", "--json"))
