@@ -17,7 +17,7 @@ from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Width
 LAGS = "cycles"  # their name in `batch.lagged`
 _SHORT_TABLE_SHARE = 0.15  # of the training windows; half of those keep no lag from before the history
 _SHOWN = "shown_lags"  # an extra `[batch, time]` in training: 0 where a lag is hidden
-_IN_Z = "scaled"
+_IN_Z = "scaled"  # in `Rows.lags`, the same values as z
 _TINY = 0.01  # of the usual change: lags that differ by less count as equal
 _HOLIDAY_WEIGHT = 0.05  # of a holiday in the gap to ordinary days
 
@@ -149,22 +149,17 @@ class Lags(FeatureGroup):
 
     def fill(self, rows: Rows) -> None:
         """Carry the last reading over a gap in the context along the cycle, so that the gap's start matters little."""
-        values, known, index = self._readings(rows)
-        values, known = (self._picked(each, index[:, : self.context], rows) for each in (values, known))
-        count, now = known.sum(0), self.context
-        usual, seen, history = (
-            (values * known).sum(0) / count.clamp(min=1),
-            rows.observed[-now:] > 0,
-            rows.history[-now:],
-        )
-        position = torch.arange(now, device=index.device)[:, None, None]
-        last = position.where(seen, -1).cummax(0).values
-        lift = usual.abs().mean(0) / 4 + rows.log_offset
-        ratio = ((history + lift) / (usual + lift).clamp(min=lift / 2)).gather(0, last.clamp(min=0)).where(last >= 0, 1)
-        gap = ~seen & (count > 0) & ((count > 0).gather(0, last.clamp(min=0)) | (last < 0))
-        filled = (
-            ((usual + lift) * ratio - lift).clamp(min=torch.minimum(usual, history).clamp(max=0)).where(gap, history)
-        )
+        (*readings, index), now = self._readings(rows), self.context
+        values, known = (self._picked(each, index[:, :now], rows) for each in readings)
+        usual, has_usual = (values * known).sum(0) / known.sum(0).clamp(min=1), known.amax(0) > 0
+        history, seen = rows.history[-now:], rows.observed[-now:] > 0
+        last = torch.arange(now, device=index.device)[:, None, None].where(seen, -1).cummax(0).values
+        any_seen, last = last >= 0, last.clamp(min=0)
+        lift = usual.abs().mean(0) / 4 + rows.log_offset  # the ratio of two readings at night would be noise
+        ratio = ((history + lift) / (usual + lift).clamp(min=lift / 2)).gather(0, last).where(any_seen, 1)
+        gap, lowest = ~seen & has_usual & (has_usual.gather(0, last) | ~any_seen), usual.minimum(history).clamp(max=0)
+        filled = ((usual + lift) * ratio - lift).clamp(min=lowest).where(gap, history)
+        # Where the gap began before the context, its earlier part takes the context's level.
         dark = rows.observed[:-now].flip(0).cumsum(0).flip(0) + rows.observed[-now] == 0
         earlier = filled.mean(0).where(dark & gap[0], rows.history[:-now])
         rows.history, rows.usable = torch.cat([earlier, filled]), (seen | gap).float()

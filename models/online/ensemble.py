@@ -1,6 +1,8 @@
 """The online ensemble: weights for a model and its naive rivals, from their recent errors.
 
 weight(naive) / weight(model) = exp(-3) x (the model's recent error / the naive forecast's) ^ 5
+
+`Stacking` then corrects the blend.
 """
 
 from collections.abc import Sequence
