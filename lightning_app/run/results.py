@@ -1,7 +1,8 @@
 """A test's results: gathered from the callbacks and the model, then written."""
 
 import json
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
 
 import torch
 import yaml
@@ -9,6 +10,7 @@ from lightning.pytorch import Trainer
 
 from callbacks.evaluation.findings import Findings, data_of, gather_findings
 from callbacks.evaluation.scoreboard import WINDOW_TABLE
+from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.machine.export import write_table
 from datamodules.machine.storage import write_text
@@ -78,14 +80,30 @@ def publish(
     return metrics, findings
 
 
+class _Samples(Mapping[str, Batch]):
+    """A few windows of each domain, gathered when a model first reads them. Those of a large graph take gigabytes."""
+
+    def __init__(self, data: NetworkDataModule, device: torch.device) -> None:
+        self._names = [name for name, domain in data.prepared.plan.partition.domains.items() if not domain.detail]
+        self._data, self._device = data, device
+        self._gathered: dict[str, Batch] = {}
+
+    def __getitem__(self, name: str) -> Batch:
+        if name not in self._gathered:
+            windows = self._data.domain_windows(name)
+            count = min(_SAMPLE_WINDOWS, self._data.batch_size_for(windows))
+            self._gathered[name] = windows.sample(count).to(self._device)
+        return self._gathered[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 def _model_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -> Findings:
-    """The model's own tables and pictures. Windows are gathered only for a model that defines some."""
-    if (type(model).tables, type(model).figures) == (Forecaster.tables, Forecaster.figures):
-        return Findings()
-    samples = {}
-    for name, domain in data.prepared.plan.partition.domains.items():
-        if not domain.detail:
-            windows = data.domain_windows(name)
-            samples[name] = windows.sample(min(_SAMPLE_WINDOWS, data.batch_size_for(windows))).to(model.device)
+    """The model's own tables and pictures."""
+    samples = cast(dict[str, Batch], _Samples(data, model.device))
     with torch.no_grad():
         return Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {})
