@@ -26,7 +26,7 @@ def main():
     works = {
         "one forward pass": lambda: model.module(batch.inputs()),
         "`predict`": lambda: model.predict(latest),
-        "`predict` with intervals, which adapt on the earlier rows first": lambda: model.predict(latest, intervals=0.9),
+        "`predict` with intervals": lambda: model.predict(latest, intervals=0.9),
     }
     with torch.no_grad():
         times = np.median(times_in_turn(works.values(), repeats=40, clock=time.process_time), axis=1)
