@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 RIVALS := .venv-rivals
-BENCH := _rivals default_model model_steps mip_step compiled overhead loaded_model loading calibration scale serving
+BENCH := rivals default_model model_steps mip_step compiled overhead loaded_model loading calibration scale serving
 LOWEST := .venv-lowest
 TORCH ?= $(shell grep ^torch== constraints.txt)
 WORKERS ?= 2
@@ -25,7 +25,7 @@ test-slow: $(READY)
 	$(BIN)/pytest -q -m slow
 
 test-gpu: $(READY)
-	TEST_DEVICE=gpu $(BIN)/pytest -q tests/devices/cases_steps.py tests/devices/cases_commands.py
+	TEST_DEVICE=gpu $(BIN)/pytest -q tests/devices/cases_steps.py tests/devices/cases_commands.py tests/devices/cases_cuda.py
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q -n $(WORKERS) --dist worksteal -m "not slow"
@@ -42,7 +42,7 @@ wheel-check: $(READY)
 # A script that fails does not stop the others. `make bench BENCH=loading` runs one.
 bench: $(READY) $(RIVALS)/.installed
 	@failed=; for script in $(BENCH); do \
-		case $$script in _rivals | default_model) bin=$(RIVALS)/bin ;; *) bin=$(BIN) ;; esac; \
+		case $$script in rivals | default_model) bin=$(RIVALS)/bin ;; *) bin=$(BIN) ;; esac; \
 		echo "$$(date +%T) $$script"; \
 		BENCH_TABLES=runs/bench/tables $$bin/python -m tests.benchmarks.$$script || failed="$$failed $$script"; \
 	done; test -z "$$failed" || { echo "These failed or missed a target:$$failed"; exit 1; }

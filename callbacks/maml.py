@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
-from torch import Tensor, distributed, nn
+from torch import Tensor, distributed
 from torch.func import functional_call
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from tqdm.auto import trange
@@ -19,27 +19,20 @@ from datamodules.machine.seeds import derive_seed
 from datamodules.stored.arguments import Recorded
 from models.core.distributed import rank_count
 from models.forecaster import Forecaster
-
-
-class _LossOf(nn.Module):
-    def __init__(self, model: Forecaster) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, batch: Batch) -> Tensor:
-        return self.model.losses(batch)["loss"]
+from models.training.step import LossesOf
 
 
 def meta_gradient(model: Forecaster, support: Batch, query: Batch, rate: float, second_order: bool) -> Tensor:
     """Set each weight's `grad` to that of the query loss after one step on the support. Return that loss."""
-    loss_of = _LossOf(model)
+    loss_of = LossesOf(model)
     weights = {name: weight for name, weight in loss_of.named_parameters() if weight.requires_grad}
     initial = list(weights.values())
     # The fused attention and cuDNN kernels have no second derivative.
-    with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=not second_order):
-        gradients = torch.autograd.grad(loss_of(support), initial, create_graph=second_order, materialize_grads=True)
+    with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(not second_order, allow_tf32=False):
+        loss = loss_of(support)["loss"]
+        gradients = torch.autograd.grad(loss, initial, create_graph=second_order, materialize_grads=True)
         adapted = {name: weight - rate * grad for (name, weight), grad in zip(weights.items(), gradients, strict=True)}
-        loss = functional_call(loss_of, adapted, (query,))
+        loss = functional_call(loss_of, adapted, (query,))["loss"]
         for weight, gradient in zip(initial, torch.autograd.grad(loss, initial, materialize_grads=True), strict=True):
             weight.grad = gradient
     return loss.detach()

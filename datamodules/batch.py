@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -178,20 +179,23 @@ class Batch:
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
         """The batch on a device, sent as one copy and, where the device allows, without a host-device sync."""
-        if self.history.device == (device := torch.device(device)):
+        if self.origin.device == (device := torch.device(device)):
             return self
-        tensors = self._tensors()
-        if all(x.is_cpu and not x.requires_grad for x in tensors):
-            moved = send_together(tensors, device)
-        else:
-            moved = [x.to(device, non_blocking=non_blocking) for x in tensors]
-        return replace(self._holding(moved), graph=self.graph.to(device))
+        tensors = self.tensors()
+        on_host = [x.is_cpu and not x.requires_grad for x in tensors]
+        sent = iter(send_together([*compress(tensors, on_host)], device) if any(on_host) else ())
+        moved = (
+            next(sent) if plain else x.to(device, non_blocking=non_blocking)
+            for x, plain in zip(tensors, on_host, strict=True)
+        )
+        return replace(self.holding(moved), graph=self.graph.to(device))
 
     def packed(self, device: torch.device) -> "Batch":
         """The batch, still on the host, laid out so that `to(device)` has only to start the copy."""
-        return self._holding(packed(self._tensors(), device))
+        return self.holding(packed(self.tensors(), device))
 
-    def _tensors(self) -> list[Tensor]:
+    def tensors(self) -> list[Tensor]:
+        """All that it holds, but the graph's."""
         found: list[Tensor] = []
 
         def note(tensor: Tensor) -> Tensor:
@@ -201,8 +205,8 @@ class Batch:
         self._map(note)
         return found
 
-    def _holding(self, tensors: Iterable[Tensor]) -> "Batch":
-        """The batch with other tensors, given in the order of `_tensors`."""
+    def holding(self, tensors: Iterable[Tensor]) -> "Batch":
+        """The batch with other tensors, given in the order of `tensors`."""
         remaining = iter(tensors)
         return self._map(lambda _: next(remaining))
 

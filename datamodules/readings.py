@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Readings:
 
     values: np.ndarray
     observed: np.ndarray
+    copies: dict[Any, Any] = field(default_factory=dict, repr=False)  # by device; see `windows.resident`
 
 
 @dataclass(frozen=True, eq=False)

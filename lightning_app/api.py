@@ -74,7 +74,6 @@ def fit(
             return trained
         finally:
             run.model.trainer = None  # type: ignore[assignment]
-            vars(run.model).pop("forward", None)  # as `compile` left it
 
 
 def crossval(

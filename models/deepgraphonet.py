@@ -47,6 +47,7 @@ class DeepGraphONet(Forecaster):
         scheduler: A learning-rate schedule; null for none.
     """
 
+    static_step = True
     adjustable = ("resolution_independent", "sampled", "interpolation")
     transferable = any_query_time = own_quantiles = True
     run_defaults = RunDefaults(trainer={"max_epochs": 30, "limit_train_batches": 200})
@@ -142,8 +143,8 @@ class DeepGraphONet(Forecaster):
         return times[:1] if (times == times[:1]).all() else times
 
     def _trusts(self, times: Tensor) -> bool:
-        """Training windows have regular times within the horizon. A check would cost a host-device sync."""
-        return self.training and not times.is_cpu
+        """Training windows have regular times within the horizon. A check would sync, or break a compiled graph."""
+        return self.training and (torch.compiler.is_compiling() or not times.is_cpu)
 
     def _memory(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The samples that the branch reads, less the last value, and their times."""

@@ -15,6 +15,7 @@ from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
+from datamodules.machine.devices import tf32
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.conform import node_difference
 from datamodules.time.clock import TIME_OF_DAY
@@ -22,15 +23,16 @@ from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.latest import Request
 from datamodules.windows.needs import Needs
 from models.core.defaults import DECAYS, RunDefaults, SearchSpace, log_range
-from models.core.distributed import forecast_across_ranks, mean_count
+from models.core.distributed import forecast_across_ranks, masked_mean
 from models.core.forecast import Forecast
 from models.core.lightning_hooks import ForecasterHooks
 from models.core.loss_log import not_finite_fix
 from models.core.memory import configure_within_memory, every_device, require_room
-from models.core.optimization import OptimizerFactory, with_schedule
+from models.core.optimization import OptimizerFactory, fused, with_schedule
 from models.core.settings import sets_weight_decay
 from models.core.stages import Evaluator, Phase
 from models.layers.covariate_inputs import as_channels, channel_count
+from models.layers.intervention import swap_pairs
 from models.losses import L1, Loss
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ class Forecaster(ForecasterHooks):
     reads_covariates: bool = False  # `forward` uses them, as `scaled_history` does; otherwise they are refused
     blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
     refit_share: float | None = None  # a refit continues from the scored weights for this share of the run, not anew
+    static_step: bool = False  # `losses` does the same for each batch, so a GPU may replay it. No subclass inherits it.
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
     fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower
     adjustable: tuple[str, ...] | None = ()  # the arguments that may change once it is trained, or None for all
@@ -63,6 +66,9 @@ class Forecaster(ForecasterHooks):
 
     run_defaults: ClassVar[RunDefaults] = RunDefaults()  # the trainer and batch settings that `fit` starts from
     search_space: ClassVar[SearchSpace] = {"model.learning_rate": log_range(1e-4, 3e-2), "model.weight_decay": DECAYS}
+
+    intervention_rate: float = 0.0  # of `intervene`. LatentIntervention sets it for one fit.
+    has_intervened: bool = False
 
     _sampled_nodes: int | None = None  # see `Needs.sampled_nodes`
     _companions: np.ndarray | None = None
@@ -90,6 +96,10 @@ class Forecaster(ForecasterHooks):
                 )
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay or 0.0
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.static_step = vars(cls).get("static_step", False)
 
     def _on_recorded(self) -> None:
         for name, value in plain_items(self.init_args)[0].items():
@@ -180,12 +190,22 @@ class Forecaster(ForecasterHooks):
         return self.loss(self._with_quantiles(output, batch), batch.truth()[0])
 
     def task_loss(self, output: Tensor, batch: Batch) -> Tensor:
-        """The mean loss of an output of `forward` over the observed targets."""
-        return self.masked_mean(self.errors(output, batch), batch.truth()[1])
+        """The loss of an output of `forward` over the observed targets."""
+        return self.loss.reduce(self.errors(output, batch), batch.truth()[1])
 
     def masked_mean(self, values: Tensor, mask: Tensor) -> Tensor:
         """The mean of the values that the mask keeps, pooled over the ranks' batches. Every rank must call it."""
-        return values.where(mask, 0).sum() / mean_count(mask.sum())
+        return masked_mean(values, mask)
+
+    def intervene(self, latent: Tensor) -> Tensor:
+        """Offer `[batch, time, node, width]` or `[batch, node, width]` to the callback `LatentIntervention`.
+
+        Without the callback, and outside training, it returns its argument.
+        """
+        if not (self.training and self.intervention_rate):
+            return latent
+        self.has_intervened = True
+        return swap_pairs(latent, self.intervention_rate)
 
     # What the framework calls
 
@@ -297,7 +317,8 @@ class Forecaster(ForecasterHooks):
         return self.forecast(batch)
 
     def _checked(self, make: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
-        output = forecast_across_ranks(make, batch.inputs())
+        with tf32(self.device, allowed=False):
+            output = forecast_across_ranks(make, batch.inputs())
         if not (finite := output.isfinite().flatten(1).all(1)).all():
             raise UserError(
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
@@ -308,10 +329,8 @@ class Forecaster(ForecasterHooks):
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
         levels = (len(self.loss.quantiles),) if self.loss.quantiles and self.own_quantiles else ()
         if output.shape != (expected := (*batch.query_times.shape, *batch.history.shape[2:], *levels)):
-            raise UserError(
-                f"{type(self).__name__}.forward returned the shape {tuple(output.shape)}",
-                f"return [batch, step, node, channel], here {expected}",
-            )
+            cause = f"{type(self).__name__}.forward returned the shape {tuple(output.shape)}"
+            raise UserError(cause, _shape_fix(tuple(output.shape), expected, self.loss.quantiles))
         output = output.to(self.mean.dtype)
         if not self.loss.quantiles or self.own_quantiles:
             return output
@@ -322,7 +341,17 @@ class Forecaster(ForecasterHooks):
         group: dict[str, Any] = {"params": list(trained.values()), "names": list(trained)}
         if sets_weight_decay(self):
             group["weight_decay"] = self.weight_decay
-        optimizer = self._make_optimizer([group], self.learning_rate)
+        optimizer = fused(self._make_optimizer([group], self.learning_rate))
         if self._make_scheduler is None:
             return optimizer
         return with_schedule(optimizer, self._make_scheduler(optimizer), self.trainer)
+
+
+def _shape_fix(found: tuple[int, ...], expected: tuple[int, ...], levels: tuple[float, ...]) -> str:
+    if len(expected) == 5:
+        return f"return [batch, step, node, channel, level] for the levels {list(levels)}, here {expected}"
+    if found[:-1] != expected:
+        return f"return [batch, step, node, channel], here {expected}"
+    if levels:
+        return "if the last axis holds the quantiles of `self.loss.quantiles`, set `own_quantiles = True` in the class"
+    return f"give --model.loss Quantile if the last axis holds quantiles. Under any other loss, return {expected}"

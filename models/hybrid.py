@@ -99,6 +99,7 @@ class Hybrid(Forecaster):
         weight_decay: The optimiser's weight decay. By default 1.25 for a short series, else 0.05.
     """
 
+    static_step = True
     summarised_by = ("periods",)
     reads_covariates = True
     refit_share = 0.5
@@ -162,7 +163,7 @@ class Hybrid(Forecaster):
         self.balance, self.sample, self.members, self.screen = balance, sample, members, screen
         self.transferable, self.own_quantiles = not node_weights, True
         self.periods = periods
-        self.forecasts_mean = isinstance(self.loss, MSE)
+        self.forecasts_mean = isinstance(self.loss.pointwise, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
         self.without: set[Group] = {*(without or ())} | (set() if node_weights else _OF_NODES)
 
@@ -184,7 +185,7 @@ class Hybrid(Forecaster):
             found |= Profile.summarise(train, info)
         if "leads" not in self.without:
             found |= Leads.summarise(train, info, found)
-        if "distribution" not in self.without and isinstance(self.loss, L1):
+        if "distribution" not in self.without and isinstance(self.loss.pointwise, L1):
             found["distribution"] = torch.tensor(True)
         found["record_change"] = record_changes(train, WindowScale(found, info), pooled=self.transferable)
         return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
@@ -325,12 +326,14 @@ class Hybrid(Forecaster):
             unit, spread_weight = unit + size / _LARGE_SHIFT, spread_weight.where(size == 0, _SHIFTED_SPREAD)
         forecast, change = (forecast - rows.last[..., None]) / unit[..., None], (target - rows.last) / unit
         errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], change.expand(forecast.shape[:-1]))
-        errors = errors.mean(0)
+        weight = weight * self._importance(against_usual)
+        loss = self.loss.reduce(errors.mean(0) * weight, mask)
         if self.spread is not None:
             median = from_scale((z := z[:, 0].detach()).mean(0), rows.last, rows.span)
             knots = median + self.spread(rows, offered, z, median, shown)
-            errors = errors + self.spread.loss(knots, target, rows.support) * spread_weight / unit
-        return {"loss": self.masked_mean(errors * weight * self._importance(against_usual), mask)}
+            weight = weight * spread_weight / unit
+            loss = loss + self.masked_mean(self.spread.loss(knots, target, rows.support) * weight, mask)
+        return {"loss": loss}
 
     def _importance(self, size: Tensor) -> Tensor:
         return size.clamp(1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT) ** (1 - self.balance)

@@ -1,4 +1,4 @@
-"""Losses. Each gives an error for every value; the Forecaster masks and averages them."""
+"""Losses. Each gives an error for every value, and reduces the observed ones to one number."""
 
 from abc import ABC, abstractmethod
 
@@ -8,6 +8,9 @@ from torch import Tensor
 from datamodules.errors import UserError
 from datamodules.machine.devices import constant
 from datamodules.stored.arguments import Recorded
+from models.core.distributed import masked_mean, mean_over_ranks
+
+_RELATIVE_WEIGHT = 0.25  # over the mean error. From 0.5 on, the variance would push the smallest errors up.
 
 
 class Loss(Recorded, ABC):
@@ -22,6 +25,15 @@ class Loss(Recorded, ABC):
     @abstractmethod
     def __call__(self, forecast: Tensor, target: Tensor) -> Tensor:
         """Errors `[batch, step, node, channel]`. A quantile forecast has one more axis than the target."""
+
+    def reduce(self, errors: Tensor, mask: Tensor) -> Tensor:
+        """The loss of the errors that the mask keeps, pooled over the ranks' batches. Every rank must call it."""
+        return masked_mean(errors, mask)
+
+    @property
+    def pointwise(self) -> "Loss":
+        """The loss of each value, which decides whether the forecast is a median or a mean."""
+        return self
 
 
 class L1(Loss):
@@ -74,6 +86,48 @@ class Quantile(Loss):
 
     def __call__(self, forecast: Tensor, target: Tensor) -> Tensor:
         return pinball(forecast, target, self.quantiles)
+
+
+class InvariantVariance(Loss):
+    """The mean of the errors plus a weight times their variance, which favours doing equally well everywhere.
+
+    It is equation 11 of the MIP paper. In a model's own `losses`, call `reduce(errors, mask)`.
+
+    Args:
+        weight: The variance's weight, in the inverse of the errors' units. By default a quarter of the inverse of the
+            mean error, which suits readings of any size.
+        error: The error of each value. By default L1.
+    """
+
+    def __init__(self, weight: float | None = None, error: Loss | None = None) -> None:
+        if weight is not None and not 0 <= weight < torch.inf:
+            raise UserError(f"the weight of the errors' variance is {weight}", "give one of 0 or more, or none")
+        if isinstance(error, InvariantVariance):
+            raise UserError("InvariantVariance has no error for each value", "give it L1, MSE, Huber or Quantile")
+        self.weight, self.error = weight, error or L1()
+        self.quantiles = self.error.quantiles
+
+    def __call__(self, forecast: Tensor, target: Tensor) -> Tensor:
+        return self.error(forecast, target)
+
+    @property
+    def pointwise(self) -> Loss:
+        return self.error
+
+    def reduce(self, errors: Tensor, mask: Tensor) -> Tensor:
+        return self.terms(errors, mask)[0]
+
+    def terms(self, errors: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, and the mean and the variance that it is made of."""
+        errors, mask = torch.broadcast_tensors(errors.to(torch.promote_types(errors.dtype, torch.float32)), mask)
+        mean = masked_mean(errors, mask)
+        pooled = mean_over_ranks(mean)  # a variance has zero gradient with respect to the mean
+        variance = masked_mean((errors.where(mask, 0) - pooled).square(), mask)
+        return mean + self.weight_at(pooled) * variance, mean, variance
+
+    def weight_at(self, mean: Tensor) -> Tensor | float:
+        """The variance's weight, where the errors have this mean."""
+        return _RELATIVE_WEIGHT / mean.clamp(min=1e-30) if self.weight is None else self.weight
 
 
 def pinball(forecast: Tensor, target: Tensor, levels: tuple[float, ...]) -> Tensor:

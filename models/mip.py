@@ -5,12 +5,10 @@ under distribution shifts", section 4. Hidden features are `[node, time, batch, 
 """
 
 import math
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
-from lightning.pytorch import Callback
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch, Edges
@@ -18,15 +16,15 @@ from datamodules.errors import UserError
 from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY
 from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
 from models.core.defaults import RunDefaults, SearchSpace, log_range
-from models.core.distributed import rank_count
 from models.core.limits import require_at_least, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
 from models.layers.dropout import Dropout
+from models.layers.intervention import USUAL_RATE
 from models.layers.memory_bank import CausalGraph, PromptReader, Reading
 from models.layers.temporal_attention import TemporalTransformer
 from models.layers.wavenet import WaveNet
-from models.training.latent_intervention import LatentIntervention
+from models.losses import InvariantVariance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,8 +60,10 @@ class MIP(Forecaster):
         auxiliary_layers: Its layers in each block.
     """
 
+    static_step = True
     reads_covariates = True
-    run_defaults = RunDefaults(callbacks=[LatentIntervention])
+    intervention_rate = USUAL_RATE
+    run_defaults = RunDefaults(callbacks=[{"class_path": "callbacks.latent_intervention.LatentIntervention"}])
     search_space: ClassVar[SearchSpace] = {
         "model.learning_rate": log_range(3e-4, 1e-2),
         "model.prototypes": [10, 20, 30, 50],
@@ -125,15 +125,12 @@ class MIP(Forecaster):
             "layers": auxiliary_layers,
         }
         self.dense_matrices = 4 * causal_graph + 5 * invariant_learning
-        self.intervene: Callable[[Tensor], Tensor] | None = None  # equation 8, set by LatentIntervention
-
-    def default_callbacks(self) -> Sequence[Callback]:
-        return [LatentIntervention()] if self.invariant_learning else []
 
     def build(self) -> None:
         info, width = self.info, self.width
         by_default = _VARIANCE_WEIGHT * min(1, _LARGEST_DEVIATION / float(info.std.max()))
-        self.variance_weight = by_default if self._given_variance_weight is None else self._given_variance_weight
+        weight = by_default if self._given_variance_weight is None else self._given_variance_weight
+        self.invariant_loss = InvariantVariance(weight)
         inputs = (
             self.input_channels
             + info.num_channels
@@ -212,19 +209,12 @@ class MIP(Forecaster):
 
     def invariant_losses(self, invariant: Tensor, reading: Reading, batch: Batch) -> dict[str, Tensor]:
         """Equations 8 to 11, over the steps and nodes that have an observed channel."""
-        if self.intervene is None:
-            raise UserError(
-                "MIP's invariant learning has no interventions, because it is not being trained by a Trainer",
-                "call `trainer.fit`, or set `model.intervene = LatentIntervention().swap`",
-            )
-        variant = self.intervene(self.variant_norm(reading.prompt(sign=-1)))
+        variant = self.variant_norm(reading.prompt(sign=-1))
+        variant = self.intervene(variant.transpose(0, 2)).transpose(0, 2)  # equation 8
         forecast = self.unscale(self.auxiliary(torch.cat([invariant.to(variant.dtype), variant], -1), batch.graph))
         target, mask = batch.truth()
         error = (forecast - target).abs().where(mask, 0).sum(-1) / mask.sum(-1).clamp(min=1)  # equation 10
-        observed = mask.any(-1)
-        mean = self.masked_mean(error, observed)
-        variance = self.masked_mean((error - _across_ranks(mean)).square(), observed)
-        total = mean + self.variance_weight * variance
+        total, mean, variance = self.invariant_loss.terms(error, mask.any(-1))  # equation 11
         return {"invariant": total, "invariant_mean": mean, "invariant_variance": variance}
 
     def figures(self, samples: dict[str, Batch]) -> dict[str, "Figure"]:
@@ -239,12 +229,3 @@ class MIP(Forecaster):
 
     def _full_precision(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
-
-
-def _across_ranks(mean: Tensor) -> Tensor:
-    """The mean over all ranks, from this rank's `masked_mean`. A variance has zero gradient in the mean."""
-    if (ranks := rank_count()) == 1:
-        return mean
-    total = mean.detach().clone()
-    distributed.all_reduce(total)
-    return total / ranks

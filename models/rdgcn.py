@@ -27,6 +27,7 @@ class RDGCN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     search_space: ClassVar[SearchSpace] = {
         "model.learning_rate": log_range(3e-4, 3e-2),
         "model.weight_decay": DECAYS,

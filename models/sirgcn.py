@@ -33,6 +33,7 @@ class SIRGCN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     adjustable = ("recent_population",)
     search_space: ClassVar[SearchSpace] = {
         "model.learning_rate": log_range(0.01, 0.3),

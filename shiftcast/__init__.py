@@ -85,6 +85,7 @@ if TYPE_CHECKING:
     from models.losses import L1 as L1
     from models.losses import MSE as MSE
     from models.losses import Huber as Huber
+    from models.losses import InvariantVariance as InvariantVariance
     from models.losses import Loss as Loss
     from models.losses import Quantile as Quantile
     from models.mip import MIP as MIP

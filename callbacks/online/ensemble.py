@@ -66,7 +66,7 @@ class SafetyNet(OnlineStage, Reporter):
         if self._on(model) and windows.adaptive:
             self._naive = fixed_baselines(model.info)
             shape = (windows.horizon, 1 + len(self._naive), len(windows.nodes), len(windows.channels))
-            self._step = Ensemble(shape, L1() if model.loss.quantiles else model.loss, model.device)
+            self._step = Ensemble(shape, L1() if model.loss.quantiles else model.loss.pointwise, model.device)
             if walk.phase != "validate" and windows.continues(model.info):
                 self._step.stored = self.stored or None
 

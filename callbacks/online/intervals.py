@@ -16,7 +16,7 @@ from datamodules.errors import UserError
 from datamodules.limits import LEVELS
 from datamodules.machine.devices import send
 from models.core.forecast import Forecast
-from models.core.metrics import MaskedMean
+from models.core.metrics import MaskedMoments
 from models.core.stages import EVERY_STEP, OnlineStage, Order, Pass
 from models.layers.window_scale import WindowScale, fit_window_scale
 from models.losses import MSE
@@ -66,10 +66,10 @@ class Intervals(OnlineStage, Reporter):
 
     def begin(self, walk: Pass) -> None:
         self._info, self._device, self._step = walk.model.info, walk.model.device, None
-        own, self._of_mean = walk.model.loss.quantiles, isinstance(walk.model.loss, MSE)
+        own, self._of_mean = walk.model.loss.quantiles, isinstance(walk.model.loss.pointwise, MSE)
         self._known = tuple(sorted({*own, *(round(1 - each, 9) for each in own)})) if len(own) > 1 else KNOTS
         if walk.index == 0:
-            self.static: dict[str, tuple[MaskedMean, MaskedMean]] = {}
+            self.static: dict[str, tuple[MaskedMoments, MaskedMoments]] = {}
         if walk.phase == "validate":
             return self._begin_learning(walk)
         self.reads_distribution = bool(self.levels or self.mean)
@@ -180,7 +180,7 @@ class Intervals(OnlineStage, Reporter):
         ends = distribution.quantiles(own, (self.levels[0], self.levels[-1]), self._known)
         low, high = self._support(batch).nearest(ends).unbind(-1)
         for name, member in batch.domains.items():
-            coverage, width = self.static.setdefault(name, (MaskedMean(), MaskedMean()))
+            coverage, width = self.static.setdefault(name, (MaskedMoments(), MaskedMoments()))
             coverage.update(((low <= target) & (target <= high)).float()[member], mask[member])
             width.update((high - low)[member], mask[member])
 
@@ -188,7 +188,7 @@ class Intervals(OnlineStage, Reporter):
         if not self.levels:
             return Findings()
         static = {
-            name: {"coverage": float(coverage.compute()), "width": float(width.compute())}
+            name: {"coverage": float(coverage.compute()[0]), "width": float(width.compute()[0])}
             for name, (coverage, width) in self.static.items()
             if coverage.sums[1] > 0
         }

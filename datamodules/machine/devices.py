@@ -4,7 +4,8 @@ An ordinary copy to a GPU waits for all the work that is queued there, and the G
 A non-blocking copy from pinned (page-locked) memory joins the queue instead.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import accumulate
 
@@ -57,6 +58,20 @@ def send_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tenso
 
 def _part(block: Tensor, start: int, like: Tensor) -> Tensor:
     return block[start : start + like.nbytes].view(like.dtype).view(like.shape)
+
+
+@contextmanager
+def tf32(device: torch.device, allowed: bool) -> Iterator[None]:
+    """Allow or forbid TF32, which keeps 10 bits of a float32's 23. Left to torch, convolutions alone would use it."""
+    backends = (torch.backends.cuda.matmul, torch.backends.cudnn) if device.type == "cuda" else ()
+    before = [each.allow_tf32 for each in backends]
+    try:
+        for each in backends:
+            each.allow_tf32 = allowed
+        yield
+    finally:
+        for each, setting in zip(backends, before, strict=True):
+            each.allow_tf32 = setting
 
 
 def total_memory(device: torch.device) -> int:

@@ -14,12 +14,14 @@ from datamodules.batch import Batch, Edges, Lagged
 from datamodules.covariates.gather import CovariateWindows
 from datamodules.graph import Graph
 from datamodules.info import DataInfo
+from datamodules.machine.devices import send
 from datamodules.readings import Readings
 from datamodules.series import Series
 from datamodules.time.axis import TimeAxis
 from datamodules.time.clock import extend
 from datamodules.time.days_off import DaysOff
 from datamodules.time.steps import absolute_steps
+from datamodules.windows.resident import Resident
 
 Gather = Callable[[np.ndarray], Mapping[str, Any]]  # tensors, or `Lagged` readings
 
@@ -61,6 +63,8 @@ class Windows:
     adaptive = True  # whether the histories and the forecasts are on the grid of steps, so that stages can adapt
     backtest = False
     lead_in: int | None = None  # how many origins the stages get before the first, if not as many as they ask for
+    resident: Resident | None = None  # where batches are gathered, if not on the host
+    fixed_shapes = False  # whether all batches of one size must have the same shapes
 
     def __init__(
         self,
@@ -154,13 +158,29 @@ class Windows:
         some.attributes = {name: values[index] for name, values in self.attributes.items()}
         some.covariates = self.covariates.select_nodes(index)
         some._nodes = index if self._nodes is None else self._nodes[index]
-        some._extras = [extra.bind(some) for extra in self._asked]
-        return some
+        some.fixed_shapes = False
+        return some._rebound()
 
-    def read(self, origins: np.ndarray, offsets: np.ndarray) -> tuple[Tensor, Tensor]:
+    def for_batches(self, device: torch.device | None, fixed_shapes: bool = False) -> Self:
+        """The same windows, whose batches are gathered on a device if the series fits there."""
+        resident = None if device is None else Resident.of(self._readings, device)
+        if resident is None and not fixed_shapes:
+            return self
+        placed = copy.copy(self)
+        placed.resident, placed.fixed_shapes = resident, fixed_shapes
+        return placed._rebound()
+
+    def _rebound(self) -> Self:
+        notes, self.warnings = self.notes, []  # the first binding has given them
+        self._extras = [extra.bind(self) for extra in self._asked]
+        self.notes = notes
+        return self
+
+    def read(self, origins: np.ndarray, offsets: np.ndarray, for_batch: bool = False) -> tuple[Tensor, Tensor]:
         """Values and masks `[origin, offset, node, channel]` at some steps from each origin.
 
         A step outside the origin's trajectory, or withheld from training, is masked and takes the origin's value.
+        They are on the host, unless they are `for_batch` and the series is resident on a device.
         """
         steps = origins[:, None] + offsets
         inside = steps.clip(0, self.steps - 1)
@@ -168,6 +188,8 @@ class Windows:
         if self._withheld is not None:
             known &= ~self._withheld[inside]
         steps = np.where(known, steps, origins[:, None])
+        if for_batch and self.resident is not None:
+            return self.resident.read(steps, known, self._nodes)
         observed = self._take(self._readings.observed, steps)
         if not known.all():
             observed[~known] = False
@@ -205,16 +227,16 @@ class Windows:
     def batch(self, origins: np.ndarray) -> Batch:
         """The windows at these origins."""
         size, offsets = len(origins), np.arange(1 - self.history, 1)
-        history, history_mask = self.read(origins, offsets)
+        history, history_mask = self.read(origins, offsets, for_batch=True)
         ahead = np.ceil(queries := self.query_times.numpy()).astype(int)
-        target, target_mask = self.read(origins, ahead)
+        target, target_mask = self.read(origins, ahead, for_batch=True)
         if (between := ahead != queries).any():  # nothing was observed between two steps
-            target_mask[:, between] = False
+            target_mask &= send(torch.from_numpy(~between), target_mask.device)[:, None, None]
         calendar = torch.from_numpy(self.calendar[(origins[:, None] + np.append(offsets, ahead)).clip(0)])
         extras = {name: values.expand(size, *values.shape) for name, values in self.attributes.items()}
         gathered = {name: each for gather in self._extras for name, each in gather(origins).items()}
         extras |= {name: each for name, each in gathered.items() if isinstance(each, Tensor)}
-        return Batch(
+        batch = Batch(
             history=history,
             history_mask=history_mask,
             history_times=self.history_times.expand(size, -1),
@@ -233,6 +255,7 @@ class Windows:
             target_mask=target_mask & history_mask[:, -1:] if self._require_last_input else target_mask,
             domains={name: torch.from_numpy(member[origins]) for name, member in self.domains.items()},
         )
+        return batch if self.resident is None else batch.to(history.device)
 
     def _take(self, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if array.strides[0] == 0:  # such as the mask of a series without gaps

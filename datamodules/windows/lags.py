@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,8 @@ from datamodules.time.clock import DAY, DAY_OF_WEEK, HOLIDAY, TIME_OF_DAY, WEEKE
 from datamodules.windows.gather import Extra, Gather, Windows
 
 Match = Literal["period", "time", "kind of day", "weekday"]
+
+_POSITIONS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ class EarlierCycles(Extra):
                 f"{wanted:,} would supply them all.",
             )
 
-        def gather(origins: np.ndarray) -> dict[str, Lagged]:
+        def offsets_of(origins: np.ndarray) -> np.ndarray:
+            """`[origin, lag, position]`"""
             lags, now = [], origins[:, None]
             for cycle, before in zip(self.cycles, previous, strict=True):
                 steps = before[now + around]
@@ -96,8 +100,17 @@ class EarlierCycles(Extra):
                 for _ in range(cycle.count):
                     lags.append(np.where(steps < 0, -windows.steps, steps - now))
                     steps = before[steps]
-            index, offsets = pd.factorize((stacked := np.stack(lags, axis=1)).ravel())
-            values, observed = windows.read(origins, offsets)
+            return np.stack(lags, axis=1)
+
+        @cache
+        def every_offset() -> np.ndarray:
+            parts = np.array_split(windows.origins, 1 + len(windows) * len(around) // _POSITIONS_AT_ONCE)
+            return pd.unique(np.concatenate([pd.unique(offsets_of(part).ravel()) for part in parts]))
+
+        def gather(origins: np.ndarray) -> dict[str, Lagged]:
+            stacked, always = offsets_of(origins), every_offset() if windows.fixed_shapes else origins[:0]
+            index, offsets = pd.factorize(np.concatenate([always, stacked.ravel()]))
+            index, (values, observed) = index[len(always) :], windows.read(origins, offsets, for_batch=True)
             known = observed.view(torch.uint8).float()
             times = torch.from_numpy(offsets).float().expand(len(origins), -1)
             return {self.name: Lagged(values.mul_(known), known, times, torch.from_numpy(index).view(stacked.shape))}

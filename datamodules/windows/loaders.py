@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -30,17 +31,16 @@ class InOrder:
         return -(-len(self.windows) // self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        return prefetched(self._batches(self.windows.origins), self.device)
-
-    def _batches(self, origins: np.ndarray) -> Iterator[Batch]:
-        for first in range(0, len(origins), self.batch_size):
-            yield self.windows.batch(origins[first : first + self.batch_size])
+        windows, size = self.windows.for_batches(self.device), self.batch_size
+        batches = (windows.batch(windows.origins[first : first + size]) for first in range(0, len(windows), size))
+        return batches if windows.resident else prefetched(batches, self.device)
 
 
 @dataclass(eq=False)
 class Shuffled:
-    """Every window once an epoch. The ranks divide each global batch, and all take the same number of steps.
+    """Every window in each epoch. The ranks divide each global batch, and all take the same number of steps.
 
+    All batches have the same shapes: the epoch's first windows come again to fill up its last batch.
     With `samples` each batch has other nodes, and an epoch passes over the windows until it has had about every node.
     """
 
@@ -61,6 +61,10 @@ class Shuffled:
         """As a DataLoader has it. The Tuner's search for a batch size stops at its length."""
         return self.windows
 
+    @cached_property
+    def _placed(self) -> Windows:
+        return self.windows.for_batches(self.device, fixed_shapes=True)
+
     def __len__(self) -> int:
         return self._passes * -(-len(self.windows) // (self.batch_size * self.ranks))
 
@@ -70,25 +74,26 @@ class Shuffled:
 
     def __iter__(self) -> Iterator[Batch]:
         # A sampler may follow the model's progress, so it must not run ahead.
-        return prefetched(self._batches(), self.device if self.sampler is None else None)
+        return prefetched(self._batches(), None if self.sampler or self._placed.resident else self.device)
 
     def first_batch(self) -> Batch:
         """The epoch's first batch, with none gathered ahead."""
         return next(self._batches())
 
     def _batches(self) -> Iterator[Batch]:
-        epoch, size = self.epoch(), self.batch_size * self.ranks
+        epoch, size = self.epoch(), min(self.batch_size * self.ranks, max(1, len(self.windows)))
         shuffling = np.random.default_rng(derive_seed("shuffle", epoch))
-        orders = (shuffling.permutation(self.windows.origins) for _ in range(self._passes))
+        filled = -(-len(self.windows) // size) * size
+        orders = (np.resize(shuffling.permutation(self.windows.origins), filled) for _ in range(self._passes))
         for number, whole in enumerate(order[i : i + size] for order in orders for i in range(0, len(order), size)):
             share = whole[self.rank :: self.ranks]
             origins = share if len(share) else whole[:1]
             if self.sampler is not None:
                 origins = self.sampler(self.windows, origins, self._rng("environment", epoch, number))
             if self.samples is None:
-                batch = self.windows.batch(origins)
+                batch = self._placed.batch(origins)
             else:
-                batch = self.samples.batch(origins, self._rng("nodes", epoch, number))
+                batch = self.samples.batch(origins, self._rng("nodes", epoch, number), self._placed)
             if len(share) == 0:  # a stand-in keeps the ranks in step, and counts for nothing
                 batch.truth()[1].fill_(False)
             yield batch

@@ -7,6 +7,7 @@ import torch
 from scipy import sparse
 
 from datamodules.batch import Batch, Edges
+from datamodules.machine.devices import send
 from datamodules.windows.gather import Windows
 
 POSITION = "node_position"  # an extra `[batch, node]`: where each node of a sample stands among the training nodes
@@ -48,16 +49,17 @@ class NodeSamples:
         beside += 0 if self.companions is None else self.companions.shape[1]
         return min(nodes, round(self.count * (1 + beside)))
 
-    def batch(self, origins: np.ndarray, rng: np.random.Generator) -> Batch:
-        """The windows at these origins, for a new sample."""
+    def batch(self, origins: np.ndarray, rng: np.random.Generator, placed: Windows | None = None) -> Batch:
+        """The windows at these origins, for a new sample. `placed` are the same windows on a device."""
         drawn = rng.choice(len(self.windows.nodes), min(self.count, len(self.windows.nodes)), replace=False)
         edges = np.unique(np.concatenate([_some_of_each_row(each[drawn], rng) for each in self._edges_of]))
         nodes = np.union1d(drawn, ends := self._index[:, edges])
         nodes = nodes if self.companions is None else np.union1d(nodes, self.companions[drawn])
         graph = Edges(len(nodes), torch.from_numpy(np.searchsorted(nodes, ends)), torch.from_numpy(self._weight[edges]))
-        batch = self.windows.select_nodes(nodes, graph).batch(origins)
-        batch.target_mask = batch.truth()[1] & torch.from_numpy(np.isin(nodes, drawn))[:, None]
-        batch.extras[POSITION] = torch.from_numpy(nodes).expand(len(batch), -1)
+        batch = (placed or self.windows).select_nodes(nodes, graph).batch(origins)
+        position, scored = send(torch.from_numpy(np.stack([nodes, np.isin(nodes, drawn)])), batch.history.device)
+        batch.target_mask = batch.truth()[1] & (scored > 0)[:, None]
+        batch.extras[POSITION] = position.expand(len(batch), -1)
         return batch
 
 

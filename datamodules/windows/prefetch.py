@@ -1,4 +1,4 @@
-"""Gathering the next batch while an accelerator works on this one."""
+"""Gathering the next batch from a series on the host, while an accelerator works on this one."""
 
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait

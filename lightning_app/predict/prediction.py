@@ -108,8 +108,6 @@ def _forecast(
 
 
 def _trainer(spec: RunSpec, model: Forecaster, checkpoint: Checkpoint, callbacks: list[Callback]) -> Trainer:
-    if spec.options.compile:
-        model.forward = torch.compile(model.forward)  # type: ignore[method-assign]
     for callback in callbacks:
         if state := checkpoint.get("callbacks", {}).get(callback.state_key):
             callback.load_state_dict(state)

@@ -141,7 +141,7 @@ class TrainedModel:
         """Whether a forecast may build a model, a Trainer or a user's dataset. Any other waits for no running `fit`."""
         named = {name.partition(".")[0] for name in given.names}
         dataset = given.get("data.dataset", self._stored["shiftcast"]["config"].get("data", {}).get("dataset"))
-        builds = given.files or named & {"model", "trainer", "compile", "backtest", "seed_everything"}
+        builds = given.files or named & {"model", "trainer", "backtest", "seed_everything"}
         return bool(builds or (dataset and "data.series" not in given.objects))
 
     def _spec(self, given: Given, verbose: bool) -> RunSpec:
@@ -150,12 +150,12 @@ class TrainedModel:
         if (seed := changes.options.pop("seed_everything", False)) is not False:
             seed_everything(None if seed is True else seed, verbose=False)
         watched = verbose or any(map(changes.options.get, ("alarms", "report", "state")))
-        quick: dict[str, Any] = {"compile": False} | ({} if watched else {"monitor": False})
+        quick: dict[str, Any] = {} if watched else {"monitor": False}
         options = PredictOptions(**stored_options(self._stored) | quick | changes.options)
         model, trainer = changes.model, changes.trainer
         if model is not None:
             require_applicable(model, self._whole(), given.names, "predict")
-        if trainer or options.compile:  # a Trainer moves and changes its model, so it gets a copy
+        if trainer:  # a Trainer moves and changes its model, so it gets a copy
             trainer = {"devices": 1, "enable_progress_bar": verbose} | trainer
             model = model or rebuild_model(type(self.module), self._stored, self.checkpoint, **self._unrecorded())
         if model is not None:

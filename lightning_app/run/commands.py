@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
@@ -41,6 +40,7 @@ from lightning_app.run.trainer import (
 )
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
+from models.training.step import StepEngine
 
 
 class Run(RunSetup):
@@ -233,8 +233,7 @@ class Run(RunSetup):
         callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
         theirs = {each.state_key for each in given}
         callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
-        if self.options.compile:
-            self.model.forward = torch.compile(self.model.forward)  # type: ignore[method-assign]
+        self.model.step_engine = StepEngine(self.options.compile, self.options.tf32)
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager

@@ -34,7 +34,9 @@ class RunOptions:
     pictures: bool = True
     """Draw the report's pictures and diagnostics, which take a few seconds."""
     compile: bool = False
-    """Compile the model's forward pass with torch.compile."""
+    """Compile the training step with torch.compile."""
+    tf32: bool = False
+    """Let training's matrix products and convolutions use TF32, on a GPU that has it. Forecasts stay in float32."""
     extends: str | None = None
     """In a config file: a preset or file whose settings come first."""
 

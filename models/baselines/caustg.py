@@ -84,6 +84,7 @@ class CauSTG(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    static_step = True
     transferable = reads_covariates = True
 
     def __init__(

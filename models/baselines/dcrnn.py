@@ -26,6 +26,7 @@ class DCRNN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     transferable = reads_covariates = True
 
     def __init__(

@@ -30,6 +30,7 @@ class GraphWaveNet(Forecaster):
         time_of_day: Read the time of day as one more channel.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

@@ -39,6 +39,7 @@ class GTS(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     summarised_by = ("series_steps",)
     reads_covariates = True
 

@@ -35,6 +35,7 @@ class MegaCRN(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     reads_covariates = True
     dense_matrices = 10
 

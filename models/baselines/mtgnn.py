@@ -40,6 +40,7 @@ class MTGNN(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

@@ -43,6 +43,7 @@ class MTGODE(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

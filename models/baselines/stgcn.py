@@ -40,6 +40,7 @@ class STGCN(Forecaster):
         time_of_day: Read the time of day as one more channel. The paper does not.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

@@ -70,6 +70,7 @@ class STGNCDE(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    static_step = True
     adjustable = ("method",)
     reads_covariates = True
     dense_matrices = 6

@@ -31,6 +31,7 @@ class STID(Forecaster):
         weight_decay: The optimiser's weight decay.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

@@ -76,6 +76,7 @@ class STNorm(Forecaster):
         learning_rate: The optimiser's rate.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(

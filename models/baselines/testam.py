@@ -75,6 +75,7 @@ class TESTAM(Forecaster):
         warmup_epochs: Train the experts alone for this many epochs, before the routing losses begin.
     """
 
+    static_step = True
     reads_covariates = True
 
     def __init__(
@@ -140,7 +141,8 @@ class TESTAM(Forecaster):
         forecasts, routes = self.experts(batch.inputs())
         errors = torch.stack([self.errors(forecast, batch) for forecast in forecasts.unbind(-1)], dim=-1)
         avoid_worst, choose_best = routing_labels(errors.detach(), routes.argmax(-1))
-        values = {"experts": errors, "worst_route": -avoid_worst * routes, "best_route": -choose_best * routes}
-        parts = {name: self.masked_mean(value.mean(-1), batch.truth()[1]) for name, value in values.items()}
-        routing = 0.5 if self.current_epoch >= self.warmup_epochs else 0.0
-        return {"loss": parts["experts"] + routing * (parts["worst_route"] + parts["best_route"]), **parts}
+        values, mask = {"worst_route": -avoid_worst * routes, "best_route": -choose_best * routes}, batch.truth()[1]
+        parts = {name: self.masked_mean(value.mean(-1), mask) for name, value in values.items()}
+        experts = self.loss.reduce(errors.mean(-1), mask)
+        routing = 0.5 * (self.fit_progress.epoch >= self.warmup_epochs)
+        return {"loss": experts + routing * sum(parts.values()), "experts": experts, **parts}

@@ -27,13 +27,13 @@ class RunDefaults:
         trainer: Arguments of Lightning's Trainer, such as `max_steps`.
         data: Arguments of NetworkDataModule, such as `batch_size`.
         options: Other flags of `fit`, such as `patience`.
-        callbacks: Classes among the model's `default_callbacks` to list in the config, where flags can set them.
+        callbacks: Those that it trains with, as classes or as in a config. Once they are listed, flags can set them.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)
     data: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
-    callbacks: Sequence[type] = ()
+    callbacks: Sequence[type | Mapping[str, Any]] = ()
 
     def config(self, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The same in the form of a config file.

@@ -13,12 +13,18 @@ def rank_count() -> int:
     return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
 
 
-def mean_count(count: Tensor) -> Tensor:
-    """The ranks' mean count. Dividing each rank's sum by it makes DDP's mean gradient that of the pooled mean."""
-    count = count.float()
-    if (ranks := rank_count()) > 1:
-        distributed.all_reduce(count)
-    return count.clamp(min=1) / ranks
+def masked_mean(values: Tensor, mask: Tensor) -> Tensor:
+    """A rank's sum over the ranks' mean count, so that DDP's mean gradient is that of the pooled mean."""
+    return values.where(mask, 0).sum() / mean_over_ranks(mask.sum().float()).clamp(min=1 / rank_count())
+
+
+def mean_over_ranks(value: Tensor) -> Tensor:
+    """The mean of the ranks' values, without a gradient."""
+    if (ranks := rank_count()) == 1:
+        return value.detach()
+    total = value.detach().clone()
+    distributed.all_reduce(total)
+    return total / ranks
 
 
 def forecast_across_ranks(forecast: Callable[[Batch], Tensor], batch: Batch) -> Tensor:

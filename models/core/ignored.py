@@ -66,7 +66,8 @@ def _reset(config: Config, module: str, name: str, losses: Collection[str] | Non
     arguments, trainer = _arguments(config), config.get("trainer") or {}
     loss, given = _name(arguments.get("loss")), trainer.get("callbacks") or []
     callbacks = given if isinstance(given, list) else [given]
-    unwanted = {"LatentIntervention"} if module.startswith("models.") and name != "MIP" else set()
+    intervenes = not module.startswith("models.") or (name == "MIP" and arguments.get("invariant_learning", True))
+    unwanted = set() if intervenes else {"LatentIntervention"}
     if losses is not None and (loss != "Quantile" or {"Quantile", "Loss"} & set(losses)):
         unwanted = _TRAINING_CALLBACKS
         _put_back(arguments, _OF_STEPS)

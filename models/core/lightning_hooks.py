@@ -1,5 +1,6 @@
 """How a Forecaster answers a Trainer. No model needs to read this."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch.amp import GradScaler
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
+from datamodules.machine.devices import tf32
 from datamodules.machine.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
 from datamodules.stored.learnt import after_training
@@ -23,12 +25,15 @@ from models.core.forecast import Forecast
 from models.core.loss_log import LossLog, not_finite_fix
 from models.core.loss_scale import LossScale, skip_warnings
 from models.core.memory import require_room_for_step
-from models.core.metrics import MaskedMean, Scores, Truth
+from models.core.metrics import MaskedMoments, Scores, Truth
 from models.core.migrations import migrate_checkpoint
 from models.core.model import Model
 from models.core.pipeline import Pipeline
 from models.core.settings import require_usable
 from models.core.stages import Phase, Stage
+from models.losses import InvariantVariance
+from models.training.progress import Progress
+from models.training.step import StepEngine
 from models.training.transform import BatchTransform
 
 
@@ -37,10 +42,11 @@ class ForecasterHooks(Model):
 
     def __init__(self) -> None:
         super().__init__()
-        self._validation = {"loss": MaskedMean(), "mae": MaskedMean()}
+        self._validation = {"loss": MaskedMoments(), "mae": MaskedMoments()}
         self._test: dict[str, Scores] = {}  # in dicts, so that the metrics stay on the CPU
         self._loss_log, self._loss_scale = LossLog(), LossScale()
         self._step_measured = False
+        self.step_engine, self.fit_progress = StepEngine(), Progress()
         self._pipeline: Pipeline | None = None
         self._phase: Phase = "test"
         self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
@@ -83,6 +89,7 @@ class ForecasterHooks(Model):
         self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
         if stage == "fit":
             self._loss_log, self._step_measured = LossLog(), False
+            self.step_engine = StepEngine(self.step_engine.compile, self.step_engine.tf32)
             self._loss_scale = self._loss_scale if self.global_step else LossScale()
         for each in self._callbacks:
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:
@@ -128,15 +135,27 @@ class ForecasterHooks(Model):
             if isinstance(each, BatchTransform):
                 seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
                 batch = each.transform(batch, self, np.random.default_rng(seed))
-        losses = self.losses(batch)
+        self._count_step(batch_idx)
+        losses = self.step_engine.losses(self, batch, loss_scaling=(scaler := self._grad_scaler) is not None)
         self._loss_log.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
         if losses["loss"].is_cpu:  # on an accelerator, the check waits until the losses are logged or relied on
             self._check_losses()
-        if (scaler := self._grad_scaler) is not None:
+        if scaler is not None:
             self._loss_scale.prepare(scaler, losses["loss"], (w for w in self.parameters() if w.requires_grad))
         if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
             self._log_training()
         return losses["loss"]
+
+    def _count_step(self, batch_idx: int) -> None:
+        self.fit_progress.updates.fill_(self.global_step)
+        if batch_idx == 0 or self.fit_progress.planned == math.inf:
+            self.fit_progress.epoch.fill_(self.current_epoch)
+            planned = self.trainer.estimated_stepping_batches
+            self.fit_progress.planned = planned if planned > 0 else math.inf
+
+    def backward(self, loss: torch.Tensor, *args: Any, **kwargs: Any) -> None:
+        with tf32(self.device, self.step_engine.tf32):
+            super().backward(loss, *args, **kwargs)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         if self._grad_scaler is None:
@@ -180,7 +199,10 @@ class ForecasterHooks(Model):
 
     def on_validation_epoch_end(self) -> None:
         for name, metric in self._validation.items():
-            if (value := metric.compute()).isnan() and not self.trainer.sanity_checking:
+            value, variance = metric.compute()
+            if name == "loss" and isinstance(self.loss, InvariantVariance):
+                value = value + self.loss.weight_at(value) * variance
+            if value.isnan() and not self.trainer.sanity_checking:
                 raise UserError(
                     "the domain 'source' is empty: it has no observed value to validate on",
                     "check --data.missing, or choose another --data.split",
@@ -225,6 +247,7 @@ class ForecasterHooks(Model):
 
     def teardown(self, stage: str) -> None:
         self._pipeline = None  # it holds the series
+        self.step_engine.release()
 
     # Checkpoints
 

@@ -84,7 +84,7 @@ def require_room_for_step(model: Model, loader: Shuffled) -> None:
     padded = getattr(model, "length", None)  # the history as dilated convolutions read it
     steps = max(windows.history, padded if isinstance(padded, int) else 0) + windows.horizon
     small = size * nodes * steps * model.trainable_parameters**0.5 < _SMALL_STEP
-    if small or size < 4 or "forward" in vars(model):  # a compiled one would be compiled anew for each size
+    if small or size < 4:
         return
 
     def kept_by(count: int) -> int:

@@ -23,21 +23,22 @@ def _precise(tensor: Tensor) -> Tensor:
     return (tensor.cpu() if tensor.is_mps else tensor).double()  # Apple's GPUs have no float64
 
 
-class MaskedMean(Metric):
-    """The mean of the values that a mask keeps. Its state stays on the CPU."""
-
-    full_state_update = False
-    sums: Tensor
+class MaskedMoments:
+    """The mean and the variance of the values that a mask keeps. The host reads them only in `compute`."""
 
     def __init__(self) -> None:
-        super().__init__(sync_on_compute=False)
-        self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+        self.reset()
+
+    def reset(self) -> None:
+        self._sums: list[Tensor] = []
 
     def update(self, values: Tensor, mask: Tensor) -> None:
-        self.sums += torch.stack([_precise(values.where(mask, 0)).sum(), _precise(mask.sum())]).cpu()
+        kept = _precise(values.detach().where(mask, 0)).flatten()
+        self._sums.append(torch.stack([_precise(mask.sum()), kept.sum(), kept @ kept]))
 
-    def compute(self) -> Tensor:
-        return self.sums[0] / self.sums[1]
+    def compute(self) -> tuple[Tensor, Tensor]:
+        count, total, squares = torch.stack(self._sums or [torch.zeros(3)]).sum(0).cpu()
+        return total / count, squares / count - (total / count) ** 2
 
 
 class Truth:

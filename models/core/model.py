@@ -24,6 +24,7 @@ class Model(Recorded, LightningModule):
     loss: Loss
     weight_decay: float
     own_quantiles: bool
+    static_step: bool
     blended_by_default: bool
     fitted_by: tuple[type[Loss], ...] | None
     adjustable: tuple[str, ...] | None

@@ -16,6 +16,7 @@ MOVES = {  # by a class's path, or else by its module's
     "callbacks.rollout": "callbacks.evaluation.rollout",
     "callbacks.safety_net": "callbacks.online.ensemble",
     "callbacks.scoreboard": "callbacks.evaluation.scoreboard",
+    "models.training.latent_intervention": "callbacks.latent_intervention",
 }
 
 

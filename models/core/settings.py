@@ -12,7 +12,7 @@ from datamodules.limits import LEVELS, require_model_sizes
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.rebuild import init_args_of
 from models.core.model import Model
-from models.losses import L1
+from models.losses import L1, InvariantVariance
 from models.training.transform import BatchTransform
 
 _OF_STEPS = ("learning_rate", "weight_decay", "optimizer", "scheduler")
@@ -117,6 +117,10 @@ def _of_training(model: Model, changed: set[str], callbacks: Sequence[Callback])
     blended = any(
         getattr(each, "blend", False) for each in callbacks
     )  # the online ensemble compares by the model's loss
+    if isinstance(model.loss, InvariantVariance):
+        yield UserError(
+            f"{cause} the variance of --model.loss InvariantVariance", "fit a trained model, such as Hybrid"
+        )
     if "loss" in changed and not isinstance(model.loss, losses) and not blended:
         yield UserError(
             f"{name} cannot be fitted by --model.loss {type(model.loss).__name__}",

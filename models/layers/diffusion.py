@@ -14,6 +14,7 @@ from torch.nn import functional
 from datamodules.batch import Edges
 
 _DENSE_ABOVE = 0.25  # the share of non-zero entries from which a dense product is the faster one
+_DENSE_ON_DEVICE = 512  # up to so many nodes, it always is on an accelerator
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +95,14 @@ class _SparseProduct(torch.autograd.Function):
         return ctx.support.transposed() @ gradient, None
 
 
-def few_entries(entries: int, size: int) -> bool:
-    """Whether a square matrix with so many non-zero entries multiplies faster as a sparse one."""
-    return entries <= _DENSE_ABOVE * size**2
+def few_entries(values: Tensor, size: int) -> bool:
+    """Whether a square matrix with these non-zero entries multiplies faster as a sparse one, on their device."""
+    return len(values) <= _DENSE_ABOVE * size**2 and (values.is_cpu or size > _DENSE_ON_DEVICE)
 
 
 def fixed_support(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> Support:
     """The constant matrix with these entries, sparse or dense, whichever multiplies faster."""
-    if not few_entries(len(values), size):
+    if not few_entries(values, size):
         return values.new_zeros(size, size).index_put_((rows, columns), values, accumulate=True)
     return SparseSupport.of(rows, columns, values, size)
 
@@ -184,6 +185,8 @@ class DiffusionConvolution(nn.Linear):
         if torch.is_autocast_enabled(x.device.type):
             x = x.to(torch.get_autocast_dtype(x.device.type))
         x = x.contiguous()
+        if torch.compiler.is_compiling() or not (x.is_cpu or any(isinstance(p, SparseSupport) for p in supports)):
+            return super().forward(torch.cat(diffuse(x, supports, self.hops), dim=-1))  # the fewest kernels
         weights = self.weight.to(x.dtype).unflatten(1, (-1, x.shape[-1])).transpose(0, 1)
         sparse: dict[SparseSupport, Tensor] = {}
         terms, their_weights = [], []

@@ -24,10 +24,13 @@ class Signal:
     value: Tensor
     diffusion: "Diffusion"
     is_state: bool = True
+    _terms: list[Tensor] | None = None  # torch.compile cannot trace a cached_property
 
-    @cached_property
+    @property
     def terms(self) -> list[Tensor]:
-        return self.diffusion.terms(self)
+        if self._terms is None:
+            self._terms = self.diffusion.terms(self)
+        return self._terms
 
     def like(self, value: Tensor) -> "Signal":
         """A state on the same graph."""

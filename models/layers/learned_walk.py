@@ -52,6 +52,6 @@ class LearnedWalk:
     @cached_property
     def _sparse(self) -> SparseSupport | None:
         rows, columns = self.matrix.nonzero(as_tuple=True)
-        if not few_entries(len(rows), len(self.matrix)):
+        if not few_entries(rows, len(self.matrix)):
             return None
         return SparseSupport.of(rows, columns, self.matrix[rows, columns], len(self.matrix))

@@ -39,6 +39,9 @@ class _StackedProduct(torch.autograd.Function):
 
 def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     """Scaled dot-product attention within each of many sequences, given as `[time, channel, sequence]`."""
+    if torch.compiler.is_compiling() and len(query) <= _SHORT:  # the compiler fuses each product with its sum
+        scores = (query[:, None] * key).sum(2, keepdim=True) * query.shape[1] ** -0.5
+        return (scores.softmax(1) * value).sum(1).to(query.dtype)
     if not query.is_cpu or len(query) > _SHORT:
         query, key, value = (x.permute(2, 0, 1).contiguous()[:, None] for x in (query, key, value))
         return fused_attention(query, key, value)[:, 0].permute(1, 2, 0)

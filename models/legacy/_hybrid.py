@@ -144,7 +144,7 @@ class Hybrid(Forecaster):
         chosen = mask.new_zeros(len(batch.nodes) * len(batch)).index_fill_(0, rows, True)
         mask = mask & chosen.view(len(batch.nodes), -1).T[:, None, :, None]
         weight = (scale.change / scale.spread(batch.history[:, -1:])) ** self.balance / scale.change
-        return {"loss": self.masked_mean(weight * self.errors(self._corrected(batch.inputs(), rows), batch), mask)}
+        return {"loss": self.loss.reduce(weight * self.errors(self._corrected(batch.inputs(), rows), batch), mask)}
 
     def _prior(self, batch: Batch) -> Tensor:
         if self.prior == "rdgcn":

@@ -1,1 +1,1 @@
-"""Parts of training that a model brings along: curricula, changed batches and interventions."""
+"""Parts of training that a model brings along: its step, curricula and changed batches."""

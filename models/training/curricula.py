@@ -13,34 +13,26 @@ from datamodules.batch import Batch
 from models.forecaster import Forecaster
 
 
-def _updates(model: Forecaster, span: float) -> float:
-    """The updates made so far, counted faster where the whole run has fewer than `span`."""
-    if not model.global_step:
-        return 0
-    return model.global_step * max(1, span / model.trainer.estimated_stepping_batches)
-
-
 def growing_horizon_loss(model: Forecaster, batch: Batch, every: int) -> Tensor:
     """The loss of the first step, then of one step more after `every` updates (Wu et al., 2020, algorithm 1).
 
     The whole horizon counts for the last quarter of the run at least, and from the start if `every` is 0.
     """
-    steps = model.info.horizon
+    errors, mask, horizon = model.errors(model(batch.inputs()), batch), batch.truth()[1], model.info.horizon
     if every:
-        steps = 1 + int(_updates(model, every * (steps - 1) / 0.75) // every)
-    errors = model.errors(model(batch.inputs()), batch)
-    return model.masked_mean(errors[:, :steps], batch.truth()[1][:, :steps])
+        starts = every * torch.arange(horizon, device=mask.device)[:, None, None]
+        mask = mask & (starts <= model.fit_progress.stretched(every * (horizon - 1) / 0.75))
+    return model.loss.reduce(errors, mask)
 
 
-def teacher_probability(model: Forecaster, decay: int) -> float:
+def teacher_probability(model: Forecaster, decay: int) -> Tensor | float:
     """tau / (tau + exp(i / tau)) at update i, for tau = `decay` (Li et al., 2018, section 2.3), or 0 if that is 0.
 
     It falls to a half by the middle of the run at the latest.
     """
     if not decay:
         return 0.0
-    updates = _updates(model, 2 * decay * math.log(decay))
-    return decay / (decay + math.exp(min(updates / decay, 700)))
+    return (math.log(decay) - model.fit_progress.stretched(2 * decay * math.log(decay)) / decay).sigmoid()
 
 
 def scheduled_sample(model: Forecaster, batch: Batch, decay: int) -> tuple[Tensor, Tensor]:

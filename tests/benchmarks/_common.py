@@ -9,15 +9,18 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback
 from scipy.spatial import KDTree
 
 from datamodules.graph import Graph
+from datamodules.machine.devices import tf32
 from tests.support import data_module, tiny_series
 
 ROOT = Path(__file__).parents[2]
-# Whether to use bf16, for each precision that is timed. A processor without its instructions would take hours.
-PRECISIONS = {"float32": False} | ({"bf16-mixed": True} if torch.ops.mkldnn._is_mkldnn_bf16_supported() else {})
+DEVICE = torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
+# The flags of each precision that is timed. A processor without bf16's instructions would take hours.
+PRECISIONS = {"float32": []} | ({"TF32": ["--tf32=true"]} if DEVICE.type == "cuda" else {})
+if DEVICE.type == "cuda" or torch.ops.mkldnn._is_mkldnn_bf16_supported():
+    PRECISIONS["bf16"] = ["--trainer.precision=bf16-mixed"]
 
 warnings.simplefilter("ignore")
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
@@ -31,6 +34,11 @@ def road_data(nodes=207, steps=600, **settings):
     return data_module(tiny_series(steps, nodes, frequency="5min"), graph, **({"horizon": 12} | settings))
 
 
+def synchronize():
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+
+
 def times_in_turn(works, repeats, clock=time.perf_counter):
     """The seconds `[work, repeat]`, after one call of each to warm up. They take turns, so noise slows all alike."""
     times = np.zeros((len(works), 1 + repeats))
@@ -38,6 +46,7 @@ def times_in_turn(works, repeats, clock=time.perf_counter):
         for index, work in enumerate(works):
             started = clock()
             work()
+            synchronize()
             times[index, repeat] = clock() - started
     return times[:, 1:]
 
@@ -47,42 +56,28 @@ def seconds(work, repeats=3):
     return float(np.median(times_in_turn([work], repeats)))
 
 
-def trainer_of(module, loss_of, bf16=False):
-    """A function that makes one Adam update from a batch."""
-    optimizer = torch.optim.Adam(module.parameters(), 1e-3)
+def trainer_of(module, loss_of, precision="float32"):
+    """A function that makes one Adam update from a batch, with nothing around it."""
+    optimizer = torch.optim.Adam(module.to(DEVICE).parameters(), 1e-3, fused=True)
 
     def update(batch):
         optimizer.zero_grad()
-        with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
-            loss = loss_of(batch)
-        loss.backward()
+        with tf32(DEVICE, precision != "float32"):
+            with torch.autocast(DEVICE.type, torch.bfloat16, enabled=precision == "bf16"):
+                loss = loss_of(batch)
+            loss.backward()
         optimizer.step()
 
     return update
 
 
-def training_step(model, batch, bf16=False):
-    """A function that makes one update of one of our models."""
-    return partial(trainer_of(model.train(), lambda batch: model.losses(batch)["loss"], bf16), batch)
+def training_step(model, batch, precision="float32"):
+    """A function that makes one bare update of one of our models."""
+    return partial(trainer_of(model.train(), lambda batch: model.losses(batch)["loss"], precision), batch.to(DEVICE))
 
 
-def step_seconds(model, batch, bf16=False, repeats=3):
-    return seconds(training_step(model, batch, bf16), repeats)
-
-
-class EpochClock(Callback):
-    """The time from each epoch's start to the next one's, so with validation and checkpoints."""
-
-    starts = ()
-
-    def on_train_epoch_start(self, trainer, pl_module):
-        self.starts = [*self.starts, time.perf_counter()]
-
-    on_train_end = on_train_epoch_start
-
-    @property
-    def median(self):
-        return float(np.median(np.diff(self.starts)))
+def step_seconds(model, batch, precision="float32", repeats=3):
+    return seconds(training_step(model, batch, precision), repeats)
 
 
 def print_table(head, rows):

@@ -4,7 +4,6 @@ import multiprocessing
 
 import numpy as np
 
-from callbacks.latent_intervention import LatentIntervention
 from datamodules.graph import Graph
 from models.mip import MIP
 from tests.benchmarks._common import PRECISIONS, save_table, step_seconds
@@ -16,12 +15,11 @@ NODES, EDGES = 207, 1515
 
 def row(precision, windows=16):
     model = MIP()
-    model.intervene = LatentIntervention().swap
     graph = Graph.from_edges(NODES, *np.random.default_rng(0).integers(NODES, size=(2, EDGES)))
     series = tiny_series(steps=600, nodes=NODES, frequency="5min")
     model, batch = built(model, series, graph, windows=windows, history=12, horizon=12)
     before = peak_memory()
-    step = step_seconds(model, batch, PRECISIONS[precision])
+    step = step_seconds(model, batch, precision)
     memory = (f"{each / 1e9:.2f}" for each in (peak_memory(), before))
     return precision, f"{model.trainable_parameters:,}", f"{step:.2f}", *memory
 

@@ -1,4 +1,4 @@
-"""A training step of the models that `_rivals` leaves out, and the share of it that making the batch would take."""
+"""A training step of the models that `rivals` leaves out, and the share of it that making the batch would take."""
 
 import importlib
 import sys
@@ -15,7 +15,7 @@ def row(name):
     data = road_data(47, history=20, horizon=1) if name in FLU else road_data()
     model.attach(data)
     windows = data.train_windows()
-    steps = [step_seconds(model, windows.sample(8), bf16, repeats=2) for bf16 in PRECISIONS.values()]
+    steps = [step_seconds(model, windows.sample(8), precision, repeats=2) for precision in PRECISIONS]
     batching = seconds(lambda: windows.sample(8), repeats=20)
     return name, *(f"{1000 * step:.0f}" for step in steps), f"{batching / min(steps):.1%}"
 

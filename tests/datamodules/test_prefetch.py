@@ -26,8 +26,8 @@ def other_threads_end(before):
 def test_the_same_batches_come_in_the_same_order_each_in_one_block(data, kind):
     loader = getattr(data, kind)()
     for plain, ahead in zip(loader, replace(loader, device=ELSEWHERE), strict=True):
-        torch.testing.assert_close(ahead._tensors(), plain._tensors(), rtol=0, atol=0)
-        assert len({tensor.untyped_storage().data_ptr() for tensor in ahead._tensors()}) == 1
+        torch.testing.assert_close(ahead.tensors(), plain.tensors(), rtol=0, atol=0)
+        assert len({tensor.untyped_storage().data_ptr() for tensor in ahead.tensors()}) == 1
 
 
 def test_the_next_batch_is_gathered_unasked_and_no_thread_outlives_that(data):

@@ -3,12 +3,14 @@
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from datamodules.errors import UserError
+from datamodules.splits.weekday_weekend import WeekdayWeekend
 from models.baselines.transformer import Transformer
 from models.hybrid import Hybrid
 from models.layers.experts import attend_by_head
@@ -27,26 +29,39 @@ def test_a_batch_arrives_whole_and_its_tensors_are_independent(packed, device):
     moved.history.add_(0)
     assert moved.target._version == before
     assert moved.graph.index.device == device
-    for sent, arrived in zip(batch._tensors(), moved._tensors(), strict=True):
+    for sent, arrived in zip(batch.tensors(), moved.tensors(), strict=True):
         assert arrived.device == device
         torch.testing.assert_close(arrived.cpu(), sent, rtol=0, atol=0, equal_nan=True)
 
 
-def test_training_on_prefetched_batches_reaches_the_cpus_weights(accelerator):
+@pytest.mark.parametrize("resident", [True, False])
+def test_training_reaches_the_cpus_weights_and_prefetches_only_from_the_host(resident, accelerator, monkeypatch):
     class Origins(Callback):
         def on_train_batch_start(self, trainer, model, batch, index):
-            model.origins.append(batch.origin.tolist())
+            origins.setdefault(model.device.type, []).append(batch.origin.tolist())
 
-    models, threads = {"cpu": RDGCN(), accelerator: RDGCN()}, set()
+    monkeypatch.setattr("datamodules.windows.resident._MOST_MEMORY", float(resident))
+    models, threads, origins = {"cpu": RDGCN(), accelerator: RDGCN()}, set(), {}
     for kind, model in models.items():
-        model.origins, data = [], data_module(batch_size=8)
-        trainer = plain_trainer(accelerator=kind, devices=1, max_epochs=2, limit_train_batches=2, callbacks=[Origins()])
+        data = data_module(tiny_series(gaps=0.1), batch_size=8)
+        trainer = plain_trainer(accelerator=kind, devices=1, max_epochs=2, limit_train_batches=4, callbacks=[Origins()])
         threading.settrace(lambda *event, kind=kind: threads.add(kind))
         trainer.fit(model, data)
         threading.settrace(None)
-    assert threads == {accelerator}
-    assert models["cpu"].origins == models[accelerator].origins
+    assert threads == (set() if resident else {accelerator})
+    assert origins["cpu"] == origins[accelerator]
     torch.testing.assert_close(models[accelerator].state_dict(), models["cpu"].state_dict(), rtol=1e-3, atol=1e-4)
+
+
+def test_a_batch_that_is_gathered_on_the_device_equals_the_hosts(device):
+    data = data_module(tiny_series(steps=600, gaps=0.1), split=WeekdayWeekend(), require_last_input=True)
+    Hybrid(width=16).attach(data)
+    windows = data.train_windows()
+    for some in (windows, windows.select_nodes(np.array([1, 3]), windows.graph)):
+        there, here = (each.batch(windows.origins[::40]) for each in (some.for_batches(device), some))
+        assert here.lagged
+        assert {each.device for each in there.tensors()} == {device}
+        torch.testing.assert_close([each.cpu() for each in there.tensors()], here.tensors(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(

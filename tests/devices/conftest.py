@@ -23,7 +23,6 @@ def accelerator():
             "torch is no CPU-only build. `make test-slow` runs the same cases on a stand-in device.",
             returncode=2,
         )
-    torch.backends.cudnn.allow_tf32 = False  # the cases compare with the CPU's float32
     return "cuda" if torch.cuda.is_available() else "mps"
 
 

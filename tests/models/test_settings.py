@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from models.training.latent_intervention import LatentIntervention
 
 from callbacks.maml import MAML
 from callbacks.online.ensemble import SafetyNet
@@ -22,7 +23,6 @@ from models.deepgraphonet import DeepGraphONet
 from models.hybrid import Hybrid
 from models.losses import L1, MSE, Huber, Quantile
 from models.schedules import WarmupCosine
-from models.training.latent_intervention import LatentIntervention
 from models.training.shifts import SimulatedShifts
 from tests.models.test_contract import ENTRIES, TINY
 from tests.support import built, data_module, plain_trainer, tiny_series, write_files
