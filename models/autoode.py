@@ -4,7 +4,7 @@ Wang, Maddix, Faloutsos, Wang and Yu (2021), "Bridging physics-based and data-dr
 systems", Algorithm 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -125,7 +125,7 @@ class AutoODE(Calibrated):
         found["rmse"] = problem.loss(path).sqrt() * problem.size
         return {name: _by_window(value, batch) for name, value in found.items()}
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         columns = [f"first_{name}" for name in self.system.variables] + list(self.system.parameters)
         parts = []
         for domain, batch in samples.items():

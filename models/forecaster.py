@@ -1,6 +1,6 @@
 """The base of every model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -59,6 +59,7 @@ class Forecaster(ForecasterHooks):
     blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
     refit_share: float | None = None  # a refit continues from the scored weights for this share of the run, not anew
     static_step: bool = False  # `losses` does the same for each batch, so a GPU may replay it. No subclass inherits it.
+    cpu_nodes: int = 0  # up to so many nodes a CPU is faster, and a run takes it unless the user names a device
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
     fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower
     adjustable: tuple[str, ...] | None = ()  # the arguments that may change once it is trained, or None for all
@@ -148,11 +149,11 @@ class Forecaster(ForecasterHooks):
         """The training loss under "loss", with any parts of it to log. The batch holds the target."""
         return {"loss": self.task_loss(self(batch.inputs()), batch)}
 
-    def figures(self, samples: dict[str, Batch]) -> dict[str, "Figure"]:
+    def figures(self, samples: Mapping[str, Batch]) -> dict[str, "Figure"]:
         """Pictures for the dashboard and the report, by name, given a few windows of each domain."""
         return {}
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         """Fitted values to write to the run folder, by name, given a few windows of each domain."""
         return {}
 

@@ -8,7 +8,7 @@ One network, shared by all nodes, gives the logits a and the gates g for each st
 second network gives the rest of the distribution.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import pandas as pd
@@ -101,7 +101,8 @@ class Hybrid(Forecaster):
 
     static_step = True
     summarised_by = ("periods",)
-    reads_covariates = True
+    reads_covariates = own_quantiles = True
+    cpu_nodes = _MANY_NODES
     refit_share = 0.5
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
@@ -161,7 +162,7 @@ class Hybrid(Forecaster):
             )
         self.prior, self.width, self.layers, self.dropout = prior, width, layers, dropout
         self.balance, self.sample, self.members, self.screen = balance, sample, members, screen
-        self.transferable, self.own_quantiles = not node_weights, True
+        self.transferable = not node_weights
         self.periods = periods
         self.forecasts_mean = isinstance(self.loss.pointwise, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
@@ -272,10 +273,10 @@ class Hybrid(Forecaster):
         """Which nodes lead which, the strongest first: node, leader, channel, steps and weight. It may be empty."""
         return next((group.table() for group in self.groups if isinstance(group, Leads)), pd.DataFrame())
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         return {"leads": leads} if len(leads := self.leads()) else {}
 
-    def figures(self, samples: dict[str, Batch]) -> dict[str, "Figure"]:
+    def figures(self, samples: Mapping[str, Batch]) -> dict[str, "Figure"]:
         return {"Which nodes lead which": draw_leads(leads)} if len(leads := self.leads()) else {}
 
     def extras(self) -> Sequence[Extra]:
@@ -318,7 +319,7 @@ class Hybrid(Forecaster):
 
         scale = self.window_scale
         level = rows.history[-self.context :].mean(0) + rows.log_offset
-        against_usual = level / (scaled.usual[rows.node] * (1 + scale.relative_offset) + scale.one_count)
+        against_usual = level / scale.span(scaled.usual[rows.node])
         unit, spread_weight = level * scale.unit, torch.ones_like(level)
         if SHIFT_LEVEL in batch.extras:
             against_usual = against_usual / batch.extras[SHIFT_LEVEL][rows.window, rows.node]

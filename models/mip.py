@@ -5,6 +5,7 @@ under distribution shifts", section 4. Hidden features are `[node, time, batch, 
 """
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
@@ -217,7 +218,7 @@ class MIP(Forecaster):
         total, mean, variance = self.invariant_loss.terms(error, mask.any(-1))  # equation 11
         return {"invariant": total, "invariant_mean": mean, "invariant_variance": variance}
 
-    def figures(self, samples: dict[str, Batch]) -> dict[str, "Figure"]:
+    def figures(self, samples: Mapping[str, Batch]) -> dict[str, "Figure"]:
         figures = {}
         with torch.no_grad(), self._full_precision():
             if self.causal_graph:

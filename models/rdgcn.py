@@ -4,6 +4,7 @@ Sun, Chen, Xu, Xie, Blum and Venkatasubramaniam (2024), "On the generalization d
 dynamics-informed graph convolutional networks", equation 7.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -50,7 +51,7 @@ class RDGCN(Forecaster):
     def forward(self, batch: Batch) -> Tensor:
         return self.dynamics(batch.history[:, -1], batch.graph, self.info.horizon)
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         nodes = self.info.nodes
         source, target = ([nodes[i] for i in end] for end in self.info.graph.index.tolist())
         edges, biases = {"from": source, "to": target}, {"node": list(nodes)}

@@ -4,7 +4,7 @@ Sun, Chen, Xu, Xie, Blum and Venkatasubramaniam (2024), "On the generalization d
 dynamics-informed graph convolutional networks", section 6.2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,7 +69,7 @@ class SIRGCN(Forecaster):
     def forward(self, batch: Batch) -> Tensor:
         return self.dynamics(batch, self.info.horizon)
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         sir, nodes = self.dynamics, np.array(self.info.nodes)
         home, place = nodes[sir.routes.cpu().numpy()]
 

@@ -5,7 +5,7 @@ systems", equation 4.1 without coupling; after Zou, Wang, Xu, Chen, Zhang and Gu
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -206,7 +206,7 @@ class SuEIR(Calibrated):
         forecast = counts.totals[-1].permute(1, 2, 0)[:, None, ..., None] + gain.clamp(min=0).cummax(1).values
         return forecast[:, :, :, self.positions] if self.loss.quantiles else forecast[:, :, :, self.positions, 0]
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         parts: dict[str, list[pd.DataFrame]] = {}
         for domain, sample in samples.items():
             window = sample.select(slice(-1, None))

@@ -13,6 +13,7 @@ import lightning_app as _lightning_app  # noqa: F401  (it refuses to go on where
 if TYPE_CHECKING:
     from callbacks.evaluation.rollout import Rollout as Rollout
     from callbacks.evaluation.scoreboard import Scoreboard as Scoreboard
+    from callbacks.evaluation.watch import Watch as Watch
     from callbacks.latent_intervention import LatentIntervention as LatentIntervention
     from callbacks.maml import MAML as MAML
     from callbacks.online.ensemble import SafetyNet as SafetyNet
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from callbacks.online.monitor import ShiftMonitor as ShiftMonitor
     from callbacks.output.forecast_table import ForecastTable as ForecastTable
     from callbacks.output.forecast_writer import ForecastWriter as ForecastWriter
+    from callbacks.training.statistics import TrainingStatistics as TrainingStatistics
     from datamodules.batch import Batch as Batch
     from datamodules.datamodule import NetworkDataModule as NetworkDataModule
     from datamodules.datasets.base import Dataset as Dataset

@@ -13,6 +13,7 @@ from callbacks.evaluation.coverage import Coverage
 from callbacks.evaluation.findings import Findings, Reporter, data_of
 from callbacks.evaluation.naive import fitted_baselines
 from callbacks.evaluation.naive_quantiles import NaiveQuantiles, naive_points
+from callbacks.evaluation.new_nodes import NewNodes
 from callbacks.evaluation.node_errors import NodeErrors
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
@@ -50,14 +51,16 @@ class Scoreboard(Reporter):
         self.by_node = NodeErrors(list(self.by_window))
         self.coverage = Coverage(list(self.by_window), info.step_seconds)
         self.quantiles: NaiveQuantiles | None = None
+        self.new_nodes = NewNodes(prepared, pl_module.info)
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         (target, mask), naive = batch.truth(), naive_points(self.baselines, batch)
-        truth, errors = Truth(target, mask, batch.offset), {}
+        truth, errors, groups = Truth(target, mask, batch.offset), {}, self.new_nodes.masks(batch)
         for name, forecast in self._forecasts(trainer, outputs, naive, batch, dataloader_idx):
             self.scores[name].update(forecast, target, mask, batch.domains, truth)
+            self.new_nodes.add(name, forecast, batch, groups)
             errors[name] = (forecast.point - target).abs_().mul_(mask)
         if outputs.quantiles is not None:
             self.coverage.add(batch, outputs.levels, Pit(outputs, target, truth.weight))
@@ -83,6 +86,7 @@ class Scoreboard(Reporter):
 
     def findings(self) -> Findings:
         baselines = {name: scores.compute() for name, scores in self.scores.items() if scores.seen}
+        by_nodes = self.new_nodes.findings(baselines, MODEL, list(self.baselines))
         domains, frozen, name = baselines.pop(MODEL), baselines.pop(FROZEN, None), type(self.model).__name__
         windows = {
             domain: pd.DataFrame({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
@@ -113,6 +117,7 @@ class Scoreboard(Reporter):
         }
         table = pd.concat(windows, names=["domain"]).reset_index("domain")
         findings = Findings(metrics, records={WINDOW_TABLE: table}, warnings=warnings)
+        findings.add(by_nodes)
         findings.add(self.by_node.findings(name, warn=name not in baselines))
         findings.add(self.coverage.findings(name, domains))
         return findings

@@ -190,6 +190,6 @@ class Intervals(OnlineStage, Reporter):
         static = {
             name: {"coverage": float(coverage.compute()[0]), "width": float(width.compute()[0])}
             for name, (coverage, width) in self.static.items()
-            if coverage.sums[1] > 0
+            if not coverage.compute()[0].isnan()
         }
         return Findings({"intervals": {"level": self.level, "static": static}})

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,7 +64,7 @@ def _part(block: Tensor, start: int, like: Tensor) -> Tensor:
 @contextmanager
 def tf32(device: torch.device, allowed: bool) -> Iterator[None]:
     """Allow or forbid TF32, which keeps 10 bits of a float32's 23. Left to torch, convolutions alone would use it."""
-    backends = (torch.backends.cuda.matmul, torch.backends.cudnn) if device.type == "cuda" else ()
+    backends: Any = (torch.backends.cuda.matmul, torch.backends.cudnn) if device.type == "cuda" else ()
     before = [each.allow_tf32 for each in backends]
     try:
         for each in backends:

@@ -170,6 +170,11 @@ class Windows:
         placed.resident, placed.fixed_shapes = resident, fixed_shapes
         return placed._rebound()
 
+    def asking(self, extras: Sequence[Extra]) -> Self:
+        """The same windows with other extras."""
+        (other := copy.copy(self))._asked = list(dict.fromkeys(extras))
+        return other._rebound()
+
     def _rebound(self) -> Self:
         notes, self.warnings = self.notes, []  # the first binding has given them
         self._extras = [extra.bind(self) for extra in self._asked]

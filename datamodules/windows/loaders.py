@@ -1,5 +1,6 @@
 """The order in which windows reach a model."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +53,7 @@ class Shuffled:
     sampler: Sampler | None = None
     device: torch.device | None = None  # where the batches are bound, if known
     samples: NodeSamples | None = None
+    waited: float = 0.0  # the seconds that its caller has waited for batches
 
     def __post_init__(self) -> None:
         require_room_for_batch(self.windows, self.batch_size, self.samples.size if self.samples else None)
@@ -74,7 +76,12 @@ class Shuffled:
 
     def __iter__(self) -> Iterator[Batch]:
         # A sampler may follow the model's progress, so it must not run ahead.
-        return prefetched(self._batches(), None if self.sampler or self._placed.resident else self.device)
+        batches = prefetched(self._batches(), None if self.sampler or self._placed.resident else self.device)
+        started = time.perf_counter()
+        for batch in batches:
+            self.waited += time.perf_counter() - started
+            yield batch
+            started = time.perf_counter()
 
     def first_batch(self) -> Batch:
         """The epoch's first batch, with none gathered ahead."""

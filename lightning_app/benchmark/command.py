@@ -5,6 +5,8 @@ import re
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from datamodules.errors import UserError
 from datamodules.machine.locks import Lock
 from datamodules.machine.storage import is_writable
@@ -14,6 +16,7 @@ from lightning_app.benchmark.outputs import require_replaceable
 from lightning_app.benchmark.publish import publish
 from lightning_app.benchmark.runner import outdated, run_cells, unfinished
 from lightning_app.cli.config_files import find_config, lineage
+from lightning_app.run.dashboard import log_tables
 from lightning_app.run.folder import RunFolder
 
 
@@ -61,6 +64,9 @@ def run(arguments: list[str]) -> None:
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         protect()
         failures = publish(grid, path.stem, cells, root, outdated(cells, root, identities))
+    if any((root / cell.path / "wandb").is_dir() for cell in pending if cell not in failures):
+        tables = (path for name in ("results", "ratios") if (path := root / f"{name}.csv").exists())
+        log_tables("benchmark", root, {path.stem: pd.read_csv(path) for path in tables})
     for cell, cause in failures.items():
         print(f"Failed: {root / cell.path}: {cause}")
     print(f"Report: {(root / 'report.html').absolute()}")

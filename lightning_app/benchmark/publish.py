@@ -21,8 +21,9 @@ from lightning_app.benchmark.runner import FAILURE
 from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, chosen
 from lightning_app.benchmark.tables import comparison
 from lightning_app.benchmark.view import View
-from lightning_app.report.page import png, write_page
+from lightning_app.report.page import write_page
 from lightning_app.run.folder import RunFolder
+from models.analysis.plotting import png
 
 Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
 

@@ -17,6 +17,7 @@ from datamodules.machine.locks import Lock
 from datamodules.machine.storage import write_text, writing
 from lightning_app.benchmark.cell_identity import ARGUMENTS, IDENTITY, Identities, fit_flags, recorded
 from lightning_app.benchmark.grid import Cell
+from lightning_app.run.dashboard import labels
 from lightning_app.run.folder import RunFolder
 from lightning_app.shadowing import working_folder_importable
 
@@ -106,7 +107,7 @@ def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
                     cell = waiting.pop()
                     with writing(folder := (root / cell.path).absolute()):
                         folder.mkdir(parents=True, exist_ok=True)
-                    process = context.Process(target=_run_cell, args=(cell, folder, threads, dict(os.environ)))
+                    process = context.Process(target=_run_cell, args=(cell, folder, threads, _variables(cell, root)))
                     process.start()
                     running[process.sentinel] = (process, folder)
                     progress.set_postfix_str(f"{cell.method} {cell.task} seed {cell.seed}")
@@ -119,6 +120,13 @@ def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
         finally:
             for process, _ in running.values():
                 process.terminate()
+
+
+def _variables(cell: Cell, root: Path) -> dict[str, str]:
+    """This process's, with the cell's labels for wandb."""
+    ours = labels("benchmark", root, *filter(None, [cell.task]), cell.method, f"seed {cell.seed}")
+    tags = ",".join([ours["WANDB_TAGS"], *filter(None, [os.environ.get("WANDB_TAGS")])])
+    return ours | dict(os.environ) | {"WANDB_TAGS": tags}
 
 
 def _run_cell(cell: Cell, folder: Path, threads: int, environment: dict[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -64,6 +65,15 @@ def subclasses(base: str) -> dict[str, Entry]:
     while more := {e.name: e for e in classes if e.name not in found and {base, *found} & set(e.bases)}:
         found |= more
     return {name: e for name, e in sorted(found.items()) if not name.startswith("_") and "ABC" not in e.bases}
+
+
+def declared(entry: Entry, attribute: str) -> bool | None:
+    """Whether a class or its bases set an attribute to True. None where that depends on the constructor's arguments."""
+    body = next(x for x in ast.parse(_sources()[entry.path]).body if getattr(x, "name", None) == entry.name)
+    for node in sorted((x for x in ast.walk(body) if isinstance(x, ast.Assign)), key=lambda x: -x.lineno):
+        if re.search(rf"\b{attribute}\b", " ".join(map(ast.unparse, node.targets))):
+            return bool(node.value.value) if isinstance(node.value, ast.Constant) else None
+    return next((declared(base, attribute) for base in named(entry.bases) if base.name != "Forecaster"), False)
 
 
 def import_named(text: str, packages: tuple[str, ...] = PACKAGES) -> None:

@@ -5,6 +5,9 @@ import argparse
 from lightning_app.cli import catalog
 
 _KINDS = ("models", "datasets", "splits", "presets")
+_ABILITIES = {"transferable": "T", "reads_covariates": "C", "own_quantiles": "Q"}
+_LEGEND = """  T: transfers to another network. C: reads covariates. Q: gives its own quantiles.
+  A small letter: it depends on the model's settings."""
 
 
 def run(arguments: list[str]) -> None:
@@ -17,6 +20,7 @@ def run(arguments: list[str]) -> None:
         print(
             kind.capitalize(),
             *(f"  {name:<{width}}  {summary}".rstrip() for name, summary in entries.items()),
+            *[_LEGEND] * (kind == "models"),
             "",
             sep="\n",
         )
@@ -32,5 +36,11 @@ def _entries(kind: str) -> dict[str, str]:
         from datamodules.datasets.base import datasets
 
         return {name: (dataset.__doc__ or "").partition("\n")[0] for name, dataset in datasets().items()}
-    base = "Forecaster" if kind == "models" else "Split"
-    return {name: entry.summary for name, entry in catalog.subclasses(base).items()}
+    if kind == "splits":
+        return {name: entry.summary for name, entry in catalog.subclasses("Split").items()}
+    return {name: f"{_abilities(entry)}  {entry.summary}" for name, entry in catalog.subclasses("Forecaster").items()}
+
+
+def _abilities(entry: catalog.Entry) -> str:
+    marks = ((letter, catalog.declared(entry, attribute)) for attribute, letter in _ABILITIES.items())
+    return " ".join({True: letter, None: letter.lower(), False: "-"}[has] for letter, has in marks)

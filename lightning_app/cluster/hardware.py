@@ -1,14 +1,34 @@
-"""Which of a checkpoint's Trainer settings still hold on this machine."""
+"""A run's device: whether it is ours to choose, its record, and which stored settings hold on this machine."""
 
 import os
 from typing import Any
 
+import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 from lightning_app.cluster.job import job_shape
 from models.core.checkpoint import Checkpoint
+from models.training.step import StepEngine
 
 _HARDWARE = {"accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm"}
+
+
+def leaves_a_gpu_open(trainer: dict[str, Any]) -> bool:
+    """Whether these settings would take a GPU without asking for one, or for anything that suits only a GPU."""
+    usual = {"accelerator": "auto", "devices": "auto", "strategy": "auto", "num_nodes": 1, "precision": "32-true"}
+    named = {key for key, value in usual.items() if trainer.get(key) not in (None, value)}
+    named -= {"devices"} if str(trainer.get("devices")) == "1" else set()
+    return not (named or job_shape()) and (CUDAAccelerator.is_available() or MPSAccelerator.is_available())
+
+
+def described(trainer: Trainer, steps: StepEngine) -> dict[str, Any]:
+    """What a run was computed on, and how, for metrics.json."""
+    device = trainer.strategy.root_device
+    cuda = device.type == "cuda"
+    name = torch.cuda.get_device_name(device) if cuda else device.type
+    how = {"tf32": steps.tf32 and cuda, "compiled": steps.compile, "replayed_steps": steps.replayed}
+    return {"device": name, "devices": trainer.world_size, "precision": trainer.precision, **how}
 
 
 def for_this_machine(

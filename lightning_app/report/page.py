@@ -1,23 +1,11 @@
 """Self-contained web pages."""
 
 import base64
-import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from datamodules.machine.storage import write_text
 from lightning_app.report.score_table import number
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-def png(figure: "Figure") -> bytes:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    figure.set_dpi(110)
-    FigureCanvasAgg(figure).print_png(content := io.BytesIO())  # savefig would draw it twice
-    return content.getvalue()
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:

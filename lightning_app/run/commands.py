@@ -13,13 +13,16 @@ from lightning.pytorch.callbacks import EarlyStopping
 from callbacks.evaluation.diagnostics import Diagnostics
 from callbacks.evaluation.plots import ForecastPlots
 from callbacks.evaluation.scoreboard import Scoreboard
+from callbacks.evaluation.watch import Watch
 from callbacks.training.checkpoints import BestAndLast
 from callbacks.training.clock import TrainingClock, clocks
 from callbacks.training.resume import ResumeWithNewSettings
+from callbacks.training.statistics import TrainingStatistics
 from datamodules.errors import UserError
 from datamodules.splits.base import SOURCE
 from datamodules.stored.learnt import learnt_steps
 from datamodules.windows.needs import Needs
+from lightning_app.cluster.hardware import leaves_a_gpu_open
 from lightning_app.predict.prediction import predict, scored_checkpoint
 from lightning_app.run import dashboard
 from lightning_app.run.config import StoreConfig
@@ -73,6 +76,8 @@ class Run(RunSetup):
         keeper.saves_start = not plan.replaces
         callbacks = [*self._reporters(), StoreConfig(self.config, plan.record), ResumeWithNewSettings(self.config)]
         callbacks += [clock := TrainingClock(), *([keeper] if keeps else [])]
+        if options.wandb or self.trainer_settings.get("logger") is not False:
+            callbacks += [TrainingStatistics(), *([Watch(options.watch, options.pictures)] if options.watch else [])]
         if self.options.patience is not None:
             callbacks.append(EarlyStopping("val/loss", patience=self.options.patience, strict=False))
         with self._started(callbacks, take_over) as trainer:
@@ -179,6 +184,9 @@ class Run(RunSetup):
         self._require_usable()
         self.data.meet(Needs(trained_on=start.info if start else self.model.info if self.model.built else None))
         series, graph = self.data.prepared.series, self.data.prepared.graph
+        if len(series.nodes) <= self.model.cpu_nodes and leaves_a_gpu_open(self.trainer_settings):
+            self.trainer_settings["accelerator"] = "cpu"
+            self.notes.append("At this size the CPU is faster. --trainer.accelerator gpu uses the GPU instead.")
         self._remark([*self.notes, *series.notes, *graph.notes], [*series.warnings, *graph.warnings])
         started = clocks()
         if start is not None:
@@ -240,7 +248,7 @@ class Run(RunSetup):
     def _started(self, callbacks: list[Callback], take_over: TakeOver) -> Iterator[Trainer]:
         """The Trainer, with its dashboards open."""
         folder, record, logger = self.folder, self.plan.record, self.trainer_settings.get("logger")
-        loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"))
+        loggers = dashboard.make_loggers(folder.path, logger, self.options.wandb, record.get("wandb"), self.labels)
         with quiet_lightning(), ExitStack() as stack:
             self.trainer = self._make_trainer(
                 [*callbacks, take_over], take_over.fits, logger=loggers or False, default_root_dir=folder.path

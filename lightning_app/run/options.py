@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from datamodules.errors import UserError
+
 
 @dataclass(kw_only=True)
 class RunOptions:
@@ -21,6 +23,8 @@ class RunOptions:
     """A checkpoint or run folder to fine-tune: `fit` takes its settings and weights, and starts a fresh schedule."""
     wandb: bool = False
     """Also log to Weights & Biases."""
+    watch: int | None = None
+    """Log each target's MAE, and pictures, after every so many epochs. It changes nothing in training."""
     blend: bool | None = None
     """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
     intervals: float | None = None
@@ -41,6 +45,8 @@ class RunOptions:
     """In a config file: a preset or file whose settings come first."""
 
     def __post_init__(self) -> None:
+        if self.watch is not None and self.watch < 1:
+            raise UserError(f"--watch is {self.watch}", "give how many epochs pass between two looks, 1 or more")
         self.quantiles = None if self.quantiles is None else list(self.quantiles)
 
 

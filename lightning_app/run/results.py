@@ -1,29 +1,29 @@
 """A test's results: gathered from the callbacks and the model, then written."""
 
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from typing import Any
 
 import torch
 import yaml
 from lightning.pytorch import Trainer
 
 from callbacks.evaluation.findings import Findings, data_of, gather_findings
+from callbacks.evaluation.samples import Samples
 from callbacks.evaluation.scoreboard import WINDOW_TABLE
-from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.machine.export import write_table
 from datamodules.machine.storage import write_text
+from lightning_app.cluster.hardware import described
 from lightning_app.report.covariates import covariate_findings
-from lightning_app.report.page import png, write_page
+from lightning_app.report.page import write_page
 from lightning_app.report.score_table import score_table
 from lightning_app.report.shift import shift_figures
 from lightning_app.run import dashboard
 from lightning_app.run.folder import RunFolder
+from models.analysis.plotting import png
 from models.core.loss_scale import skip_warnings
 from models.forecaster import Forecaster
 
-_SAMPLE_WINDOWS = 16
 _HISTORY_IN_TARGET = (
     "Training histories hold steps of the target periods, as inputs and never as labels, so the targets are not wholly "
     "unseen. --data.split.keep_history false drops those windows."
@@ -56,6 +56,8 @@ def publish(
         findings.figures = shift_figures(findings, data.prepared) | findings.figures
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}
     metrics |= {"training": training} if training else {}
+    metrics |= {"hardware": described(trainer, model.step_engine)}
+    metrics |= {"watch": config["watch"]} if config.get("watch") else {}
 
     pictures = {title: png(figure) for title, figure in findings.figures.items()}
     tables = findings.tables | findings.records
@@ -80,30 +82,8 @@ def publish(
     return metrics, findings
 
 
-class _Samples(Mapping[str, Batch]):
-    """A few windows of each domain, gathered when a model first reads them. Those of a large graph take gigabytes."""
-
-    def __init__(self, data: NetworkDataModule, device: torch.device) -> None:
-        self._names = [name for name, domain in data.prepared.plan.partition.domains.items() if not domain.detail]
-        self._data, self._device = data, device
-        self._gathered: dict[str, Batch] = {}
-
-    def __getitem__(self, name: str) -> Batch:
-        if name not in self._gathered:
-            windows = self._data.domain_windows(name)
-            count = min(_SAMPLE_WINDOWS, self._data.batch_size_for(windows))
-            self._gathered[name] = windows.sample(count).to(self._device)
-        return self._gathered[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-
 def _model_findings(model: Forecaster, data: NetworkDataModule, draw: bool) -> Findings:
     """The model's own tables and pictures."""
-    samples = cast(dict[str, Batch], _Samples(data, model.device))
+    samples = Samples(data, model.device)
     with torch.no_grad():
         return Findings(tables=model.eval().tables(samples), figures=model.figures(samples) if draw else {})

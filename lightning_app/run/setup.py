@@ -69,6 +69,7 @@ class RunSetup:
         self.config = run_config(model, data, options, self.trainer_settings, spec.parsed)
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
         self.console, self.notes = Console(), list(spec.notes)
+        self.labels: dict[str, str] = {}  # for wandb, of a run that is one of many; see `dashboard.labels`
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")
         self.refits = to_forecast and self.keeps_checkpoints if options.refit is None else options.refit

@@ -14,6 +14,7 @@ from datamodules.series import Series
 from datamodules.splits.fold import Fold
 from lightning_app.report.console import Console
 from lightning_app.run.continuing import Start
+from lightning_app.run.dashboard import labels, log_tables
 from lightning_app.run.folder import RunFolder
 from lightning_app.selection.fold_results import CrossValidation, publish_folds
 from lightning_app.selection.recipe import Recipe, claim_folder, identity
@@ -115,7 +116,7 @@ def cross_validate(
                 with Lock(folder.path / ".lock", wait=None if wait else 0):
                     if not folder.metrics.exists() and number not in failures:
                         console.line(f"Fold {number} of {len(folds)}: forecasts from {series.times[fold.cut]}")
-                        _fit_fold(recipe, fold, folder)
+                        _fit_fold(recipe, fold, folder, labels("crossval", root, f"fold {number}"))
             except Busy:
                 continue
             except UserError as error:
@@ -123,12 +124,16 @@ def cross_validate(
     if len(failures) == len(folds):
         raise failures[1]
     with Lock(root / ".lock"):
-        return publish_folds(root, series, folds, folders, failures, console)
+        found = publish_folds(root, series, folds, folders, failures, console)
+    if base.options.wandb:
+        log_tables("crossval", root, {"summary": found.summary, "results": found.results})
+    return found
 
 
-def _fit_fold(recipe: Recipe, fold: Fold, folder: RunFolder) -> None:
+def _fit_fold(recipe: Recipe, fold: Fold, folder: RunFolder, names: dict[str, str]) -> None:
     """Train and score one fold, from its last finished epoch if it was stopped."""
     run = recipe.run({"data.split": fold, "run_dir": folder.path, "overwrite": True, "test_after_fit": True})
+    run.labels = names
     if folder.last.exists():
         run.open_checkpoint(str(folder.last))
     run.fit()

@@ -14,12 +14,12 @@ from datamodules.series import Series
 from datamodules.splits.fold import TEST, Fold
 from lightning_app.benchmark.collect import SCORES
 from lightning_app.report.console import Console
-from lightning_app.report.page import png, write_page
+from lightning_app.report.page import write_page
 from lightning_app.report.score_table import FROZEN, frozen_name, number, used_future
 from lightning_app.report.window_errors import read_window_errors
 from lightning_app.run.folder import RunFolder
 from models.analysis.difference import Difference, mae_difference, shortfall, windows_per_horizon
-from models.analysis.plotting import new_figure
+from models.analysis.plotting import new_figure, png
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,6 +20,7 @@ from datamodules.machine.memory import memory_explained
 from datamodules.machine.storage import write_text
 from datamodules.splits.base import SOURCE
 from lightning_app.report.console import Console
+from lightning_app.run.dashboard import labels, log_tables
 from lightning_app.selection.recipe import Recipe, claim_folder, identity
 
 if TYPE_CHECKING:
@@ -131,7 +132,10 @@ def search(recipe: Recipe, wanted: Search, run_dir: str | Path | None, overwrite
         while True:
             with study.next_trial(wanted.trials, space.distributions, space.present(base)) as trial:
                 if trial is None:
-                    return _conclude(recipe, study, space, root, metric, console)
+                    found = _conclude(recipe, study, space, root, metric, console)
+                    if base.options.wandb:
+                        log_tables("tune", root, {"trials": found.trials})
+                    return found
                 judge = _Judge(trial, metric, wanted.prune, origins)
                 _run_trial(recipe, study, judge, space.settings(trial.params), root, console)
             _write_record(recipe, study, space, root, metric)
@@ -149,6 +153,7 @@ def _run_trial(
     try:
         with memory_explained():
             run = recipe.run(settings | own, [judge])
+            run.labels = labels("tune", root, f"trial {trial.number}")
             run.fit()
         if not math.isfinite(judge.value):
             raise UserError("it has no validation score", "leave out the --trainer flags that skip validation")

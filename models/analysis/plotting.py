@@ -1,5 +1,6 @@
 """One look for every picture. Figures are made without pyplot, so no window or global state is involved."""
 
+import io
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -19,6 +20,14 @@ def new_figure(rows: int = 1, columns: int = 1, height: float = 3.0, **options: 
         panel.spines[["top", "right"]].set_visible(False)
         panel.set_prop_cycle(color=PALETTE)
     return figure, axes
+
+
+def png(figure: "Figure") -> bytes:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(110)
+    FigureCanvasAgg(figure).print_png(content := io.BytesIO())  # savefig would draw it twice
+    return content.getvalue()
 
 
 def plain(text: object) -> str:

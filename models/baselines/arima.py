@@ -1,6 +1,7 @@
 """The autoregressive integrated moving average model, estimated with statsmodels."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ class ARIMA(Forecaster):
         with torch.autocast(centre.device.type, enabled=False):
             return centre + torch.einsum("ncst,btnc->bsnc", self.weights, batch.history - centre)
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         keys = [["all"] if self.transferable else self.info.nodes, self.info.channels]
         names = [f"{kind}{lag + 1}" for kind, order in (("ar", self.p), ("ma", self.q)) for lag in range(order)]
         index = pd.MultiIndex.from_product(keys, names=["node", "channel"])

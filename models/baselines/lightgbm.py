@@ -1,6 +1,6 @@
 """Gradient-boosted trees on lags, grown with LightGBM (Ke and others, 2017)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -143,7 +143,7 @@ class LightGBM(Forecaster):
         forecast = forecast.where(signed[..., None], forecast.clamp(min=0))
         return forecast if self._levels else forecast[..., 0]
 
-    def tables(self, samples: dict[str, Batch]) -> dict[str, pd.DataFrame]:
+    def tables(self, samples: Mapping[str, Batch]) -> dict[str, pd.DataFrame]:
         names = lag_table(next(iter(samples.values())), self.info).names
         gain = self.info.statistics["gain"].numpy()
         table = pd.DataFrame({"feature": names, "share_of_gain": gain / (gain.sum() or 1)})

@@ -118,7 +118,7 @@ class Rows:
         self.ahead = (steps + 1.0)[:, None, None]
         scale = scaled.scale
         self.support = scale.support(self.history.amin(0), self.history.amax(0))
-        self.usual_change = (scaled.usual[self.node] * (1 + scale.relative_offset) + scale.one_count) * scale.unit
+        self.usual_change = scale.span(scaled.usual[self.node]) * scale.unit
 
     def __len__(self) -> int:
         return len(self.window)

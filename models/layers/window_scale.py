@@ -80,19 +80,25 @@ class WindowScale(nn.Module):
         for name in self.STATISTICS:
             self.register_buffer(name, statistics[name], persistent=False)
         self.info = info
-        self._sizes: tuple[tuple[str, ...], Tensor] | None = None
+        self._nodes: tuple[str, ...] = ()
+        self._sizes = torch.zeros(0)
 
     def usual_size(self, nodes: tuple[str, ...]) -> Tensor:
         """`[node, channel]`, above 0: the size of each node's training readings. A new node gets the median node's."""
-        if self._sizes is None or self._sizes[0] is not nodes or self._sizes[1].device != self.unit.device:
+        if (nodes is not self._nodes and nodes != self._nodes) or self._sizes.device != self.unit.device:
             info = self.info
             with torch.inference_mode(False):
                 size = info.node_mean.abs() + info.node_std * self.signed.to(info.node_std.device)
                 typical = size.where(size > 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
                 size = size.where(size > 0, typical)
                 size = size if nodes == info.nodes else info.for_nodes(size, typical, nodes)
-                self._sizes = nodes, size.to(self.unit.device)
-        return self._sizes[1]
+                self._sizes = size.to(self.unit.device)
+        self._nodes = nodes
+        return self._sizes
+
+    def span(self, usual: Tensor) -> Tensor:
+        """A usual size plus its log offset."""
+        return usual * (1 + self.relative_offset) + self.one_count
 
     def log_offset(self, history: Tensor, usual: Tensor) -> Tensor:
         """`[batch, node, channel]` for a history `[batch, time, node, channel]` of nodes with these usual sizes."""
@@ -108,4 +114,4 @@ class WindowScale(nn.Module):
     def steady(self, values: Tensor, usual: Tensor | None = None) -> Tensor:
         """Readings `[..., node, channel]` on a scale where a typical change is 1. By default of the training nodes."""
         usual = self.usual_size(self.info.nodes) if usual is None else usual
-        return to_scale(values, usual, usual * (1 + self.relative_offset) + self.one_count) / self.unit
+        return to_scale(values, usual, self.span(usual)) / self.unit

@@ -22,6 +22,7 @@ from models.losses import Loss
 
 Losses = dict[str, Tensor]
 
+_TENSORS = (Tensor, nn.Parameter)
 _PLAIN_STEPS = 2  # of one kind, before it is compiled or recorded. They fill the caches of what depends on the graph.
 _MOST_MEMORY = 1 / 3  # of the GPU's. A graph keeps its own, and a larger step is not bound by launches.
 
@@ -93,8 +94,9 @@ class _Run:
         """What a callback may change between two steps, and a replay would not notice."""
         owners = (*self.modules, *(x for x in vars(self.model).values() if isinstance(x, Loss)))
         numbers = [x for each in owners for x in vars(each).values() if type(x) in (bool, int, float)]
-        held = (x for each in self.modules for x in (*each._parameters.values(), *each._buffers.values()))
-        return [numbers, [(x.data_ptr(), x.requires_grad) for x in held if x is not None], self._hooked()]
+        places: Any = (x for each in self.modules for x in (each._parameters, each._buffers, vars(each)))
+        held = [(x.data_ptr(), x.requires_grad) for each in places for x in each.values() if type(x) in _TENSORS]
+        return [numbers, held, self._hooked()]
 
     def _hooked(self) -> bool:
         return any(each._forward_hooks or each._forward_pre_hooks or each._backward_hooks for each in self.modules)
@@ -144,7 +146,7 @@ class _Replay:
         self.syncs = any("synchronizing CUDA operation" in str(each.message) for each in raised)
 
     def _compute(self) -> None:
-        losses = functional_call(self.losses_of, self.aliases, (self.batch,))
+        losses = functional_call(self.losses_of, dict[str, Tensor](self.aliases), (self.batch,))
         with torch.autocast("cuda", enabled=False):
             found = torch.autograd.grad(losses["loss"], list(self.aliases.values()), allow_unused=True)
         pairs = [(weight, each) for weight, each in zip(self.weights, found, strict=True) if each is not None]

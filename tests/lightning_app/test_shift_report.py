@@ -8,7 +8,7 @@ import pytest
 
 from datamodules.datasets.simulated_transit import SimulatedTransit
 from lightning_app.report import shift
-from lightning_app.report.page import png
+from models.analysis.plotting import png
 from tests.support import metrics_of, write_files
 
 

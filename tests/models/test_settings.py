@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from models.training.latent_intervention import LatentIntervention
 
+from callbacks.latent_intervention import LatentIntervention
 from callbacks.maml import MAML
 from callbacks.online.ensemble import SafetyNet
 from datamodules.errors import UserError
