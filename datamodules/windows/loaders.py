@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from datamodules.batch import Batch
+from datamodules.machine.devices import send
 from datamodules.machine.seeds import derive_seed
 from datamodules.windows.batch_size import require_room_for_batch
 from datamodules.windows.gather import Windows
@@ -39,9 +40,11 @@ class InOrder:
 
 @dataclass(eq=False)
 class Shuffled:
-    """Every window in each epoch. The ranks divide each global batch, and all take the same number of steps.
+    """Every window once an epoch. The ranks divide each global batch, and all take the same number of steps.
 
-    All batches have the same shapes: the epoch's first windows come again to fill up its last batch.
+    All batches have the same shapes. A short last one repeats its windows, each equally often, so its mean is the same.
+    Any places that are left over have no targets.
+
     With `samples` each batch has other nodes, and an epoch passes over the windows until it has had about every node.
     """
 
@@ -88,21 +91,21 @@ class Shuffled:
         return next(self._batches())
 
     def _batches(self) -> Iterator[Batch]:
-        epoch, size = self.epoch(), min(self.batch_size * self.ranks, max(1, len(self.windows)))
+        epoch, size = self.epoch(), self.ranks * min(self.batch_size, max(1, -(-len(self.windows) // self.ranks)))
         shuffling = np.random.default_rng(derive_seed("shuffle", epoch))
-        filled = -(-len(self.windows) // size) * size
-        orders = (np.resize(shuffling.permutation(self.windows.origins), filled) for _ in range(self._passes))
+        orders = (shuffling.permutation(self.windows.origins) for _ in range(self._passes))
         for number, whole in enumerate(order[i : i + size] for order in orders for i in range(0, len(order), size)):
-            share = whole[self.rank :: self.ranks]
-            origins = share if len(share) else whole[:1]
+            places = np.arange(self.rank, size, self.ranks)
+            origins, counted = whole[places % len(whole)], places < size - size % len(whole)
             if self.sampler is not None:
                 origins = self.sampler(self.windows, origins, self._rng("environment", epoch, number))
             if self.samples is None:
                 batch = self._placed.batch(origins)
             else:
                 batch = self.samples.batch(origins, self._rng("nodes", epoch, number), self._placed)
-            if len(share) == 0:  # a stand-in keeps the ranks in step, and counts for nothing
-                batch.truth()[1].fill_(False)
+            if not counted.all():
+                mask = batch.truth()[1]
+                mask &= send(torch.from_numpy(np.resize(counted, len(batch))), mask.device)[:, None, None, None]
             yield batch
 
     def _rng(self, use: str, epoch: int, number: int) -> np.random.Generator:

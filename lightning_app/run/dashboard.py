@@ -20,7 +20,7 @@ _LONGEST_TAG = 64
 
 
 def make_loggers(
-    folder: Path, configured: Any, wandb: bool, wandb_id: str | None, labels: dict[str, str]
+    folder: Path, configured: Any, wandb: bool, wandb_id: str | None = None, labels: dict[str, str] | None = None
 ) -> list[Logger]:
     """TensorBoard, any loggers of `--trainer.logger`, then wandb. `--trainer.logger false` drops TensorBoard.
 
@@ -34,7 +34,7 @@ def make_loggers(
         )
     if wandb:
         run_id = os.environ.get("WANDB_RUN_ID", wandb_id)
-        loggers.append(WandbLogger(save_dir=folder, id=run_id, experiment=_open_run(), **_naming(folder, labels)))
+        loggers.append(WandbLogger(save_dir=folder, id=run_id, experiment=_open_run(), **_naming(folder, labels or {})))
     return loggers
 
 

@@ -50,7 +50,9 @@ def test_an_epoch_draws_each_node_about_once_for_each_window_and_the_ranks_draw_
     first, again, second = (
         list(Shuffled(windows, 8, lambda: 0, rank, 2, samples=NodeSamples(windows, 4))) for rank in (0, 0, 1)
     )
-    assert sum(int(each.target_mask.sum()) for each in first + second) == 40 * len(windows)
+    assert sum(int(each.target_mask.sum()) for each in first + second) == 40 * (
+        len(windows) + 8
+    )  # the last 8 come twice
     assert [each.nodes for each in first] == [each.nodes for each in again] != [each.nodes for each in second]
 
 

@@ -12,7 +12,8 @@ ELSEWHERE = torch.device("meta")  # any device but the CPU
 
 
 @pytest.fixture
-def data():
+def data(monkeypatch):
+    monkeypatch.setattr("datamodules.windows.resident._MOST_MEMORY", 0)  # so that the series stays on the host
     return data_module(batch_size=8)
 
 

@@ -1,3 +1,4 @@
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -61,13 +62,15 @@ def test_a_memory_mapped_series_gives_the_same_batches(tmp_path):
     assert torch.equal(ours.target_mask, theirs.target_mask)
 
 
-def test_ranks_share_each_window_once_in_equal_numbers_of_steps():
+@pytest.mark.parametrize(("size", "ranks", "repeats"), [(8, 2, 16), (14, 1, 2), (7, 2, 2), (64, 2, 1), (11, 1, 1)])
+def test_batches_have_one_size_and_the_last_weighs_its_own_windows_equally(size, ranks, repeats):
     windows = data_module(tiny_series(steps=75)).train_windows()
     assert len(windows) == 33
-    ranks = [list(Shuffled(windows, 8, lambda: 3, rank, 2)) for rank in range(2)]
-    counted = [int(o) for batches in ranks for b in batches if b.target_mask.any() for o in b.origin]
-    assert len(ranks[0]) == len(ranks[1]) == 3
-    assert sorted(counted) == windows.origins.tolist()
+    steps = list(zip(*(Shuffled(windows, size, lambda: 3, rank, ranks) for rank in range(ranks)), strict=True))
+    assert {len(batch) for step in steps for batch in step} == {min(size, 17)}
+    counted = [Counter(int(o) for b in step for o in b.origin[b.target_mask.any((1, 2, 3))]) for step in steps]
+    assert [set(each.values()) for each in counted] == [{1}] * (len(steps) - 1) + [{repeats}]
+    assert sorted(origin for each in counted for origin in each) == windows.origins.tolist()
 
 
 def test_a_graph_keeps_its_nearest_links_and_renumbers():

@@ -45,10 +45,10 @@ def test_the_standin_notes_each_kind_of_sync_once(cause, device):
 
 
 @pytest.mark.parametrize("name", MAIN)
-def test_a_float16_step_syncs_twice_at_most(name):
-    """The scaler asks at every step whether it overflowed, and the losses are read when they are logged."""
+def test_a_float16_step_syncs_once_but_to_log(name):
+    """The scaler asks at every step whether it overflowed, and a logged step reads the losses and the norm."""
     steps = syncs_by_step(name, ["--trainer.precision=16-mixed"])
-    assert [len(syncs) for syncs in steps] == [1, 2, 1], steps
+    assert [len(syncs) for syncs in steps] == [1, 3, 1], steps
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_a_float32_step_syncs_only_to_log(name, flags, tmp_path):
     if not build(flags_for(name, tmp_path)).model.trainable_parameters:
         pytest.skip("it has no training step")
     steps = syncs_by_step(name, flags)
-    assert [len(syncs) for syncs in steps] == [0, 1, 0], steps
+    assert [len(syncs) for syncs in steps] == [0, 2, 0], steps
 
 
 @pytest.mark.parametrize("name", ["AutoODE", "STSuEIR"])
@@ -107,4 +107,4 @@ def test_a_device_with_more_memory_than_the_host_is_not_refused(accelerator):
 @pytest.mark.slow
 def test_hybrid_syncs_no_more_on_samples_of_a_large_graph(tmp_path):
     steps = syncs_by_step("Hybrid", write_files(tmp_path, tiny_series(steps=96, nodes=1100)))
-    assert [len(syncs) for syncs in steps] == [0, 1, 0], steps
+    assert [len(syncs) for syncs in steps] == [0, 2, 0], steps

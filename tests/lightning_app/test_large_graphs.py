@@ -27,7 +27,7 @@ from tests.support import data_module, metrics_of, plain_trainer, tiny_series, w
 def calls_of(monkeypatch, owner, name):
     """The arguments of each call from now on."""
     calls, function = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or function(*given))
+    monkeypatch.setattr(owner, name, lambda *given, **named: calls.append(given) or function(*given, **named))
     return calls
 
 

@@ -6,11 +6,15 @@ import torch
 
 from models.baselines.mtgnn import MTGNN
 from models.training.curricula import growing_horizon_loss, teacher_probability
+from models.training.progress import Progress
 from tests.support import built
 
 
 def run_at(update, planned):
-    return SimpleNamespace(global_step=update, estimated_stepping_batches=planned)
+    progress = Progress()
+    progress.updates.fill_(update)
+    progress.planned = planned
+    return progress
 
 
 @pytest.mark.parametrize(
@@ -24,8 +28,8 @@ def run_at(update, planned):
     ],
 )
 def test_the_teacher_withdraws_as_published_or_in_time_for_a_short_run(update, planned, decay, expected):
-    model = SimpleNamespace(global_step=update, trainer=run_at(update, planned))
-    assert teacher_probability(model, decay) == pytest.approx(expected)
+    model = SimpleNamespace(fit_progress=run_at(update, planned))
+    assert float(teacher_probability(model, decay)) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +38,6 @@ def test_the_teacher_withdraws_as_published_or_in_time_for_a_short_run(update, p
 )
 def test_the_scored_horizon_grows_as_published_or_in_time_for_a_short_run(update, planned, every, steps):
     model, batch = built(MTGNN(hidden=4, layers=1), horizon=4)
-    model.eval().trainer = run_at(update, planned)
+    model.eval().fit_progress = run_at(update, planned)
     expected = (model(batch) - batch.target)[:, :steps].abs().mean()
     torch.testing.assert_close(growing_horizon_loss(model, batch, every), expected)

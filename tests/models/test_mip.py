@@ -28,7 +28,7 @@ def small(**settings):
     torch.manual_seed(0)
     series = tiny_series(channels=2, gaps=0.3)
     model, batch = built(MIP(**SMALL | settings), series, windows=3, history=4, horizon=3)
-    model.intervene = lambda prompts: prompts.flip(0)
+    model.intervene = lambda prompts: prompts.flip(2)
     return model, batch
 
 
@@ -57,11 +57,10 @@ def test_the_default_variance_term_keeps_its_share_of_the_loss_in_any_large_unit
         series = tiny_series()
         series.values[:] *= factor
         model, batch = built(MIP(width=8, layers=1, auxiliary_width=4, auxiliary_blocks=1), series)
-        model.intervene = LatentIntervention().swap
         losses = model.losses(batch)
         shares.append((losses["invariant"] / losses["task"]).item())
     assert shares[1] == pytest.approx(shares[0], rel=1e-3)
-    assert built(MIP(width=8, layers=1))[0].variance_weight == 0.1
+    assert built(MIP(width=8, layers=1))[0].invariant_loss.weight == 0.1
 
 
 def test_features_are_readings_gaps_calendar_and_node():
@@ -126,9 +125,10 @@ def test_no_loss_reads_a_missing_target():
 
 def test_the_intervention_changes_the_invariant_loss_alone():
     model, batch = small()
-    model.intervene = LatentIntervention(0.0).swap
+    del model.intervene
+    model.intervention_rate = 0.0
     untouched = model.losses(batch)
-    model.intervene = LatentIntervention(1.0).swap
+    model.intervention_rate = 1.0
     changed = {name for name, value in model.losses(batch).items() if value != untouched[name]}
     assert changed == {"loss", "invariant", "invariant_mean", "invariant_variance"}
 
@@ -137,22 +137,24 @@ def test_only_training_swaps_and_runs_the_auxiliary_predictor(shiftcast, tmp_pat
     from models.layers.wavenet import WaveNet
 
     calls = []
-    for owner, name in ((WaveNet, "forward"), (LatentIntervention, "swap")):
+    for owner, name in ((WaveNet, "forward"), (MIP, "intervene")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args, f=original: calls.append(f.__name__) or f(*args))
     shiftcast("fit", "--model=MIP", *small_flags(tmp_path), "--test_after_fit=true", "--refit=false", "--run_dir=run")
     shiftcast("predict", "--ckpt_path=run/checkpoints/best.ckpt")
-    assert calls == ["swap", "forward"] * 2  # two training batches; nothing for validation, test or predict
+    assert calls == ["intervene", "forward"] * 2  # two training batches; nothing for validation, test or predict
 
     folders = {file.parent for file in Path("run/tensorboard").rglob("events*")}
     logged = {tag for folder in folders for tag in EventAccumulator(str(folder)).Reload().Tags()["scalars"]}
     assert {f"train/{name}" for name in ("task", "invariant_mean", "invariant_variance", "memory")} <= logged
 
 
-def test_trains_with_its_intervention_under_a_plain_trainer_and_takes_another_rate():
-    for callbacks, rate in (([], 0.25), ([LatentIntervention(0.5)], 0.5)):
-        plain_trainer(max_steps=1, callbacks=callbacks).fit(model := MIP(**SMALL), data_module())
-        assert model.intervene.__self__.rate == rate
+def test_trains_with_its_intervention_under_a_plain_trainer_and_takes_another_rate(monkeypatch):
+    rates = []
+    monkeypatch.setattr("models.forecaster.swap_pairs", lambda latent, rate: rates.append(rate) or latent)
+    for callbacks in ([], [LatentIntervention(0.5)]):
+        plain_trainer(max_steps=1, callbacks=callbacks).fit(MIP(**SMALL), data_module())
+    assert rates == [0.25, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from models.core.migrations import migrate_config
 from models.core.settings import require_applicable, require_usable
 from models.deepgraphonet import DeepGraphONet
 from models.hybrid import Hybrid
-from models.losses import L1, MSE, Huber, Quantile
+from models.losses import L1, MSE, Huber, InvariantVariance, Quantile
 from models.schedules import WarmupCosine
 from models.training.shifts import SimulatedShifts
 from tests.models.test_contract import ENTRIES, TINY
@@ -51,12 +51,12 @@ def test_each_setting_of_training_takes_effect_or_is_refused(name):
         require_usable(model := kind(**arguments | settings))
         model.attach(data)
         assert bool(model.trainable_parameters) == (kind.fitted_by is None), "so that it is refused before it is built"
-        model.intervene, batch = LatentIntervention().swap, data.train_windows().sample(4)
+        batch = data.train_windows().sample(4)
         with torch.no_grad():
             return model, (model.losses(batch)["loss"] if model.trainable_parameters else model.forecast(batch).point)
 
     accepted = []
-    for loss in (L1(), MSE()) if kind.fitted_by is None else (L1(), MSE(), Huber(0.5)):
+    for loss in (L1(), MSE(), InvariantVariance() if kind.fitted_by is None else Huber(0.5)):
         try:
             accepted.append(outcome(loss=loss)[1])
         except UserError as error:
@@ -75,6 +75,8 @@ def test_each_setting_of_training_takes_effect_or_is_refused(name):
     for setting, value in OF_STEPS.items():
         with pytest.raises(UserError, match=f"would ignore --model.{setting}"):
             outcome(**{setting: value})
+    with pytest.raises(UserError, match="would ignore the variance"):
+        outcome(loss=InvariantVariance())
     for callback in (MAML(), SimulatedShifts(), LatentIntervention()):
         with pytest.raises(UserError, match=f"would ignore the callback {type(callback).__name__}"):
             require_usable(kind(**arguments), [callback])
