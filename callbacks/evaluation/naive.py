@@ -50,6 +50,8 @@ def fixed_baselines(info: DataInfo) -> list[Forecaster]:
     if periods := calendar_periods(info.frequency):
         shortest = round(min(periods.values()))
         naive += [SeasonalNaive(shortest), RollingMedian(round(periods.get("week", shortest)))]
+    else:  # without a rolling median, nothing would average out noise
+        naive.append(ExponentialSmoothing(alpha=0.15))
     for each in naive:
         each.configure(replace(info, statistics={}))
     return naive

@@ -80,7 +80,7 @@ class ExponentialSmoothing(Forecaster):
         return {"alpha": candidates[torch.stack(errors).argmin()].clone()}
 
     def forward(self, batch: Batch) -> Tensor:
-        level = _smooth(batch.history, float(self.info.statistics["alpha"]))
+        level = _smooth(batch.history, float(self.info.statistics.get("alpha", self.alpha or 0.5)))
         return level.expand(-1, batch.query_times.shape[1], -1, -1)
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from datamodules.machine.devices import constant
 
 KNOTS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+LOGISTIC_DEVIATION = 1.81  # the standard deviation of the distribution whose quantiles are the levels' logits
 MEDIAN = KNOTS.index(0.5)
 _MEAN_EDGES = expit(np.linspace(-8, 8, 65)[1:-1])  # between the stretches of levels that the mean is summed over
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from datamodules.machine.devices import constant
 from models.losses import L1, Loss
+from models.online.distribution import LOGISTIC_DEVIATION
 from models.online.driver import NEVER, OnlineStep, State, copied, is_tracked
 from models.online.pending import Pending
 from models.online.stacking import Stacking
@@ -93,7 +94,7 @@ class Ensemble(OnlineStep):
 
 def widened(offsets: Tensor, levels: Sequence[float], disagreement: Tensor) -> Tensor:
     """Quantiles `[..., level]` for a mixture: each candidate has these about itself, so their distances add width."""
-    median, logistic = offsets[..., levels.index(0.5), None], constant(levels, offsets).logit() / 1.81
+    median, logistic = offsets[..., levels.index(0.5), None], constant(levels, offsets).logit() / LOGISTIC_DEVIATION
     return median + (offsets - median).hypot(disagreement[..., None] * logistic) * logistic.sign()
 
 

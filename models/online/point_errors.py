@@ -15,7 +15,7 @@ from datamodules.batch import Batch
 from datamodules.info import DataInfo
 from datamodules.machine.devices import constant
 from datamodules.time.clock import TIME_OF_DAY
-from models.online.distribution import KNOTS, MEDIAN
+from models.online.distribution import KNOTS, LOGISTIC_DEVIATION, MEDIAN
 from models.online.driver import State
 
 HOURS = 24
@@ -146,4 +146,4 @@ class PointErrors:
         return knots.hypot(drift).copysign(knots)
 
     def _logistic(self) -> Tensor:
-        return constant(KNOTS, self.knots).logit() / 1.81  # with a standard deviation of 1
+        return constant(KNOTS, self.knots).logit() / LOGISTIC_DEVIATION  # with a standard deviation of 1
