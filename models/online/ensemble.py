@@ -79,7 +79,7 @@ class Ensemble(OnlineStep):
             self.origins[slot].fill_(origin)
             self.pending.add(origin, torch.cat([candidates, blend, correction], 1))
         blend = (blend + self.stacking.gate * correction).clamp(*candidates.aminmax(dim=1, keepdim=True))
-        return torch.stack([blend[:, 0], (weights * (candidates - blend).abs()).sum(1)])
+        return torch.stack([blend[:, 0], (self.stacking.reweighted(weights) * (candidates - blend).abs()).sum(1)])
 
     def state(self) -> State:
         sums = {name: copied(getattr(self, name)) for name in _SUMS}

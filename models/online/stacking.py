@@ -31,6 +31,12 @@ class Stacking:
         """`[step, node, channel]`, before the gate, from the distances `[step, candidate, node, channel]`."""
         return (distances * self.coefficients.movedim(1, -1)).sum(1)
 
+    def reweighted(self, weights: Tensor) -> Tensor:
+        """The candidates' shares `[step, candidate, node, channel]` in the corrected blend, less any negative ones."""
+        added = self.gate * self.coefficients.movedim(1, -1)
+        shares = (weights * (1 - added.sum(1, keepdim=True)) + added).clamp_(min=0)
+        return shares / shares.sum(1, keepdim=True)
+
     def update(self, lead: Tensor, distances: Tensor, error: Tensor, correction: Tensor, weight: Tensor) -> None:
         """Learn from one row. The first axis holds its forecasts, made at the steps `lead` of the horizon.
 

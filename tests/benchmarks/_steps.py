@@ -75,6 +75,11 @@ class StepClock(Callback):
     def other_step(self):
         return float(np.median(self.other_times))
 
+    @property
+    def ratio(self):
+        """Of a step to the other work that follows it."""
+        return float(np.median(np.divide(self.times, self.other_times)))
+
     def of_bare(self, update):
         """The same measurement of a function that makes one update."""
         self.on_train_start()

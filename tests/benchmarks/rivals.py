@@ -33,7 +33,7 @@ def rows_on_cpu(name):
         update, size = peer_update(make, "float32")
         ours = StepClock(16, between=update).of_fit(f"--model={name}", *road_flags())
         steps = f"{1000 * ours.step:.0f} / {1000 * ours.other_step:.0f}"
-        yield name, package, f"{ours.parameters:,} / {size:,}", steps, f"{ours.other_step / ours.step:.1f}x"
+        yield name, package, f"{ours.parameters:,} / {size:,}", steps, f"{1 / ours.ratio:.1f}x"
 
 
 def fastest_peers(name):

@@ -122,3 +122,11 @@ def test_it_rescues_a_model_from_a_level_shift_and_reads_nothing_after_an_origin
     after, past = predict("--backtest"), before.origin < series.times[500]
     pd.testing.assert_frame_equal(before[past], after[past])
     assert not before[~past].equals(after[~past])
+
+
+def test_without_a_cycle_it_averages_out_noise_that_the_model_follows(shiftcast):
+    noise = np.random.default_rng(0).normal(size=(400, 6))
+    pd.DataFrame(100 + 10 * noise, columns=list("abcdef")).to_csv("noise.csv", index=False)
+    shiftcast("fit", "--data.series=noise.csv", "--model=Drift", "--blend=true", "--refit=false", "--run_dir=run")
+    best = 10 * (2 / np.pi) ** 0.5  # the true level's MAE, where the last value's is 1.41 times that
+    assert metrics_of("run")["domains"]["overall"]["mae"] < 1.15 * best

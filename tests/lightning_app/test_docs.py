@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from lightning.pytorch.loggers import CSVLogger
 
 import shiftcast as sc
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.tables import WIDEST
 from lightning_app.cli import catalog
-from tests.support import metrics_of, tiny_series, write_files
+from tests.support import data_module, metrics_of, on_two_ranks, plain_trainer, tiny_series, write_files
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -151,6 +152,37 @@ def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     monkeypatch.delitem(sys.modules, "mine")  # as in a new process, which must find the classes by their source
     shiftcast("test", f"--ckpt_path={run}/checkpoints/best.ckpt", "--run_dir=again")
     assert metrics_of("again")["domains"]["monday"] == metrics_of(run)["domains"]["monday"]
+
+
+@pytest.mark.long
+def test_a_model_of_ones_own_takes_each_of_the_papers_parts_and_all_of_them_on_two_ranks(shiftcast, monkeypatch):
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
+    Path("mine.py").write_text("\n\n".join(blocks("own-model.md", "python")))
+    Path("mine.yaml").write_text(blocks("own-model.md", "yaml")[0])
+    *alone, together = (
+        shlex.split(x)[1:] for x in "".join(blocks("own-model.md", "bash")).replace("\\\n", "").splitlines()
+    )
+    for line in alone:
+        shiftcast(*line, "--pictures=false")
+    on_two_ranks([*together, "--pictures=false"])
+    scores = {run.name: metrics_of(run)["domains"]["weekend"] for run in Path("runs").iterdir()}
+    assert len({each["mae"] for each in scores.values()}) == 6  # every part changes the result
+    assert {name for name, each in scores.items() if "pinball" in each} == {"quantiles", "all"}
+    assert metrics_of("runs/all")["hardware"]["devices"] == 2
+
+    Path("mine.py").write_text(Path("mine.py").read_text().replace("own_quantiles = True", ""))
+    del sys.modules["mine"]
+    assert "set `own_quantiles = True`" in shiftcast(*alone[-1], "--run_dir=refused", status=2)
+    del sys.modules["mine"]
+
+
+def test_a_callback_of_ones_own_reads_a_target(tmp_path):
+    exec(blocks("dashboards.md", "python")[0], names := {})
+    model, data, logger = sc.Persistence(), data_module(split=sc.WeekdayWeekend(), batch_size=7), CSVLogger(tmp_path)
+    plain_trainer(callbacks=[names["WeekendBias"]()], logger=logger).validate(model, data, verbose=False)
+    weekend = tiny_series().values[47:96]  # from Friday's last hour
+    logged = pd.read_csv(logger.experiment.metrics_file_path)["weekend/bias"].dropna()
+    assert logged.item() == pytest.approx(-np.diff(weekend, axis=0).mean(), abs=1e-5)
 
 
 @pytest.mark.slow
