@@ -3,11 +3,16 @@
 It has no public way to do these things. pyproject.toml bounds its version by what the tests of this file cover.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
+
+_STEP_HOOKS = ["on_train_batch_start", "on_train_batch_end", "on_before_backward", "on_after_backward"]
+_STEP_HOOKS += ["on_before_zero_grad", "on_before_optimizer_step"]
 
 
 class _NoSignals(_SignalConnector):
@@ -25,6 +30,25 @@ class _NamedCheckpointsOnly(_CheckpointConnector):
 
 def leave_signals_and_resuming_to_us(trainer: Trainer) -> None:
     trainer._signal_connector, trainer._checkpoint_connector = _NoSignals(trainer), _NamedCheckpointsOnly(trainer)
+
+
+@contextmanager
+def empty_hooks_skipped(trainer: Trainer, model: LightningModule) -> Iterator[None]:
+    """Lightning passes over a hook that is None. Calling all the empty ones takes half as long as a small step."""
+    owners = [(model, LightningModule), *((each, Callback) for each in trainer.callbacks)]  # type: ignore[attr-defined]
+    empty = [
+        (owner, name)
+        for owner, base in owners
+        for name in _STEP_HOOKS
+        if name not in vars(owner) and getattr(type(owner), name) is getattr(base, name)
+    ]
+    for owner, name in empty:
+        vars(owner)[name] = None
+    try:
+        yield
+    finally:
+        for owner, name in empty:
+            del vars(owner)[name]
 
 
 def epochs_done(checkpoint: dict[str, Any]) -> int:

@@ -16,6 +16,7 @@ from callbacks.evaluation.scoreboard import Scoreboard
 from callbacks.evaluation.watch import Watch
 from callbacks.training.checkpoints import BestAndLast
 from callbacks.training.clock import TrainingClock, clocks
+from callbacks.training.lightning_internals import empty_hooks_skipped
 from callbacks.training.resume import ResumeWithNewSettings
 from callbacks.training.statistics import TrainingStatistics
 from datamodules.errors import UserError
@@ -83,7 +84,8 @@ class Run(RunSetup):
         with self._started(callbacks, take_over) as trainer:
             clock.start(spent)
             if trains:
-                trainer.fit(self.model, datamodule=self.data, ckpt_path=plan.resume or self.ckpt_path)
+                with empty_hooks_skipped(trainer, self.model):
+                    trainer.fit(self.model, datamodule=self.data, ckpt_path=plan.resume or self.ckpt_path)
             else:
                 trainer.validate(self.model, datamodule=self.data, verbose=False)
             if trains and trainer.global_step == 0:

@@ -4,15 +4,17 @@ import logging
 import re
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, RichProgressBar
 from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -30,6 +32,24 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "inference_mode": False,  # some models calibrate by gradient descent while they forecast
 }
+
+
+class _ProgressBar(RichProgressBar):
+    """Follows training ten times a second, and not at every step."""
+
+    _shown = 0.0
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if (now := time.monotonic()) > self._shown + 0.1 or batch_idx + 1 == trainer.num_training_batches:
+            self._shown = now
+            super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's own makes a generator for every call of a hook."""
+
+    def profile(self, action_name: str) -> Any:
+        return nullcontext()
 
 
 def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bool) -> Trainer:
@@ -51,6 +71,9 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Callback], trains: bo
     if not trains:
         settings["enable_checkpointing"] = False
         settings["callbacks"] = [each for each in callbacks if not isinstance(each, Checkpoint)]
+    if settings.get("enable_progress_bar") is not False and not any(isinstance(x, ProgressBar) for x in callbacks):
+        settings["callbacks"] = [*settings["callbacks"], _ProgressBar()]
+    settings["profiler"] = settings.get("profiler") or _NoProfiler()
     try:
         trainer = Trainer(**settings)
     except Exception as error:  # the Trainer reports wrong flags with several kinds of exception

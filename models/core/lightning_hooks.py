@@ -135,19 +135,19 @@ class ForecasterHooks(Model):
             if isinstance(each, BatchTransform):
                 seed = derive_seed(each.state_key, self.current_epoch, batch_idx, self.global_rank)
                 batch = each.transform(batch, self, np.random.default_rng(seed))
-        self._count_step(batch_idx)
+        self._count_step(step := self.global_step, batch_idx)
         losses = self.step_engine.losses(self, batch, loss_scaling=(scaler := self._grad_scaler) is not None)
-        self._loss_log.add(losses, f"step {self.global_step} (epoch {self.current_epoch})")
+        self._loss_log.add(losses, f"step {step} (epoch {self.current_epoch})")
         if losses["loss"].is_cpu:  # on an accelerator, the check waits until the losses are logged or relied on
             self._check_losses()
         if scaler is not None:
             self._loss_scale.prepare(scaler, losses["loss"], (w for w in self.parameters() if w.requires_grad))
-        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
+        if (step + 1) % max(1, self.trainer.log_every_n_steps) == 0:  # type: ignore[attr-defined]
             self._log_training()
         return losses["loss"]
 
-    def _count_step(self, batch_idx: int) -> None:
-        self.fit_progress.updates.fill_(self.global_step)
+    def _count_step(self, step: int, batch_idx: int) -> None:
+        self.fit_progress.updates.fill_(step)
         if batch_idx == 0 or self.fit_progress.planned == math.inf:
             self.fit_progress.epoch.fill_(self.current_epoch)
             planned = self.trainer.estimated_stepping_batches
@@ -179,7 +179,7 @@ class ForecasterHooks(Model):
         """Log the mean of each loss since the last point. Logging every step would cost as much as a small model."""
         self._check_losses()
         for name, mean in self._loss_log.take_means().items():
-            self.log(f"train/{name}", mean, batch_size=1, rank_zero_only=True)
+            self.log(f"train/{name}", torch.tensor(mean), batch_size=1, rank_zero_only=True)
 
     # Evaluation
 
