@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,15 +63,17 @@ def _part(block: Tensor, start: int, like: Tensor) -> Tensor:
 @contextmanager
 def tf32(device: torch.device, allowed: bool) -> Iterator[None]:
     """Allow or forbid TF32, which keeps 10 bits of a float32's 23. Left to torch, convolutions alone would use it."""
-    backends: Any = (torch.backends.cuda.matmul, torch.backends.cudnn) if device.type == "cuda" else ()
-    before = [each.allow_tf32 for each in backends]
+    if device.type != "cuda":
+        yield
+        return
+    products, convolutions = torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
     try:
-        for each in backends:
-            each.allow_tf32 = allowed
+        torch.set_float32_matmul_precision("high" if allowed else "highest")
+        torch.backends.cudnn.allow_tf32 = allowed
         yield
     finally:
-        for each, setting in zip(backends, before, strict=True):
-            each.allow_tf32 = setting
+        torch.set_float32_matmul_precision(products)
+        torch.backends.cudnn.allow_tf32 = convolutions
 
 
 def total_memory(device: torch.device) -> int:

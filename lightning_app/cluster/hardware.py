@@ -25,9 +25,8 @@ def leaves_a_gpu_open(trainer: dict[str, Any]) -> bool:
 def described(trainer: Trainer, steps: StepEngine) -> dict[str, Any]:
     """What a run was computed on, and how, for metrics.json."""
     device = trainer.strategy.root_device
-    cuda = device.type == "cuda"
-    name = torch.cuda.get_device_name(device) if cuda else device.type
-    how = {"tf32": steps.tf32 and cuda, "compiled": steps.compile, "replayed_steps": steps.replayed}
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    how = {"tf32": steps.uses_tf32(device), "compiled": steps.compile, "replayed_steps": steps.replayed}
     return {"device": name, "devices": trainer.world_size, "precision": trainer.precision, **how}
 
 

@@ -15,7 +15,6 @@ from torch.amp import GradScaler
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
-from datamodules.machine.devices import tf32
 from datamodules.machine.seeds import derive_seed, run_seed
 from datamodules.stored.arguments import class_path
 from datamodules.stored.learnt import after_training
@@ -154,7 +153,7 @@ class ForecasterHooks(Model):
             self.fit_progress.planned = planned if planned > 0 else math.inf
 
     def backward(self, loss: torch.Tensor, *args: Any, **kwargs: Any) -> None:
-        with tf32(self.device, self.step_engine.tf32):
+        with self.step_engine.precision(self.device):
             super().backward(loss, *args, **kwargs)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:

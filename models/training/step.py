@@ -7,6 +7,7 @@ recorded anew whenever a shape, a weight's place or a number among the model's a
 
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,13 +57,21 @@ class StepEngine:
     def losses(self, model: Model, batch: Batch, loss_scaling: bool = False) -> Losses:
         """The model's losses, with their gradients. float16's `loss_scaling` needs a backward pass of its own."""
         replays = model.static_step and batch.history.is_cuda and rank_count() == 1 and not loss_scaling
-        with tf32(model.device, self.tf32):
+        with self.precision(model.device):
             if not (replays or self.compile):
                 return model.losses(batch)
             self._run = run = self._run or _Run(model, self.compile)
             losses = run(batch, replays)
             self.replayed += run.replay is not None and run.replay.graph is not None
             return losses
+
+    def uses_tf32(self, device: torch.device) -> bool:
+        """Whether it is asked for here, or through `torch.set_float32_matmul_precision`."""
+        return device.type == "cuda" and (self.tf32 or torch.get_float32_matmul_precision() != "highest")
+
+    def precision(self, device: torch.device) -> AbstractContextManager[None]:
+        """The setting for a forward or a backward pass."""
+        return tf32(device, self.uses_tf32(device))
 
     def release(self) -> None:
         """Free what was recorded."""

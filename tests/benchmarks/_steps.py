@@ -19,7 +19,7 @@ from tests.support import write_files
 
 ON_GPU = DEVICE.type == "cuda"
 BATCH = 64 if ON_GPU else 8
-WARM_UP, PROFILED = 6, 3 * ON_GPU  # steps. A step is compiled, or recorded as a CUDA graph, within the first five.
+WARM_UP, PROFILED = 8, 3 * ON_GPU  # steps. A step is compiled, or recorded as a CUDA graph, within the first six.
 _SCRATCH = tempfile.TemporaryDirectory()
 
 

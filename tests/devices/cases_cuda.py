@@ -1,4 +1,4 @@
-"""What only CUDA can show: replayed steps, TF32 and NCCL."""
+"""What only CUDA can show: replayed steps, TF32 and the choice of a device."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from models.baselines.graph_wavenet import GraphWaveNet
 from models.mip import MIP
 from models.rdgcn import RDGCN
 from tests.models.test_contract import ENTRIES, build, flags_for
-from tests.support import built, data_module, plain_trainer, tiny_series
+from tests.support import built, data_module, metrics_of, plain_trainer, tiny_series, write_files
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="it needs CUDA")
 STEPS = 12
@@ -93,13 +93,23 @@ def test_compiled_steps_are_replayed_too():
     assert losses == pytest.approx(plain, rel=1e-3)
 
 
-def test_a_forecast_keeps_float32_whatever_torch_is_set_to(monkeypatch):
+def test_a_forecast_keeps_float32_whatever_torch_is_set_to(request):
     model, batch = built(GraphWaveNet(), tiny_series(nodes=64))
     expected = model.eval().forecast(batch).point.detach()
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     model, batch = model.cuda(), batch.to("cuda")
     exact, rounded = (
         (each.detach().cpu() - expected).abs().max() for each in (model.forecast(batch).point, model(batch))
     )
     assert exact < 2e-5
     assert torch.cuda.get_device_capability() < (8, 0) or rounded > 3 * exact
+
+
+def test_a_small_default_fit_takes_the_cpu_unless_a_gpu_is_named_and_each_run_records_its_own(shiftcast, tmp_path):
+    flags = [*write_files(tmp_path), "--trainer.max_steps=8", "--refit=false", "--pictures=false", "--tf32"]
+    for name in ("auto", "gpu"):
+        shiftcast("fit", *flags, f"--trainer.accelerator={name}", f"--run_dir={name}")
+    auto, gpu = (metrics_of(name)["hardware"] for name in ("auto", "gpu"))
+    assert (auto["device"], auto["tf32"], auto["replayed_steps"]) == ("cpu", False, 0)
+    assert (gpu["device"], gpu["tf32"], gpu["replayed_steps"] > 0) == (torch.cuda.get_device_name(), True, True)

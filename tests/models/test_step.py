@@ -1,0 +1,65 @@
+"""The choices around a training step that need no GPU."""
+
+import pytest
+import torch
+from lightning.pytorch.accelerators import CUDAAccelerator
+
+from datamodules.machine.devices import tf32
+from lightning_app.cluster.hardware import leaves_a_gpu_open
+from models.rdgcn import RDGCN
+from models.training.step import StepEngine, _Run
+from tests.support import built
+
+CUDA = torch.device("cuda")
+
+
+@pytest.mark.parametrize("users", ["highest", "high", "medium"])
+def test_training_follows_the_users_precision_a_forecast_does_not_and_both_restore_it(users, request):
+    def now():
+        return torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision(users)
+    with StepEngine().precision(CUDA):
+        assert now() == (("highest", False) if users == "highest" else ("high", True))
+    with StepEngine(tf32=True).precision(CUDA), tf32(CUDA, allowed=False):
+        assert now() == ("highest", False)
+    assert now() == (users, True)
+
+
+def test_no_subclass_inherits_a_static_step_and_a_changed_setting_or_weight_is_noticed():
+    assert (RDGCN.static_step, type("Mine", (RDGCN,), {}).static_step) == (True, False)
+    run = _Run(model := built(RDGCN())[0], compiles=False)
+    changes = [
+        lambda: setattr(model, "learning_rate", 1.0),
+        lambda: model.dynamics.reaction.requires_grad_(False),
+        lambda: setattr(model, "mean", model.mean.clone()),
+        lambda: model.dynamics.register_forward_hook(print),
+    ]
+    for change in changes:
+        before, kept = run._settings(), model.mean
+        kept.add_(1)  # a replay reads the new value by itself
+        assert run._settings() == before
+        change()
+        assert run._settings() != before
+
+
+@pytest.mark.parametrize(
+    ("given", "left_open"),
+    [
+        ({}, True),
+        ({"devices": 1}, True),
+        ({"accelerator": "gpu"}, False),
+        ({"devices": 2}, False),
+        ({"precision": 16}, False),
+    ],
+)
+def test_the_device_is_ours_to_choose_only_where_the_user_has_asked_for_nothing(given, left_open, monkeypatch):
+    monkeypatch.setattr(CUDAAccelerator, "is_available", lambda: True)
+    assert leaves_a_gpu_open(given) == left_open
+
+
+def test_adam_is_fused_unless_the_user_chose():
+    optimizers = (None, lambda *given: torch.optim.AdamW(*given, foreach=True))
+    groups = [built(RDGCN(optimizer=each))[0].configure_optimizers().param_groups[0] for each in optimizers]
+    assert [group["fused"] for group in groups] == [True, None]
