@@ -13,14 +13,12 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.datamodule import NetworkDataModule
-from datamodules.errors import UserError, some
+from datamodules.errors import UserError
 from datamodules.info import DataInfo
 from datamodules.machine.devices import tf32
 from datamodules.stored.arguments import plain_items
-from datamodules.stored.conform import node_difference
 from datamodules.time.clock import TIME_OF_DAY
 from datamodules.windows.gather import Extra, Windows
-from datamodules.windows.latest import Request
 from datamodules.windows.needs import Needs
 from models.core.defaults import DECAYS, RunDefaults, SearchSpace, log_range
 from models.core.distributed import forecast_across_ranks, masked_mean
@@ -29,6 +27,7 @@ from models.core.lightning_hooks import ForecasterHooks
 from models.core.loss_log import not_finite_fix
 from models.core.memory import configure_within_memory, every_device, require_room
 from models.core.optimization import OptimizerFactory, fused, with_schedule
+from models.core.refusals import other_network, require_reads, require_times, wrong_shape
 from models.core.settings import sets_weight_decay
 from models.core.stages import Evaluator, Phase
 from models.layers.covariate_inputs import as_channels, channel_count
@@ -229,12 +228,12 @@ class Forecaster(ForecasterHooks):
         """Build the model for this data, or check that a built model can read it, and declare its needs."""
         if not self.built:
             data.meet(Needs())
-            self._require_reads(data.prepared.info)
+            require_reads(self, data.prepared.info)
             self.learn_statistics(data.prepared.info, data.train_windows())
         data.meet(Needs(trained_on=self.info))  # first, since a callback may read the data to learn what it needs
         data.meet(self.needs(callbacks, phase))
         if phase == "predict":
-            return self._require_times(data.request)
+            return require_times(self, data.request)
         series, graph = data.prepared.series, data.prepared.graph
         for domain in data.prepared.plan.partition.domains.values():
             if domain.nodes is None:
@@ -242,25 +241,6 @@ class Forecaster(ForecasterHooks):
             else:
                 edges = torch.from_numpy(graph.select_nodes(domain.nodes).edge_index)
                 self.require_network(tuple(series.nodes[i] for i in domain.nodes), edges)
-
-    def _require_reads(self, info: DataInfo) -> None:
-        if info.covariates and not self.reads_covariates:
-            raise UserError(
-                f"{type(self).__name__} cannot use covariates, and the data has "
-                f"{some(each.name for each in info.covariates)}",
-                "fit a model that can, such as Hybrid, LightGBM or GraphWaveNet; or leave out their flags, and name "
-                "those in the series in --data.ignore. A model of your own sets `reads_covariates = True`",
-            )
-
-    def _require_times(self, request: Request) -> None:
-        name = type(self).__name__
-        if request.at is not None and not self.any_query_time:
-            raise UserError(f"{name} forecasts whole steps only", "leave out --at, or fit DeepGraphONet")
-        if request.irregular and not self.any_history_time:
-            raise UserError(
-                f"{name} needs a regularly sampled history with these settings",
-                "leave out --irregular, or fit DeepGraphONet in its resolution-independent form",
-            )
 
     def learn_statistics(self, info: DataInfo, train: Windows) -> Self:
         """Summarise the training data, and build the model."""
@@ -289,13 +269,7 @@ class Forecaster(ForecasterHooks):
         if self.transferable:
             return self.require_memory(len(nodes))
         if nodes != self.info.nodes or not torch.equal(edge_index.cpu(), self.info.graph.index.cpu()):
-            other = "with --model.node_weights false" if "node_weights" in self.init_args else "such as DeepGraphONet"
-            raise UserError(
-                f"{type(self).__name__}'s weights belong to the nodes and links that it was trained on, and this "
-                f"network {node_difference(nodes, self.info) or 'has other links'}",
-                "carry its weights over with `shiftcast fit --init_from CHECKPOINT --data.series FILE`, give the "
-                f"model's own nodes (blank if need be), or fit a model that transfers, {other}",
-            )
+            raise other_network(self, nodes)
 
     def require_memory(self, num_nodes: int) -> None:
         """Refuse a network whose node-by-node matrices cannot fit on the model's device, or on any if it has none."""
@@ -330,8 +304,7 @@ class Forecaster(ForecasterHooks):
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
         levels = (len(self.loss.quantiles),) if self.loss.quantiles and self.own_quantiles else ()
         if output.shape != (expected := (*batch.query_times.shape, *batch.history.shape[2:], *levels)):
-            cause = f"{type(self).__name__}.forward returned the shape {tuple(output.shape)}"
-            raise UserError(cause, _shape_fix(tuple(output.shape), expected, self.loss.quantiles))
+            raise wrong_shape(self, tuple(output.shape), expected)
         output = output.to(self.mean.dtype)
         if not self.loss.quantiles or self.own_quantiles:
             return output
@@ -346,13 +319,3 @@ class Forecaster(ForecasterHooks):
         if self._make_scheduler is None:
             return optimizer
         return with_schedule(optimizer, self._make_scheduler(optimizer), self.trainer)
-
-
-def _shape_fix(found: tuple[int, ...], expected: tuple[int, ...], levels: tuple[float, ...]) -> str:
-    if len(expected) == 5:
-        return f"return [batch, step, node, channel, level] for the levels {list(levels)}, here {expected}"
-    if found[:-1] != expected:
-        return f"return [batch, step, node, channel], here {expected}"
-    if levels:
-        return "if the last axis holds the quantiles of `self.loss.quantiles`, set `own_quantiles = True` in the class"
-    return f"give --model.loss Quantile if the last axis holds quantiles. Under any other loss, return {expected}"

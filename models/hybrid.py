@@ -39,12 +39,13 @@ from models.hybrid_parts.recent import Basics, History, UsualLevel
 from models.hybrid_parts.rows import FeatureGroup, Features, Rows, Scaled, Width, blocks, record_changes
 from models.hybrid_parts.seasonal import LAGS, Lags, cycles_of, summarise_days, with_short_tables
 from models.hybrid_parts.spread import Spread
+from models.hybrid_parts.weighting import Weighting, draw_steps
 from models.layers.cycles import calendar_periods, find_periods
 from models.layers.window_scale import WindowScale, fit_window_scale, from_scale
 from models.losses import L1, MSE
 from models.muon import Muon
 from models.schedules import WarmupCosine
-from models.training.shifts import SHIFT_LEVEL, SHIFT_SIZE, SimulatedShifts
+from models.training.shifts import SimulatedShifts
 from models.training.threads import OneThreadIfSmall
 from models.training.validation import FewValidations
 
@@ -67,15 +68,10 @@ Group = Literal[
 
 _OF_NODES: set[Group] = {"embedding", "median", "profile", "leads"}
 _CONTEXT, _LONGEST_CONTEXT = 6, 24  # the steps that are compared with earlier cycles: one cycle, if it is short
-_TRAINED_STEPS = 6  # an update learns from this many steps of a longer horizon
-_VALUES_IN_UPDATE, _MOST_ROWS = 2304, 1024
 _VALUES_AT_ONCE, _VALUES_ON_DEVICE = 8192, 2**18  # a CPU is fastest on what fits its cache
 _MANY_NODES, _SAMPLED_NODES = 1000, 128  # a large graph trains on samples, and sees no node often enough to embed it
 _FEW_WINDOWS = 500  # a short series trains quickly and noisily: it gets more members, and a stronger weight decay
 _MEMBERS, _WEIGHT_DECAY = {"short": 4, "long": 3}, {"short": 1.25, "long": 0.05}
-_WIDEST_WEIGHT = 30.0  # sizes further than this from the typical one count as this far
-_SHIFTED_SPREAD = 0.1  # the weight of a shifted window for the quantiles, which would else be too wide in calm times
-_LARGE_SHIFT = 6.0  # an augmented shift of this many typical changes halves a row's weight
 
 
 class Hybrid(Forecaster):
@@ -174,7 +170,8 @@ class Hybrid(Forecaster):
     def summarise(self, train: Windows) -> dict[str, Tensor]:
         info = self.info
         found = fit_window_scale(train, info, logarithmic="log_scale" not in self.without)
-        periods = self._named_periods() or find_periods(train, WindowScale(found, info).steady)
+        scale = WindowScale(found, info)
+        periods = self._named_periods() or find_periods(train, scale.steady)
         found |= {f"period_{name}": torch.tensor(steps, dtype=torch.float32) for name, steps in periods.items()}
         found |= {"short": torch.tensor(len(train) < _FEW_WINDOWS), "large": torch.tensor(info.num_nodes > _MANY_NODES)}
         found["members"] = torch.tensor(1 if found["large"] else _MEMBERS["short" if found["short"] else "long"])
@@ -188,8 +185,8 @@ class Hybrid(Forecaster):
             found |= Leads.summarise(train, info, found)
         if "distribution" not in self.without and isinstance(self.loss.pointwise, L1):
             found["distribution"] = torch.tensor(True)
-        found["record_change"] = record_changes(train, WindowScale(found, info), pooled=self.transferable)
-        return found | summarise_covariates(train, info, WindowScale(found, info).steady, list(periods.values()))
+        found["record_change"] = record_changes(train, scale, pooled=self.transferable)
+        return found | summarise_covariates(train, info, scale.steady, list(periods.values()))
 
     def renewed(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> dict[str, Tensor]:
         """What sets the network's size stays. A few new rows undo no effect, kind of day or record that it knows."""
@@ -307,27 +304,19 @@ class Hybrid(Forecaster):
         return Forecast(output[..., 0], offsets=output[..., 1:])
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """Each member's loss on a sample of rows and steps, weighted so that high levels do not drown out low ones."""
-        steps = torch.arange(horizon := self.info.horizon, device=batch.history.device)
-        if horizon > _TRAINED_STEPS + 1:
-            steps = torch.randperm(horizon, device=steps.device)[:_TRAINED_STEPS]
+        """Each member's loss on a sample of rows and steps."""
+        steps, weighting = draw_steps(self.info.horizon, batch.history.device), Weighting(self.balance, self.sample)
         scaled, prepared = self._prepare(with_short_tables(batch.inputs()) if self.training else batch.inputs(), steps)
-        rows, weight = self._sample(scaled, steps, batch.truth()[1])
+        nodes, node_weight = weighting.draw_nodes(scaled, steps, batch.truth()[1])
+        rows = self._rows(scaled, slice(None), nodes, steps)
         target, mask = (rows.take(each)[steps] for each in batch.truth())
         z, offered, shown = self._z(rows, prepared)
         forecast = from_scale(z, rows.last, rows.span).movedim(1, -1)
 
-        scale = self.window_scale
-        level = rows.history[-self.context :].mean(0) + rows.log_offset
-        against_usual = level / scale.span(scaled.usual[rows.node])
-        unit, spread_weight = level * scale.unit, torch.ones_like(level)
-        if SHIFT_LEVEL in batch.extras:
-            against_usual = against_usual / batch.extras[SHIFT_LEVEL][rows.window, rows.node]
-            size = batch.extras[SHIFT_SIZE][rows.window, rows.node]
-            unit, spread_weight = unit + size / _LARGE_SHIFT, spread_weight.where(size == 0, _SHIFTED_SPREAD)
+        unit, importance, spread_weight = weighting.of_rows(rows, scaled, self.context)
         forecast, change = (forecast - rows.last[..., None]) / unit[..., None], (target - rows.last) / unit
         errors = self.loss(forecast if self.loss.quantiles else forecast[..., 0], change.expand(forecast.shape[:-1]))
-        weight = weight * self._importance(against_usual)
+        weight = node_weight[rows.node] * importance
         loss = self.loss.reduce(errors.mean(0) * weight, mask)
         if self.spread is not None:
             median = from_scale((z := z[:, 0].detach()).mean(0), rows.last, rows.span)
@@ -335,22 +324,6 @@ class Hybrid(Forecaster):
             weight = weight * spread_weight / unit
             loss = loss + self.masked_mean(self.spread.loss(knots, target, rows.support) * weight, mask)
         return {"loss": loss}
-
-    def _importance(self, size: Tensor) -> Tensor:
-        return size.clamp(1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT) ** (1 - self.balance)
-
-    def _sample(self, scaled: Scaled, steps: Tensor, mask: Tensor) -> tuple[Rows, Tensor]:
-        """The rows of one update and their weights `[row, channel]`. Large nodes are drawn more often."""
-        windows, nodes = len(scaled.batch), len(scaled.batch.nodes)
-        importance = self._importance(scaled.usual / scaled.usual.mean(0))
-        most, chance = self.sample or min(_MOST_ROWS, _VALUES_IN_UPDATE // len(steps)), importance.mean(1)
-        if (each := max(1, round(most / windows))) >= nodes:
-            rows = self._rows(scaled, slice(None), slice(None), steps)
-            return rows, (importance / chance.mean())[rows.node]
-        has_target = mask.view(torch.uint8).flatten(0, 1).amax(0).amax(1) + 1e-9
-        drawn = torch.multinomial(chance * has_target, windows * each, replacement=True).view(windows, each)
-        rows = self._rows(scaled, slice(None), drawn, steps)
-        return rows, (importance / chance[:, None])[rows.node]
 
     def _rows(self, scaled: Scaled, windows: slice, nodes: slice | Tensor, steps: Tensor) -> Rows:
         lags = [group for group in self.groups if isinstance(group, Lags)]

@@ -25,6 +25,9 @@ class Model(Recorded, LightningModule):
     weight_decay: float
     own_quantiles: bool
     static_step: bool
+    reads_covariates: bool
+    any_query_time: bool
+    any_history_time: bool
     blended_by_default: bool
     fitted_by: tuple[type[Loss], ...] | None
     adjustable: tuple[str, ...] | None

@@ -1,0 +1,54 @@
+"""What a model cannot do with some data, and what the user can do about it."""
+
+from datamodules.errors import UserError, some
+from datamodules.info import DataInfo
+from datamodules.stored.conform import node_difference
+from datamodules.windows.latest import Request
+from models.core.model import Model
+
+
+def require_reads(model: Model, info: DataInfo) -> None:
+    """Refuse covariates that the model would ignore."""
+    if info.covariates and not model.reads_covariates:
+        raise UserError(
+            f"{type(model).__name__} cannot use covariates, and the data has "
+            f"{some(each.name for each in info.covariates)}",
+            "fit a model that can, such as Hybrid, LightGBM or GraphWaveNet; or leave out their flags, and name "
+            "those in the series in --data.ignore. A model of your own sets `reads_covariates = True`",
+        )
+
+
+def require_times(model: Model, request: Request) -> None:
+    """Refuse times off the grid of steps, unless the model takes them."""
+    name = type(model).__name__
+    if request.at is not None and not model.any_query_time:
+        raise UserError(f"{name} forecasts whole steps only", "leave out --at, or fit DeepGraphONet")
+    if request.irregular and not model.any_history_time:
+        raise UserError(
+            f"{name} needs a regularly sampled history with these settings",
+            "leave out --irregular, or fit DeepGraphONet in its resolution-independent form",
+        )
+
+
+def other_network(model: Model, nodes: tuple[str, ...]) -> UserError:
+    """For a model that does not transfer."""
+    other = "with --model.node_weights false" if "node_weights" in model.init_args else "such as DeepGraphONet"
+    return UserError(
+        f"{type(model).__name__}'s weights belong to the nodes and links that it was trained on, and this "
+        f"network {node_difference(nodes, model.info) or 'has other links'}",
+        "carry its weights over with `shiftcast fit --init_from CHECKPOINT --data.series FILE`, give the "
+        f"model's own nodes (blank if need be), or fit a model that transfers, {other}",
+    )
+
+
+def wrong_shape(model: Model, found: tuple[int, ...], expected: tuple[int, ...]) -> UserError:
+    """For an output of `forward`."""
+    if len(expected) == 5:
+        fix = f"return [batch, step, node, channel, level] for the levels {list(model.loss.quantiles)}, here {expected}"
+    elif found[:-1] != expected:
+        fix = f"return [batch, step, node, channel], here {expected}"
+    elif model.loss.quantiles:
+        fix = "if the last axis holds the quantiles of `self.loss.quantiles`, set `own_quantiles = True` in the class"
+    else:
+        fix = f"give --model.loss Quantile if the last axis holds quantiles. Under any other loss, return {expected}"
+    return UserError(f"{type(model).__name__}.forward returned the shape {found}", fix)
