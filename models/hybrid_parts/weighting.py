@@ -30,7 +30,7 @@ class Weighting:
     most_rows: int | None
 
     def draw_nodes(self, scaled: Scaled, steps: Tensor, mask: Tensor) -> tuple[slice | Tensor, Tensor]:
-        """Each window's nodes, of which large ones are drawn more often, and weights `[node, channel]` that undo that."""
+        """Each window's nodes, the large ones more often, and weights `[node, channel]` that undo that."""
         windows, nodes = len(scaled.batch), len(scaled.batch.nodes)
         importance = self._importance(scaled.usual / scaled.usual.mean(0))
         most, chance = self.most_rows or min(_MOST_ROWS, _VALUES_IN_UPDATE // len(steps)), importance.mean(1)
