@@ -7,7 +7,7 @@ BENCH := rivals default_model model_steps mip_step compiled overhead loaded_mode
 LOWEST := .venv-lowest
 TORCH ?= $(shell grep ^torch== constraints.txt)
 WORKERS ?= 2
-PROJECT := -e ".[dev,grid,arima,lightgbm,netcdf,rivers,serve,tune]"
+PROJECT := -e ".[dev,grid,arima,lightgbm,netcdf,pretrained,rivers,serve,tune]"
 PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 .PHONY: demo test test-long test-slow test-gpu test-lowest lint wheel-check bench flu-hub results docs install

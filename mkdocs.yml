@@ -30,5 +30,5 @@ nav:
   - index.md
   - Using it: [your-data.md, python.md, formats.md, covariates.md, commands.md, dashboards.md, operation.md, serving.md, model-selection.md, adaptation.md]
   - Evidence: [evaluation.md, benchmarks.md, shifts.md, results.md, performance.md]
-  - Models: [hybrid.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
+  - Models: [hybrid.md, chronos.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
   - Inside: [scaling.md, own-model.md, extending.md, api.md]

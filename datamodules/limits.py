@@ -66,11 +66,12 @@ MODEL_LIMITS = {
     name: limit
     for limit, names in [
         (WIDTH, "width hidden head bottleneck embedding latent basis filters feed_forward skip"),
-        (WIDTH, "prototypes memories node_features rank"),
+        (WIDTH, "prototypes memories node_features rank group"),
         (DEPTH, "layers blocks hops heads kernel attended convolved breaks interpolation dilation_growth"),
         (DEPTH, "substeps temporal_steps graph_steps"),
-        (MEMBERS, "members environments"),
+        (MEMBERS, "members environments tasks"),
         (LAGS, "cycles"),
+        (REACH, "context"),
         (ORDER, "p d q"),
         (ITERATIONS, "trees steps"),
         (COUNT, "period periods span block rows samples neighbours series_steps autoregressive"),

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
+from callbacks.output.forecast_table import ForecastTable
 from datamodules.tables import TableLike, given_tables
 from lightning_app.cli.given import Given, flatten
 from lightning_app.cli.lightning_cli import ShiftcastCLI
@@ -147,6 +149,36 @@ def tune(
     wanted = Search(trials=trials, space=ranges, prune=prune, storage=str(storage) if storage else None, study=study)
     with isolated():
         return search(Recipe(options=_arguments(series, edges, options)), wanted, run_dir, overwrite, Console(verbose))
+
+
+def predict(
+    series: TableLike = None,
+    edges: TableLike = None,
+    *,
+    model: str | type[Forecaster] | Forecaster,
+    verbose: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Forecast with a model that needs no fit: Chronos, or a naive one.
+
+    Args:
+        series: The readings, in any form that `fit` takes.
+        edges: Their links.
+        model: The model's name, its class or an instance.
+        verbose: Print what the command prints.
+        options: The flags of `shiftcast predict`, such as `data={"horizon": 7}` or `intervals=0.9`.
+
+    Returns:
+        The table that `TrainedModel.predict` gives.
+    """
+    with isolated():
+        given, sink = Given.of(keywords={"model": model, **_arguments(series, edges, options)}), ForecastTable()
+        run = ShiftcastCLI("predict", given, {"trainer": {"devices": 1, "enable_progress_bar": verbose}}).run
+        run.console = Console(verbose)
+        run.predict(sink)
+    table = sink.table()
+    table.attrs = {"notes": run.console.notes, "warnings": run.console.warnings}
+    return table
 
 
 def load(

@@ -58,6 +58,7 @@ class Forecaster(ForecasterHooks):
     blended_by_default: bool = False  # a run blends its forecast with naive ones, unless --blend says otherwise
     refit_share: float | None = None  # a refit continues from the scored weights for this share of the run, not anew
     static_step: bool = False  # `losses` does the same for each batch, so a GPU may replay it. No subclass inherits it.
+    pretrained: bool = False  # it brings its weights, and each forecast is costly
     cpu_nodes: int = 0  # up to so many nodes a CPU is faster, and a run takes it unless the user names a device
     dense_matrices: int = 0  # how many node-by-node matrices a training step holds at once
     fitted_by: tuple[type[Loss], ...] | None = None  # of a model that takes no training steps: the losses it can lower

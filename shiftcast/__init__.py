@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from lightning_app.api import crossval as crossval
     from lightning_app.api import fit as fit
     from lightning_app.api import load as load
+    from lightning_app.api import predict as predict
     from lightning_app.api import tune as tune
     from lightning_app.predict.predictor import Predictor as Predictor
     from lightning_app.report.console import DataWarning as DataWarning
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from models.baselines.stnorm import STNorm as STNorm
     from models.baselines.testam import TESTAM as TESTAM
     from models.baselines.transformer import Transformer as Transformer
+    from models.chronos import Chronos as Chronos
     from models.core.defaults import RunDefaults as RunDefaults
     from models.core.forecast import Forecast as Forecast
     from models.core.stages import Stage as Stage

@@ -1,6 +1,7 @@
 import io
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,10 @@ from PIL import Image
 # Tests talk to loopback only, and share the machine with each other.
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "GLOO_SOCKET_IFNAME": "lo"}
 os.environ |= {"SHIFTCAST_MIRROR": "http://127.0.0.1:9", "NO_PROXY": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+# The tiny pretrained model lies in a cache of the hub's layout.
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(Path(__file__).parent / "models" / "tiny" / "hub")}
+if hub := sys.modules.get("huggingface_hub.constants"):  # pytest's filters import Lightning, and that the hub
+    hub.HF_HUB_OFFLINE, hub.HF_HUB_CACHE = True, os.environ["HF_HUB_CACHE"]
 REAL_DATA = Path(os.environ.get("SHIFTCAST_DATA", "no-data")).absolute()
 os.environ["SHIFTCAST_DATA"] = str(REAL_DATA)
 

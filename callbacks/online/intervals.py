@@ -76,10 +76,8 @@ class Intervals(OnlineStage, Reporter):
         if not self.reads_distribution:
             return None
         if not self.source:
-            raise UserError(
-                "the intervals have seen no validation",
-                "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too",
-            )
+            fix = "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too"
+            raise UserError("the intervals have seen no validation", fix)
         step = self._calibration(walk.windows.nodes)
         stored = self.source.get("online")
         step.stored = stored if walk.windows.continues(self._info) and self.source.get("known") == self._known else None
@@ -92,7 +90,8 @@ class Intervals(OnlineStage, Reporter):
         if "ceiling" in info.statistics:  # the errors may be an earlier model's
             statistics = statistics | {name: info.statistics[name] for name in ("ceiling", "whole")}
         self._scale = WindowScale(statistics, info).to(self._device)
-        self._errors = PointErrors(self.source["errors"], info, nodes, self._device)
+        errors = self.source.get("errors")  # a model with a distribution of its own needs none
+        self._errors = None if errors is None else PointErrors(errors, info, nodes, self._device)
         return Calibration((info.horizon, len(nodes), info.num_channels), self._known, self._scale.whole)
 
     def _begin_learning(self, walk: Pass) -> None:
@@ -105,6 +104,7 @@ class Intervals(OnlineStage, Reporter):
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
         found = found or fit_window_scale(data_of(walk.model.trainer).train_windows(), info)
         self._statistics = {name: found[name].cpu() for name in WindowScale.STATISTICS}
+        self.source = self.source or {"scale": self._statistics}
 
     def learn(self, forecast: Forecast, batch: Batch) -> Forecast:
         self._sample = self._sample or ErrorSample(self.feed.total, forecast.point.shape[1:])
@@ -156,7 +156,10 @@ class Intervals(OnlineStage, Reporter):
         if len(forecast.levels) > 1 and forecast.quantiles is not None:
             knots = distribution.quantiles(forecast.quantiles, self._known, forecast.levels)
         else:
-            offsets = self._errors(batch, forecast.point) if forecast.offsets is None else forecast.offsets
+            if (offsets := forecast.offsets) is None:
+                if self._errors is None:
+                    raise UserError("the intervals have seen none of the model's errors", "give a longer table")
+                offsets = self._errors(batch, forecast.point)
             knots = forecast.point[..., None] + offsets
             knots = knots if self._known == KNOTS else distribution.quantiles(knots, self._known)
         support = self._support(batch)

@@ -41,6 +41,7 @@ class Partition:
         source_nodes: The nodes that training may see, ascending; None for all.
         keep_history: Whether training windows may have target-domain steps in their history.
         partial: Whether trained weights have seen some steps, so that a domain may have none and is then left out.
+        to_forecast: Whether nothing is to be scored, so that it needs no target.
         notes: What to tell the user about it.
         warnings: What may be wrong with it.
     """
@@ -51,6 +52,7 @@ class Partition:
     source_nodes: np.ndarray | None = None
     keep_history: bool = False
     partial: bool = False
+    to_forecast: bool = False
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -115,3 +115,18 @@ class FineTuning(Derived):
                 return replace(self.split.from_step(cut, len(series), horizon), partial=True)
         targets = own.targets_within(~self.learnt)
         return replace(own, validation=own.validation & ~self.learnt, targets=targets, partial=True)
+
+
+class Latest(Split):
+    """For a forecast with no fit before it: every row is the source, and the latest windows show its errors.
+
+    Args:
+        windows: How many, at most.
+    """
+
+    def __init__(self, windows: int) -> None:
+        self.windows = windows
+
+    def partition(self, series: Series, graph: Graph, horizon: int) -> Partition:
+        latest = np.arange(len(series))[::-1] < (horizon + self.windows - 1 if self.windows else 0)
+        return Partition(np.ones(len(series), bool), latest, {}, partial=True, to_forecast=True)

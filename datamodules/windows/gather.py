@@ -187,18 +187,21 @@ class Windows:
         A step outside the origin's trajectory, or withheld from training, is masked and takes the origin's value.
         They are on the host, unless they are `for_batch` and the series is resident on a device.
         """
-        steps = origins[:, None] + offsets
-        inside = steps.clip(0, self.steps - 1)
-        known = (steps == inside) & (self.run_start[inside] == self.run_start[origins, None])
-        if self._withheld is not None:
-            known &= ~self._withheld[inside]
-        steps = np.where(known, steps, origins[:, None])
+        known = self.readable(origins, offsets)
+        steps = origins[:, None] + offsets * known
         if for_batch and self.resident is not None:
             return self.resident.read(steps, known, self._nodes)
         observed = self._take(self._readings.observed, steps)
         if not known.all():
             observed[~known] = False
         return torch.from_numpy(self._take(self._readings.values, steps)), torch.from_numpy(observed)
+
+    def readable(self, origins: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """bool `[origin, offset]`: whether a step lies in the origin's trajectory, and is not withheld."""
+        steps = origins[:, None] + offsets
+        inside = steps.clip(0, self.steps - 1)
+        known = (steps == inside) & (self.run_start[inside] == self.run_start[origins, None])
+        return known if self._withheld is None else known & ~self._withheld[inside]
 
     def observations(self, most: int | None = None) -> tuple[np.ndarray, Tensor]:
         """The training steps, and their values `[step, node, channel]` with NaN where missing.

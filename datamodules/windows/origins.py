@@ -85,7 +85,7 @@ def plan_windows(series: Series, graph: Graph, settings: DataSettings, split: Sp
 
 def require_windows(plan: WindowPlan, series: Series, settings: DataSettings, training: bool) -> None:
     """Refuse a plan in which a domain is empty."""
-    if plan.partition.partial and not plan.partition.targets:
+    if plan.partition.partial and not (plan.partition.targets or plan.partition.to_forecast):
         raise UserError(
             f"nothing is left to score in its {len(series):,} steps: no window of {settings.history} steps in and "
             f"{settings.horizon} out has targets that the weights never saw",

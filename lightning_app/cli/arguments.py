@@ -66,8 +66,9 @@ def resolve(command: str, given: Given, defaults: dict[str, Any] | None) -> Argu
     elif start is not None:
         first = _restore(found, read_checkpoint(start), command, contents, given, start)
         first["refit"] = first.get("refit") or None  # an earlier run's `false` would leave the new rows unlearnt
-    elif command == "predict" and not any(word.startswith(("-h", "--help", "--print_config")) for word in given.flags):
-        raise UserError("predict needs a trained model", "give --ckpt_path <run folder>")
+    elif command == "predict" and not (_names_a_model(contents, given) or _asks_for_help(given)):
+        fix = "give --ckpt_path <run folder>, or a model that needs no training, as in --model Chronos"
+        raise UserError("predict needs a trained model", fix)
     else:
         first = _model_defaults(contents, given)
         chosen = given.model_class or model_class(_model_of(first) or ".")
@@ -75,6 +76,14 @@ def resolve(command: str, given: Given, defaults: dict[str, Any] | None) -> Argu
     found.configs = [first, defaults or _surroundings(command), *contents]
     catalog.import_named(" ".join([json.dumps([found.configs, given.values], default=str), *given.flags]))
     return found
+
+
+def _names_a_model(configs: list[dict[str, Any]], given: Given) -> bool:
+    return bool({"model", "model.class_path"} & given.names) or any(map(_model_of, configs))
+
+
+def _asks_for_help(given: Given) -> bool:
+    return any(word.startswith(("-h", "--help", "--print_config")) for word in given.flags)
 
 
 def read_configs(command: str, files: list[Path]) -> list[dict[str, Any]]:
@@ -163,8 +172,10 @@ def _model_defaults(configs: list[dict[str, Any]], given: Given) -> dict[str, An
     name = next(filter(None, map(_model_of, [{"model": flag}, *reversed(configs)])), DEFAULT_MODEL)
     if (chosen := model_class(name)) is None:
         return {}
-    own = {"model": {"class_path": class_path(chosen)}}
+    own: dict[str, Any] = {"model": {"class_path": class_path(chosen)}}
     complete = any(stored_format(each) and model_class(_model_of(each) or ".") is chosen for each in configs)
+    if not complete and any(lengths.values()) and (arguments := chosen.run_defaults.with_a_length):
+        own["model"]["init_args"] = dict(arguments)
     return own if complete else own | chosen.run_defaults.config(lengths)
 
 

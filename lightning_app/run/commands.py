@@ -14,6 +14,7 @@ from callbacks.evaluation.diagnostics import Diagnostics
 from callbacks.evaluation.plots import ForecastPlots
 from callbacks.evaluation.scoreboard import Scoreboard
 from callbacks.evaluation.watch import Watch
+from callbacks.output.forecast_table import ForecastSink
 from callbacks.training.checkpoints import BestAndLast
 from callbacks.training.clock import TrainingClock, clocks
 from callbacks.training.lightning_internals import empty_hooks_skipped
@@ -42,6 +43,7 @@ from lightning_app.run.trainer import (
     quiet_lightning,
     wrong_flags_explained,
 )
+from lightning_app.run.unfitted import checkpoint_without_fit
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
 from models.training.step import StepEngine
@@ -141,14 +143,16 @@ class Run(RunSetup):
             self._test(self.ckpt_path, {}, take_over)
 
     @stoppable
-    def predict(self) -> None:
+    def predict(self, sink: ForecastSink | None = None) -> None:
         """Forecast past the end of a series."""
+        if self.checkpoint is None:
+            self.open_checkpoint(str(self.held.enter_context(checkpoint_without_fit(self.spec))))
         assert self.ckpt_path is not None
         assert self.checkpoint is not None
         self._require_trained()
         backtest = cast(PredictOptions, self.options).backtest
         scored = scored_checkpoint(self.ckpt_path, self.checkpoint) if backtest else None
-        predict(replace(self.spec, ckpt_path=self.ckpt_path), self.console, scored)
+        predict(replace(self.spec, ckpt_path=self.ckpt_path, checkpoint=self.checkpoint), self.console, scored, sink)
 
     def read_for_scoring(self, needs_source: bool = False) -> None:
         """Read the data with the domains that the weights never learnt from. Of a run's two, choose those to score."""

@@ -28,12 +28,14 @@ class RunDefaults:
         data: Arguments of NetworkDataModule, such as `batch_size`.
         options: Other flags of `fit`, such as `patience`.
         callbacks: Those that it trains with, as classes or as in a config. Once they are listed, flags can set them.
+        with_a_length: Arguments of the model where the user sets the length of training.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)
     data: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     callbacks: Sequence[type | Mapping[str, Any]] = ()
+    with_a_length: Mapping[str, Any] = field(default_factory=dict)
 
     def config(self, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The same in the form of a config file.

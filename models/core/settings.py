@@ -32,7 +32,7 @@ def require_usable(model: Model, callbacks: Sequence[Callback] = ()) -> None:
     for setting, needs in model.idle_settings().items():
         if setting in changed:
             raise UserError(f"{name} would ignore --model.{setting}", f"leave it out, or give {needs}")
-    for error in _of_optimizer(model) if _takes_steps(model) else _of_training(model, changed, callbacks):
+    for error in _of_optimizer(model) if takes_steps(model) else _of_training(model, changed, callbacks):
         raise error
 
 
@@ -98,7 +98,8 @@ def changed_settings(model: Model) -> set[str]:
     return changed | {name for name in objects if model.init_args[name] is not defaults.get(name)}
 
 
-def _takes_steps(model: Model) -> bool:
+def takes_steps(model: Model) -> bool:
+    """Whether fitting it means training, as far as that is known before it is built."""
     if model.built:
         return model.trainable_parameters > 0
     return model.fitted_by is None or bool(model.loss.quantiles and not model.own_quantiles)  # it learns offsets

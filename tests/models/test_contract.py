@@ -61,7 +61,7 @@ def test_fit_checkpoint_test_and_predict_agree(name, shiftcast, tmp_path):
 def test_a_plain_trainer_fits_and_saves_it_and_load_from_checkpoint_gives_the_same_forecast(name, tmp_path):
     parsed = ShiftcastCLI("fit", flags_for(name, tmp_path))
     kind, data = type(parsed.model), parsed.datamodule
-    changes = {"loss": L1() if kind.fitted_by == (L1,) else MSE()} | (
+    changes = {"loss": MSE() if issubclass(MSE, kind.fitted_by or MSE) else L1()} | (
         {} if kind.fitted_by else {"learning_rate": 0.0123}
     )
     model = kind(**parsed.model.init_args | changes)  # and the tiny settings

@@ -24,7 +24,7 @@ def tiny(name):
     return MODELS[name](**model.get("init_args", {}) if isinstance(model, dict) else {})
 
 
-def driven(change=lambda name, values: values, **settings):
+def driven(change=lambda name, values: values, static=True, **settings):
     """Two channels that follow a past number with gaps, a future category and a static number."""
     series, rng = tiny_series(steps=192, channels=2), np.random.default_rng(0)
     rain, fair, size = rng.normal(size=(192, 5)), rng.integers(0, 2, (192, 1)), np.arange(5.0)[None]
@@ -34,7 +34,7 @@ def driven(change=lambda name, values: values, **settings):
         Covariate("fair", "future", fair, series.times, "1h", categories=("no", "yes")),
         Covariate("rain", "past", rain, series.times, "1h", series.nodes),
         Covariate("size", "static", size, nodes=series.nodes),
-    )
+    )[: 2 + static]
     covariates = tuple(replace(each, values=change(each.name, each.values.astype(np.float32))) for each in covariates)
     values = series.values + effect[..., None].astype(np.float32)
     return data_module(replace(series, values=values, covariates=covariates), **{"horizon": 3} | settings)
@@ -49,7 +49,7 @@ def test_a_model_that_cannot_use_covariates_says_so(name):
 @pytest.mark.parametrize("name", [name for name, kind in MODELS.items() if kind.reads_covariates])
 def test_each_kind_moves_a_forecast_only_from_the_times_at_which_it_is_known(name):
     torch.manual_seed(0)
-    (model := tiny(name)).attach(driven())
+    (model := tiny(name)).attach(driven(static=(static := name != "Chronos")))
     for weight in model.eval().parameters():
         weight.data += 0.05 * torch.randn_like(weight)  # a layer that starts at zero would hide its inputs
 
@@ -59,7 +59,7 @@ def test_each_kind_moves_a_forecast_only_from_the_times_at_which_it_is_known(nam
                 values[rows] = 1 - values[rows]
             return values
 
-        model.attach(data := driven(change))
+        model.attach(data := driven(change, static))
         with torch.no_grad():
             return model.forecast(data.domain_windows("overall").batch(np.array([ORIGIN]))).point
 
@@ -68,7 +68,8 @@ def test_each_kind_moves_a_forecast_only_from_the_times_at_which_it_is_known(nam
     assert torch.equal(forecast("fair", slice(ORIGIN + 4, None)), usual)
     assert not torch.equal(forecast("rain", slice(ORIGIN, None)), usual)
     assert not torch.equal(forecast("fair", slice(ORIGIN + 3, None)), usual)
-    assert name == "LightGBM" or not torch.equal(forecast("size", slice(None)), usual)  # trees have the node's mean
+    if static and name != "LightGBM":  # trees have the node's mean
+        assert not torch.equal(forecast("size", slice(None)), usual)
 
 
 def test_channels_are_standardised_and_show_a_horizon_that_is_longer_than_the_history():

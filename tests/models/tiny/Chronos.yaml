@@ -1,0 +1,3 @@
+model:
+  class_path: Chronos
+  init_args: {name: tests/tiny-chronos}
