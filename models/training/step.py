@@ -56,7 +56,7 @@ class StepEngine:
 
     def losses(self, model: Model, batch: Batch, loss_scaling: bool = False) -> Losses:
         """The model's losses, with their gradients. float16's `loss_scaling` needs a backward pass of its own."""
-        replays = model.static_step and batch.history.is_cuda and rank_count() == 1 and not loss_scaling
+        replays = self._replays(model, batch) and not loss_scaling
         with self.precision(model.device):
             if not (replays or self.compile):
                 return model.losses(batch)
@@ -64,6 +64,10 @@ class StepEngine:
             losses = run(batch, replays)
             self.replayed += run.replay is not None and run.replay.graph is not None
             return losses
+
+    def _replays(self, model: Model, batch: Batch) -> bool:
+        """With several ranks a step holds their exchanges, which are not recorded."""
+        return model.static_step and batch.history.is_cuda and rank_count() == 1
 
     def uses_tf32(self, device: torch.device) -> bool:
         """Whether it is asked for here, or through `torch.set_float32_matmul_precision`."""

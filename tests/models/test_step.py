@@ -1,14 +1,18 @@
 """The choices around a training step that need no GPU."""
 
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import pytest
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 
 from datamodules.machine.devices import tf32
 from lightning_app.cluster.hardware import leaves_a_gpu_open
+from models.baselines.mtgnn import MTGNN
 from models.rdgcn import RDGCN
-from models.training.step import StepEngine, _Run
-from tests.support import built
+from models.training.step import StepEngine, _Replay, _Run
+from tests.support import built, data_module, plain_trainer
 
 CUDA = torch.device("cuda")
 
@@ -63,3 +67,38 @@ def test_adam_is_fused_unless_the_user_chose():
     optimizers = (None, lambda *given: torch.optim.AdamW(*given, foreach=True))
     groups = [built(RDGCN(optimizer=each))[0].configure_optimizers().param_groups[0] for each in optimizers]
     assert [group["fused"] for group in groups] == [True, None]
+
+
+@pytest.fixture
+def pretended_graphs(monkeypatch):
+    """CUDA's calls on a CPU. A replay repeats the recorded step on its inputs, and writes to its outputs in place."""
+    recordings = []
+
+    class Graph:
+        def replay(self):
+            replay = recordings[-1]
+            outputs = [replay.values, *replay.gradients]
+            with torch.enable_grad():
+                replay._compute()
+            torch._foreach_copy_(outputs, [replay.values, *replay.gradients])
+            replay.values, *replay.gradients = outputs
+
+    stream, make = SimpleNamespace(wait_stream=lambda other: None), _Replay.__init__
+    pretended = {"CUDAGraph": Graph, "Stream": lambda device: stream, "current_stream": lambda: stream}
+    pretended |= dict.fromkeys(("graph", "stream"), lambda *given, **named: nullcontext())
+    pretended |= dict.fromkeys(("get_sync_debug_mode", "set_sync_debug_mode", "memory_reserved"), lambda *given: 0)
+    for name, value in pretended.items():
+        monkeypatch.setattr(torch.cuda, name, value)
+    monkeypatch.setattr(_Replay, "__init__", lambda self, *given: recordings.append(self) or make(self, *given))
+    monkeypatch.setattr(StepEngine, "_replays", lambda self, model, batch: model.static_step)
+
+
+def test_a_replayed_step_hands_on_the_gradients_of_each_new_batch_through_accumulation_and_clipping(pretended_graphs):
+    models = []
+    for replays in (False, True):
+        torch.manual_seed(0)
+        models.append(model := MTGNN(hidden=4, layers=1, dropout=0, neighbours=5, optimizer=torch.optim.SGD))
+        model.static_step, settings = replays, {"accumulate_grad_batches": 2, "gradient_clip_val": 5}
+        plain_trainer(max_epochs=2, **settings).fit(model, data_module(batch_size=16, horizon=3))
+    assert [model.step_engine.replayed > 0 for model in models] == [False, True]
+    torch.testing.assert_close(*(model.state_dict() for model in models))
