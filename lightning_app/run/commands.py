@@ -247,7 +247,7 @@ class Run(RunSetup):
         callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
         theirs = {each.state_key for each in given}
         callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
-        self.model.step_engine = StepEngine(self.options.compile, self.options.tf32)
+        self.model.step_engine = StepEngine(self.options.compile, self.options.cuda_graphs, self.options.tf32)
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 
     @contextmanager

@@ -28,6 +28,7 @@ from models.core.stages import Stage
 from models.core.transfer import relearn, start_from, untrained_copy
 from models.forecaster import Forecaster
 from models.online.driver import spacing
+from models.training.step import StepEngine
 
 _OVERRIDES: dict[str, Any] = {
     "enable_checkpointing": False,
@@ -71,6 +72,7 @@ class Refit:
 
     def __init__(self, run: RunSetup, start: Start | None, pretrained: bool) -> None:
         self.run, self.start, self.pretrained, self.model = run, start, pretrained, untrained_copy(run.model)
+        self.model.step_engine = StepEngine(run.options.compile, run.options.cuda_graphs, run.options.tf32)
         settings = run.trainer_settings | _OVERRIDES | {"logger": DummyLogger()}  # for callbacks that need one
         unwanted = (Checkpoint, EarlyStopping)
         settings["callbacks"] = [each for each in listed(settings.get("callbacks")) if not isinstance(each, unwanted)]

@@ -88,7 +88,7 @@ class ForecasterHooks(Model):
         self._phase = "test" if stage == "test" else "predict" if stage == "predict" else "validate"
         if stage == "fit":
             self._loss_log, self._step_measured = LossLog(), False
-            self.step_engine = StepEngine(self.step_engine.compile, self.step_engine.tf32)
+            self.step_engine = replace(self.step_engine, replayed=0, _run=None)
             self._loss_scale = self._loss_scale if self.global_step else LossScale()
         for each in self._callbacks:
             if isinstance(each, Stage) and not each.state_dict() and each.state_key in self._stage_states:

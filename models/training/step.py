@@ -45,11 +45,13 @@ class StepEngine:
 
     Attributes:
         compile: Compile the losses with torch.compile.
+        cuda_graphs: Replay them as a CUDA graph, as `compile` also does.
         tf32: Let their matrix products and convolutions use TF32.
         replayed: How many steps of the last fit were replayed.
     """
 
     compile: bool = False
+    cuda_graphs: bool = False
     tf32: bool = False
     replayed: int = 0
     _run: "_Run | None" = field(default=None, repr=False)
@@ -67,7 +69,8 @@ class StepEngine:
 
     def _replays(self, model: Model, batch: Batch) -> bool:
         """With several ranks a step holds their exchanges, which are not recorded."""
-        return model.static_step and batch.history.is_cuda and rank_count() == 1
+        wanted = self.compile or self.cuda_graphs
+        return wanted and model.static_step and batch.history.is_cuda and rank_count() == 1
 
     def uses_tf32(self, device: torch.device) -> bool:
         """Whether it is asked for here, or through `torch.set_float32_matmul_precision`."""

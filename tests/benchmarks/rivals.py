@@ -56,10 +56,11 @@ def released(clock):
     return clock
 
 
-def rows_on_gpu(name, compiled=True):
+def rows_on_gpu(name):
     clocks = dict(fastest_peers(name))
     peer = min((clock.step for clock in clocks.values()), default=None)
-    ways = PRECISIONS | ({"bf16, compiled": [*PRECISIONS["bf16"], "--compile=true"]} if compiled else {})
+    ways = {"float32": []} | {f"{way}, replayed": [*flags, "--cuda_graphs=true"] for way, flags in PRECISIONS.items()}
+    ways["bf16, compiled"] = [*PRECISIONS["bf16"], "--compile=true"]
     for way, flags in ways.items():
         clock = StepClock(40, stretch=10).of_fit(f"--model={name}", *road_flags(), *flags)
         clocks[f"ours, {way}"] = released(clock)

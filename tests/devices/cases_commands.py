@@ -90,7 +90,11 @@ def covariate_flags(name):
     columns = {"rain": rng.random(120), "price": rng.random(120), "event": rng.choice(["none", "fair"], 120)}
     pd.DataFrame(columns, times).to_csv("town.csv")
     Path("sites.csv").write_text("id,area\n" + "".join(f"n{i},{i * i}\n" for i in range(6)))
-    return ["--data.covariates=town.csv", "--data.future=[price,event]", "--data.static=sites.csv"]
+    return [
+        "--data.covariates=town.csv",
+        "--data.future=[price,event]",
+        *["--data.static=sites.csv"] * (name != "Chronos"),
+    ]
 
 
 @every_model
