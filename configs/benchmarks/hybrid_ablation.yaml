@@ -14,4 +14,5 @@ methods:
   without neighbours: {model.without: [neighbours]}
   with one member: {model.members: 1}
 reference: Hybrid
+costs: false
 views: {}

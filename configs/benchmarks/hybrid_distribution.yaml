@@ -7,4 +7,5 @@ methods:
   without the distribution: {model.without: [distribution]}
 reference: Hybrid
 metric: wis
+costs: false
 views: {}

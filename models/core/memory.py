@@ -105,11 +105,11 @@ def require_room_for_step(model: Model, loader: Shuffled) -> None:
 
 def _kept(model: Model, batch: Batch) -> int:
     """The bytes that autograd keeps for a batch's loss. The model and the random state stay as they were."""
-    sizes: dict[int, int] = {}
+    kept: set[torch.UntypedStorage] = set()
 
     def note(tensor: Tensor) -> Tensor:
         if tensor.layout == torch.strided:
-            sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            kept.add(tensor.untyped_storage())
         return tensor.detach()
 
     modes = {module: module.training for module in model.modules()}
@@ -124,4 +124,4 @@ def _kept(model: Model, batch: Batch) -> int:
     finally:
         for module, training in modes.items():
             module.training = training
-    return sum(sizes.values())
+    return sum(storage.nbytes() for storage in kept)

@@ -1,6 +1,7 @@
 """Every model through every command on an accelerator. The stand-in enforces CUDA's and MPS's rules together."""
 
 import json
+import os
 import pkgutil
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +20,9 @@ from tests.models.test_contract import ENTRIES, TINY, build, flags_for
 from tests.support import metrics_of, tiny_series, write_files
 
 EARLIER = "models.legacy._hybrid.Hybrid"  # of released checkpoints
-every_model = pytest.mark.parametrize("name", [*ENTRIES, EARLIER])
+# transformers refuses a kind of device that it does not know
+NAMES = [name for name in ENTRIES if name != "Chronos" or os.environ.get("TEST_DEVICE") == "gpu"]
+every_model = pytest.mark.parametrize("name", [*NAMES, EARLIER])
 BRIEF = ["--trainer.max_epochs=-1", "--trainer.max_steps=2", "--trainer.logger=false", "--pictures=false"]
 BEST = "--ckpt_path=fit/checkpoints/best.ckpt"
 
@@ -27,11 +30,11 @@ BEST = "--ckpt_path=fit/checkpoints/best.ckpt"
 @pytest.fixture
 def on_device(shiftcast, accelerator, monkeypatch):
     """Run a command on the accelerator, and check that it forecast there."""
-    seen, forecast = set(), Forecaster.forecast
+    seen, forecast = set(), Forecaster._checked
 
-    def watched(model, batch):
+    def watched(model, make, batch):
         seen.add(batch.history.device.type)
-        return forecast(model, batch)
+        return forecast(model, make, batch)
 
     def run(command, *flags, mps=True):
         seen.clear()
@@ -40,7 +43,7 @@ def on_device(shiftcast, accelerator, monkeypatch):
         assert accelerator in seen
         return printed
 
-    monkeypatch.setattr(Forecaster, "forecast", watched)
+    monkeypatch.setattr(Forecaster, "_checked", watched)
     return run
 
 
@@ -144,12 +147,10 @@ def test_benchmark(shiftcast, accelerator, tmp_path):
     flags = {"data.series": "series.csv", "data.edges": "edges.csv", "data.horizon": 3, "pictures": False}
     flags |= {"trainer.accelerator": accelerator, "trainer.devices": 1, "trainer.max_steps": 2}
     flags |= {"trainer.callbacks+": {"class_path": "tests.devices.probe.OnAccelerator", "init_args": probe}}
-    methods = {
-        name: {"config": str(f)} if (f := TINY / f"{name}.yaml").exists() else {"model": name} for name in ENTRIES
-    }
+    methods = {name: {"config": str(f)} if (f := TINY / f"{name}.yaml").exists() else {"model": name} for name in NAMES}
     Path("grid.yaml").write_text(yaml.safe_dump({"methods": methods, "flags": flags}))
     shiftcast("benchmark", "--config=grid.yaml", "--run_dir=out")
-    assert Path("devices.txt").read_text().split() == [accelerator] * len(ENTRIES)
+    assert Path("devices.txt").read_text().split() == [accelerator] * len(NAMES)
 
 
 def test_hybrid_trains_on_samples_of_a_large_graph(on_device, shiftcast, tmp_path):
