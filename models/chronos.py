@@ -5,7 +5,6 @@ those of the package chronos-forecasting. A task is one group of nodes in one wi
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
@@ -17,12 +16,10 @@ from datamodules.batch import Batch
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
 from datamodules.windows.gather import Extra, Windows
-from datamodules.windows.needs import Needs
 from models.core.defaults import RunDefaults
 from models.core.forecast import Forecast
 from models.core.kept_forecasts import KeptForecasts
 from models.core.limits import require_at_least
-from models.core.stages import Phase
 from models.forecaster import Forecaster
 from models.losses import L1, Quantile, pinball
 from models.online.distribution import KNOTS, MEDIAN, quantiles
@@ -106,8 +103,9 @@ class Chronos(Forecaster):
     def extras(self) -> Sequence[Extra]:
         return [LongContext(self.steps)]
 
-    def needs(self, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> Needs:
-        return replace(super().needs(callbacks, phase), learns=self.fine_tune)
+    @property
+    def learns(self) -> bool:
+        return self.fine_tune
 
     def train(self, mode: bool = True) -> Self:
         return super().train(mode and self.fine_tune)

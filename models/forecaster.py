@@ -29,7 +29,7 @@ from models.core.memory import configure_within_memory, every_device, require_ro
 from models.core.optimization import OptimizerFactory, fused, with_schedule
 from models.core.refusals import other_network, require_reads, require_times, wrong_shape
 from models.core.settings import sets_weight_decay
-from models.core.stages import Evaluator, Phase
+from models.core.stages import Evaluator, Phase, Stage
 from models.layers.covariate_inputs import as_channels, channel_count
 from models.layers.intervention import swap_pairs
 from models.losses import L1, Loss
@@ -218,11 +218,16 @@ class Forecaster(ForecasterHooks):
     def trainable_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
 
+    @property
+    def learns(self) -> bool:
+        """Whether the built model takes anything from its training rows."""
+        return bool(self.info.statistics) or next(self.parameters(), None) is not None
+
     def needs(self, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> Needs:
         """What the built model, and some callbacks in one phase, ask of the data."""
         asked = [extra for each in callbacks if isinstance(each, Evaluator) for extra in each.extras(self, phase)]
         sampler = self.choose_origins if type(self).choose_origins is not Forecaster.choose_origins else None
-        learns = bool(self.info.statistics) or next(self.parameters(), None) is not None
+        learns = self.learns or any(each.trained_on for each in callbacks if isinstance(each, Stage))
         return Needs(self.extras(), asked, sampler, self.info, self._sampled_nodes, self._companions, learns)
 
     def attach(self, data: NetworkDataModule, callbacks: Sequence[Callback] = (), phase: Phase = "test") -> None:

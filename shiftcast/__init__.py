@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from callbacks.latent_intervention import LatentIntervention as LatentIntervention
     from callbacks.maml import MAML as MAML
     from callbacks.online.ensemble import SafetyNet as SafetyNet
+    from callbacks.online.experts import Experts as Experts
     from callbacks.online.intervals import Intervals as Intervals
     from callbacks.online.monitor import ShiftMonitor as ShiftMonitor
     from callbacks.output.forecast_table import ForecastTable as ForecastTable

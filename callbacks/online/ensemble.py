@@ -92,7 +92,7 @@ class SafetyNet(OnlineStage, Reporter):
         return self.apply(forecast, batch.inputs())
 
     def finish_learning(self) -> None:
-        self.stored = finish(self._step, self._last) if self._step else {}
+        self.stored = finish(self._step, self._last).state() if self._step else {}
 
     def findings(self) -> Findings:
         if self._step is None or self._phase == "predict":

@@ -132,7 +132,7 @@ class Intervals(OnlineStage, Reporter):
             targets = torch.cat([each.target.where(each.target_mask, torch.nan) for each in batches])
             inputs = map(torch.cat, zip(*map(self._uncalibrated, forecasts, batches), strict=True))
             drive(step, feed := Feed.of_targets(np.concatenate(origins).tolist(), targets), *inputs)
-            self.source |= {"online": finish(step, feed), "known": self._known}
+            self.source |= {"online": finish(step, feed).state(), "known": self._known}
             self._last.clear()
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
@@ -142,14 +142,9 @@ class Intervals(OnlineStage, Reporter):
         forecast = replace(forecast, offsets=knots - forecast.point[..., None])
         if self._step is not None:
             knots = drive(self._step, self.feed, knots, *others).sort(-1).values
-        support = self._support(batch)
-        if self.mean:
-            mean = forecast.point if self._of_mean else distribution.mean(knots, support, self._known)
-            forecast = replace(forecast, mean=mean)
-        if self.levels:
-            quantiles = support.nearest(distribution.quantiles(knots, self.levels, self._known))
-            forecast = replace(forecast, quantiles=quantiles, levels=self.levels)
-        return forecast
+        support = self._support(batch).packed()
+        forecast = replace(forecast, known=self._known, support=support, is_mean=self._of_mean)
+        return forecast.with_knots(knots, self.levels, self.mean)
 
     def _uncalibrated(self, forecast: Forecast, batch: Batch) -> tuple[Tensor, ...]:
         """The knots, and what else the calibration takes."""

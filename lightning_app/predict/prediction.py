@@ -76,7 +76,7 @@ def _forecast(
     """Take each wanted origin through the model and its stages to the sinks, and return notes and warnings."""
     model, checkpoint, data, options = spec.model, spec.checkpoint, spec.data, cast(PredictOptions, spec.options)
     legs = [(model, checkpoint)]
-    if options.backtest and scored is not None and model.needs().learns:
+    if options.backtest and scored is not None and (model.learns or options.experts):
         restore_weights(earlier := untrained_copy(model), scored, None)
         legs.insert(0, (earlier.to(model.device).eval(), scored))
     notes: list[str] = []

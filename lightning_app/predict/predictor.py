@@ -37,7 +37,7 @@ from models.core.forecast import Forecast
 from models.core.pipeline import Pipeline
 from models.online.driver import State
 
-_OPTIONS = ("blend", "intervals", "quantiles", "mean", "monitor", "lead_in")
+_OPTIONS = ("blend", "experts", "intervals", "quantiles", "mean", "monitor", "lead_in")
 _SETTINGS = {each.name for each in fields(NetworkDataModule)} - {"split", "dataset"}
 
 

@@ -43,3 +43,10 @@ class Console:
             print_scores(metrics)
             print_remarks(findings.notes, findings.warnings)
             print(f"Report: {report.absolute()}")
+
+
+class Mute(Console):
+    """For a run within another command, which has made the data's remarks already."""
+
+    def remarks(self, notes: Sequence[str], warnings: Sequence[str]) -> None:
+        pass

@@ -26,9 +26,11 @@ from datamodules.stored.learnt import learnt_steps
 from datamodules.windows.needs import Needs
 from lightning_app.cluster.hardware import leaves_a_gpu_open
 from lightning_app.predict.prediction import predict, scored_checkpoint
+from lightning_app.report.console import Mute
 from lightning_app.run import dashboard
 from lightning_app.run.config import StoreConfig
 from lightning_app.run.continuing import Start, require_update
+from lightning_app.run.experts import RunExperts
 from lightning_app.run.folder import RunFolder
 from lightning_app.run.options import PredictOptions
 from lightning_app.run.refit import Refit, what_it_learnt
@@ -46,6 +48,7 @@ from lightning_app.run.trainer import (
 from lightning_app.run.unfitted import checkpoint_without_fit
 from models.core.checkpoint import Checkpoint, info_of, read_checkpoint
 from models.core.settings import require_usable
+from models.core.stages import Stage
 from models.training.step import StepEngine
 
 
@@ -59,12 +62,13 @@ class Run(RunSetup):
         start = scored_start = Start(options.init_from) if options.init_from else None
         if start is not None:
             scored_start, self.data = start.for_scoring(self.data)
-        elif pretrained and self.model.needs().learns:
+        elif pretrained and self.model.learns:
             self.data = Start.of_model(self.model).for_scoring(self.data)[1]
         spent = self._read_data(scored_start if self.checkpoint is None else None)
         if self.checkpoint is not None:
             self._remark(require_update(self, self.checkpoint), [])
-        refit = Refit(self, start, pretrained) if self.refits else None
+        experts = RunExperts(self)
+        refit = Refit(self, start, pretrained, experts) if self.refits else None
         if trains := self.model.trainable_parameters > 0:
             self.data.train_dataloader()  # refuses an empty training set
             self._remark(list(self.data.batch_notes.values()), [])
@@ -75,10 +79,11 @@ class Run(RunSetup):
         plan = self._make_plan(fits=True)
         if plan.finished:
             return (plan.folder.final if refit else plan.folder.best).absolute()
+        experts.train(lambda spec: Run(spec, Mute(verbose=False)).fit())
         keeper, take_over = BestAndLast(self.folder.checkpoints), TakeOver(self, fits=True)
         keeper.saves_start = not plan.replaces
         callbacks = [*self._reporters(), StoreConfig(self.config, plan.record), ResumeWithNewSettings(self.config)]
-        callbacks += [clock := TrainingClock(), *([keeper] if keeps else [])]
+        callbacks += [*experts.stage(final=False), clock := TrainingClock(), *([keeper] if keeps else [])]
         if options.wandb or self.trainer_settings.get("logger") is not False:
             callbacks += [TrainingStatistics(), *([Watch(options.watch, options.pictures)] if options.watch else [])]
         if self.options.patience is not None:
@@ -205,7 +210,9 @@ class Run(RunSetup):
     def _require_usable(self) -> None:
         """Refuse settings that are too large or would be ignored. A stored model's are taken as they are."""
         if self.checkpoint is None:
-            callbacks = with_stages(listed(self.trainer_settings.get("callbacks")), self.options, None)
+            callbacks = with_stages(
+                listed(self.trainer_settings.get("callbacks")), replace(self.options, experts=None), None
+            )
             require_usable(self.model, callbacks)
 
     def _remark(self, notes: list[str], warnings: list[str]) -> None:
@@ -244,9 +251,11 @@ class Run(RunSetup):
 
     def _make_trainer(self, ours: list[Any], fits: bool, **overrides: Any) -> Trainer:
         given = listed(self.trainer_settings.get("callbacks"))
-        callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
         theirs = {each.state_key for each in given}
-        callbacks += [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
+        ours = [each for each in ours if each.state_key not in theirs]  # a user's own EarlyStopping, say, wins
+        given += [each for each in ours if isinstance(each, Stage)]
+        callbacks = with_stages(given, self.options, None if fits else self.checkpoint)
+        callbacks += [each for each in ours if not isinstance(each, Stage)]
         self.model.step_engine = StepEngine(self.options.compile, self.options.cuda_graphs, self.options.tf32)
         return make_trainer(self.trainer_settings | overrides, callbacks, fits)
 

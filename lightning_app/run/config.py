@@ -13,7 +13,7 @@ from datamodules.machine.seeds import run_seed
 from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import FORMAT
 from lightning_app.run.folder import RunFolder
-from lightning_app.run.options import RunOptions
+from lightning_app.run.options import RunOptions, is_run
 from lightning_app.run.trainer import TRAINER_DEFAULTS, listed
 from models.core.checkpoint import describe
 from models.forecaster import Forecaster
@@ -35,6 +35,7 @@ def run_config(
         "model": parsed.get("model") or describe(model)[0],
         "data": parsed.get("data", {}) | data.config(),
         **{each.name: getattr(options, each.name) for each in fields(RunOptions) if each.name not in _ONE_COMMAND},
+        "experts": options.experts and [str(Path(str(x)).absolute()) if is_run(x) else x for x in options.experts],
         "init_from": options.init_from and str(RunFolder.checkpoint_at(Path(options.init_from)).absolute()),
     }
 

@@ -1,8 +1,19 @@
 """The flags of a run, beside those of its model, data and trainer."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from datamodules.errors import UserError
+
+Expert = str | dict[str, Any]
+
+
+def is_run(expert: Expert) -> bool:
+    """Whether it is the path of a run or a checkpoint, and not a model's name."""
+    if not isinstance(expert, str):
+        return False
+    return len(Path(expert).parts) > 1 or expert.endswith(".ckpt") or Path(expert, "checkpoints").is_dir()
 
 
 @dataclass(kw_only=True)
@@ -27,6 +38,8 @@ class RunOptions:
     """Log each target's MAE, and pictures, after every so many epochs. It changes nothing in training."""
     blend: bool | None = None
     """Blend the forecast with naive ones by their recent errors, and also score it frozen. Hybrid does by default."""
+    experts: list[Expert] | None = None
+    """More members of the online ensemble, such as [Chronos]: models' names, or the folders of trained runs."""
     intervals: float | None = None
     """Add intervals that aim to hold this share of true values, such as 0.9."""
     quantiles: tuple[float, ...] | list[float] | None = None  # the parser takes quadratic time over a list

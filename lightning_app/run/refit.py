@@ -20,6 +20,7 @@ from datamodules.machine.seeds import derive_seed
 from datamodules.splits.derived import EveryRow
 from lightning_app.run.config import StoreConfig
 from lightning_app.run.continuing import Start
+from lightning_app.run.experts import RunExperts
 from lightning_app.run.setup import RunSetup
 from lightning_app.run.stages import with_stages
 from lightning_app.run.trainer import listed, make_trainer
@@ -68,9 +69,11 @@ class Refit:
         run: The run.
         start: Its `--init_from`.
         pretrained: Whether its model came with weights from its caller, which training anew would lose.
+        experts: Its experts.
     """
 
-    def __init__(self, run: RunSetup, start: Start | None, pretrained: bool) -> None:
+    def __init__(self, run: RunSetup, start: Start | None, pretrained: bool, experts: RunExperts) -> None:
+        self.experts = experts
         self.run, self.start, self.pretrained, self.model = run, start, pretrained, untrained_copy(run.model)
         self.model.step_engine = StepEngine(run.options.compile, run.options.cuda_graphs, run.options.tf32)
         settings = run.trainer_settings | _OVERRIDES | {"logger": DummyLogger()}  # for callbacks that need one
@@ -101,7 +104,7 @@ class Refit:
         """The final model has no held-out errors. The stages take the best model's, on all rows that it never saw."""
         model = untrained_copy(self.model)
         restore_weights(model, checkpoint | {"callbacks": {}}, best)
-        trainer = self._trainer([], limit_val_batches=1.0)
+        trainer = self._trainer(self.experts.stage(final=False), limit_val_batches=1.0)
         trainer.validate(model, datamodule=self.data, verbose=False)
         return {stage.state_key: stage.state_for_refit() for stage in _stages(trainer)}
 
@@ -121,7 +124,7 @@ class Refit:
                 model.info = replace(model.info, learnt=[*earlier, *model.info.learnt])
         self.data.prepare_for("training")
         model.attach(self.data)
-        ours = [StoreConfig(self.run.config), _MarkRefitted()]
+        ours = [StoreConfig(self.run.config), _MarkRefitted(), *self.experts.stage(final=True)]
         if not model.trainable_parameters:
             (trainer := self._trainer(ours)).strategy.connect(model)
             model.trainer = trainer
@@ -140,7 +143,7 @@ class Refit:
     def _trainer(self, ours: list[Callback], **overrides: Any) -> Trainer:
         settings = _copied(self.settings) | overrides
         return make_trainer(
-            settings, [*with_stages(settings["callbacks"], self.run.options, None), *ours], trains=False
+            settings, with_stages([*settings["callbacks"], *ours], self.run.options, None), trains=False
         )
 
 

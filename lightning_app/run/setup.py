@@ -62,13 +62,13 @@ class RunSetup:
     held: ExitStack  # what a command keeps until it ends
     config: dict[str, Any]
 
-    def __init__(self, spec: RunSpec) -> None:
+    def __init__(self, spec: RunSpec, console: Console | None = None) -> None:
         model, data, options, ckpt_path = spec.model, spec.data, spec.options, spec.ckpt_path
         self.spec, self.model, self.data, self.options = spec, model, data, options
         self.trainer_settings = spec.trainer_settings
         self.config = run_config(model, data, options, self.trainer_settings, spec.parsed)
         self.name = f"{type(model).__name__}-{data.title.partition('.')[0]}"  # of a folder under runs/
-        self.console, self.notes = Console(), list(spec.notes)
+        self.console, self.notes = console or Console(), list(spec.notes)
         self.labels: dict[str, str] = {}  # for wandb, of a run that is one of many; see `dashboard.labels`
         self.resume_with: str | None = None  # what to tell a user who stops it, where that is not `fit --ckpt_path`
         to_forecast = data.named_split is None and not self.trainer_settings.get("fast_dev_run")

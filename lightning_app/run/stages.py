@@ -7,12 +7,14 @@ from typing import Any
 from lightning.pytorch import Callback
 
 from callbacks.online.ensemble import SafetyNet
+from callbacks.online.experts import Experts
 from callbacks.online.intervals import Intervals
 from callbacks.online.monitor import ShiftMonitor
 from datamodules.errors import UserError
 from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import is_absent
 from datamodules.stored.rebuild import find_class, init_args_of, rebuild
+from lightning_app.run.experts import untrained
 from lightning_app.run.options import RunOptions
 from models.core.checkpoint import Checkpoint
 from models.core.stages import Stage
@@ -38,7 +40,7 @@ def with_stages(given: Sequence[Callback], options: RunOptions, checkpoint: Chec
     """
     stages: dict[type, Any] = {type(stage): stage for stage in make_stages(options)}
     own = {type(each): each for each in given if isinstance(each, Stage)}
-    changed = {}
+    changed: dict[type, Stage] = {}
     if checkpoint is not None:
         before = {type(stage): stage.init_args for stage in make_stages(RunOptions(**stored_options(checkpoint)))}
         changed = {kind: stage for kind, stage in stages.items() if stage.init_args != before.get(kind)}
@@ -46,6 +48,8 @@ def with_stages(given: Sequence[Callback], options: RunOptions, checkpoint: Chec
             theirs = {class_path(kind) for kind in own}
             saved = (_saved_stage(spec) for spec in specs if spec["class_path"] not in theirs)
             stages = {type(stage): stage for stage in saved}
+    if Experts not in own and options.experts != (stored_options(checkpoint) if checkpoint else {}).get("experts"):
+        changed[Experts] = Experts([untrained(each) for each in options.experts or ()])
     replaced = {kind for kind in stages if any(issubclass(each, kind) for each in own)}
     stages = {kind: stage for kind, stage in stages.items() if kind not in replaced} | own | changed
     for stage in stages.values() if checkpoint is not None else ():

@@ -21,7 +21,7 @@ from datamodules.tables import TABLES
 from lightning_app.cli.given import Given, flatten
 from lightning_app.cli.lightning_cli import ShiftcastCLI
 from lightning_app.cluster.ranks import Ranks
-from lightning_app.report.console import Console
+from lightning_app.report.console import Console, Mute
 from lightning_app.run import identity as run_identity
 from lightning_app.run.commands import Run
 from lightning_app.run.folder import RunFolder
@@ -47,11 +47,6 @@ _KINDS: dict[str, Callable[[Path], bool]] = {
 }
 
 
-class _Mute(Console):
-    def remarks(self, notes: Sequence[str], warnings: Sequence[str]) -> None:
-        """The data's remarks were made once, before the first run."""
-
-
 @dataclass(eq=False)
 class Recipe:
     """Flags of the command, or keyword arguments from Python. Each run gets its own copy of the objects among those."""
@@ -73,7 +68,7 @@ class Recipe:
         self._require_unchanged()
         run = self._parse(changes or {}, _DEFAULTS)
         run.trainer_settings["callbacks"] = [*listed(run.trainer_settings.get("callbacks")), *callbacks]
-        run.console, run.resume_with = _Mute(verbose=False), "the same command"
+        run.console, run.resume_with = Mute(verbose=False), "the same command"
         return run
 
     def config(self, changes: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ the model's arguments that are no plain values.
 """
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,7 @@ from datamodules.info import DataInfo
 from datamodules.stored.arguments import class_path, plain_items
 from datamodules.stored.checkpoint_file import FORMAT, read_checkpoint_file
 from datamodules.stored.guard import is_absent
+from datamodules.stored.learnt import after_training
 from datamodules.stored.rebuild import find_class, init_args_of, rebuild
 from models.core.migrations import migrate_checkpoint
 from models.core.model import Model
@@ -45,11 +47,14 @@ def write_record(
     config |= checkpoint.get("shiftcast", {}).get("config", {})
     if "hyper_parameters" in checkpoint:  # `save_hyperparameters` in a user's model would put objects there
         checkpoint["hyper_parameters"] = plain_items(checkpoint["hyper_parameters"])[0]
+    info, stages = model.info, [each for each in callbacks if isinstance(each, Stage)]
+    for other in (each for stage in stages for each in stage.trained_on):
+        info = replace(info, learnt=after_training(other, info)["learnt"])
     checkpoint["shiftcast"] = {
         "format": FORMAT,
         "config": config,
-        "data": model.info.state(),
-        "stages": [_describe_stage(each) for each in callbacks if isinstance(each, Stage)],
+        "data": info.state(),
+        "stages": [_describe_stage(each) for each in stages],
         "unrecorded": [name for name in unrecorded if name not in init_args_of(config["model"])],
     }
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from datamodules.batch import Batch
+from models.online.distribution import KNOTS, Support, mean, quantiles
 
 
 @dataclass(eq=False)
@@ -22,6 +23,10 @@ class Forecast:
         offsets: `[batch, step, node, channel, knot]`, the distribution before calibration: how far the knots of its
             quantile function lie from `point`, with which it thus moves. See `models.online.distribution`.
         mean: The distribution's mean, where that was asked for.
+        knots: `[batch, step, node, channel, knot]`, the calibrated distribution, which `quantiles` and `mean` describe.
+        known: The knots' levels.
+        support: `[batch, 1, node, channel, 3]`, the packed `Support` of that distribution.
+        is_mean: Whether `point` is a mean, and no median.
     """
 
     point: Tensor
@@ -30,6 +35,10 @@ class Forecast:
     frozen: "Forecast | None" = None
     offsets: Tensor | None = None
     mean: Tensor | None = None
+    knots: Tensor | None = None
+    known: tuple[float, ...] = KNOTS
+    support: Tensor | None = None
+    is_mean: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
@@ -47,6 +56,21 @@ class Forecast:
         """Some of the windows."""
         return self.map(lambda each: each[windows])
 
+    def with_windows(self, windows: Tensor, others: "Forecast") -> "Forecast":
+        """With another forecast in place of some windows."""
+        changed: dict[str, Any] = {k: getattr(self, k).index_copy(0, windows, x) for k, x in others._tensors().items()}
+        return replace(self, **changed)
+
+    def with_knots(self, knots: Tensor, levels: tuple[float, ...], with_mean: bool) -> "Forecast":
+        """With another distribution, its quantiles at these levels if there are any, and its mean if asked."""
+        assert self.support is not None
+        found, support = replace(self, knots=knots), Support.of(self.support)
+        if levels:
+            found.quantiles, found.levels = support.nearest(quantiles(knots, levels, self.known)), levels
+        if with_mean:
+            found.mean = self.point if self.is_mean else mean(knots, support, self.known)
+        return found
+
     def first_steps(self, steps: int | None) -> "Forecast":
         """The start of each forecast."""
         return self.map(lambda each: each[:, :steps])
@@ -54,7 +78,33 @@ class Forecast:
     def as_readings(self, batch: Batch) -> "Forecast":
         """The final forecast of this batch: without knots, and with its nodes' offsets added back."""
         frozen = self.frozen and self.frozen.as_readings(batch)
-        return replace(replace(self, frozen=None, offsets=None).map(batch.plus_offset), frozen=frozen)
+        return replace(
+            replace(self, frozen=None, offsets=None, knots=None, support=None).map(batch.plus_offset), frozen=frozen
+        )
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+
+
+def mixed(members: Sequence[Forecast], weights: Tensor) -> Forecast:
+    """The weighted mean of some forecasts and of their quantile functions, in the form of the first.
+
+    A member without a distribution takes the first's. `weights` are `[batch, step, node, channel, member]`.
+    """
+    first = members[0]
+    found = replace(first, point=(torch.stack([each.point for each in members], -1) * weights).sum(-1))
+    levels, own = (first.levels, first.quantiles) if first.knots is None else (first.known, first.knots)
+    if own is None:
+        return found
+    total = own * weights[..., :1]
+    for index, each in enumerate(members[1:], 1):
+        if each.offsets is not None:
+            values = each.point[..., None] + quantiles(each.offsets, levels)
+        elif each.quantiles is not None and len(each.levels) > 1:
+            values = quantiles(each.quantiles, levels, each.levels)
+        else:
+            values = own + (each.point - first.point)[..., None]
+        total = total + values * weights[..., index, None]
+    if first.knots is None:
+        return replace(found, quantiles=total.where(own[..., :1] < 0, total.clamp(min=0)))
+    return found.with_knots(total, first.levels, first.mean is not None)

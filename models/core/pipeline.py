@@ -45,6 +45,10 @@ class Pipeline:
         """Go on from `position` with these windows, which are of the same series."""
         self.windows, self._adapts = windows, windows.adaptive and any(stage.lead_in for stage in self.stages)
         self.origins = np.union1d(windows.origins, self._lead_in()) if self._adapts else windows.origins
+        wanted = windows.origins
+        for stage in reversed(self.stages):
+            stage.follow(windows, wanted)
+            wanted = self.origins if stage.lead_in else wanted
 
     def _lead_in(self) -> np.ndarray:
         """The origins that some stage needs before a wanted one, unless a stored state stands for them."""

@@ -18,6 +18,24 @@ def require_reads(model: Model, info: DataInfo) -> None:
         )
 
 
+def require_fits_beside(expert: Model, model: Model) -> None:
+    """Refuse an expert that cannot read the model's batches."""
+    name, (ours, theirs) = type(expert).__name__, map(_task, (model.info, expert.info))
+    if other := [part for part in ours if ours[part] != theirs[part]]:
+        fix = "fit it with the same --data flags, or give --experts its model's name"
+        raise UserError(f"the expert {name} was built for another {other[0]} than the model", fix)
+
+
+def _task(info: DataInfo) -> dict[str, object]:
+    return {
+        **{name: getattr(info, name) for name in ("history", "horizon", "frequency")},
+        "set of channels": info.channels,
+        "calendar": (info.days_off, info.zone),
+        "set of covariates": [(each.name, each.kind, each.categories) for each in info.covariates],
+        "size of readings": None if info.offset is None else info.offset.tolist(),
+    }
+
+
 def require_times(model: Model, request: Request) -> None:
     """Refuse times off the grid of steps, unless the model takes them."""
     name = type(model).__name__

@@ -1,4 +1,4 @@
-"""The stages between a model's forecast and its score: model -> blending -> intervals -> scores and files."""
+"""The stages between a model's forecast and its score: model -> blending -> intervals -> experts -> scores."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, ClassVar
 
+import numpy as np
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from datamodules.batch import Batch
+from datamodules.info import DataInfo
 from datamodules.stored.arguments import Recorded
 from datamodules.windows.gather import Extra, Windows
 from models.core.forecast import Forecast
@@ -25,6 +27,7 @@ class Order(IntEnum):
     BLENDING = 10
     INTERVALS = 20
     MONITORING = 30
+    EXPERTS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,14 @@ class Stage(Evaluator):
 
     def open_pass(self, walk: Pass) -> None:
         self.begin(walk if walk.phase == "validate" else replace(walk, windows=walk.windows.without_readings()))
+
+    def follow(self, windows: Windows, wanted: np.ndarray) -> None:
+        """Learn which windows the pass goes on with, and at which of their origins its own result is read."""
+
+    @property
+    def trained_on(self) -> Sequence[DataInfo]:
+        """The tasks of any trained models within it. No score may come from their rows either."""
+        return ()
 
     @property
     def stored_step(self) -> int | None:

@@ -29,6 +29,14 @@ class Support:
     ceiling: Tensor
     whole: Tensor
 
+    @classmethod
+    def of(cls, packed: Tensor) -> "Support":
+        return cls(packed[..., 0], packed[..., 1], packed[..., 2] > 0)
+
+    def packed(self) -> Tensor:
+        """As one tensor, with a last axis of 3."""
+        return torch.stack(torch.broadcast_tensors(self.floor, self.ceiling, self.whole.to(self.floor.dtype)), -1)
+
     def nearest(self, values: Tensor) -> Tensor:
         """The possible readings that are nearest to some values `[..., level]`."""
         values = values.clamp(self.floor[..., None], self.ceiling[..., None])

@@ -5,7 +5,7 @@ Times are absolute steps. A row is `[node, channel]`, with NaN where nothing was
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -52,6 +52,10 @@ class Feed:
         steps, first = np.unique(np.add.outer(origins, np.arange(1, targets.shape[1] + 1)), return_index=True)
         return cls(origins, steps.tolist(), targets.flatten(0, 1)[send(torch.from_numpy(first), targets.device)])
 
+    def at(self, some: np.ndarray) -> "Feed":
+        """With the origins at these positions alone, and all the rows."""
+        return replace(self, origins=[self.origins[each] for each in some])
+
     def __iter__(self) -> Iterator[tuple[int, list[tuple[int, Tensor]]]]:
         """Each origin, with the rows that are new at it."""
         end = 0
@@ -94,21 +98,21 @@ def drive(step: OnlineStep, feed: Feed, *forecasts: Tensor) -> Tensor:
     """Take a step through the origins of some forecasts `[batch, ...]`, and stack its results."""
     results = []
     for (origin, rows), *forecast in zip(feed, *forecasts, strict=True):
-        if step.stored is not None and step.now < step.stored["now"] <= origin:
-            step.load(step.stored)
-        _update(step, rows)
+        _update(step, rows, origin)
         step.now = origin
         results.append(step.apply(origin, *forecast))
     return torch.stack(results)
 
 
-def finish(step: OnlineStep, feed: Feed) -> State:
-    """The state after the rows that follow a feed's last origin."""
-    _update(step, list(zip(feed.steps, feed.rows, strict=True)))
-    return step.state()
+def finish(step: OnlineStep, feed: Feed) -> OnlineStep:
+    """The step, after the rows that follow a feed's last origin."""
+    _update(step, list(zip(feed.steps, feed.rows, strict=True)), max(feed.steps, default=NEVER))
+    return step
 
 
-def _update(step: OnlineStep, rows: list[tuple[int, Tensor]]) -> None:
+def _update(step: OnlineStep, rows: list[tuple[int, Tensor]], until: int) -> None:
+    if step.stored is not None and step.now < step.stored["now"] <= until:
+        step.load(step.stored)
     for time, row in rows:
         if time > step.now:
             step.update(time, row)

@@ -76,4 +76,11 @@ def _pipeline(folder: Path, name: str) -> Any:
             raise ValueError(f"the weight {min(report['missing_keys'])} is missing")
     except (ValueError, LookupError, TypeError, AssertionError, RuntimeError, SafetensorError) as error:
         raise UserError(f"is no usable Chronos model: {error}", "copy or download it again", file=name) from error
+    for layer in (each for each in network.modules() if isinstance(each, torch.nn.Linear)):
+        layer.register_forward_pre_hook(_contiguous)
     return getattr(chronos, _FAMILIES[family])(network)
+
+
+def _contiguous(layer: torch.nn.Module, inputs: tuple[torch.Tensor, ...]) -> tuple[torch.Tensor, ...]:
+    """With frozen weights and a transposed input, torch makes a product for each token: up to 3 times slower."""
+    return tuple(each.contiguous() for each in inputs)
