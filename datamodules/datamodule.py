@@ -14,6 +14,7 @@ from datamodules.covariates.statistics import with_infos
 from datamodules.describe import describe
 from datamodules.errors import UserError
 from datamodules.graph import Graph
+from datamodules.groups import TOTAL
 from datamodules.info import DataInfo
 from datamodules.offsets import blur_of, with_offsets
 from datamodules.readings import Readings, fill_gaps
@@ -25,6 +26,7 @@ from datamodules.stored.arguments import plain_items
 from datamodules.stored.checkpoint_file import read_checkpoint_file
 from datamodules.stored.conform import conform_series, respell, trained_graph
 from datamodules.stored.learnt import first_step
+from datamodules.stored.new_nodes import require_no_misspelling
 from datamodules.stored.rebuild import rebuild
 from datamodules.stored.settings import restored_settings
 from datamodules.tables import TABLES, TableLike, as_table, each_table, in_memory, map_tables
@@ -63,6 +65,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         population: TableLike = None
         covariates: TableLike = None
         static: TableLike = None
+        groups: TableLike = None
         batch_size: int = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -111,7 +114,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
         settings |= {"batch_size": None} if isinstance(self.batch_size, Unset) else {}
         paths = [*TABLES, "root", *(["holidays"] if self.holidays and Path(self.holidays).is_file() else [])]
         absolute = {name: map_tables(settings[name] or None, lambda path: Path(path).absolute()) for name in paths}
-        return plain_items(settings | absolute)[0]
+        return plain_items(settings | absolute | ({"groups": TOTAL} if str(settings["groups"]) == TOTAL else {}))[0]
 
     def input_files(self) -> list[str]:
         """The files, folders and patterns that the data is read from."""
@@ -312,6 +315,7 @@ class NetworkDataModule(DataSettings, LightningDataModule):
             self.split = self.split.for_trained(self._trained_on.nodes, series)
         split, trained = self.split, self._trained_on
         if trained is not None and self._purpose == "scoring":
+            require_no_misspelling(series.nodes, trained.nodes, self.changed_nodes(), self.title)
             split = Unseen(split, trained, self.missing, chosen=split is not None and not self.split_is_stored)
         plan = plan_windows(series, graph, self, split)
         require_windows(plan, series, self, training=False)

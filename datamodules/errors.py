@@ -1,5 +1,6 @@
 """The one exception for mistakes that a user can mend."""
 
+import difflib
 from collections.abc import Iterable
 
 
@@ -20,3 +21,10 @@ def some(names: Iterable[object], most: int = 5) -> str:
     items = [repr(str(name)) for name in names]
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A question that offers the known name closest to a wrong one, or nothing where none is close."""
+    spellings = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(name.lower(), spellings, n=1)
+    return f"did you mean {spellings[close[0]]}? " if close else ""

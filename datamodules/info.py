@@ -80,7 +80,16 @@ class DataInfo:
     def for_nodes(self, values: Tensor, default: Tensor, nodes: tuple[str, ...]) -> Tensor:
         """From a row for each training node to a row for each of `nodes`. A new node takes `default`."""
         rows = torch.cat([values, default[None]])
-        return rows[:-1] if nodes == self.nodes else rows[_positions(tuple(nodes), self.nodes)]
+        return rows[:-1] if nodes == self.nodes else rows[self.places_of(nodes)]
+
+    def places_of(self, nodes: tuple[str, ...]) -> np.ndarray:
+        """Each node's place among those of training, or -1. The result is shared, so do not change it."""
+        return _positions(tuple(nodes), self.nodes)
+
+    def is_new(self, nodes: tuple[str, ...]) -> Tensor:
+        """bool `[node]`: those of which training saw no reading, whether or not it knew their names."""
+        unread = ((self.node_std == 0) & (self.node_mean == self.mean)).all(1).cpu()
+        return self.for_nodes(unread, torch.tensor(True), nodes)
 
     def fallback_values(self, nodes: tuple[str, ...]) -> np.ndarray:
         """What stands in for a node's readings before its first: its training mean, or all nodes' for a new node."""

@@ -52,6 +52,7 @@ STRIDE = Limit(1_000_000, _memory("a series of 1,000 nodes with two such windows
 BATCH = Limit(1_000_000, _memory("so many windows of 12 steps and 100 nodes", lambda windows: 6_000 * windows))
 FOLDS = Limit(1_000, _time("even at a second each, so many trainings", float))
 LEVELS = Limit(1_000, _memory("64 forecasts of 12 steps and 1,000 nodes", lambda levels: 768_000 * 4 * levels))
+PATHS = Limit(100_000, _memory("one forecast of 12 steps and 1,000 nodes", lambda paths: 12_000 * 4 * paths))
 WIDTH = Limit(16_384, _memory("training one square layer of that width", lambda width: _TRAINED_WEIGHT * width**2))
 DEPTH = Limit(256, _memory("at a width of 64, a batch of 10,000 rows through so many", lambda n: 2_560_000 * n))
 MEMBERS = Limit(256, _memory("at a width of 64, an update of so many", lambda n: (3 * _USUAL_NETWORK + 2**20) * n))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.covariates.covariate import Covariate
+from datamodules.groups import Groups
 from datamodules.time.trajectories import Trajectories
 
 
@@ -30,6 +31,8 @@ class Series:
         covariates: Inputs that are never forecast, each with its own times and nodes.
         offset: float64 `[node, channel]`, what was subtracted from the readings to give `values`, if anything.
         blurred: The nodes whose changes float32 cannot resolve, even with an offset.
+        groups: The groups whose sums are wanted.
+        rates: The channels that do not add up over nodes.
     """
 
     values: np.ndarray
@@ -44,6 +47,8 @@ class Series:
     covariates: tuple[Covariate, ...] = ()
     offset: np.ndarray | None = None
     blurred: tuple[str, ...] = ()
+    groups: Groups | None = None
+    rates: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)
@@ -72,6 +77,13 @@ class Series:
             offset=None if self.offset is None else self.offset[index],
             attributes={name: values[index] for name, values in self.attributes.items()},
         )
+
+    def with_blank_nodes(self, nodes: Sequence[str]) -> "Series":
+        """With those of some nodes that it lacks, and no reading for them."""
+        if not (new := tuple(sorted({*nodes} - {*self.nodes}))):
+            return self
+        values = np.pad(self.values, ((0, 0), (0, len(new)), (0, 0)), constant_values=np.nan)
+        return replace(self, values=values, nodes=self.nodes + new, attributes={})
 
     def select_channels(self, index: np.ndarray) -> "Series":
         """The series of these channels, in this order."""

@@ -1,5 +1,6 @@
 """The `--data.*` flags, and loading what they name. Nothing here imports torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,11 +12,13 @@ from datamodules.covariates.options import CovariateOptions, TrainedWithCovariat
 from datamodules.datasets.base import Dataset, dataset_class
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
+from datamodules.groups import require_summable
 from datamodules.limits import require_within_limits
 from datamodules.machine.storage import data_root
 from datamodules.readers.attributes import read_node_values
 from datamodules.readers.graph import graph_from_series, read_graph
-from datamodules.readers.ids import listed
+from datamodules.readers.groups import read_groups
+from datamodules.readers.ids import listed, match_ids
 from datamodules.readers.options import GraphOptions
 from datamodules.readers.series import read_series_file
 from datamodules.schema import Schema
@@ -54,6 +57,14 @@ class DataSettings(GraphOptions, CovariateOptions):
     """Use these channels alone."""
     population: str | None = None
     """A table of node and population, for epidemic models."""
+    groups: str | None = None
+    """A table of node and group, and any higher levels, whose sums to forecast too. The word total gives that alone."""
+    rates: list[str] | str | bool = False
+    """Channels that do not add up over nodes, such as a speed or a price, or true for all. They are never summed."""
+    new_nodes: list[str] | str | None = None
+    """Nodes to forecast though the series lacks them, from their neighbours; or new ones with names like known ones."""
+    closed_nodes: list[str] | str | None = None
+    """Nodes to drop from the series and from a state."""
     undirected: bool = False
     """Use every link in both directions."""
     nearest: int | None = None
@@ -91,6 +102,9 @@ class DataSettings(GraphOptions, CovariateOptions):
             series, graph = self.dataset.load(data_root(self.root))
         else:
             raise UserError("no data is named", "give --data.series FILE, --data.dataset NAME or --config PRESET")
+        series = series.with_blank_nodes(listed(self.new_nodes))
+        if graph is not None and graph.num_nodes < len(series.nodes):
+            graph = replace(graph, num_nodes=len(series.nodes), coordinates=None)
         if graph is None or (self.edges is not None and self.series is None):
             graph = read_graph(self.edges, series.nodes, self)
         return self.arrange(series, graph, trained)
@@ -115,6 +129,10 @@ class DataSettings(GraphOptions, CovariateOptions):
             raise UserError(cause, "give a file of coordinates with --data.edges", file=self.title)
         return file.series, graph
 
+    def changed_nodes(self) -> set[str]:
+        """Those that the user has said are new or closed."""
+        return {*listed(self.new_nodes), *listed(self.closed_nodes)}
+
     def named_channels(self) -> list[str]:
         return listed(self.channels)
 
@@ -133,11 +151,33 @@ class DataSettings(GraphOptions, CovariateOptions):
             series = select_channels(
                 series, self.channels.split(",") if isinstance(self.channels, str) else self.channels
             )
+        series = self.with_groups(series, trained.nodes if trained else ())
         order = natural_order(series.nodes)
+        if closed := listed(self.closed_nodes):
+            order = order[match_ids(series.nodes, closed)[order] < 0]
+        if not len(order):
+            raise UserError("every node would be closed", "name fewer in --data.closed_nodes")
         series, graph = with_remarks(series.select_nodes(order), self.missing, self.horizon), graph.select_nodes(order)
         if self.nearest is not None:
             graph = graph.nearest(self.nearest)
         return series, graph.undirected() if self.undirected else graph
+
+    def with_groups(self, series: Series, known: Sequence[str] = ()) -> Series:
+        """With these settings' groups and rates, in place of its own. The groups may name other `known` nodes too."""
+        if self.rates:
+            rates = series.channels if self.rates is True else tuple(listed(self.rates, series.channels))
+            if absent := [name for name in rates if name not in series.channels]:
+                fix = f"name some of {some(series.channels)}, or give --data.rates true"
+                raise UserError(f"--data.rates names {some(absent)}, which is no channel", fix)
+            series = replace(series, rates=rates)
+        if self.groups is not None:
+            nodes = list(dict.fromkeys([*series.nodes, *known, *self.changed_nodes()]))
+            series = replace(series, groups=(groups := read_groups(self.groups, nodes, self)))
+            if groups.levels and (rest := sorted(set(series.nodes) - set(groups.nodes))):
+                series = replace(series, notes=(*series.notes, f"{some(rest)} count in the total, and in no group."))
+        if series.groups is not None:
+            require_summable(series.nodes, series.groups, set(series.channels) - set(series.rates))
+        return series
 
     def _apply_days_off(self, series: Series) -> Series:
         self.days_off = self.days_off.with_holidays(self.holidays, self).with_weekend(self.weekend)

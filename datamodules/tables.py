@@ -18,7 +18,7 @@ T = TypeVar("T")
 TableLike: TypeAlias = Any
 """A path; a pandas, polars or Arrow table or column; or a NumPy array or tensor, which is read like a .npy file."""
 
-TABLES = ("series", "edges", "population", "covariates", "static")  # the settings that take one
+TABLES = ("series", "edges", "population", "covariates", "static", "groups")  # the settings that take one
 
 
 def given_tables(**tables: TableLike) -> dict[str, TableLike]:

@@ -201,6 +201,6 @@ def _arguments(series: TableLike, edges: TableLike, options: dict[str, Any]) -> 
     """A call's arguments by their flags' names."""
     options, start = dict(options), options.get("init_from")
     tables = given_tables(
-        series=series, edges=edges, **{name: options.pop(name, None) for name in ("covariates", "static")}
+        series=series, edges=edges, **{name: options.pop(name, None) for name in ("covariates", "static", "groups")}
     )
     return tables | options | ({"init_from": start.checkpoint} if isinstance(start, TrainedModel) else {})

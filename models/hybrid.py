@@ -27,12 +27,14 @@ from models.core.forecast import Forecast
 from models.core.kept_forecasts import KeptForecasts
 from models.core.limits import require_at_least, require_share
 from models.core.optimization import OptimizerFactory
+from models.core.refusals import other_network
 from models.forecaster import Forecaster
 from models.hybrid_parts.calendar import Calendar, Profile
 from models.hybrid_parts.candidates import Candidates, average
 from models.hybrid_parts.covariates import covariate_groups, screening_notes, summarise_covariates
 from models.hybrid_parts.leads import Leads
 from models.hybrid_parts.network import Members
+from models.hybrid_parts.newcomers import with_borrowed_past
 from models.hybrid_parts.other_nodes import Neighbours, Network
 from models.hybrid_parts.priors import PRIORS
 from models.hybrid_parts.recent import Basics, History, UsualLevel
@@ -82,8 +84,8 @@ class Hybrid(Forecaster):
         width: The width of the hidden layers.
         layers: How many gated layers there are.
         dropout: The share of each row's encoding that training drops.
-        node_weights: Keep an embedding, a median, a weekly profile and leaders for each node. Without them the model
-            runs on any graph.
+        node_weights: Keep an embedding, a median, a weekly profile and leaders for each node. A new node does without
+            them. False drops them for all, so that the model runs on another network too.
         without: Groups of features to leave out, or "distribution", so that its quantiles come from held-out errors.
         balance: From 0, where training counts errors in original units, to 1, where it counts them against the level.
         sample: The most pairs of node and window that one update learns from. By default 1024, or fewer for a
@@ -158,7 +160,7 @@ class Hybrid(Forecaster):
             )
         self.prior, self.width, self.layers, self.dropout = prior, width, layers, dropout
         self.balance, self.sample, self.members, self.screen = balance, sample, members, screen
-        self.transferable = not node_weights
+        self.node_weights, self.transferable = node_weights, prior == "persistence"
         self.periods = periods
         self.forecasts_mean = isinstance(self.loss.pointwise, MSE)
         self.blended_by_default = not self.forecasts_mean  # the naive forecasts would pull a mean towards the median
@@ -185,7 +187,7 @@ class Hybrid(Forecaster):
             found |= Leads.summarise(train, info, found)
         if "distribution" not in self.without and isinstance(self.loss.pointwise, L1):
             found["distribution"] = torch.tensor(True)
-        found["record_change"] = record_changes(train, scale, pooled=self.transferable)
+        found["record_change"] = record_changes(train, scale, pooled=not self.node_weights)
         return found | summarise_covariates(train, info, scale.steady, list(periods.values()))
 
     def renewed(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -263,6 +265,12 @@ class Hybrid(Forecaster):
         groups += covariate_groups(info, self.screen)
         return [group for group in groups if any(group.width)]
 
+    def require_network(self, nodes: tuple[str, ...], edge_index: Tensor) -> None:
+        """A table without any of its own nodes is more likely a mistake than another network."""
+        if self.node_weights and nodes != self.info.nodes and (self.info.places_of(nodes) < 0).all():
+            raise other_network(self, nodes)
+        super().require_network(nodes, edge_index)
+
     def notes(self) -> list[str]:
         return [*screening_notes(self.groups), *lead_notes(self.leads())]
 
@@ -330,9 +338,17 @@ class Hybrid(Forecaster):
         fills = lags and self.record_change is not None  # weights of format 2 have seen neither filling nor screening
         return Rows(scaled, windows, nodes, steps, self.training, lags[-1].fill if fills else None)
 
+    def _newcomers(self, batch: Batch) -> Tensor | None:
+        """`[node, 1]`, where a forecast is for new nodes beside known ones."""
+        if self.training or (self.record_change is None and (not self.node_weights or batch.nodes == self.info.nodes)):
+            return None  # weights of format 2 forecast as they did
+        return self.window_scale.newcomers(batch.nodes)
+
     def _prepare(self, batch: Batch, steps: Tensor) -> tuple[Scaled, list[Any]]:
         with torch.autocast(steps.device.type, enabled=False):
-            scaled = Scaled(batch, self.window_scale, record=self.record_change)
+            if (is_new := self._newcomers(batch)) is not None:
+                batch = with_borrowed_past(batch, is_new, self.window_scale.signed)
+            scaled = Scaled(batch, self.window_scale, record=self.record_change, is_new=is_new)
             return scaled, [group.prepare(scaled, steps) for group in self.groups]
 
     def _z(self, rows: Rows, prepared: list[Any]) -> tuple[Tensor, Candidates, Tensor]:
@@ -340,7 +356,7 @@ class Hybrid(Forecaster):
         features = Features()
         for group, own in zip(self.groups, prepared, strict=True):
             features.add(group(rows, own))
-        offered, shown = Candidates.of(rows, features), rows.input_dropout()[:, 0]
+        offered, shown = Candidates.of(rows, features), rows.remembered()[:, 0]
         output = self.network(offered.features, offered.step_features, rows.trained_node, rows.steps, shown)
         output = output.float().unflatten(1, (-1, self.info.num_channels)).movedim(2, -1)
         logits, gates, spreads = output.split(

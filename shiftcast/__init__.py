@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from callbacks.online.experts import Experts as Experts
     from callbacks.online.intervals import Intervals as Intervals
     from callbacks.online.monitor import ShiftMonitor as ShiftMonitor
+    from callbacks.online.paths import JointPaths as JointPaths
     from callbacks.output.forecast_table import ForecastTable as ForecastTable
     from callbacks.output.forecast_writer import ForecastWriter as ForecastWriter
     from callbacks.training.statistics import TrainingStatistics as TrainingStatistics

@@ -15,6 +15,8 @@ from callbacks.evaluation.naive import fitted_baselines
 from callbacks.evaluation.naive_quantiles import NaiveQuantiles, naive_points
 from callbacks.evaluation.new_nodes import NewNodes
 from callbacks.evaluation.node_errors import NodeErrors
+from callbacks.evaluation.risks import Risks
+from callbacks.evaluation.totals import Totals
 from datamodules.batch import Batch
 from datamodules.splits.base import SOURCE
 from datamodules.windows.gather import Extra
@@ -52,6 +54,7 @@ class Scoreboard(Reporter):
         self.coverage = Coverage(list(self.by_window), info.step_seconds)
         self.quantiles: NaiveQuantiles | None = None
         self.new_nodes = NewNodes(prepared, pl_module.info)
+        self.totals, self.risks = Totals(list(self.by_window), info), Risks(list(self.by_window), data_of(trainer))
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -65,6 +68,8 @@ class Scoreboard(Reporter):
         if outputs.quantiles is not None:
             self.coverage.add(batch, outputs.levels, Pit(outputs, target, truth.weight))
         self.by_node.add(batch, errors[MODEL], {name: errors[name] for name in naive})
+        self.totals.add(outputs, naive, batch)
+        self.risks.add(outputs, batch)
         columns = {"origin": batch.origin, "count": mask.sum((1, 2, 3))}
         columns |= {name: each.sum((1, 2, 3)) for name, each in errors.items()}
         for name in self.by_window.keys() & batch.domains.keys():
@@ -120,4 +125,6 @@ class Scoreboard(Reporter):
         findings.add(by_nodes)
         findings.add(self.by_node.findings(name, warn=name not in baselines))
         findings.add(self.coverage.findings(name, domains))
+        findings.add(self.totals.findings())
+        findings.add(self.risks.findings())
         return findings

@@ -9,6 +9,7 @@ from callbacks.evaluation.findings import Findings, Reporter
 from callbacks.evaluation.naive import fixed_baselines, naive_forecast
 from datamodules.batch import Batch
 from datamodules.limits import BLENDED_HORIZON
+from datamodules.machine.devices import send
 from datamodules.windows.gather import Extra
 from models.core.forecast import Forecast
 from models.core.model import Model
@@ -63,17 +64,20 @@ class SafetyNet(OnlineStage, Reporter):
     def begin(self, walk: Pass) -> None:
         model, windows = walk.model, walk.windows
         self._phase, self._step, self._last = walk.phase, None, Feed(())
+        self._own_nodes = windows.nodes == model.info.nodes
         if self._on(model) and windows.adaptive:
-            self._naive = fixed_baselines(model.info)
+            self._naive, new = fixed_baselines(model.info), model.info.is_new(windows.nodes)[:, None]
+            self._new = send(new, model.device) if new.any() else None
             shape = (windows.horizon, 1 + len(self._naive), len(windows.nodes), len(windows.channels))
             self._step = Ensemble(shape, L1() if model.loss.quantiles else model.loss.pointwise, model.device)
-            if walk.phase != "validate" and windows.continues(model.info):
-                self._step.stored = self.stored or None
+            self._take_over(walk, self.stored)
 
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if self._step is None:
             return forecast
         point, live = forecast.point, batch.history_mask[:, -1:]  # from an old reading, a naive forecast is no guide
+        if self._new is not None:  # nor is it for a node that has only just opened
+            live = live & (batch.history_mask[:, : 1 + batch.history.shape[1] // 4].any(1, keepdim=True) | ~self._new)
         naive = (naive_forecast(each, batch).where(live, point) for each in self._naive)
         candidates = torch.stack([point, *naive], dim=2)
         blend, disagreement = drive(self._step, self.feed, candidates).unbind(1)
@@ -92,7 +96,7 @@ class SafetyNet(OnlineStage, Reporter):
         return self.apply(forecast, batch.inputs())
 
     def finish_learning(self) -> None:
-        self.stored = finish(self._step, self._last).state() if self._step else {}
+        self.stored = finish(self._step, self._last).state() if self._step and self._own_nodes else {}
 
     def findings(self) -> Findings:
         if self._step is None or self._phase == "predict":

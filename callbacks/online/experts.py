@@ -83,6 +83,9 @@ class Experts(OnlineStage, Reporter):
         if self._step and state["members"] == self._names:
             self._step.load(state)
 
+    def carried(self, state: State, places: np.ndarray) -> State:
+        return super().carried(state, places) if state.get("members") == self._names else self.online_state()
+
     @property
     def trained_on(self) -> Sequence[DataInfo]:
         return [each.info for each in self.models if each.built and each.learns]
@@ -107,6 +110,7 @@ class Experts(OnlineStage, Reporter):
         self._names = [f"{x} {names[: i + 1].count(x)}" if x in names[:i] else x for i, x in enumerate(names)]
         self._device, self._autocast = model.device, torch.is_autocast_enabled(model.device.type)
         self._last: deque[tuple[int, int, Tensor, Tensor]] = deque(maxlen=MEMORY)
+        self._own_nodes = windows.nodes == model.info.nodes
         if walk.index == 0:
             self._shares: list[dict[str, Any]] = []
         if self.models and windows.adaptive:
@@ -114,8 +118,7 @@ class Experts(OnlineStage, Reporter):
                 expert.to(model.device).eval().require_network(windows.nodes, windows.graph.index)
             shape = (windows.horizon, len(windows.nodes), len(windows.channels), len(names))
             self._step = ExpertWeights(shape, model.device)
-            if walk.phase != "validate" and windows.continues(model.info):
-                self._step.stored = self.stored or None
+            self._take_over(walk, self.stored)
 
     def follow(self, windows: Windows, wanted: np.ndarray) -> None:
         self._windows, self._wanted, self._asking = windows, windows.clock[wanted], list[Windows]()
@@ -123,7 +126,7 @@ class Experts(OnlineStage, Reporter):
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
         if self._step is None:
             return forecast
-        steps = np.array(self.feed.origins)
+        steps, own_knots = np.array(self.feed.origins), forecast.knots
         ahead = np.append(self._wanted, steps[-1] + self.lead_in + 1)[np.searchsorted(self._wanted, steps)] - steps
         asked = np.flatnonzero((ahead == 0) | ((steps % self._step.interval == 0) & (ahead <= self.lead_in)))
         feed, index = self.feed.at(asked), send(torch.from_numpy(asked), self._device)
@@ -131,11 +134,13 @@ class Experts(OnlineStage, Reporter):
             own, rows = forecast.select(index), np.searchsorted(self._windows.clock, steps[asked])
             members = [own, *self._forecasts(rows, own.point, own.knots is not None)]
             weights = drive(self._step, feed, torch.stack([each.point for each in members], -1))
+            if own.unobserved is not None:  # the experts know nothing of a node without a sensor
+                weights = weights.where(own.unobserved[..., None] == 0, torch.eye(len(members), device=self._device)[0])
             forecast = forecast.with_windows(index, mixed(members, weights))
             if self._phase == "test":
                 self._note(rows[ahead[asked] == 0], weights.mean((1, 2, 3)).cpu()[ahead[asked] == 0])
         finish(self._step, feed)
-        return forecast
+        return replace(forecast, own_knots=own_knots)
 
     def _forecasts(self, rows: np.ndarray, point: Tensor, distribution: bool) -> list[Forecast]:
         """Each expert's, from its own batches. Where nothing has been negative, nor are they."""
@@ -164,7 +169,7 @@ class Experts(OnlineStage, Reporter):
         return forecast
 
     def finish_learning(self) -> None:
-        if self._step is None:
+        if self._step is None or not self._own_nodes:
             return
         if self._last:
             steps, rows, points, targets = zip(*self._last, strict=True)

@@ -67,21 +67,20 @@ class Intervals(OnlineStage, Reporter):
     def begin(self, walk: Pass) -> None:
         self._info, self._device, self._step = walk.model.info, walk.model.device, None
         own, self._of_mean = walk.model.loss.quantiles, isinstance(walk.model.loss.pointwise, MSE)
-        self._known = tuple(sorted({*own, *(round(1 - each, 9) for each in own)})) if len(own) > 1 else KNOTS
+        self.known = tuple(sorted({*own, *(round(1 - each, 9) for each in own)})) if len(own) > 1 else KNOTS
         if walk.index == 0:
             self.static: dict[str, tuple[MaskedMoments, MaskedMoments]] = {}
         if walk.phase == "validate":
             return self._begin_learning(walk)
-        self.reads_distribution = bool(self.levels or self.mean)
+        self.reads_distribution = bool(self.levels or self.mean) or any(each.reads_knots for each in walk.stages)
         if not self.reads_distribution:
             return None
         if not self.source:
             fix = "use the run's best.ckpt; under a Trainer of your own, give it Intervals in `fit` or `validate` too"
             raise UserError("the intervals have seen no validation", fix)
         step = self._calibration(walk.windows.nodes)
-        stored = self.source.get("online")
-        step.stored = stored if walk.windows.continues(self._info) and self.source.get("known") == self._known else None
         self._step = step if walk.windows.adaptive else None
+        self._take_over(walk, self.source.get("online") if self.source.get("known") == self.known else None)
         return None
 
     def _calibration(self, nodes: tuple[str, ...]) -> Calibration:
@@ -92,13 +91,14 @@ class Intervals(OnlineStage, Reporter):
         self._scale = WindowScale(statistics, info).to(self._device)
         errors = self.source.get("errors")  # a model with a distribution of its own needs none
         self._errors = None if errors is None else PointErrors(errors, info, nodes, self._device)
-        return Calibration((info.horizon, len(nodes), info.num_channels), self._known, self._scale.whole)
+        return Calibration((info.horizon, len(nodes), info.num_channels), self.known, self._scale.whole)
 
     def _begin_learning(self, walk: Pass) -> None:
         info = self._info
         self._sample: ErrorSample | None = None
-        most = _LAST_VALUES // ((info.history + len(self._known) * info.horizon) * info.node_std.numel())
-        self._most = min(_LAST_WINDOWS, most) * walk.windows.continues(info)
+        self._replayed: tuple[Feed, Tensor, Tensor] | None = None
+        most = _LAST_VALUES // ((info.history + len(self.known) * info.horizon) * info.node_std.numel())
+        self._most = min(_LAST_WINDOWS, most) * (walk.windows.trajectories is None and walk.windows.nodes == info.nodes)
         self.reads_distribution = bool(self._most)
         self._last: deque[tuple[np.ndarray, Forecast, Batch]] = deque()
         found = info.statistics if info.statistics.keys() >= set(WindowScale.STATISTICS) else self.source.get("scale")
@@ -127,36 +127,44 @@ class Intervals(OnlineStage, Reporter):
         if self._sample is None:
             return
         self.source = {"scale": self._statistics, "errors": self._sample.fitted(not self._of_mean)}
+        self._sample = None
         if self._last:
             (origins, forecasts, batches), step = zip(*self._last, strict=True), self._calibration(self._info.nodes)
             targets = torch.cat([each.target.where(each.target_mask, torch.nan) for each in batches])
             inputs = map(torch.cat, zip(*map(self._uncalibrated, forecasts, batches), strict=True))
-            drive(step, feed := Feed.of_targets(np.concatenate(origins).tolist(), targets), *inputs)
-            self.source |= {"online": finish(step, feed).state(), "known": self._known}
+            knots = drive(step, feed := Feed.of_targets(np.concatenate(origins).tolist(), targets), *inputs)
+            self._replayed = feed, knots.sort(-1).values, torch.cat([self._support(x).packed() for x in batches])
+            self.source |= {"online": finish(step, feed).state(), "known": self.known}
             self._last.clear()
 
+    def replayed(self) -> tuple[Feed, Tensor, Tensor] | None:
+        """At the end of a validation, and once: its last windows, with their calibrated knots and their support."""
+        self.finish_learning()
+        found, self._replayed = self._replayed, None
+        return found
+
     def apply(self, forecast: Forecast, batch: Batch) -> Forecast:
-        if not (self.levels or self.mean):
+        if not self.reads_distribution:
             return forecast
         knots, *others = self._uncalibrated(forecast, batch)
         forecast = replace(forecast, offsets=knots - forecast.point[..., None])
         if self._step is not None:
             knots = drive(self._step, self.feed, knots, *others).sort(-1).values
         support = self._support(batch).packed()
-        forecast = replace(forecast, known=self._known, support=support, is_mean=self._of_mean)
+        forecast = replace(forecast, known=self.known, support=support, is_mean=self._of_mean)
         return forecast.with_knots(knots, self.levels, self.mean)
 
     def _uncalibrated(self, forecast: Forecast, batch: Batch) -> tuple[Tensor, ...]:
         """The knots, and what else the calibration takes."""
         if len(forecast.levels) > 1 and forecast.quantiles is not None:
-            knots = distribution.quantiles(forecast.quantiles, self._known, forecast.levels)
+            knots = distribution.quantiles(forecast.quantiles, self.known, forecast.levels)
         else:
             if (offsets := forecast.offsets) is None:
                 if self._errors is None:
                     raise UserError("the intervals have seen none of the model's errors", "give a longer table")
-                offsets = self._errors(batch, forecast.point)
+                offsets = self._errors(batch, forecast.point, forecast.unobserved)
             knots = forecast.point[..., None] + offsets
-            knots = knots if self._known == KNOTS else distribution.quantiles(knots, self._known)
+            knots = knots if self.known == KNOTS else distribution.quantiles(knots, self.known)
         support = self._support(batch)
         near = _AT_BOUND * batch.history.abs().amax(1, keepdim=True) * ~support.whole
         return knots, support.floor + near, support.ceiling - near, times_of_day(batch, TIMES_OF_DAY)
@@ -175,7 +183,7 @@ class Intervals(OnlineStage, Reporter):
         if not self.levels or outputs.offsets is None:
             return
         (target, mask), own = batch.truth(), outputs.point[..., None] + outputs.offsets
-        ends = distribution.quantiles(own, (self.levels[0], self.levels[-1]), self._known)
+        ends = distribution.quantiles(own, (self.levels[0], self.levels[-1]), self.known)
         low, high = self._support(batch).nearest(ends).unbind(-1)
         for name, member in batch.domains.items():
             coverage, width = self.static.setdefault(name, (MaskedMoments(), MaskedMoments()))

@@ -19,7 +19,7 @@ from datamodules.windows.gather import Windows
 from models.analysis.running_statistics import stretches
 from models.core.forecast import Forecast
 from models.core.stages import EVERY_STEP, BatchStage, Order, Pass
-from models.online.driver import NEVER, State, is_tracked, spacing
+from models.online.driver import NEVER, State, for_nodes, is_tracked, spacing
 from models.online.monitor import ERRORS_WANTED, STUCK, Monitor, error_limits, node_blocks, range_limits, whole_runs
 
 _MOST_VALUES, _FEWEST_STEPS = 8_000_000, 100  # of a larger series the latest values are examined, but so many steps
@@ -136,6 +136,13 @@ class ShiftMonitor(BatchStage, Reporter):
         if self._on:
             self._now, self._made.points = state["now"], dict(state["made"])
             self._step.load(state)
+
+    def carried(self, state: State, places: np.ndarray) -> State:
+        if not self._on:
+            return {}
+        made = {step: for_nodes(point, 0, places, torch.nan) for step, point in state["made"].items()}
+        rows = {name: for_nodes(state[name], 1, places, torch.nan) for name in ("rows", "errors")}
+        return state | rows | {"made": made, "run": for_nodes(state["run"], 0, places)}
 
     def watch(self, windows: Windows, last: int) -> list[Found]:
         """Move on to the row `last`, and return the alarms on the way, for `Alarms.of`."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from lightning.pytorch import Callback, Trainer
 
 from datamodules.batch import Batch
@@ -14,6 +15,7 @@ from datamodules.windows.latest import LatestWindows
 from models.core.forecast import Forecast
 
 COLUMNS = ("origin", "time", "node", "channel", "step", "forecast")  # any others follow these
+_ROWS_AT_ONCE = 500_000
 
 
 class ForecastSink(Callback):
@@ -88,7 +90,7 @@ class ForecastTable(ForecastSink):
         self._parts = []
 
     def add(self, forecast: Forecast, batch: Batch) -> None:
-        self._parts.append(forecast_table(forecast, batch, self.windows))
+        self._parts += forecast_tables(forecast, batch, self.windows)
 
     def table(self) -> pd.DataFrame:
         """The columns origin, time, node, channel, step and forecast, then any quantiles."""
@@ -102,12 +104,48 @@ def steps_wanted(windows: Windows) -> int | None:
     return windows.steps_wanted if isinstance(windows, LatestWindows) else None
 
 
+def forecast_tables(
+    forecast: Forecast, batch: Batch, windows: Windows, text: Callable[[str], object] = str
+) -> Iterator[pd.DataFrame]:
+    """One batch's forecasts or, where it has any, its paths, a few at a time."""
+    if forecast.paths is None:
+        yield forecast_table(forecast, batch, windows, text)
+        return
+    for window in (slice(each, each + 1) for each in range(len(batch))):
+        one = forecast.select(window).first_steps(steps_wanted(windows))
+        rows = forecast_table(one, batch.select(window), windows, text)
+        rows = rows[[name for name in rows if name in (*COLUMNS, "sensor", "trajectory")]]
+        paths, size = _column(one, "paths"), max(1, _ROWS_AT_ONCE // len(rows))
+        for first in range(0, paths.shape[1], size):
+            sample, row = np.indices(paths[:, first : first + size].T.shape, np.int32).reshape(2, -1)
+            yield (
+                rows.take(row).assign(forecast=paths[row, first + sample], sample=first + sample).reset_index(drop=True)
+            )
+
+
+def _column(forecast: Forecast, name: str) -> np.ndarray:
+    """One of a forecast's tensors with a row for each of the table's. A group's is NaN where it lacks that."""
+    values = getattr(forecast, name).cpu()
+    if forecast.groups is None:
+        return values.flatten(0, 3).numpy()
+    if (own := getattr(forecast.groups, name)) is None:
+        own = torch.full((*forecast.groups.point.shape, *values.shape[4:]), torch.nan)
+    return torch.cat([values, own.cpu()], 2).flatten(2, 3)[:, :, _listed(forecast).ravel()].flatten(0, 2).numpy()
+
+
+def _listed(forecast: Forecast) -> np.ndarray:
+    """bool `[node and then group, channel]`: those that get rows. A rate has none for the groups."""
+    listed, sums = np.ones(forecast.point.shape[2:], bool), forecast.groups and forecast.groups.sums
+    return np.concatenate([listed, np.tile(sums.adds, (len(sums.names), 1))]) if sums else listed
+
+
 def forecast_table(
     forecast: Forecast, batch: Batch, windows: Windows, text: Callable[[str], object] = str
 ) -> pd.DataFrame:
     """One batch's forecasts. `text` is applied to the names of nodes, channels and trajectories."""
-    forecast = forecast.first_steps(steps_wanted(windows))
-    window, step, node, channel = np.indices(forecast.point.shape).reshape(4, -1)
+    forecast, (node, channel) = forecast.first_steps(steps_wanted(windows)), _listed(forecast).nonzero()
+    window, step, series = np.indices((*forecast.point.shape[:2], len(node))).reshape(3, -1)
+    sums, node, channel = forecast.groups and forecast.groups.sums, node[series], channel[series]
     origins, ahead = batch.origin.cpu().numpy(), windows.query_times[: steps_wanted(windows)].double().numpy()
     whole = np.floor(ahead).astype(int)
     times = batch.times[(origins[:, None] + whole).ravel()]
@@ -119,16 +157,20 @@ def forecast_table(
     columns = {
         "origin": batch.times.array[origins[window]],
         "time": times.array[window * len(ahead) + step],
-        "node": _names(batch.nodes, text)[node],
+        "node": _names((*batch.nodes, *sums.names) if sums else batch.nodes, text)[node],
         "channel": _names(windows.channels, text)[channel],
         "step": (whole if (ahead == whole).all() else ahead.round(6))[step],
-        "forecast": forecast.point.cpu().numpy().flatten(),
+        "forecast": _column(forecast, "point").copy(),
     }
     if forecast.quantiles is not None:
-        values = forecast.quantiles.cpu().numpy().reshape(-1, len(forecast.levels))
+        values = _column(forecast, "quantiles")
         columns |= {f"q{level:g}": values[:, i].copy() for i, level in enumerate(forecast.levels)}
     if forecast.mean is not None:
-        columns["mean"] = forecast.mean.cpu().numpy().flatten()
+        columns["mean"] = _column(forecast, "mean").copy()
+    if forecast.exceed is not None:
+        columns |= dict(zip(("p_exceed", "p_exceed_by"), _column(forecast, "exceed").T.round(4), strict=True))
+    if forecast.unobserved is not None:
+        columns["sensor"] = ~(_column(forecast, "unobserved") > 0)
     if (runs := windows.trajectories) is not None:
         columns["trajectory"] = _names(runs.names, text)[(np.searchsorted(runs.starts, origins, "right") - 1)[window]]
     return pd.DataFrame(columns, copy=False)

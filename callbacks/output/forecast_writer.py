@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from callbacks.evaluation.plots import bands, draw_window, telling_nodes
-from callbacks.output.forecast_table import COLUMNS, ForecastSink, forecast_table, steps_wanted
+from callbacks.output.forecast_table import COLUMNS, ForecastSink, forecast_tables, steps_wanted
 from datamodules.batch import Batch
 from datamodules.errors import UserError
 from datamodules.machine.export import as_text
@@ -55,7 +55,8 @@ class ForecastWriter(ForecastSink):
         if self.path is not None:
             text: Any = as_text if self.path.suffix.lower() == ".csv" else str
             with writing(self.path):
-                self._append(self.path, forecast_table(forecast, batch, self.windows, text))
+                for table in forecast_tables(forecast, batch, self.windows, text):
+                    self._append(self.path, table)
         window, steps = batch.select(slice(-1, None)).to(torch.device("cpu")), steps_wanted(self.windows)
         shortened = {name: getattr(window, name)[:, :steps] for name in ("query_times", "target", "target_mask")}
         self._latest = replace(window, **shortened), bands(forecast)[-1, :steps].cpu()

@@ -110,6 +110,8 @@ class Windows:
         }
         self._readings, self._nodes, self._withheld, self._usable = readings, nodes, withheld, usable
         self._require_last_input, self._offset = require_last_input, series.offset
+        self.groups, self.adds = series.groups, [name not in series.rates for name in series.channels]
+        self.all_nodes = series.nodes
         self.domains = {name: np.bincount(each, minlength=self.steps) > 0 for name, each in (domains or {}).items()}
         self.learnt = np.zeros(self.steps, bool) if learnt is None else learnt
         self.shortest_history, self._first_step = history, first_step
@@ -126,9 +128,14 @@ class Windows:
             return rows + self.horizon * np.searchsorted(self.trajectories.starts, rows, "right")
         return rows + (absolute_steps(self.times[:1], self.frequency) if self._first_step is None else self._first_step)
 
+    @property
+    def offset(self) -> np.ndarray | None:
+        """As `Batch.offset`."""
+        return self._offset if self._offset is None or self._nodes is None else self._offset[self._nodes]
+
     def continues(self, info: DataInfo) -> bool:
-        """Whether these windows share their nodes and their clock with those of a model's validation."""
-        return self.trajectories is None and self.nodes == info.nodes
+        """Whether these windows share their clock and some nodes with those of a model's validation."""
+        return self.trajectories is None and (self.nodes == info.nodes or (info.places_of(self.nodes) >= 0).any())
 
     def adaptable_origins(self, whole: bool) -> np.ndarray:
         """The origins with a target that stages may adapt to, or with only such targets in the series if `whole`."""
@@ -142,6 +149,14 @@ class Windows:
     def unlearnt(self, steps: np.ndarray) -> Tensor:
         """As `at`, and NaN where the weights have learnt from the step."""
         return self.at(steps).masked_fill_(torch.from_numpy(self.learnt[steps])[:, None, None], torch.nan)
+
+    def any_unread(self, among: np.ndarray, origins: np.ndarray) -> bool:
+        """Whether one of some nodes, bool `[node]`, has no reading in the history of one of these origins."""
+        if (observed := self._readings.observed).strides[0] == 0:
+            return False
+        columns = np.flatnonzero(among) if self._nodes is None else self._nodes[among]
+        read = np.pad(observed[:, columns].any(2).cumsum(0, dtype=np.int32), ((self.history, 0), (0, 0)))
+        return bool((read[origins + self.history] == read[origins]).any())
 
     def without_readings(self) -> Self:
         """The same times and nodes, with every reading missing and no covariate."""
@@ -256,7 +271,7 @@ class Windows:
             nodes=self.nodes,
             times=self.times,
             extras=extras,
-            offset=self._offset if self._offset is None or self._nodes is None else self._offset[self._nodes],
+            offset=self.offset,
             covariates=self.covariates.batch(origins, offsets, ahead),
             lagged={name: each for name, each in gathered.items() if isinstance(each, Lagged)},
             target=target,

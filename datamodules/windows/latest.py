@@ -19,6 +19,7 @@ from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.learnt import first_step, learnt_steps, trained_on_just, unrecorded
 from datamodules.stored.magnitudes import require_computable_covariates, require_computable_readings
+from datamodules.stored.new_nodes import changes_in_words, require_no_misspelling
 from datamodules.time.any_time import irregular_history, query_times
 from datamodules.time.clock import extend
 from datamodules.time.days_off import DaysOff
@@ -109,6 +110,9 @@ def latest_windows(
     require_computable_readings(series, info, settings.missing, settings.title)
     require_computable_covariates(series)
     warnings = [*series.warnings, *graph.warnings]
+    if series.nodes != info.nodes:
+        require_no_misspelling(series.nodes, info.nodes, settings.changed_nodes(), settings.title)
+        warnings += changes_in_words(series.nodes, info.nodes, settings.changed_nodes())
     if series.blurred and info.held_out:
         raise UserError(*blur_of(series), file=settings.title)
     if series.blurred:  # a model of an earlier format has no offsets, and forecasts as it always did
@@ -116,7 +120,7 @@ def latest_windows(
     silent = moments(series.values, settings.missing).count.sum(1) == 0
     if silent.all():
         raise UserError("holds no reading", "check the file and --data.missing", file=settings.title)
-    if silent.any():
+    if (silent := silent & ~info.is_new(series.nodes).numpy()).any():
         names = some([series.nodes[i] for i in np.flatnonzero(silent)])
         warnings.append(f"There is no reading at all for {names}: their forecasts start from training means.")
     default = info.fallback_values(series.nodes)

@@ -24,6 +24,7 @@ from datamodules.series import Series
 from datamodules.settings import DataSettings
 from datamodules.stored.conform import conform_series
 from datamodules.stored.magnitudes import require_computable_covariates, require_computable_readings
+from datamodules.windows.new_network import on_network
 from datamodules.windows.series_store import SeriesStore, require_one_series
 
 _SPARE_STEPS = 32  # for which the holidays are listed in advance
@@ -45,16 +46,18 @@ class Received(NamedTuple):
 
 
 def receive(store: SeriesStore, settings: DataSettings, info: DataInfo, keep: int, fitted: bool = True) -> Received:
-    """Add the tables that `settings` name as `series` and `covariates`. Either may be None.
+    """Add the tables that `settings` name, and their new and closed nodes.
 
     `fitted` says that the store's covariates have been matched to this model and these settings before.
     """
-    wanted, new, steps, notes, warnings = Wanted.of(settings, info), store, np.zeros(0, int), [], []
+    wanted, steps, old_store = Wanted.of(settings, info), np.zeros(0, int), store
+    rows = None if settings.series is None else _read(store, settings, info, wanted)
+    store, notes, warnings = on_network(store, rows.nodes if rows else store.frame.nodes, settings, info)
+    new, fitted = store, fitted and store.frame.nodes == old_store.frame.nodes
     columns: tuple[Covariate, ...] = ()
-    if settings.series is not None:
-        rows = _read(store, settings, info, wanted)
+    if rows is not None:
         new, steps = store.append(rows, settings.missing, keep, settings.max_gap)
-        columns, notes, warnings = rows.covariates, [*rows.notes], [*rows.warnings]
+        columns, notes, warnings = rows.covariates, [*notes, *rows.notes], [*warnings, *rows.warnings]
         if old := int((new.places(rows.times) < 0).sum()) if len(steps) < len(rows) else 0:
             sentence = f"Left out {old:,} steps before {new.frame.times[0]}, which is as far back as the state goes."
             (warnings if old == len(rows) else notes).append(sentence)

@@ -12,7 +12,8 @@ from torch import Tensor
 from datamodules.batch import Edges
 from datamodules.covariates.covariate import Covariate
 from datamodules.covariates.kept import covariate_from_state, covariate_state, since, times_from_state, times_state
-from datamodules.errors import UserError, some
+from datamodules.errors import UserError
+from datamodules.groups import Groups
 from datamodules.info import DataInfo
 from datamodules.readers.ids import match_ids
 from datamodules.readings import Readings, is_observed
@@ -128,15 +129,12 @@ class SeriesStore:
         """The store with some readings, and the absolute steps at which they changed it.
 
         A reading replaces an earlier one of its time and node, and a blank replaces nothing. Rows that lie more than
-        `keep` steps back are left out.
+        `keep` steps back are left out, as are nodes that it does not hold.
         """
         frame = self.frame
         columns = np.arange(len(frame.nodes)) if rows.nodes == frame.nodes else match_ids(rows.nodes, frame.nodes)
         if (columns < 0).any():
-            raise UserError(
-                f"there are nodes that the state does not know ({some(np.array(rows.nodes)[columns < 0].tolist())})",
-                "leave them out, or start a new state with a model that covers them",
-            )
+            rows, columns = rows.select_nodes(np.flatnonzero(columns >= 0)), columns[columns >= 0]
         times, places = self._on_own_clock(rows.times), self.places(rows.times)
         observed = is_observed(rows.values, missing)
         used = observed.any((1, 2)) & (places >= min(0, len(self) - keep))
@@ -216,7 +214,8 @@ class SeriesStore:
         )
         both = np.where((columns >= 0)[:, None], both[:, columns] - offset, np.nan).astype(np.float32)
         before = np.where(np.isnan(both[0]), info.fallback_values(nodes), both[0])
-        frame = replace(frame, nodes=nodes, offset=offset if offset.any() else None)
+        attributes = {name: each[columns] for name, each in frame.attributes.items() if (columns >= 0).all()}
+        frame = replace(frame, nodes=nodes, offset=offset if offset.any() else None, attributes=attributes)
         store = replace(
             self, values=torch.from_numpy(both[1:]), before=torch.from_numpy(before), frame=frame, filled=None
         )
@@ -231,7 +230,8 @@ class SeriesStore:
         return {
             "values": self.values.clone(),  # a view would be saved with all the rows that it was cut from
             **{name: getattr(self, name) for name in ("before", "first_step")},
-            **{name: getattr(frame, name) for name in ("frequency", "nodes", "channels")},
+            **{name: getattr(frame, name) for name in ("frequency", "nodes", "channels", "rates")},
+            "groups": frame.groups and dict(vars(frame.groups)),
             "times": times_state(frame.times),
             "offset": None if frame.offset is None else torch.tensor(frame.offset),
             "attributes": {name: torch.tensor(each) for name, each in frame.attributes.items()},
@@ -247,6 +247,8 @@ class SeriesStore:
             attributes={name: each.numpy() for name, each in state["attributes"].items()},
             covariates=tuple(map(covariate_from_state, state["covariates"])),
             offset=None if state["offset"] is None else state["offset"].numpy(),
+            groups=state["groups"] and Groups(**state["groups"]),
+            rates=state["rates"],
         )
         graph, days_off = Edges(len(frame.nodes), *state["graph"]), DaysOff(**state["days_off"])
         return cls(state["values"], state["before"], state["first_step"], frame, graph, days_off)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import UserError, some
+from datamodules.errors import UserError, some, suggestion
 from lightning_app.benchmark.view import View
-from lightning_app.cli.config_files import by_flag, find_config, lineage, read_config, suggestion
+from lightning_app.cli.config_files import by_flag, find_config, lineage, read_config
 from lightning_app.report.score_table import frozen_name
 
 _RUN_KEYS = ("methods", "tasks", "seeds", "flags", "views")

@@ -10,13 +10,13 @@ from typing import Any
 
 from jsonargparse import get_loader
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, suggestion
 from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import check_classes, is_absent
 from datamodules.stored.own_tables import with_own_tables
 from datamodules.stored.settings import INPUTS, restored_settings
 from lightning_app.cli import catalog
-from lightning_app.cli.config_files import GROUPS, by_flag, read_config, suggestion
+from lightning_app.cli.config_files import GROUPS, by_flag, read_config
 from lightning_app.cli.given import TEXTS, Given
 from lightning_app.cluster.hardware import for_this_machine
 from lightning_app.cluster.job import job_shape

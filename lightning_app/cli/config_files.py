@@ -1,6 +1,5 @@
 """Flags and config files, before the parser sees them."""
 
-import difflib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import yaml
 from jsonargparse import get_loader
 
 from datamodules.datasets.base import datasets
-from datamodules.errors import UserError
+from datamodules.errors import UserError, suggestion
 from lightning_app.cli.catalog import presets
 
 GROUPS = ("data", "trainer")  # the sections of a config whose keys are flags
@@ -24,13 +23,6 @@ def flag_value(arguments: list[str], flag: str) -> str | None:
         elif word.startswith(f"{flag}="):
             found = word.partition("=")[2]
     return found
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A question that offers the known name closest to a wrong one, or nothing where none is close."""
-    spellings = {each.lower(): each for each in known}
-    close = difflib.get_close_matches(name.lower(), spellings, n=1)
-    return f"did you mean {spellings[close[0]]}? " if close else ""
 
 
 def find_config(name: str, beside: Path = Path()) -> Path:

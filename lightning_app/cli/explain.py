@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, suggestion
 from datamodules.machine.export import write_csv
 from datamodules.machine.outputs import begins_with, require_kind, require_no_input
-from lightning_app.cli.config_files import suggestion
 
 
 def run(arguments: list[str]) -> None:

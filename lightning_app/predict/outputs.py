@@ -1,15 +1,20 @@
 """The files that `predict` writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+from lightning.pytorch import Callback
 
-from callbacks.online.alarms import ALARM_COLUMNS
+from callbacks.online.alarms import ALARM_COLUMNS, Found
+from callbacks.online.monitor import ShiftMonitor
+from callbacks.online.paths import JointPaths
 from callbacks.output.forecast_writer import ForecastWriter
 from datamodules.datamodule import NetworkDataModule
 from datamodules.errors import UserError
 from datamodules.machine.export import write_csv
 from datamodules.machine.outputs import begins_with, require_kind, require_no_input
+from datamodules.windows.gather import Windows
 from lightning_app.run.options import PredictOptions
 
 
@@ -22,7 +27,7 @@ def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool)
     taken: dict[Path, str] = {}
     for flag, file in files.items():
         if file:
-            require_no_input(Path(file), data.input_files(), flag)
+            require_no_input(Path(file), [*data.input_files(), *options.input_files()], flag)
             if (other := taken.setdefault(Path(file).resolve(), flag)) != flag:
                 raise UserError(f"{other} and {flag} name the same file", "give each its own", file=file)
     if options.alarms:
@@ -31,12 +36,18 @@ def writer_for(options: PredictOptions, data: NetworkDataModule, required: bool)
 
 
 def _require_alarms_file(path: Path, options: PredictOptions) -> None:
-    if not options.monitor:
-        raise UserError("--alarms needs the shift monitor", "add --monitor true")
+    if not (options.monitor or options.alarm_chance):
+        raise UserError("--alarms needs the shift monitor or --alarm_chance", "add --monitor true")
     if path.suffix.lower() != ".csv":
         raise UserError("alarms are written as CSV", "end --alarms in .csv", file=path)
     if not options.overwrite:
         require_kind(path, "alarms", begins_with(*ALARM_COLUMNS), "--alarms")
+
+
+def alarms_until(windows: Windows, row: int, stages: Sequence[Callback]) -> list[Found]:
+    """Those of the monitor and of coming exceedances, since the last call."""
+    found = [alarm for each in stages if isinstance(each, ShiftMonitor) for alarm in each.watch(windows, row)]
+    return found + [alarm for each in stages if isinstance(each, JointPaths) for alarm in each.take_alarms()]
 
 
 def write_alarms(path: Path, tables: list[pd.DataFrame]) -> None:

@@ -11,7 +11,6 @@ from lightning.pytorch import Callback, Trainer
 
 from callbacks.evaluation.findings import gather_findings
 from callbacks.online.alarms import Alarms
-from callbacks.online.monitor import ShiftMonitor
 from callbacks.output.forecast_table import ForecastSink, joined
 from datamodules.errors import UserError
 from datamodules.machine.memory import memory_explained
@@ -19,7 +18,7 @@ from datamodules.windows.latest import LatestWindows
 from datamodules.windows.loaders import InOrder
 from lightning_app.cluster.ranks import Ranks
 from lightning_app.predict.daily import run_daily
-from lightning_app.predict.outputs import write_alarms, writer_for
+from lightning_app.predict.outputs import alarms_until, write_alarms, writer_for
 from lightning_app.predict.weights import Weights
 from lightning_app.report.console import Console
 from lightning_app.run.folder import RunFolder
@@ -100,8 +99,8 @@ def _forecast(
                 [*notes, *windows.notes, *findings.notes],
                 [*warnings, *windows.warnings, *findings.warnings],
             )
-            for monitor in (each for each in callbacks if options.alarms and isinstance(each, ShiftMonitor)):
-                alarms.append(Alarms.of(windows.times, monitor.watch(windows, windows.origins[-1])).table())
+            if options.alarms:
+                alarms.append(Alarms.of(windows.times, alarms_until(windows, windows.origins[-1], callbacks)).table())
     if options.alarms and (data.trainer is None or data.trainer.is_global_zero):
         write_alarms(Path(options.alarms), alarms)
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))

@@ -94,6 +94,7 @@ class TrainedModel:
         *,
         covariates: TableLike = None,
         static: TableLike = None,
+        groups: TableLike = None,
         verbose: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
@@ -104,6 +105,7 @@ class TrainedModel:
             edges: The links of another network, for a model that transfers.
             covariates: The covariates over the history and, for future ones, the horizon. By default, those of `fit`.
             static: The static covariates of new nodes.
+            groups: A table of node and group, whose sums get rows too. By default, that of `fit`.
             verbose: Print what the command prints, and run the shift monitor as the command does.
             options: The flags of `shiftcast predict`, such as `intervals=0.9`, `backtest=True`, `monitor=True` or
                 `data={"day_first": True}`.
@@ -112,7 +114,7 @@ class TrainedModel:
             A table of origin, time, node, channel, step and forecast, then any quantiles. Its `attrs` hold the
             "notes" and "warnings" that the command would print.
         """
-        tables = given_tables(series=series, edges=edges, covariates=covariates, static=static)
+        tables = given_tables(series=series, edges=edges, covariates=covariates, static=static, groups=groups)
         given, console, sink = Given.of(keywords=tables | options), Console(verbose), ForecastTable()
         with self._lock, isolated() if self._touches_process(given) else nullcontext():
             spec = self._spec(given, verbose)
@@ -128,8 +130,8 @@ class TrainedModel:
         Args:
             history: The readings so far, as for `predict`. By default, those that the model was fitted on.
             edges: The links of another network, for a model that transfers.
-            options: Those of `predict` that shape a forecast: `covariates`, `static`, `intervals`, `quantiles`,
-                `blend`, `monitor`, `lead_in` and `data`.
+            options: Those of `predict` that shape a forecast: `covariates`, `static`, `groups`, `intervals`,
+                `quantiles`, `mean`, `exceed`, `alarm_chance`, `blend`, `experts`, `monitor`, `lead_in` and `data`.
         """
         return Predictor.start(self, history, edges=edges, **options)
 

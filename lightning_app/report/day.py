@@ -22,7 +22,8 @@ from lightning_app.report.day_figures import Day
 
 MOST_VALUES = 2_000_000  # in the nodes' charts, which is 11 MB
 _MARK = b'<meta name="generator" content="Shiftcast day page">'
-_LISTED_ALARMS, _LISTED_SURPRISES = 200, 8
+_LISTED_ALARMS, _LISTED_SURPRISES, _LISTED_GROUPS = 200, 8, 200
+_LEAST_RISK = 0.01
 _UNUSUAL = 5  # the total's error is marked at so many times its median
 
 
@@ -34,6 +35,9 @@ class Live(Protocol):
 
     @property
     def alarms(self) -> pd.DataFrame: ...
+
+    @property
+    def rates(self) -> tuple[str, ...]: ...
 
     def recent(self) -> pd.DataFrame: ...
 
@@ -52,7 +56,7 @@ def require_day_page(path: Path, inputs: Iterable[str | Path], overwrite: bool =
 def write_day_page(path: Path, live: Live, forecast: pd.DataFrame | None = None) -> None:
     """Write a Predictor's page, whole or not at all. A `forecast` that is at hand spares a forward pass."""
     forecast = live.forecast() if forecast is None else forecast
-    day = Day(live.recent(), forecast, live.alarms)
+    day = Day(live.recent(), forecast, live.alarms, live.rates)
     write_text(path, day_page(day, live.title, forecast.attrs.get("warnings", ())))
 
 
@@ -72,7 +76,10 @@ def day_page(day: Day, title: str, warnings: Sequence[str] = ()) -> str:
         "tick_steps": [1, 7, 14, 21, 28] if day.today == len(day.times) - 1 else [1, 3, 6, 12, 24, 48],
         "shares": [_percent(share) for share in day.fan_shares],
         "aim": day.aim,
-        "series": [[i, *map(str, day.series[i]), kinds.get(i, [])] for i in drawn.tolist()],
+        "series": [
+            [i, *map(str, day.series[i]), kinds.get(i, []) + ["no sensor"] * (day.series[i][0] in day.without_sensor)]
+            for i in drawn.tolist()
+        ],
         "values": base64.b64encode(lines.astype("<f4").tobytes()).decode(),
         "channels": [
             {"name": str(name), "coverage": coverage.tolist()} | {key: _listed(x) for key, x in total.items()}
@@ -99,10 +106,14 @@ def _headlines(day: Day, channel: str, total: dict[str, np.ndarray], coverage: n
     alarms = alarms[(alarms.channel == channel) | (alarms.series < 0)]
     surprises = day.surprises[own[day.surprises.index.to_numpy(int)]].head(_LISTED_SURPRISES)
     errors = day.total_errors(channel)
-    at_nodes = alarms[alarms.series >= 0]
+    at_nodes, sums, risks = alarms[alarms.series >= 0], day.sums(channel), day.risks(channel)
+    first, last = (sums[sums.step == step].to_dict("records") for step in (1, sums.step.max()))
     return {
         "name": channel,
         "total": total,
+        "word": "mean" if channel in day.rates else "total",
+        "groups": sorted(zip(first, last, strict=True), key=lambda pair: -pair[0]["forecast"])[:_LISTED_GROUPS],
+        "risks": None if risks is None else risks[risks.by >= _LEAST_RISK].head(_LISTED_ALARMS).to_dict("records"),
         "silent": int(own.sum() - total["nodes"]),
         "unread": int(np.isnan(day.readings[-1, own]).sum()),
         "error": errors[-1],
@@ -156,6 +167,11 @@ def _percent(share: float) -> str:
     return "n/a" if math.isnan(share) else f"{round(100 * share, 1):g}%"
 
 
+def _chance(share: float) -> str:
+    """In whole percent, and never certain."""
+    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
+
+
 def _is_day_page(path: Path) -> bool:
     with path.open("rb") as file:
         return _MARK in file.read(500)
@@ -164,7 +180,7 @@ def _is_day_page(path: Path) -> bool:
 @cache
 def _template() -> Template:
     pages = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined)
-    pages.filters |= {"amount": _amount, "percent": _percent}
+    pages.filters |= {"amount": _amount, "percent": _percent, "chance": _chance}
     pages.filters["digest"] = lambda text: base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
     pages.tests["known"] = math.isfinite
     return pages.get_template("day.html.jinja")

@@ -1,11 +1,14 @@
 """The numbers on the day's page: the total, today's alarms, surprises and coverage."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+
+from datamodules.groups import TOTAL
 
 _FEWEST_ERRORS = 3  # with fewer, a node's usual error is its usual change from step to step
 _MOST_BANDS = 3
@@ -20,11 +23,13 @@ class Day:
         recent: time, node, channel and reading, with the forecast and quantiles that were made one step before.
         forecast: A forecast table, or None where no forecast can be made.
         alarms: time, node, channel, kind and severity, with a row for each step under an alarm.
+        rates: The channels that do not add up. Their "total" is a mean.
     """
 
     recent: pd.DataFrame
     forecast: pd.DataFrame | None
     alarms: pd.DataFrame
+    rates: Sequence[str] = ()
 
     @cached_property
     def series(self) -> pd.MultiIndex:
@@ -79,7 +84,7 @@ class Day:
         return [] if self.forecast is None else [_share(band) for band in _bands(self.forecast)]
 
     def total(self, channel: str) -> dict[str, np.ndarray]:
-        """Sums over the nodes that have a recent reading. Quantiles do not add, so there are none.
+        """Sums over the nodes that have a recent reading. They have a "fan" where the forecast's table has their total.
 
         A missing reading would look like a fall. Its forecast stands in for it, or else the node's nearest reading,
         and "filled" counts those at each step.
@@ -88,13 +93,40 @@ class Day:
         readings, expected = self.readings[:, own], self.expected[:, own]
         missing, nearest = np.isnan(readings), pd.DataFrame(readings).ffill().bfill().to_numpy()
         whole = np.where(missing, np.where(np.isnan(expected), nearest, expected), readings)
+        share, sums = np.nan if not own.any() else 1 / own.sum() if channel in self.rates else 1, self.sums(channel)
+        rows = sums[(sums.node == TOTAL) & (own == self.of_channel(channel)).all()]
         return {
             "nodes": own.sum(),
-            "readings": np.where(missing.all(1), np.nan, whole.sum(1)),
+            "readings": np.where(missing.all(1), np.nan, share * whole.sum(1)),
             "filled": missing.sum(1),
-            "expected": expected.sum(1) if own.any() else np.full(len(self.times), np.nan),
-            "forecast": self.fan[0][:, own].sum(1) if own.any() else np.full(len(self.times_ahead), np.nan),
+            "expected": share * expected.sum(1),
+            "forecast": share * self.fan[0][:, own].sum(1),
+            "fan": np.array([rows[list(band)].to_numpy(float).T for band in _bands(rows) if len(rows)]),
         }
+
+    def sums(self, channel: str) -> pd.DataFrame:
+        """The forecast's rows for groups. "low" and "high" are the ends of the widest interval, or NaN."""
+        rows = self._ahead(channel)
+        rows, ends = rows[~rows.node.isin(self.series.unique("node"))], next(iter(_bands(rows)), ("low", "high"))
+        return rows.assign(**dict(zip(("low", "high"), rows.reindex(columns=ends).to_numpy(float).T, strict=True)))
+
+    def risks(self, channel: str) -> pd.DataFrame | None:
+        """For each node and group with a threshold, its likeliest step and its chance by the last. The highest first."""
+        if "p_exceed" not in (rows := self._ahead(channel)):
+            return None
+        rows = rows.dropna(subset="p_exceed").assign(by=lambda x: x.groupby("node").p_exceed_by.transform("max"))
+        rows = rows.sort_values(["by", "p_exceed"], ascending=False, kind="stable").drop_duplicates("node")
+        return rows.assign(series=self.series.get_indexer(pd.MultiIndex.from_frame(rows[_KEY])))
+
+    @cached_property
+    def without_sensor(self) -> set[str]:
+        return (
+            set() if self.forecast is None or "sensor" not in self.forecast else {*self.forecast.query("~sensor").node}
+        )
+
+    def _ahead(self, channel: str) -> pd.DataFrame:
+        rows = pd.DataFrame(columns=[*_KEY, "step", "forecast"]) if self.forecast is None else self.forecast
+        return rows[rows.channel == channel]
 
     def total_errors(self, channel: str) -> np.ndarray:
         """By what share each step's total exceeds its forecast, over the nodes that have both."""
@@ -135,7 +167,7 @@ class Day:
         alarms["since"] = alarms.assign(since=alarms.step.where(begins, 0)).groupby(key, observed=True).since.cummax()
         groups = alarms[alarms.step >= self.today].groupby(key, as_index=False, observed=True)
         found = groups.agg(severity=("severity", "max"), since=("since", "min"))
-        found["series"] = self.series.get_indexer(pd.MultiIndex.from_frame(found[_KEY]))  # -1 for a covariate's
+        found["series"] = self.series.get_indexer(pd.MultiIndex.from_frame(found[_KEY]))  # -1 for a covariate or group
         found["new"] = found.since >= self.today
         return found.sort_values(["new", "severity"], ascending=False, kind="stable")
 
@@ -145,6 +177,7 @@ class Day:
     def _array(self, table: pd.DataFrame, times: pd.Index, columns: list[str]) -> np.ndarray:
         values = np.full((len(columns), len(times), len(self.series)), np.nan)
         series = self.series.get_indexer(pd.MultiIndex.from_frame(table[_KEY]))
+        table, series = table[series >= 0], series[series >= 0]  # the others are groups
         values[:, times.get_indexer(table.time), series] = table[columns].to_numpy(float).T
         return values
 

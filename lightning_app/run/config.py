@@ -36,6 +36,7 @@ def run_config(
         "data": parsed.get("data", {}) | data.config(),
         **{each.name: getattr(options, each.name) for each in fields(RunOptions) if each.name not in _ONE_COMMAND},
         "experts": options.experts and [str(Path(str(x)).absolute()) if is_run(x) else x for x in options.experts],
+        "exceed": str(Path(options.exceed).absolute()) if isinstance(options.exceed, str) else options.exceed,
         "init_from": options.init_from and str(RunFolder.checkpoint_at(Path(options.init_from)).absolute()),
     }
 

@@ -53,6 +53,7 @@ def inputs(run: RunSetup, series: Series, graph: Graph, own: dict[str, Any] | No
     optional = {
         COVARIATES: [each for each in series.covariates if not each.implied],
         "the nodes' attributes": series.attributes,
+        "the groups": series.groups,
         HOLIDAYS: _holidays(run.data, series),
         WEIGHTS: [file_digest(run.config["init_from"])] if run.config.get("init_from") else None,
         FILES: list(filter(None, map(file_digest, named))),

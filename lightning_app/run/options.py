@@ -46,6 +46,8 @@ class RunOptions:
     """Add quantiles at these levels, such as [0.1,0.5,0.9]. They never cross."""
     mean: bool = False
     """Add the mean of the forecast's distribution to forecast files. The forecast itself is a median."""
+    exceed: float | str | dict[str, float] | None = None
+    """Add the chance to pass a threshold: one for every node and group, or a file with the columns node,threshold."""
     monitor: bool = True
     """Report where inputs or errors have left the source's range."""
     pictures: bool = True
@@ -64,6 +66,9 @@ class RunOptions:
             raise UserError(f"--watch is {self.watch}", "give how many epochs pass between two looks, 1 or more")
         self.quantiles = None if self.quantiles is None else list(self.quantiles)
 
+    def input_files(self) -> list[str]:
+        return [self.exceed] if isinstance(self.exceed, str) else []
+
 
 @dataclass(kw_only=True)
 class PredictOptions(RunOptions):
@@ -76,9 +81,13 @@ class PredictOptions(RunOptions):
     state: str | None = None
     """A file with the latest rows and what the forecast has adapted. It is made, or moved on by the new rows."""
     alarms: str | None = None
-    """A .csv file for the shift monitor's alarms, one for each step, node and kind."""
+    """A .csv file for the alarms, one for each step, node and kind."""
     report: str | None = None
     """An .html file for the day's page."""
+    alarm_chance: float | None = None
+    """Raise an alarm where the chance to pass --exceed within the horizon is this high, such as 0.3."""
+    samples: int | None = None
+    """Write so many joint paths over all steps and nodes, in place of the forecast and its quantiles."""
     backtest: bool = False
     """Forecast from every origin of the series, not from the last alone."""
     lead_in: int | None = None

@@ -10,6 +10,7 @@ from callbacks.online.ensemble import SafetyNet
 from callbacks.online.experts import Experts
 from callbacks.online.intervals import Intervals
 from callbacks.online.monitor import ShiftMonitor
+from callbacks.online.paths import JointPaths
 from datamodules.errors import UserError
 from datamodules.stored.arguments import class_path
 from datamodules.stored.guard import is_absent
@@ -23,7 +24,8 @@ from models.core.stages import Stage
 def make_stages(options: RunOptions) -> list[Stage]:
     """Every stage. One that is switched off still learns in validation, so that `test` or `predict` can use it."""
     intervals = Intervals(options.intervals, options.quantiles, options.mean)
-    return [SafetyNet(options.blend), intervals, ShiftMonitor(options.monitor)]
+    paths = JointPaths(getattr(options, "samples", None), options.exceed, getattr(options, "alarm_chance", None))
+    return [SafetyNet(options.blend), intervals, ShiftMonitor(options.monitor), paths]
 
 
 def stored_options(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -47,7 +49,7 @@ def with_stages(given: Sequence[Callback], options: RunOptions, checkpoint: Chec
         if (specs := checkpoint["shiftcast"].get("stages")) is not None:
             theirs = {class_path(kind) for kind in own}
             saved = (_saved_stage(spec) for spec in specs if spec["class_path"] not in theirs)
-            stages = {type(stage): stage for stage in saved}
+            stages = {JointPaths: stages[JointPaths]} | {type(stage): stage for stage in saved}
     if Experts not in own and options.experts != (stored_options(checkpoint) if checkpoint else {}).get("experts"):
         changed[Experts] = Experts([untrained(each) for each in options.experts or ()])
     replaced = {kind for kind in stages if any(issubclass(each, kind) for each in own)}

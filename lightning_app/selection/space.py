@@ -15,10 +15,10 @@ from jsonargparse import get_loader
 from lightning.pytorch import Trainer
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, suggestion
 from datamodules.readers.options import GraphOptions
 from datamodules.splits.base import SOURCE
-from lightning_app.cli.config_files import read_config, suggestion
+from lightning_app.cli.config_files import read_config
 from lightning_app.run.commands import Run
 from models.forecaster import Forecaster
 

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from datamodules.batch import Batch
 from models.online.distribution import KNOTS, Support, mean, quantiles
+from models.online.sums import Sums
+
+_READINGS = ("point", "quantiles", "mean", "paths", "threshold")
+_INNER = ("offsets", "knots", "support", "own_knots")
 
 
 @dataclass(eq=False)
@@ -27,6 +31,13 @@ class Forecast:
         known: The knots' levels.
         support: `[batch, 1, node, channel, 3]`, the packed `Support` of that distribution.
         is_mean: Whether `point` is a mean, and no median.
+        own_knots: The knots as they were before any experts'.
+        paths: `[batch, step, node, channel, path]`, draws from the joint distribution.
+        threshold: `[batch, 1, node, channel]`, NaN where there is none.
+        exceed: `[batch, step, node, channel, 2]`, the chance to be above it at that step, and at any step up to it.
+        unobserved: Like `point`, where some nodes have no sensor: the deviation that this adds, which is else 0.
+        groups: The same for sums of nodes.
+        sums: In the forecast of `groups`, which those are.
     """
 
     point: Tensor
@@ -39,18 +50,27 @@ class Forecast:
     known: tuple[float, ...] = KNOTS
     support: Tensor | None = None
     is_mean: bool = False
+    own_knots: Tensor | None = None
+    paths: Tensor | None = None
+    threshold: Tensor | None = None
+    exceed: Tensor | None = None
+    unobserved: Tensor | None = None
+    groups: "Forecast | None" = None
+    sums: Sums | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
         """The windows of several forecasts in turn, without what is `frozen`."""
         tensors = [each._tensors() for each in parts]
         joined: dict[str, Any] = {name: torch.cat([each[name] for each in tensors]) for name in tensors[0]}
-        return replace(parts[0], frozen=None, **joined)
+        groups = parts[0].groups and cls.joined([each.groups for each in parts if each.groups])
+        return replace(parts[0], frozen=None, groups=groups, **joined)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Forecast":
         """The forecast with the same change to each of its tensors."""
         changed: dict[str, Any] = {name: change(each) for name, each in self._tensors().items()}
-        return replace(self, frozen=self.frozen and self.frozen.map(change), **changed)
+        frozen, groups = (each and each.map(change) for each in (self.frozen, self.groups))
+        return replace(self, frozen=frozen, groups=groups, **changed)
 
     def select(self, windows: Tensor | slice) -> "Forecast":
         """Some of the windows."""
@@ -77,10 +97,11 @@ class Forecast:
 
     def as_readings(self, batch: Batch) -> "Forecast":
         """The final forecast of this batch: without knots, and with its nodes' offsets added back."""
-        frozen = self.frozen and self.frozen.as_readings(batch)
-        return replace(
-            replace(self, frozen=None, offsets=None, knots=None, support=None).map(batch.plus_offset), frozen=frozen
-        )
+        if self.sums is not None and batch.offset is not None:
+            batch = replace(batch, offset=self.sums.of(torch.from_numpy(batch.offset)).numpy())
+        tensors: dict[str, Any] = {k: batch.plus_offset(x) for k, x in self._tensors().items() if k in _READINGS}
+        frozen, groups = (each and each.as_readings(batch) for each in (self.frozen, self.groups))
+        return replace(self, frozen=frozen, groups=groups, **tensors, **dict.fromkeys(_INNER))
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}

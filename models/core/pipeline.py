@@ -14,6 +14,7 @@ from datamodules.windows.loaders import InOrder
 from models.core.forecast import Forecast
 from models.core.kept_forecasts import KeptForecasts
 from models.core.stages import Model, Pass, Phase, Stage
+from models.core.unobserved import from_neighbours
 from models.online.driver import NEVER, Feed, State, is_tracked
 
 
@@ -31,7 +32,7 @@ class Pipeline:
         self.stages = sorted(stages, key=lambda stage: (stage.order, stage.state_key))
         self.model, self.phase, self.batch_size, self.position = model, phase, loader.batch_size, NEVER
         self._kept = next((callback for callback in callbacks if isinstance(callback, KeptForecasts)), None)
-        walk = Pass(model, loader.windows, phase, index)
+        walk = Pass(model, loader.windows, phase, index, self.stages)
         model.require_network(loader.windows.nodes, loader.windows.graph.index)
         for stage in self.stages:
             stage.open_pass(walk)
@@ -39,16 +40,19 @@ class Pipeline:
         self._forecast = model.forecast_distribution if distribution else model.forecast
         if self._kept is not None:
             self._kept.begin(walk, distribution)
+        self._is_new = model.info.is_new(loader.windows.nodes)
+        self._any_new = bool(self._is_new.any())
         self.follow(loader.windows)
 
     def follow(self, windows: Windows) -> None:
         """Go on from `position` with these windows, which are of the same series."""
         self.windows, self._adapts = windows, windows.adaptive and any(stage.lead_in for stage in self.stages)
         self.origins = np.union1d(windows.origins, self._lead_in()) if self._adapts else windows.origins
+        self._has_unobserved = self._any_new and windows.any_unread(self._is_new.numpy(), self.origins)
         wanted = windows.origins
         for stage in reversed(self.stages):
             stage.follow(windows, wanted)
-            wanted = self.origins if stage.lead_in else wanted
+            wanted = self.origins if stage.lead_in and stage.reads_every_origin else wanted
 
     def _lead_in(self) -> np.ndarray:
         """The origins that some stage needs before a wanted one, unless a stored state stands for them."""
@@ -68,7 +72,8 @@ class Pipeline:
 
     def own_forecast(self, batch: Batch) -> Forecast:
         """The model's forecast. Under DDP every rank calls it with the same batch."""
-        return self._forecast(batch) if self._kept is None else self._kept.forecast(self._forecast, batch)
+        own = self._forecast(batch) if self._kept is None else self._kept.forecast(self._forecast, batch)
+        return from_neighbours(own, batch, send(self._is_new, own.point.device)) if self._has_unobserved else own
 
     def __call__(self, own: Forecast, batch: Batch) -> Forecast:
         """The model's own forecast of the next wanted windows, taken through every stage."""
@@ -86,7 +91,8 @@ class Pipeline:
             if not is_wanted.all():
                 made.append(self.own_forecast(every.select(self._index(np.flatnonzero(~is_wanted)))))
             in_order = Forecast.joined(made).select(self._index(np.argsort(~is_wanted, kind="stable").argsort()))
-            parts.append(self._staged(in_order, every, origins).select(self._index(np.flatnonzero(is_wanted))))
+            staged = self._staged(in_order, every, origins)
+            parts += [staged.select(self._index(np.flatnonzero(is_wanted)))] * bool(is_wanted.any())
         return replace(Forecast.joined(parts), frozen=parts[0].frozen and own)
 
     def until(self, last: int) -> Iterator[tuple[Forecast, Batch]]:
@@ -103,6 +109,10 @@ class Pipeline:
         self.position = state["position"]
         for stage in self.stages:
             stage.load_online_state(state["stages"][stage.state_key])
+
+    def carried(self, state: State, places: np.ndarray) -> State:
+        """A state of other nodes for this pipeline's, which were at these places in it or at -1."""
+        return state | {"stages": {x.state_key: x.carried(state["stages"][x.state_key], places) for x in self.stages}}
 
     def _coming(self, last: int) -> np.ndarray:
         done = np.searchsorted(self.windows.clock, self.position, "right") if self.position != NEVER else 0

@@ -1,4 +1,4 @@
-"""The stages between a model's forecast and its score: model -> blending -> intervals -> experts -> scores."""
+"""The stages between a model's forecast and its score: blending, intervals, the monitor, experts and paths."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -28,6 +28,7 @@ class Order(IntEnum):
     INTERVALS = 20
     MONITORING = 30
     EXPERTS = 40
+    PATHS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +40,14 @@ class Pass:
         windows: The windows that the batches will come from. Outside validation, a stage's copy holds no readings.
         phase: "validate" covers the validation within `fit` too.
         index: Which loader this is. A test walks through the source (0), then through the targets.
+        stages: All of the pass, in order.
     """
 
     model: Model
     windows: Windows
     phase: Phase
     index: int = 0
+    stages: Sequence["Stage"] = ()
 
 
 class Evaluator(Recorded, Callback):
@@ -66,6 +69,8 @@ class Stage(Evaluator):
 
     order: ClassVar[int] = Order.BLENDING
     reads_distribution = False  # whether it needs `Forecast.offsets`. It is read after `begin`.
+    reads_knots = False  # whether it needs `Forecast.knots`, even where no quantile is asked for
+    reads_every_origin = True  # whether it adapts to what the experts make of forecasts that nobody wants
 
     @property
     def lead_in(self) -> int:
@@ -137,6 +142,10 @@ class Stage(Evaluator):
     def load_online_state(self, state: State) -> None:
         self.load_state_dict(deepcopy(state))
 
+    def carried(self, state: State, places: np.ndarray) -> State:
+        """An online state for the pass's nodes, which were at these places in it or at -1. By default a new one."""
+        return self.online_state()
+
 
 class BatchStage(Stage):
     """A stage of Shiftcast's own. It takes whole batches, and leaves the loop over their origins to `drive`."""
@@ -166,3 +175,12 @@ class OnlineStage(BatchStage):
     def load_online_state(self, state: State) -> None:
         if self._step:
             self._step.load(state)
+
+    def carried(self, state: State, places: np.ndarray) -> State:
+        return self._step.carried(state, places) if self._step else {}
+
+    def _take_over(self, walk: Pass, stored: State | None) -> None:
+        """Let the step go on from a checkpoint's state, as far as that is of the same series."""
+        info, nodes = walk.model.info, walk.windows.nodes
+        if self._step and stored and walk.phase != "validate" and walk.windows.continues(info):
+            self._step.stored = stored if nodes == info.nodes else self._step.carried(stored, info.places_of(nodes))

@@ -127,7 +127,7 @@ class Profile(FeatureGroup):
         even, odd = self.halves[:, slots[:, rows.window], rows.trained_node]
         in_odd = (rows.batch.origin[rows.window, None] + 1) // self.turn % 2
         profile = rows.to_scale(torch.lerp(odd, even, in_odd.float() if rows.training else 0.5))
-        z, known = rows.z[-now:], shown[rows.window, None] * rows.input_dropout()
+        z, known = rows.z[-now:], shown[rows.window, None] * rows.remembered()
         weight = rows.usable[-now:] * ((profile[:now] + z) / 2).exp()
         gap = ((z - profile[:now]) * weight).sum(0) / weight.sum(0).clamp(min=1e-12)
         misfit = ((z - profile[:now] - gap).abs().mean(0) / rows.unit + 0.05).log()

@@ -6,6 +6,7 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
+from torch.nn import functional
 
 from datamodules.info import DataInfo
 from datamodules.windows.gather import Windows
@@ -85,21 +86,27 @@ class Leads(FeatureGroup):
             usual = profile_at(profile, batch.history_calendar[:, first:], self.info.step_seconds or 0.0)
             z = z - scaled.scale.steady(usual, scaled.usual)
         seen = batch.history_mask[:, first:] & (scaled.surprise < WILD)[:, None]
-        return (z.diff(dim=1) * (seen[:, 1:] & seen[:, :-1])).permute(0, 2, 3, 1), scaled.position
+        changes = (z.diff(dim=1) * (seen[:, 1:] & seen[:, :-1])).permute(0, 2, 3, 1)
+        if (position := scaled.position) is None:
+            return changes, None
+        # Each trained node's place in the batch. One that is absent gets a further place, where nothing changes.
+        trained, present = self.info.num_nodes, torch.arange(len(position), device=position.device)
+        position = position if scaled.is_new is None else position.masked_fill(scaled.is_new[:, 0], trained)
+        places = position.new_full((trained + 1,), len(position)).index_copy_(0, position, present)
+        return functional.pad(changes, (0, 0, 0, 0, 0, 1)), places
 
     def forward(self, rows: Rows, prepared: tuple[Tensor, Tensor | None]) -> Features:
-        (changes, position), node = prepared, rows.trained_node
+        (changes, places), node = prepared, rows.trained_node
         steps = rows.steps.clamp(max=self.own_weights.shape[-1] - 1)
         odd = rows.batch.origin[rows.window] // self.turn % 2
         half = (1 - odd)[None] if rows.training else torch.arange(2, device=node.device)[:, None]
-        leaders = self.leaders[half, node]
-        if position is not None:
-            leaders = torch.searchsorted(position, leaders).clamp(max=len(position) - 1)
+        leaders = self.leaders[half, node] if places is None else places[self.leaders[half, node]]
         channel = torch.arange(changes.shape[2], device=node.device)[:, None]
         latest = changes[rows.window[:, None, None], leaders, channel]
         joint = (latest[..., None] * self.lead_weights[half, node]).sum((3, 4))
         own = (latest[:, :, :, 0, :, None] * self.own_weights[half, node]).sum(3)
         coming = torch.stack([own, joint - own]).mean(1)[..., steps].permute(0, 3, 1, 2) * rows.usual_unit
+        coming = coming if rows.is_new is None else coming * ~rows.is_new
         return Features(step_features=[rows.feature(coming)], corrections=list(_GATE_GAIN * coming))
 
     def table(self) -> pd.DataFrame:

@@ -21,7 +21,7 @@ _HEAVIEST = 3.0  # the most that one node weighs in the network's mean, against 
 class Neighbours(FeatureGroup):
     """The means, downstream and upstream, of the latest changes and of the distance from the usual level.
 
-    Nodes without a last reading, or with a wild one, take no part.
+    New nodes take no part, nor do those without a last reading or with a wild one.
     """
 
     def __init__(self, info: DataInfo, levels: bool) -> None:
@@ -30,10 +30,7 @@ class Neighbours(FeatureGroup):
         self.width = Width(features=2 * (self.recent + levels) * info.num_channels, corrections=2 * (self.recent > 0))
 
     def prepare(self, scaled: Scaled, steps: Tensor) -> list[Tensor]:
-        history, live = (
-            scaled.batch.history,
-            (scaled.batch.history_mask[:, -1] & (scaled.surprise < WILD))[:, None].float(),
-        )
+        history, live = scaled.batch.history, scaled.informs_others(WILD)[:, None].float()
         last = history[:, -1:]
         values = torch.cat([*[scaled.usual.expand_as(last)] * self.levels, history[:, -1 - self.recent : -1]], dim=1)
         differences = squash(to_scale(values, last, last + scaled.log_offset[:, None]) / scaled.scale.unit)
@@ -63,7 +60,7 @@ class Network(FeatureGroup):
     def prepare(self, scaled: Scaled, steps: Tensor) -> tuple[Tensor, Tensor]:
         batch, usual = scaled.batch, scaled.usual
         typical = usual.mean(0, keepdim=True)
-        weight = (batch.history_mask[:, -1] & (scaled.surprise < 1)) * (usual / typical).sqrt().clamp(max=_HEAVIEST)
+        weight = scaled.informs_others(1) * (usual / typical).sqrt().clamp(max=_HEAVIEST)
         share = weight * typical / usual
 
         def total(values: Tensor, weights: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class UsualLevel(FeatureGroup):
 
     def forward(self, rows: Rows, prepared: None) -> Features:
         lowest, highest, usual = self.levels.index_select(1, rows.trained_node)
-        in_range = rows.input_dropout() * ((rows.history.amax(0) >= lowest) & (rows.history.amin(0) <= highest))
+        in_range = rows.remembered() * ((rows.history.amax(0) >= lowest) & (rows.history.amin(0) <= highest))
         usual = rows.to_scale(usual)
         return Features(
             features=[torch.stack([squash(usual / rows.usual_unit) * in_range, in_range - 1])],

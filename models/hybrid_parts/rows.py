@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
+from datamodules.machine.devices import send
 from datamodules.windows.gather import Extra, Windows
 from datamodules.windows.node_samples import POSITION
 from models.layers.cycles import training_pairs
@@ -29,29 +30,43 @@ class Scaled:
         scale: The scale of the training data.
         usual: The size of each node's readings, for nodes that are not those of the data.
         record: Of `record_changes`. Without it no change is a surprise.
+        is_new: bool `[node, 1]`, the nodes that training never saw, if there are some beside known ones.
 
     Attributes:
-        position: `[node]`, where a sample's nodes stand among the training nodes. None for a whole graph.
+        position: `[node]`, where the nodes stand among those of training, if they differ. A new one stands anywhere.
         usual: `[node, channel]`, the size of each node's training readings.
         surprise: The history's largest change in z, against the record. What most nodes share is no surprise.
     """
 
     def __init__(
-        self, batch: Batch, scale: WindowScale, usual: Tensor | None = None, record: Tensor | None = None
+        self,
+        batch: Batch,
+        scale: WindowScale,
+        usual: Tensor | None = None,
+        record: Tensor | None = None,
+        is_new: Tensor | None = None,
     ) -> None:
-        self.batch, self.scale = batch, scale
+        self.batch, self.scale, self.is_new = batch, scale, is_new
         self.position = batch.extras[POSITION][0] if usual is None and POSITION in batch.extras else None
         if self.position is not None:
             usual = scale.usual_size(scale.info.nodes)[self.position]
+        elif usual is None and batch.nodes is not scale.info.nodes and batch.nodes != scale.info.nodes:
+            self.position = send(torch.from_numpy(scale.info.places_of(batch.nodes).clip(0)), batch.history.device)
         self.usual = scale.usual_size(batch.nodes) if usual is None else usual
         self.log_offset = scale.log_offset(batch.history, self.usual)
         self.screens, self.surprise = record is not None, torch.zeros_like(self.log_offset)
         if record is not None and batch.history.shape[1] > 1:
             lifted = batch.history.detach() + self.log_offset.detach()[:, None]
             ratios = lifted[:, 1:] / lifted[:, :-1]
-            record = record if self.position is None or len(record) == 1 else record[self.position]
+            own = record if self.position is None or len(record) == 1 else record[self.position]
+            record = own if is_new is None else own.where(~is_new, record.amax(0))
             size = torch.maximum(ratios.amax(1), 1 / ratios.amin(1)).log() / record
             self.surprise = size / (1.5 * size.median(1, keepdim=True).values).clamp(min=1)
+
+    def informs_others(self, most_surprise: float) -> Tensor:
+        """`[batch, node, channel]`: the known nodes with a last reading, and with no greater surprise."""
+        live = self.batch.history_mask[:, -1] & (self.surprise < most_surprise)
+        return live if self.is_new is None else live & ~self.is_new
 
 
 def record_changes(train: Windows, scale: WindowScale, pooled: bool) -> Tensor:
@@ -76,6 +91,7 @@ class Rows:
     Attributes:
         window, node: `[row]`, each row's place in the batch.
         trained_node: `[row]`, its node's place in what the model holds for each node.
+        is_new: `[row, 1]` as in `Scaled`, or None.
         history: `[time, row, channel]` in original units.
         z: The same on the window's scale, so that it ends at 0.
         observed: The same shape: 1 where there was a reading.
@@ -118,7 +134,10 @@ class Rows:
         self.ahead = (steps + 1.0)[:, None, None]
         scale = scaled.scale
         self.support = scale.support(self.history.amin(0), self.history.amax(0))
-        self.usual_change = scale.span(scaled.usual[self.node]) * scale.unit
+        self.is_new, usual = None if scaled.is_new is None else scaled.is_new[self.node], scaled.usual[self.node]
+        if self.is_new is not None:
+            usual = usual.where(~self.is_new, self.history.abs().mean(0).clamp(min=1e-3 * usual))
+        self.usual_change = scale.span(usual) * scale.unit
 
     def __len__(self) -> int:
         return len(self.window)
@@ -144,6 +163,10 @@ class Rows:
         """`[row, 1]`: 1, but in training 0 for a random few."""
         ones = self.last.new_ones(len(self), 1)
         return ones.bernoulli_(1 - HIDDEN_SHARE) if self.training else ones
+
+    def remembered(self) -> Tensor:
+        """The same for what the model holds of each node, which is 0 for a new one."""
+        return self.input_dropout() if self.is_new is None else self.input_dropout() * ~self.is_new
 
 
 class Width(NamedTuple):

@@ -82,9 +82,19 @@ class WindowScale(nn.Module):
         self.info = info
         self._nodes: tuple[str, ...] = ()
         self._sizes = torch.zeros(0)
+        self._new: Tensor | None = None
 
     def usual_size(self, nodes: tuple[str, ...]) -> Tensor:
         """`[node, channel]`, above 0: the size of each node's training readings. A new node gets the median node's."""
+        self._look_up(nodes)
+        return self._sizes
+
+    def newcomers(self, nodes: tuple[str, ...]) -> Tensor | None:
+        """bool `[node, 1]`, those that training never saw. None unless they are some, and not all."""
+        self._look_up(nodes)
+        return self._new
+
+    def _look_up(self, nodes: tuple[str, ...]) -> None:
         if (nodes is not self._nodes and nodes != self._nodes) or self._sizes.device != self.unit.device:
             info = self.info
             with torch.inference_mode(False):
@@ -92,9 +102,9 @@ class WindowScale(nn.Module):
                 typical = size.where(size > 0, torch.nan).nanmedian(0).values.nan_to_num(1.0)
                 size = size.where(size > 0, typical)
                 size = size if nodes == info.nodes else info.for_nodes(size, typical, nodes)
-                self._sizes = size.to(self.unit.device)
+                self._sizes, new = size.to(self.unit.device), info.is_new(nodes)
+                self._new = new[:, None].to(self.unit.device) if new.any() and not new.all() else None
         self._nodes = nodes
-        return self._sizes
 
     def span(self, usual: Tensor) -> Tensor:
         """A usual size plus its log offset."""

@@ -6,6 +6,7 @@ too few do. A wild value is thus one miss and no more. The shock term is quick, 
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -30,6 +31,8 @@ class Calibration(OnlineStep):
         levels: Those of the knots, with the median's.
         whole: `[channel]`, True for counts.
     """
+
+    node_axes: ClassVar = {"node": 0, "node_rows": 0}
 
     def __init__(self, shape: Sequence[int], levels: Sequence[float], whole: Tensor) -> None:
         (self.horizon, nodes, channels), self.half_count = shape, whole[:, None] / 2

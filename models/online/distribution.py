@@ -65,3 +65,30 @@ def mean(knots: Tensor, support: Support, known: Sequence[float] = KNOTS) -> Ten
         values = support.nearest(quantiles(knots, levels[part].tolist(), known))
         total += values @ constant(widths[part].tolist(), knots)
     return total
+
+
+def values_at(knots: Tensor, logits: Tensor, known: Sequence[float] = KNOTS) -> Tensor:
+    """The quantiles at each distribution's own levels, which are given as logits `[..., any]`."""
+    ends = constant(logit(known).tolist(), knots)
+    slopes = knots.diff() / ends.diff()
+    below = torch.bucketize(logits, ends[1:-1])
+    return torch.addcmul((knots[..., :-1] - slopes * ends[:-1]).gather(-1, below), slopes.gather(-1, below), logits)
+
+
+def level_of(knots: Tensor, values: Tensor, known: Sequence[float] = KNOTS) -> Tensor:
+    """The inverse of the quantile function: the chance of each value `[...]` or less, with no regard to bounds."""
+    ends, values = constant(logit(known).tolist(), knots), values[..., None]
+    below = (knots[..., 1:-1] <= values).sum(-1, keepdim=True)
+    low, high = knots.gather(-1, below), knots.gather(-1, below + 1)
+    share = (
+        ((values - low) / (high - low)).nan_to_num(torch.inf, torch.inf, -torch.inf).where(values == values, torch.nan)
+    )
+    return torch.addcmul(ends[below], ends.diff()[below], share)[..., 0].sigmoid()
+
+
+def chance_above(knots: Tensor, support: Support, threshold: Tensor, known: Sequence[float] = KNOTS) -> Tensor:
+    """The chance of a reading above a threshold. It is NaN where that is."""
+    chance = 1 - level_of(
+        knots, (threshold.floor() + 0.5).where(support.whole, threshold).expand(knots.shape[:-1]), known
+    )
+    return chance.masked_fill(threshold < support.floor, 1).masked_fill(threshold >= support.ceiling, 0)

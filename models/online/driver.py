@@ -6,7 +6,7 @@ Times are absolute steps. A row is `[node, channel]`, with NaN where nothing was
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
@@ -72,10 +72,12 @@ class OnlineStep(ABC):
     Attributes:
         now: The latest step that the state knows.
         stored: A checkpoint's state. It takes over once its own time has come.
+        node_axes: Which axis of which of the state's tensors runs over the nodes.
     """
 
     now: int = NEVER
     stored: State | None = None
+    node_axes: ClassVar[dict[str, int]] = {}
 
     @abstractmethod
     def update(self, step: int, row: Tensor) -> None:
@@ -93,15 +95,22 @@ class OnlineStep(ABC):
     def load(self, state: State) -> None:
         """Go on from a state, which is left as it is."""
 
+    def carried(self, state: State, places: np.ndarray) -> State:
+        """A state for other nodes, which were at these places in it or at -1. The forecasts that wait are dropped."""
+        return state | {"pending": {}} | {k: for_nodes(state[k], axis, places) for k, axis in self.node_axes.items()}
+
+
+def advance(step: OnlineStep, feed: Feed) -> Iterator[int]:
+    """Give a step the rows up to each origin in turn, and yield that origin."""
+    for origin, rows in feed:
+        _update(step, rows, origin)
+        step.now = origin
+        yield origin
+
 
 def drive(step: OnlineStep, feed: Feed, *forecasts: Tensor) -> Tensor:
     """Take a step through the origins of some forecasts `[batch, ...]`, and stack its results."""
-    results = []
-    for (origin, rows), *forecast in zip(feed, *forecasts, strict=True):
-        _update(step, rows, origin)
-        step.now = origin
-        results.append(step.apply(origin, *forecast))
-    return torch.stack(results)
+    return torch.stack([step.apply(*each) for each in zip(advance(step, feed), *forecasts, strict=True)])
 
 
 def finish(step: OnlineStep, feed: Feed) -> OnlineStep:
@@ -117,6 +126,12 @@ def _update(step: OnlineStep, rows: list[tuple[int, Tensor]], until: int) -> Non
         if time > step.now:
             step.update(time, row)
             step.now = time
+
+
+def for_nodes(values: Tensor, axis: int, places: np.ndarray, new: float = 0) -> Tensor:
+    """The values at some places along an axis, and `new` for the place -1."""
+    padded = torch.cat([values, torch.full_like(values.narrow(axis, 0, 1), new)], axis)
+    return padded.index_select(axis, torch.from_numpy(places % padded.shape[axis]))
 
 
 def copied(tensor: Tensor, device: torch.device | str = "cpu") -> Tensor:

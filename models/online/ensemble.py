@@ -6,6 +6,7 @@ weight(naive) / weight(model) = exp(-3) x (the model's recent error / the naive 
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -32,6 +33,8 @@ class Ensemble(OnlineStep):
         loss: The error of each value. With the absolute error, `Stacking` corrects the blend.
         device: Where the forecasts are.
     """
+
+    node_axes: ClassVar = {"errors": 2, "usual": 1}
 
     def __init__(self, shape: Sequence[int], loss: Loss, device: torch.device) -> None:
         (horizon, candidates, nodes, channels), self.loss = shape, loss

@@ -6,16 +6,18 @@ each step, then for each node, and each fit leans on the one before it.
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from models.online.driver import NEVER, OnlineStep, State, copied, spacing
+from models.online.pending import Pending
 
 MEMORY = 24  # forecasts
 _HALF_LIFE = 12  # forecasts
 _LEANING = {"network": 2.0, "step": 8.0, "node": 24.0}  # how many forecasts the fit before it counts as
-_PARTS = ("origins", "errors", "made", "first")
+_PARTS = ("origins", "errors", "first")
 
 
 def learning_interval(horizon: int) -> int:
@@ -34,23 +36,27 @@ class ExpertWeights(OnlineStep):
         first: The experts' weights `[channel, expert]` where there is no recent error.
     """
 
+    node_axes: ClassVar = {"errors": 2}
+
     def __init__(self, shape: Sequence[int], device: torch.device) -> None:
-        (self.horizon, _, channels, members), self.last = shape, NEVER
+        self.horizon, _, channels, members = shape
         self.interval = learning_interval(self.horizon)
+        self.pending = Pending(self.horizon, device, self.interval)
         self.origins = torch.full((MEMORY,), NEVER, device=device)
-        self.errors, self.made = torch.zeros(MEMORY, *shape, device=device), torch.zeros(*shape, device=device)
+        self.errors = torch.zeros(MEMORY, *shape, device=device)
         self.first = torch.full((channels, members - 1), 1 / members, device=device)
 
     def update(self, step: int, row: Tensor) -> None:
-        if 0 <= (lead := step - self.last - 1) < self.horizon:
-            self.errors[self.last // self.interval % MEMORY, lead] = (row[..., None] - self.made[lead]).nan_to_num(0)
+        if self.pending.waits_for(step):
+            (made,), origin = self.pending.due(step)[0], self.pending.last  # no two forecasts overlap
+            self.errors[origin // self.interval % MEMORY, step - origin - 1] = (row[..., None] - made).nan_to_num(0)
 
     def apply(self, origin: int, *forecast: Tensor) -> Tensor:
         """The weights, in the shape of the members' forecasts."""
         weights = self._fitted(origin)[1]
         if origin % self.interval == 0:
-            (self.made,), self.last, slot = forecast, origin, origin // self.interval % MEMORY
-            self.errors[slot].zero_()
+            self.pending.add(origin, *forecast)
+            self.errors[slot := origin // self.interval % MEMORY].zero_()
             self.origins[slot].fill_(origin)
         return torch.cat([1 - weights.sum(-1, keepdim=True), weights], -1)
 
@@ -77,10 +83,12 @@ class ExpertWeights(OnlineStep):
         return _convex(network), weights
 
     def state(self) -> State:
-        return {name: copied(getattr(self, name)) for name in _PARTS} | {"now": self.now, "last": self.last}
+        parts = {name: copied(getattr(self, name)) for name in _PARTS}
+        return parts | {"now": self.now, "pending": self.pending.state(self.now)}
 
     def load(self, state: State) -> None:
-        self.now, self.last = state["now"], state["last"]
+        self.now = state["now"]
+        self.pending.load(state["pending"])
         for name in _PARTS:
             setattr(self, name, copied(state[name], self.first.device))
 

@@ -7,10 +7,10 @@ from models.online.driver import NEVER, State, copied, spacing
 
 
 class Pending:
-    """A ring of what was made at the latest tracked origins, each `[step, ...]`."""
+    """A ring of what was made at the latest tracked origins, or at one in every `interval`, each `[step, ...]`."""
 
-    def __init__(self, horizon: int, device: torch.device) -> None:
-        self.horizon, self.spacing, self.last = horizon, spacing(horizon), NEVER
+    def __init__(self, horizon: int, device: torch.device, interval: int | None = None) -> None:
+        self.horizon, self.spacing, self.last = horizon, interval or spacing(horizon), NEVER
         self.slots = torch.arange(-(-horizon // self.spacing), device=device)
         self.origins = torch.full_like(self.slots, NEVER)
         self.held: Tensor | None = None

@@ -132,18 +132,21 @@ class PointErrors:
         )
         self.shares, self.by_hour, self.knots = (fitted[name].to(device) for name in ("shares", "by_hour", "knots"))
 
-    def __call__(self, batch: Batch, point: Tensor) -> Tensor:
+    def __call__(self, batch: Batch, point: Tensor, unobserved: Tensor | None = None) -> Tensor:
         """`[batch, step, node, channel, knot]`.
 
         Since its last reading a node may have moved unseen, as a random walk does, by up to its standard deviation.
+        One without a sensor has the deviation `unobserved` instead.
         """
         size = _size(self.usual, self.prior, predictors(batch, point), self.shares)
         size = size * self.by_hour[times_of_day(batch, HOURS), None]
         knots = self.knots[batch.query_times[0].ceil().long() - 1, None] * size[..., None]
         age = (batch.history_mask.flip(1).cumsum(1) == 0).sum(1, keepdim=True)[..., None]
         walked = (self.usual[..., :1].maximum(self.usual[..., 2:]) * age.sqrt()).minimum(self.deviation)
-        drift = self.deviation.where(age == batch.history.shape[1], walked) * self._logistic()
-        return knots.hypot(drift).copysign(knots)
+        drift = self.deviation.where(age == batch.history.shape[1], walked)
+        if unobserved is not None:
+            drift = unobserved[..., None].where(unobserved[..., None] > 0, drift)
+        return knots.hypot(drift * self._logistic()).copysign(knots)
 
     def _logistic(self) -> Tensor:
         return constant(KNOTS, self.knots).logit() / LOGISTIC_DEVIATION  # with a standard deviation of 1

@@ -10,19 +10,22 @@ from datamodules.batch import Edges
 
 
 def linked_groups(graph: Edges, size: int) -> list[list[int]]:
-    """Connected groups of `size` nodes at most. Each grows breadth first from the rim of what is left of the graph."""
+    """Groups of `size` nodes, and one of the rest. Each grows breadth first from the rim of what is left of the graph.
+
+    Where that runs out of links it goes on elsewhere, since any company serves a node better than none.
+    """
     ends, count = tuple(graph.index.cpu().numpy().astype(np.int32)), graph.num_nodes
     links = coo_array((np.ones(len(ends[0])), ends), shape=(count, count)).tocsr()
-    links, taken, groups = links + links.T, np.zeros(count, bool), []
+    links, taken, groups = links + links.T, np.zeros(count, bool), [list[int]()]
     for start in reverse_cuthill_mckee(links, symmetric_mode=True)[::-1].tolist():
-        group, waiting = list[int](), deque([start])
+        groups += [[]] * (len(groups[-1]) == size)
+        group, waiting = groups[-1], deque([start])
         while waiting and len(group) < size:
             if not taken[node := waiting.popleft()]:
                 taken[node] = True
                 group.append(node)
                 waiting.extend(links.indices[links.indptr[node] : links.indptr[node + 1]].tolist())
-        groups += [sorted(group)] if group else []
-    return groups
+    return [sorted(group) for group in groups if group]
 
 
 def random_groups(graph: Edges, size: int) -> list[list[int]]:

@@ -150,14 +150,8 @@ def task_scores(runs, task):
         for metrics in sorted(runs.glob(f"cells/{task}/{name}/*/metrics.json")):
             yield from run_scores(metrics.parent, name, origins)
     for domain, wanted in origins.items():
-        cell = own_scores(model, data.domain_windows(domain).batch(wanted))
-        yield {
-            "method": "Chronos-2",
-            "domain": domain,
-            "windows": len(wanted),
-            "fit": 0,
-            "forecast": model.seconds,
-        } | cell
+        cell = own_scores(model, data.domain_windows(domain).batch(wanted)) | {"fit": 0, "forecast": model.seconds}
+        yield {"method": "Chronos-2", "domain": domain, "windows": len(wanted), **cell}
 
 
 def experts(runs):
@@ -180,8 +174,8 @@ def experts(runs):
         "Windows",
         "Chronos-2, MAE",
         "Chronos-2, WIS",
-        "As an expert, MAE",
-        "As an expert, WIS",
+        "With it, MAE",
+        "With it, WIS",
         "Its weight",
     ]
     save_table("chronos_sets", head, rows)

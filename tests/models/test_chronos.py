@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.sparse.csgraph import connected_components
 
 import shiftcast as sc
 from datamodules.batch import Edges
@@ -53,12 +52,13 @@ def test_it_equals_the_packages_pipeline_on_the_whole_past_with_gaps_and_covaria
         torch.testing.assert_close(ours[:, nodes].flatten(1, 2), theirs.permute(2, 0, 1), rtol=1e-4, atol=1e-3)
 
 
-def test_groups_are_connected_bounded_and_cover_every_node_once():
+def test_groups_follow_the_links_are_full_and_cover_every_node_once():
     graph = Edges.of(Graph.grid(9, 7))
     groups, links = linked_groups(graph, 8), graph.dense().numpy()
     assert sorted(node for group in groups for node in group) == list(range(63))
-    assert (max(map(len, groups)), len(groups) < 16) == (8, True)
-    assert {connected_components(links[np.ix_(group, group)], directed=False)[0] for group in groups} == {1}
+    assert list(map(len, groups)) == [8] * 7 + [7]
+    assert sum(links[np.ix_(group, group)].sum() for group in groups) > 0.5 * links.sum()
+    assert list(map(len, linked_groups(Edges.of(Graph.empty(10)), 4))) == [4, 4, 2]
 
 
 def test_a_forecast_from_20_rows_needs_no_fit_one_pass_and_leaves_no_file(shiftcast, tmp_path, monkeypatch):
@@ -66,7 +66,7 @@ def test_a_forecast_from_20_rows_needs_no_fit_one_pass_and_leaves_no_file(shiftc
     monkeypatch.setattr(sc.Chronos, "_quantiles", lambda *given: calls.append(len(given[1])) or quantiles(*given))
     shiftcast("predict", *FLAGS, files[0], "--data.horizon=7")
     assert (calls, sorted(os.listdir())) == ([1], ["edges.csv", "forecast.csv", "series.csv"])
-    theirs = torch.cat(their_pipeline(FOLDER).predict(list(torch.tensor(tiny_series(steps=20).values[..., 0]).T), 7))
+    (theirs,) = their_pipeline(FOLDER).predict([torch.tensor(tiny_series(steps=20).values[..., 0]).T], 7)
     found = pd.read_csv("forecast.csv").pivot(index="node", columns="step", values="forecast")
     np.testing.assert_allclose(found, theirs[:, LEVELS.index(0.5)], rtol=1e-4)
     table = sc.predict("series.csv", model=sc.Chronos(TINY), data={"horizon": 24}, intervals=0.8)

@@ -70,6 +70,7 @@ def join_ids(source: Source, ids: Sequence[str] | int, nodes: Sequence[str], fir
     if unknown:
         overlap = f"The graph names {len(ids):,} nodes, of which {len(ids) - len(unknown):,} are in the series."
         source.note(f"{overlap} Used that overlap, and left out {some(sorted(unknown))}.")
+        source.note("To forecast a node that has links and no sensor, name it in --data.new_nodes.")
     if pairs := sorted((name, nodes[i]) for name, i in zip(ids, index, strict=True) if i >= 0 and nodes[i] != name):
         source.note(f"Joined {len(pairs):,} ids spelled otherwise, such as {pairs[0][0]!r} to {pairs[0][1]!r}.")
     if absent := sorted(nodes[i] for i in np.setdiff1d(range(len(nodes)), index)):

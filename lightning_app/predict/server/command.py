@@ -19,7 +19,7 @@ from lightning_app.cli.parser import Parser
 from lightning_app.predict.server.gate import TOKEN, require_token
 from lightning_app.run.options import PredictOptions
 
-_OF_PREDICT = {"blend", "intervals", "quantiles", "mean", "monitor", "lead_in"}
+_OF_PREDICT = {"blend", "experts", "intervals", "quantiles", "mean", "exceed", "alarm_chance", "monitor", "lead_in"}
 _GRACE_SECONDS = 10  # for the requests in progress, after SIGTERM or Ctrl-C
 
 

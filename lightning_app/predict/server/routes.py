@@ -25,7 +25,7 @@ class Health(BaseModel):
 
 
 class ForecastRow(BaseModel):
-    """Any quantiles follow, as q0.05, q0.95 and so on, and then any mean."""
+    """Any quantiles follow, as q0.05, q0.95 and so on, and then any mean, p_exceed, p_exceed_by and sensor."""
 
     model_config = ConfigDict(extra="allow")
     origin: Time

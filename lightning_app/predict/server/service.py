@@ -99,7 +99,7 @@ class Service:
             warnings = (forecast := live.forecast()).attrs.get("warnings", [])
         except UserError as error:
             warnings = [f"There is no forecast: {error}"]
-        return day_page(Day(live.recent(), forecast, live.alarms), live.title, warnings)
+        return day_page(Day(live.recent(), forecast, live.alarms, live.rates), live.title, warnings)
 
 
 def _require_text(body: bytes) -> None:
