@@ -28,7 +28,7 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - Using it: [your-data.md, python.md, formats.md, covariates.md, commands.md, dashboards.md, operation.md, serving.md, model-selection.md, adaptation.md]
+  - Using it: [your-data.md, python.md, formats.md, covariates.md, commands.md, dashboards.md, operation.md, serving.md, model-selection.md, adaptation.md, totals.md]
   - Evidence: [evaluation.md, benchmarks.md, shifts.md, results.md, performance.md]
   - Models: [hybrid.md, chronos.md, rdgcn.md, sirgcn.md, mip.md, deepgraphonet.md, autoode.md, baselines.md]
   - Inside: [scaling.md, own-model.md, extending.md, api.md]

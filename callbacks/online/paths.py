@@ -59,6 +59,7 @@ class JointPaths(OnlineStage):
         self.samples, self.exceed, self.alarm_chance = samples, exceed, alarm_chance
         self.reads_knots, self.ready, self.stored = samples is not None or exceed is not None, False, State()
         self._step: Copula | None = None
+        self._widths: GroupWidths | None = None
 
     def state_dict(self) -> State:
         return self.stored

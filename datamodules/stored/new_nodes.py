@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 from datamodules.errors import UserError, some
 
-_ALIKE = 0.8  # difflib's ratio: two letters of five exchanged, say
+_ALIKE, _ALIKE_IN_ITS_PLACE = 0.8, 0.5  # by difflib's ratio. The first is two letters of five exchanged.
 _MOST_PAIRS = 100_000  # with more to compare, the table is of another network
 
 
@@ -16,9 +16,10 @@ def require_no_misspelling(nodes: Sequence[str], known: Sequence[str], meant: Co
     Sensors are often numbered, so names that differ in digits alone count only where one has replaced the other.
     """
     unknown, absent = sorted({*nodes} - {*known, *meant}), {x.casefold(): x for x in {*known} - {*nodes, *meant}}
+    replaces = len(unknown) == len(absent) == 1
     for name in unknown if len(unknown) * len(absent) <= _MOST_PAIRS else ():
-        for close in get_close_matches(name.casefold(), absent, cutoff=_ALIKE):
-            if len(unknown) == len(absent) == 1 or _letters(close) != _letters(name.casefold()):
+        for close in get_close_matches(name.casefold(), absent, cutoff=_ALIKE_IN_ITS_PLACE if replaces else _ALIKE):
+            if replaces or _letters(close) != _letters(name.casefold()):
                 raise UserError(
                     f"the node {name!r} is not known, and looks like a misspelling of {absent[close]!r}",
                     f"write {absent[close]!r}. If it is a new node, name it in --data.new_nodes",

@@ -135,7 +135,7 @@ class Windows:
 
     def continues(self, info: DataInfo) -> bool:
         """Whether these windows share their clock and some nodes with those of a model's validation."""
-        return self.trajectories is None and (self.nodes == info.nodes or (info.places_of(self.nodes) >= 0).any())
+        return self.trajectories is None and (self.nodes == info.nodes or bool(info.places_of(self.nodes).max() >= 0))
 
     def adaptable_origins(self, whole: bool) -> np.ndarray:
         """The origins with a target that stages may adapt to, or with only such targets in the series if `whole`."""

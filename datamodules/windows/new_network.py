@@ -61,7 +61,7 @@ def _carried(graph: Edges, old: tuple[str, ...], nodes: tuple[str, ...], info: D
     for links, names in ((info.graph, info.nodes), (graph, old)):
         ends = match_ids(names, nodes)[links.index.cpu().numpy()]
         kept = (ends >= 0).all(0) & (returns[ends].any(0) | (links is graph))
-        parts.append(Graph.from_edges(len(nodes), *ends[:, kept], weight=links.weight.cpu().numpy()[kept]))
+        parts.append(Graph.from_edges(len(nodes), ends[0, kept], ends[1, kept], links.weight.cpu().numpy()[kept]))
     return _joined(Edges.of(parts[0]), parts[1])
 
 
@@ -70,4 +70,5 @@ def _joined(graph: Edges, more: Graph) -> Edges:
     ends, count = graph.index.numpy(), graph.num_nodes
     kept = ~np.isin(ends[0] * count + ends[1], more.edge_index[0] * count + more.edge_index[1])
     weight = np.concatenate([graph.weight.numpy()[kept], more.weight])
-    return Edges.of(Graph.from_edges(count, *np.concatenate([ends[:, kept], more.edge_index], 1), weight=weight))
+    source, target = np.concatenate([ends[:, kept], more.edge_index], 1)
+    return Edges.of(Graph.from_edges(count, source, target, weight))

@@ -107,7 +107,7 @@ def _headlines(day: Day, channel: str, total: dict[str, np.ndarray], coverage: n
     surprises = day.surprises[own[day.surprises.index.to_numpy(int)]].head(_LISTED_SURPRISES)
     errors = day.total_errors(channel)
     at_nodes, sums, risks = alarms[alarms.series >= 0], day.sums(channel), day.risks(channel)
-    first, last = (sums[sums.step == step].to_dict("records") for step in (1, sums.step.max()))
+    first, last = (sums[sums.time == time].to_dict("records") for time in (sums.time.min(), sums.time.max()))
     return {
         "name": channel,
         "total": total,

@@ -111,7 +111,7 @@ class Day:
         return rows.assign(**dict(zip(("low", "high"), rows.reindex(columns=ends).to_numpy(float).T, strict=True)))
 
     def risks(self, channel: str) -> pd.DataFrame | None:
-        """For each node and group with a threshold, its likeliest step and its chance by the last. The highest first."""
+        """For each node and group with a threshold, its likeliest step and its chance by the last, highest first."""
         if "p_exceed" not in (rows := self._ahead(channel)):
             return None
         rows = rows.dropna(subset="p_exceed").assign(by=lambda x: x.groupby("node").p_exceed_by.transform("max"))
@@ -125,7 +125,7 @@ class Day:
         )
 
     def _ahead(self, channel: str) -> pd.DataFrame:
-        rows = pd.DataFrame(columns=[*_KEY, "step", "forecast"]) if self.forecast is None else self.forecast
+        rows = pd.DataFrame(columns=[*_KEY, "time", "forecast"]) if self.forecast is None else self.forecast
         return rows[rows.channel == channel]
 
     def total_errors(self, channel: str) -> np.ndarray:

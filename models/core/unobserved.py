@@ -17,6 +17,7 @@ from models.online.ensemble import widened
 
 _PRIOR_NODES = 10  # with so few, the estimate moves about half as far from the median
 _LEVEL, _LOGIT = 0.9, 2.944  # the width is set to hold this share of the estimates' errors, whose logistic end this is
+_WILD = 100  # ten times the usual error
 _TINY = 1e-12
 
 
@@ -31,7 +32,7 @@ class Links:
 
     @classmethod
     def of(cls, graph: Edges) -> "Links":
-        return graph.cached(cls, lambda: cls(graph))
+        return graph.cached("links both ways", lambda: cls(graph))
 
     def mean(self, values: Tensor, weight: Tensor, otherwise: Tensor) -> Tensor:
         """By weights `[..., link, channel]`. A node whose links have none gets `otherwise`."""
@@ -75,17 +76,21 @@ def _estimate(point: Tensor, known: Tensor, links: Links) -> tuple[Tensor, Tenso
     def over_nodes(values: Tensor) -> Tensor:
         return (values * known).sum(2, keepdim=True) / count + _TINY
 
-    network = point.where(known, torch.nan).nanmedian(2, keepdim=True).values.nan_to_num().expand_as(point)
+    def middle(values: Tensor) -> Tensor:
+        return values.where(known, torch.nan).nanmedian(2, keepdim=True).values.nan_to_num()
+
+    network = middle(point).expand_as(point)
     median = mean = links.mean(point, weight, network)
-    soft = 0.1 * over_nodes((point - mean).abs())
+    soft = 0.1 * middle((point - mean).abs()) + 1e-4 * over_nodes(point.abs())
     for _ in range(3):  # means, reweighted towards the median
         distance = (point[:, :, links.source] - median[:, :, links.target]).abs()
         median = links.mean(point, weight / (distance + soft), network)
 
     moves = torch.stack([mean, links.mean(point, weight**4, mean), network], -1) - median[..., None]
-    estimate = median
+    # Beside a far larger node, the moves are large enough to decide the shares for all.
+    estimate, counted = median, known / (moves.abs().amax(-1) / (_WILD * soft)).clamp(min=1)
     for _ in range(3):  # least squares, reweighted towards the absolute error
-        weighted = moves * (known / ((point - estimate).abs() + 2 * soft))[..., None]
+        weighted = moves * (counted / ((point - estimate).abs() + 2 * soft))[..., None]
         gram = torch.einsum("bsnci,bsncj->bcij", weighted, moves)
         ridge = gram.diagonal(dim1=2, dim2=3) * (_PRIOR_NODES / count[:, 0, 0, :, None]) + _TINY
         shares = torch.linalg.solve_ex(gram + ridge.diag_embed(), (weighted * (point - median)[..., None]).sum((1, 2)))[

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import count
 from math import gcd
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -68,7 +68,8 @@ class Copula(OnlineStep):
             self.origins[self._slot(origin)].fill_(origin)
         return knots
 
-    def _slot(self, origins: Tensor | int) -> Tensor | int:
+    def _slot(self, origins: Any) -> Any:
+        """Of an origin, or of a tensor of them."""
         return origins // self.interval % len(self.origins)
 
     def paths(

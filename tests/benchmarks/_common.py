@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import yaml
 from scipy.spatial import KDTree
 
 from datamodules.graph import Graph
@@ -16,6 +17,7 @@ from datamodules.machine.devices import tf32
 from tests.support import data_module, tiny_series
 
 ROOT = Path(__file__).parents[2]
+SUITE = list(yaml.safe_load((ROOT / "configs/benchmarks/shifts.yaml").read_text())["tasks"])
 DEVICE = torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
 # The flags of each precision that is timed. A processor without bf16's instructions would take hours.
 PRECISIONS = {"float32": []} | ({"TF32": ["--tf32=true"]} if DEVICE.type == "cuda" else {})

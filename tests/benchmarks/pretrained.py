@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-import yaml
 
 from callbacks.online.experts import Experts
 from lightning_app.cli.lightning_cli import ShiftcastCLI
@@ -27,10 +26,9 @@ from models.core.stages import BatchStage, Order
 from models.losses import pinball
 from models.online.distribution import KNOTS, quantiles
 from models.online.expert_weights import learning_interval
-from tests.benchmarks._common import ROOT, save_table, seconds
+from tests.benchmarks._common import SUITE, save_table, seconds
 from tests.support import metrics_of, plain_trainer
 
-TASKS = list(yaml.safe_load((ROOT / "configs/benchmarks/shifts.yaml").read_text())["tasks"])
 DOMAINS, DECILES, CONTEXT = ("calm", "shock", "after"), tuple(round(0.1 * i, 1) for i in range(1, 10)), 512
 WITH_EXPERT = "Hybrid with Chronos-2"
 GROUPS = {"Each node alone": {"group": 1}, "Linked groups": {}, "Random groups": {"grouping": "random"}}
@@ -89,7 +87,7 @@ def ratios(found, reference, by):
 
 def groups(runs):
     found = []
-    for task in TASKS:
+    for task in SUITE:
         for name, settings in GROUPS.items():
             model, data = zero_shot(task, **settings)
             links = f"{data.prepared.graph.num_edges:,}"
@@ -102,7 +100,7 @@ def groups(runs):
     alone, *others = GROUPS
     each, overall = ratios(found, alone, ["task", "method"]).WIS, ratios(found, alone, "method").WIS
     links = found.groupby("task", sort=False).links.first()
-    rows = [(task, links[task], *(f"{each[task, name]:.3f}" for name in others)) for task in TASKS]
+    rows = [(task, links[task], *(f"{each[task, name]:.3f}" for name in others)) for task in SUITE]
     rows.append(("All", "", *(f"{overall[name]:.3f}" for name in others)))
     save_table("chronos_groups", ["Set", "Links", *others], rows)
 
@@ -155,7 +153,7 @@ def task_scores(runs, task):
 
 
 def experts(runs):
-    found = pd.DataFrame([cell | {"task": task} for task in TASKS for cell in task_scores(runs, task)])
+    found = pd.DataFrame([cell | {"task": task} for task in SUITE for cell in task_scores(runs, task)])
     overall, each = ratios(found, "Hybrid", "method"), ratios(found, "Hybrid", ["task", "method"])
     costs, shock = found.groupby("method")[["fit", "forecast"]].mean(), ratios(found, "Hybrid", ["domain", "method"])
     rows = [
@@ -167,7 +165,7 @@ def experts(runs):
     sets = found.groupby("task").agg(windows=("windows", "sum"), weight=("weight", "mean"))
     rows = [
         (task, int(windows), *map(shown, (*each.loc[task, "Chronos-2"], *each.loc[task, WITH_EXPERT])), f"{weight:.0%}")
-        for task, (windows, weight) in sets.loc[TASKS].iterrows()
+        for task, (windows, weight) in sets.loc[SUITE].iterrows()
     ]
     head = [
         "Set",

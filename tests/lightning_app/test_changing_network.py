@@ -103,7 +103,7 @@ def test_a_predictor_takes_new_nodes_and_links_and_drops_closed_ones(model):
     live.update(edges=LINKS[3:5])
     pd.testing.assert_frame_equal(live.forecast(), table)
     live.update(RIDES[-7:-6], new_nodes=["stop1"])
-    assert ("sensor" in live.forecast(), len(live.nodes), len(live.sample(3))) == (False, 12, 3 * 7 * 13)
+    assert (live.forecast().sensor.all(), len(live.nodes), len(live.sample(3))) == (True, 12, 3 * 7 * 13)
 
 
 def test_a_model_that_is_bound_to_its_nodes_refuses_a_new_one_and_nothing_changes():

@@ -143,6 +143,16 @@ def test_the_daily_job_runs_through_a_month_of_lockdown(real_data, shiftcast, mo
     np.testing.assert_allclose(pd.read_csv("forecast-04-08.csv").iloc[:, 5:], back.iloc[:, 5:], rtol=1e-4, atol=0.01)
 
 
+@pytest.mark.realdata
+@pytest.mark.long
+def test_the_flood_warning_comes_before_the_water(real_data, shiftcast, monkeypatch, capsys):
+    monkeypatch.setitem(sc.Hybrid.run_defaults.trainer, "max_steps", 60)
+    exec(blocks("totals.md", "python")[0], names := {"elbe": real_data / "shifts/elbe-flood"})
+    warned = dict(re.findall(r"(\d+ \w+): (\d+) gauges", capsys.readouterr().out))
+    above = (names["levels"].loc["2013-06-03"] > pd.Series(names["thresholds"])).sum()
+    assert (int(warned["22 May"]), int(warned["03 June"]) > above + 3) == (0, True)
+
+
 def test_the_guide_adds_a_model_a_dataset_and_a_split(shiftcast, monkeypatch):
     sys.modules.pop("mine", None)  # another test's module of that name
     Path("mine.py").write_text("".join(blocks("extending.md", "python", "Add a")))

@@ -22,7 +22,7 @@ def test_tensorboard_wandb_and_the_report_hold_the_scores_and_pictures(shiftcast
     mae = metrics_of("run")["domains"]["weekend"]["mae"]
 
     events = EventAccumulator("run/tensorboard").Reload()
-    assert events.Scalars("test/weekend/mae")[0].value == pytest.approx(mae)
+    assert (logged := events.Scalars("test/weekend/mae")[0].value) == pytest.approx(mae)  # in float32
     assert len(events.Scalars("val/mae")) == 2
     assert {"train/loss", "test_baselines/weekend/Persistence/mae"} <= set(events.Tags()["scalars"])
     assert events.Images("pictures/Forecast and truth: weekend")[0].width > 500
@@ -30,7 +30,7 @@ def test_tensorboard_wandb_and_the_report_hold_the_scores_and_pictures(shiftcast
 
     (offline,) = Path("run/wandb").glob("offline-run-*")
     record = next(offline.glob("*.wandb")).read_bytes()
-    assert all(text.encode() in record for text in ("test/weekend/mae", repr(mae), "val/mae", "WeekdayWeekend"))
+    assert all(text.encode() in record for text in ("test/weekend/mae", repr(logged), "val/mae", "WeekdayWeekend"))
     assert list(offline.glob("files/media/images/pictures/*weekend*.png"))
 
     page = Path("run/report.html").read_text()

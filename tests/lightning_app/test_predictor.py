@@ -150,7 +150,7 @@ def test_known_rows_and_refused_rows_change_nothing(drift, monkeypatch):
     assert live.update(SALES[330:340]).empty
     assert "Left out 1 steps" in live.update(new.shift(-3650, "D")).attrs["warnings"][0]
     for rows, cause in [
-        (new.assign(z=1.0), "does not know"),
+        (new.assign(**dict.fromkeys("vwxyz", 1.0)), "more new nodes than known"),
         (new.shift(365, "D"), "looks mistyped"),
         (new.shift(5, "h"), "between the steps|frequency"),
         (new.assign(b=1e37), "1e.37 is too large to compute with"),

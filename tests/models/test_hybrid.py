@@ -138,7 +138,7 @@ def test_multiplying_one_node_by_a_thousand_multiplies_its_forecast(retrained):
 
 def test_without_node_weights_it_runs_on_any_graph():
     model, _ = built(Hybrid(node_weights=False))
-    model.attach(other := data_module(tiny_series(nodes=9)))
+    model.attach(other := data_module(replace(tiny_series(nodes=9), nodes=tuple("abcdefghi"))))
     assert stirred(model).forecast(other.train_windows().sample(2)).point.shape == (2, 1, 9, 1)
     with pytest.raises(UserError, match="belong to the nodes"):
         built(Hybrid())[0].attach(other)

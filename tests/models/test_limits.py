@@ -74,7 +74,9 @@ def test_the_manual_states_every_limit():
     manual = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text()
     rows = {name: row for row in re.findall(r"^\|.*", manual, re.M) for name in re.findall(r"`([\w.-]+)`", row)}
     stated = {f"--data.{name}": limit for name, limit in limits.DATA_LIMITS.items()} | limits.MODEL_LIMITS
-    for name, limit in (stated | {"--folds": limits.FOLDS, "--quantiles": limits.LEVELS}).items():
+    for name, limit in (
+        stated | {"--folds": limits.FOLDS, "--quantiles": limits.LEVELS, "--samples": limits.PATHS}
+    ).items():
         assert f"| {limit.most:,}" in rows[name], name
 
 
