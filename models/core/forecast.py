@@ -101,7 +101,8 @@ class Forecast:
             batch = replace(batch, offset=self.sums.of(torch.from_numpy(batch.offset)).numpy())
         tensors: dict[str, Any] = {k: batch.plus_offset(x) for k, x in self._tensors().items() if k in _READINGS}
         frozen, groups = (each and each.as_readings(batch) for each in (self.frozen, self.groups))
-        return replace(self, frozen=frozen, groups=groups, **(tensors | dict.fromkeys(_INNER)))
+        tensors |= dict.fromkeys(_INNER)
+        return replace(self, frozen=frozen, groups=groups, **tensors)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
