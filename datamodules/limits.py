@@ -67,7 +67,7 @@ MODEL_LIMITS = {
     name: limit
     for limit, names in [
         (WIDTH, "width hidden head bottleneck embedding latent basis filters feed_forward skip"),
-        (WIDTH, "prototypes memories node_features rank group"),
+        (WIDTH, "prototypes memories node_features rank group units"),
         (DEPTH, "layers blocks hops heads kernel attended convolved breaks interpolation dilation_growth"),
         (DEPTH, "substeps temporal_steps graph_steps"),
         (MEMBERS, "members environments tasks"),
@@ -76,7 +76,7 @@ MODEL_LIMITS = {
         (ORDER, "p d q"),
         (ITERATIONS, "trees steps"),
         (COUNT, "period periods span block rows samples neighbours series_steps autoregressive"),
-        (COUNT, "curriculum sampling_decay warmup_epochs"),
+        (COUNT, "curriculum sampling_decay warmup_epochs patch patch_stride"),
     ]
     for name in names.split()
 }

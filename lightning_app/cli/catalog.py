@@ -52,7 +52,7 @@ def _classes_in(path: Path) -> tuple[Entry, ...]:
 
 def named(names: Iterable[str]) -> Iterator[Entry]:
     """The classes of these names. Only files that could hold one are parsed, to keep each start quick."""
-    wanted = {name for name in names if name.isidentifier() and name[0].isupper()}
+    wanted = {name for name in names if name.isidentifier() and not name.islower()}
     for path, source in _sources().items() if wanted else ():
         if any(f"class {name}" in source for name in wanted):
             yield from (entry for entry in _classes_in(path) if entry.name in wanted)

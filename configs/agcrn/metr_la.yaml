@@ -1,0 +1,11 @@
+# AGCRN on four months of Los Angeles traffic, which its authors do not use.
+model: AGCRN
+data:
+  dataset: metr-la
+  split: Chronological
+  history: 12
+  horizon: 12
+  batch_size: 64
+trainer:
+  max_epochs: 100
+patience: 15
