@@ -1,5 +1,6 @@
 """The base of every model."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -27,11 +28,12 @@ from models.core.lightning_hooks import ForecasterHooks
 from models.core.loss_log import not_finite_fix
 from models.core.memory import configure_within_memory, every_device, require_room
 from models.core.optimization import OptimizerFactory, fused, with_schedule
-from models.core.refusals import other_network, require_reads, require_times, wrong_shape
+from models.core.refusals import other_network, require_plain_window, require_reads, require_times, wrong_shape
 from models.core.settings import sets_weight_decay
 from models.core.stages import Evaluator, Phase, Stage
 from models.layers.covariate_inputs import as_channels, channel_count
 from models.layers.intervention import swap_pairs
+from models.layers.revin import RevIN, restored, true_target
 from models.losses import L1, Loss
 
 if TYPE_CHECKING:
@@ -47,6 +49,7 @@ class Forecaster(ForecasterHooks):
         weight_decay: The optimiser's weight decay. By default its own, which is 0.01 for AdamW and 0 for Adam.
         optimizer: An optimiser of torch.optim. By default Adam.
         scheduler: A learning-rate schedule: WarmupCosine, or one of torch.optim's, which step once an epoch.
+        revin: Standardise each window of each node by its own mean and deviation, and undo that in the forecast.
     """
 
     # What a model says about itself. Each may be set in `__init__`.
@@ -70,6 +73,8 @@ class Forecaster(ForecasterHooks):
 
     intervention_rate: float = 0.0  # of `intervene`. LatentIntervention sets it for one fit.
     has_intervened: bool = False
+    forecast_seconds: float = 0.0  # spent on all its forecasts so far
+    forecast_windows: int = 0
 
     _sampled_nodes: int | None = None  # see `Needs.sampled_nodes`
     _companions: np.ndarray | None = None
@@ -85,6 +90,7 @@ class Forecaster(ForecasterHooks):
         weight_decay: float | None = None,
         optimizer: OptimizerFactory | None = None,
         scheduler: LRSchedulerCallable | None = None,
+        revin: bool = False,
     ) -> None:
         super().__init__()
         if min(learning_rate, weight_decay or 0) < 0:
@@ -97,6 +103,7 @@ class Forecaster(ForecasterHooks):
                 )
         self.loss, self.learning_rate, self.weight_decay = loss or L1(), learning_rate, weight_decay or 0.0
         self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
+        self.revin = revin
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -188,7 +195,7 @@ class Forecaster(ForecasterHooks):
 
     def errors(self, output: Tensor, batch: Batch) -> Tensor:
         """The loss of each value of an output of `forward`, not yet masked."""
-        return self.loss(self._with_quantiles(output, batch), batch.truth()[0])
+        return self.loss(self._with_quantiles(output, batch), true_target(batch))
 
     def task_loss(self, output: Tensor, batch: Batch) -> Tensor:
         """The loss of an output of `forward` over the observed targets."""
@@ -265,6 +272,9 @@ class Forecaster(ForecasterHooks):
         self.register_buffer("mean", info.mean.clone(), persistent=False)
         self.register_buffer("std", info.std.clone(), persistent=False)
         self.build()
+        if self.revin:
+            require_plain_window(self, self.extras())
+            self.instance_norm = RevIN(info.num_channels)
         if self.loss.quantiles and not self.own_quantiles:
             # Any point forecaster gives quantiles through an offset for each step, channel and level.
             spread = 0.1 * torch.special.ndtri(torch.tensor(self.loss.quantiles))
@@ -285,9 +295,17 @@ class Forecaster(ForecasterHooks):
             devices = every_device() if self.device.type == "cpu" else [self.device]
         require_room(type(self).__name__, self.dense_matrices, num_nodes, devices)
 
+    def normalised(self, batch: Batch) -> Batch:
+        """The batch as `forward` and `losses` get it. It differs only under `revin`, which `errors` undoes."""
+        return self.instance_norm(batch, self.mean, self.std) if self.revin else batch
+
+    def step_losses(self, batch: Batch) -> dict[str, Tensor]:
+        """`losses` of a batch as the data gives it."""
+        return self.losses(self.normalised(batch))
+
     def forecast(self, batch: Batch) -> Forecast:
         """The checked forecast of a batch. Under DDP every rank calls it with the same batch."""
-        output = self._checked(lambda part: self._with_quantiles(self(part), part), batch)
+        output = self._checked(lambda part: self._with_quantiles(self(part := self.normalised(part)), part), batch)
         if not (levels := self.loss.quantiles):
             return Forecast(output)
         quantiles = output.sort(dim=-1).values
@@ -298,6 +316,7 @@ class Forecaster(ForecasterHooks):
         return self.forecast(batch)
 
     def _checked(self, make: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        started = time.perf_counter()
         with tf32(self.device, allowed=False):
             output = forecast_across_ranks(make, batch.inputs())
         if not (finite := output.isfinite().flatten(1).all(1)).all():
@@ -305,6 +324,8 @@ class Forecaster(ForecasterHooks):
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
                 not_finite_fix(self._grad_scaler is not None),
             )
+        self.forecast_seconds += time.perf_counter() - started  # the check has waited for the device
+        self.forecast_windows += len(batch)
         return output
 
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:
@@ -312,9 +333,9 @@ class Forecaster(ForecasterHooks):
         if output.shape != (expected := (*batch.query_times.shape, *batch.history.shape[2:], *levels)):
             raise wrong_shape(self, tuple(output.shape), expected)
         output = output.to(self.mean.dtype)
-        if not self.loss.quantiles or self.own_quantiles:
-            return output
-        return output[..., None] + self.quantile_offsets[batch.query_times.ceil().long() - 1] * self.std[:, None]
+        if self.loss.quantiles and not self.own_quantiles:
+            output = output[..., None] + self.quantile_offsets[batch.query_times.ceil().long() - 1] * self.std[:, None]
+        return restored(output, batch)
 
     def configure_optimizers(self) -> Any:
         trained = {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from callbacks.maml import MAML as MAML
     from callbacks.online.ensemble import SafetyNet as SafetyNet
     from callbacks.online.experts import Experts as Experts
+    from callbacks.online.gradient_steps import TestTimeAdaptation as TestTimeAdaptation
     from callbacks.online.intervals import Intervals as Intervals
     from callbacks.online.monitor import ShiftMonitor as ShiftMonitor
     from callbacks.online.paths import JointPaths as JointPaths
@@ -48,11 +49,13 @@ if TYPE_CHECKING:
     from lightning_app.predict.predictor import Predictor as Predictor
     from lightning_app.report.console import DataWarning as DataWarning
     from models.autoode import AutoODE as AutoODE
+    from models.baselines.agcrn import AGCRN as AGCRN
     from models.baselines.arima import ARIMA as ARIMA
     from models.baselines.caustg import CauSTG as CauSTG
     from models.baselines.colagnn import ColaGNN as ColaGNN
     from models.baselines.dcrnn import DCRNN as DCRNN
     from models.baselines.deeponet import DeepONet as DeepONet
+    from models.baselines.dlinear import DLinear as DLinear
     from models.baselines.epignn import EpiGNN as EpiGNN
     from models.baselines.fc import FC as FC
     from models.baselines.gat import GAT as GAT
@@ -60,6 +63,7 @@ if TYPE_CHECKING:
     from models.baselines.gmsdr import GMSDR as GMSDR
     from models.baselines.graph_wavenet import GraphWaveNet as GraphWaveNet
     from models.baselines.gts import GTS as GTS
+    from models.baselines.itransformer import iTransformer as iTransformer
     from models.baselines.lightgbm import LightGBM as LightGBM
     from models.baselines.megacrn import MegaCRN as MegaCRN
     from models.baselines.mlp import MLP as MLP
@@ -70,15 +74,18 @@ if TYPE_CHECKING:
     from models.baselines.naive import LinearExtrapolation as LinearExtrapolation
     from models.baselines.naive import Persistence as Persistence
     from models.baselines.neural_ode import NeuralODE as NeuralODE
+    from models.baselines.patchtst import PatchTST as PatchTST
     from models.baselines.recurring import DampedGrowth as DampedGrowth
     from models.baselines.recurring import RollingMedian as RollingMedian
     from models.baselines.recurring import SeasonalNaive as SeasonalNaive
     from models.baselines.seasonal_median import SeasonalMedian as SeasonalMedian
     from models.baselines.seq2seq import Seq2Seq as Seq2Seq
+    from models.baselines.staeformer import STAEformer as STAEformer
     from models.baselines.stgcn import STGCN as STGCN
     from models.baselines.stgncde import STGNCDE as STGNCDE
     from models.baselines.stid import STID as STID
     from models.baselines.stnorm import STNorm as STNorm
+    from models.baselines.stop import STOP as STOP
     from models.baselines.testam import TESTAM as TESTAM
     from models.baselines.transformer import Transformer as Transformer
     from models.chronos import Chronos as Chronos

@@ -120,7 +120,7 @@ def _kept(model: Model, batch: Batch) -> int:
             torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor),
             model.trainer.precision_plugin.forward_context(),
         ):
-            model.eval().losses(batch.to(model.device))  # in training, batch norms would learn from it
+            model.eval().step_losses(batch.to(model.device))  # in training, batch norms would learn from it
     finally:
         for module, training in modes.items():
             module.training = training

@@ -25,6 +25,7 @@ class Model(Recorded, LightningModule):
     weight_decay: float
     own_quantiles: bool
     static_step: bool
+    pretrained: bool
     reads_covariates: bool
     any_query_time: bool
     any_history_time: bool
@@ -60,7 +61,13 @@ class Model(Recorded, LightningModule):
     def require_network(self, nodes: tuple[str, ...], edge_index: Tensor) -> None: ...
 
     @abstractmethod
-    def losses(self, batch: Batch) -> dict[str, Tensor]: ...
+    def normalised(self, batch: Batch) -> Batch: ...
+
+    @abstractmethod
+    def errors(self, output: Tensor, batch: Batch) -> Tensor: ...
+
+    @abstractmethod
+    def step_losses(self, batch: Batch) -> dict[str, Tensor]: ...
 
     @abstractmethod
     def forecast(self, batch: Batch) -> Forecast: ...

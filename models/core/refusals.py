@@ -1,5 +1,7 @@
 """What a model cannot do with some data, and what the user can do about it."""
 
+from collections.abc import Sequence
+
 from datamodules.errors import UserError, some
 from datamodules.info import DataInfo
 from datamodules.stored.conform import node_difference
@@ -70,3 +72,10 @@ def wrong_shape(model: Model, found: tuple[int, ...], expected: tuple[int, ...])
     else:
         fix = f"give --model.loss Quantile if the last axis holds quantiles. Under any other loss, return {expected}"
     return UserError(f"{type(model).__name__}.forward returned the shape {found}", fix)
+
+
+def require_plain_window(model: Model, extras: Sequence[object]) -> None:
+    """Refuse RevIN for a model with readings that it would leave in other units, or that it would not train."""
+    if extras or model.fitted_by is not None or model.pretrained or model.blended_by_default:
+        cause = f"{type(model).__name__} reads more than its window or scales it itself, so --model.revin cannot apply"
+        raise UserError(cause, "leave it out")

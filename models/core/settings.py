@@ -113,6 +113,8 @@ def _of_training(model: Model, changed: set[str], callbacks: Sequence[Callback])
         yield UserError(
             f"{cause} --model.{setting}", f"leave it out. `shiftcast fit --model.help {name}` lists its own"
         )
+    if "revin" in changed:
+        yield UserError(f"{cause} --model.revin", "leave it out")
     for callback in filter(_only_trains, callbacks):
         yield UserError(f"{cause} the callback {type(callback).__name__}", "leave it out of --trainer.callbacks")
     blended = any(

@@ -33,7 +33,7 @@ class LossesOf(nn.Module):
 
     def __init__(self, model: Model, losses: Callable[[Batch], Losses] | None = None) -> None:
         super().__init__()
-        self.model, self.losses = model, losses or model.losses
+        self.model, self.losses = model, losses or model.step_losses
 
     def forward(self, batch: Batch) -> Losses:
         return self.losses(batch)
@@ -61,7 +61,7 @@ class StepEngine:
         replays = self._replays(model, batch) and not loss_scaling
         with self.precision(model.device):
             if not (replays or self.compile):
-                return model.losses(batch)
+                return model.step_losses(batch)
             self._run = run = self._run or _Run(model, self.compile)
             losses = run(batch, replays)
             self.replayed += run.replay is not None and run.replay.graph is not None
@@ -90,7 +90,7 @@ class _Run:
 
     def __init__(self, model: Model, compiles: bool) -> None:
         self.model, self.modules = model, list(model.modules())
-        self.losses = torch.compile(model.losses, dynamic=False) if compiles else model.losses
+        self.losses = torch.compile(model.step_losses, dynamic=False) if compiles else model.step_losses
         self.kind: Hashable = None
         self.repeats = 0
         self.replay: _Replay | None = None
@@ -101,7 +101,7 @@ class _Run:
             self.kind, self.repeats, self.replay = kind, 0, None  # type: ignore[assignment]
         self.repeats += 1
         if self.repeats <= _PLAIN_STEPS:
-            return self.model.losses(batch)
+            return self.model.step_losses(batch)
         if replays and self.repeats == _PLAIN_STEPS + 1 and self._may_record():
             self.replay = _Replay(LossesOf(self.model, self.losses), batch)
         return self.losses(batch) if self.replay is None else self.replay(batch)
