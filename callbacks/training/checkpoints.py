@@ -10,6 +10,8 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from datamodules.machine.storage import atomic
 
+_CLEAR_GAIN = 0.01
+
 
 class BestAndLast(Checkpoint):
     """Keeps `last.ckpt` from the latest epoch's end, and `best.ckpt` from the lowest source validation loss.
@@ -20,6 +22,7 @@ class BestAndLast(Checkpoint):
     def __init__(self, folder: Path) -> None:
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
         self.lowest = self.latest = math.inf
+        self.improving = False  # whether the latest validation was clearly the best so far, and not the first
         self.saves_start = True  # off where that would replace an earlier run's checkpoint with an untrained one
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -42,7 +45,9 @@ class BestAndLast(Checkpoint):
             trainer.should_stop = True  # Lightning validates a cut epoch only when it is asked to stop
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.latest = loss = float(trainer.callback_metrics.get("val/loss", math.inf))
+        if (loss := float(trainer.callback_metrics.get("val/loss", math.inf))) != self.latest:
+            self.improving = loss < self.lowest - _CLEAR_GAIN * abs(self.lowest)
+        self.latest = loss
         if trainer.strategy.broadcast(loss < self.lowest or self.lowest == math.inf or not self.best.exists()):
             self.lowest = loss
             self.save_both(trainer)
@@ -57,7 +62,8 @@ class BestAndLast(Checkpoint):
                 shutil.copyfile(self.best, scratch)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lowest": self.lowest, "latest": self.latest}
+        return {"lowest": self.lowest, "latest": self.latest, "improving": self.improving}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lowest, self.latest = state_dict["lowest"], state_dict.get("latest", math.inf)
+        self.improving = state_dict.get("improving", False)

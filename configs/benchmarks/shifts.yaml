@@ -20,4 +20,4 @@ reference: LightGBM
 quick:
   seeds: [0]
 views:
-  wis: {title: Hybrid's quantiles on the shift suite, metric: wis, methods: [Hybrid], reference: null}
+  wis: {title: Quantiles on the shift suite, metric: wis, reference: null}

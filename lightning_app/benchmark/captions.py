@@ -14,8 +14,10 @@ _LEGEND = {  # a sentence, by the text in a table that calls for it
     "Lost to naive": "Lost to naive counts the mean errors above the best naive one, whether within noise or not.",
     "Coverage": "Coverage is the lowest and highest share of a column's values inside the intervals, with ties shared.",
     " coverage": "Coverage is the share of the values that fell inside the intervals, with ties shared.",
-    "(frozen)": "Frozen scores are those of the same runs before blending with the naive forecasts.",
+    "(frozen)": "Frozen scores are those of the same runs before any online adaptation.",
     "CPU s": "CPU s is the mean training time.",
+    "Mean rank": "A forecast's time is a window's share of a batch. Each task counts once in the mean rank.",
+    "Still improving": "Still improving counts the runs whose last validation lowered their best loss by over 1%.",
     OTHER_VALUES: f"{OTHER_VALUES} marks a method that was scored on other values than the rest of its task.",
 }
 
@@ -38,6 +40,18 @@ def of_errors(scores: ViewScores, *, details: bool) -> str:
     if details:
         return f"{view.title}, in detail: {first}."
     return f"{view.title}: {first}{_caveats(rows)}{ratio} {view.note}".strip()
+
+
+def of_place(scores: ViewScores, task: str, domain: str, rival: str | None) -> str:
+    """The caption of one task and domain in a paper's layout, whose arrows are verdicts against `rival`."""
+    view, rows = scores.view, scores.runs[scores.runs.method.isin(scores.shown) & ~scores.runs.is_naive]
+    rows = rows if view.mean == "tasks" else rows[rows.task == task]
+    arrows = f" ↓ and ↑ mark a MAE over all steps that is significantly below or above that of {rival}." * bool(rival)
+    place = f"{task} {domain}".strip()
+    return (
+        f"{view.title}, {place}: {view.describe()} on {_data(rows)}, {_seeds(rows)}{_caveats(rows)}"
+        f" The lowest and the second lowest mean are marked.{arrows} {view.note}"
+    ).strip()
 
 
 def of_ratios(scores: ViewScores) -> str:

@@ -20,8 +20,10 @@ def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
     """
     rows = []
     for cell, metrics in runs.items():
-        task = {"task": cell.task, "data": metrics["data"], "horizon": len(metrics["domains"][SOURCE]["by_step"])}
-        model = {"parameters": metrics["parameters"], **metrics.get("training", {}), "run": cell.path.as_posix()}
+        horizon = len(metrics["domains"][SOURCE].get("by_step", ()))  # stored scores have no steps, and no folder
+        task = {"task": cell.task, "data": metrics["data"], "horizon": horizon or None}
+        model = {"parameters": metrics["parameters"], **metrics.get("training", {})}
+        model |= {"run": cell.path.as_posix() if horizon else None}
         model |= {"future_covariates": True} if used_future(metrics) else {}
         model |= {"history_in_target": True} if metrics.get("history_in_target") else {}
         for measure in view.measures():
@@ -55,15 +57,18 @@ def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[ByDomain, B
 
 def _sliced(domains: ByDomain, measure: Measure) -> ByDomain:
     if (step := measure.step) is not None:
-        return {d: s["by_step"][step - (step > 0)] for d, s in domains.items() if abs(step) <= len(s["by_step"])}
+        steps = {domain: scores.get("by_step", ()) for domain, scores in domains.items()}
+        return {domain: each[step - (step > 0)] for domain, each in steps.items() if abs(step) <= len(each)}
     if (channel := measure.channel) is not None:
-        return {d: s["by_channel"][channel] for d, s in domains.items() if channel in s["by_channel"]}
+        return {d: s["by_channel"][channel] for d, s in domains.items() if channel in s.get("by_channel", ())}
     return domains
 
 
 def _scores(scores: ByDomain, domain: str, metric: str) -> dict[str, Any]:
-    here, source = scores[domain].get(metric), scores.get(SOURCE, {}).get(metric)
+    """The discrepancy is that of the metric, or of the MAE where it is the metric itself. Every error is best low."""
+    here, source = (scores.get(each, {}).get("mae" if metric == "discrepancy" else metric) for each in (domain, SOURCE))
     gap = None if domain == SOURCE or here is None or source is None else abs(here - source)
     found = {name: scores[domain][name] for name in (*SCORES, metric) if name in scores[domain]}
     found |= {"coverage": fair} if (fair := scores[domain].get("coverage_ties_shared")) is not None else {}
-    return found | {"discrepancy": gap, "error": here}
+    error = gap if metric == "discrepancy" else 1 - here if metric == "r2" and here is not None else here
+    return found | {"discrepancy": gap, "error": error}

@@ -10,10 +10,11 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.machine.locks import Lock
 from datamodules.machine.storage import is_writable
+from lightning_app.benchmark import stored
 from lightning_app.benchmark.cell_identity import Identities
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.benchmark.outputs import require_replaceable
-from lightning_app.benchmark.publish import publish
+from lightning_app.benchmark.publish import finished_runs, publish
 from lightning_app.benchmark.runner import outdated, run_cells, unfinished
 from lightning_app.cli.config_files import find_config, lineage
 from lightning_app.run.dashboard import log_tables
@@ -37,6 +38,9 @@ def run(arguments: list[str]) -> None:
         action="store_true",
         help="run again the finished cells whose inputs or settings changed, and replace files that no benchmark wrote",
     )
+    kept = parser.add_mutually_exclusive_group()
+    kept.add_argument("--add", help="a model's class or a YAML config: run it alone, beside the stored scores")
+    kept.add_argument("--store", action="store_true", help="keep the scores beside the benchmark's file, for --add")
     options, extra = parser.parse_known_args(arguments)
     if extra and not extra[0].startswith("-"):
         raise UserError(f"{extra[0]!r} follows no flag that takes a value", "write --quick and --overwrite alone")
@@ -45,13 +49,17 @@ def run(arguments: list[str]) -> None:
         raise UserError("--shard or --jobs is out of range", "give, for example, --shard 2/8 and --jobs 4")
     path = find_config(options.config)
     grid = read_grid(path, options.quick)
-    root = Path(options.run_dir or Path("runs", path.stem + "-quick" * options.quick))
+    grid, added = stored.with_method(grid, options.add) if options.add else (grid, "")
+    root = Path(options.run_dir or Path("runs", path.stem + "-quick" * options.quick + f"-{added}" * bool(added)))
     if not is_writable(root) or RunFolder(root).metrics.exists():
         raise UserError("is read-only, or holds a single run", "choose another --run_dir", file=root)
 
     cells, shares = grid.cells(path.parent, extra), int(shard[2])
+    identities, others = Identities(), None
+    if added:
+        cells, rest = ([cell for cell in cells if (cell.method == added) is own] for own in (True, False))
+        others = stored.beside(stored.file_of(path), cells, rest, identities)
     mine = cells[int(shard[1]) % shares :: shares]  # so that arrays may count from 0 or from 1
-    identities = Identities()
 
     def inputs() -> list[str | Path]:
         return [*lineage(path), *dict.fromkeys(file for cell in cells for file in identities.files(cell))]
@@ -63,7 +71,9 @@ def run(arguments: list[str]) -> None:
         run_cells(pending, root, options.jobs)
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         protect()
-        failures = publish(grid, path.stem, cells, root, outdated(cells, root, identities))
+        failures = publish(grid, path.stem, cells, root, changed := outdated(cells, root, identities), others)
+        if options.store:
+            stored.store(stored.file_of(path), finished_runs(cells, root, changed), identities)
     if any((root / cell.path / "wandb").is_dir() for cell in pending if cell not in failures):
         tables = (path for name in ("results", "ratios") if (path := root / f"{name}.csv").exists())
         log_tables("benchmark", root, {path.stem: pd.read_csv(path) for path in tables})

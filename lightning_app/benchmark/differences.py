@@ -29,8 +29,10 @@ class _Side:
         return float(self.errors.mean(0).sum())
 
 
-def differences(results: pd.DataFrame, root: Path, fixed: Collection[str]) -> pd.DataFrame:
-    """Each method's MAE over all steps against the best naive baseline's and the best method's.
+def differences(
+    results: pd.DataFrame, root: Path, fixed: Collection[str], reference: str | None = None
+) -> pd.DataFrame:
+    """Each method's MAE over all steps against the best naive baseline's, the reference's and the best method's.
 
     A task's comparisons all use the windows that its runs share, and the same naive baseline. `fixed` names the
     methods that are known to draw nothing at random.
@@ -50,8 +52,10 @@ def differences(results: pd.DataFrame, root: Path, fixed: Collection[str]) -> pd
         baseline, leader = (min(sides, key=lambda side: side.total) for sides in (naive, methods))
         for side in methods:
             # The leader is partly the luckiest. At this level, at most 5% of its equals are called worse.
-            rivals = [(baseline, LEVEL)] + [(leader, 2 * LEVEL / len(methods))] * (side is not leader)
-            for rival, level in rivals:
+            rivals = {baseline: LEVEL, leader: 2 * LEVEL / len(methods)}
+            rivals |= {each: LEVEL for each in methods if each.name == reference}
+            rivals.pop(side, None)
+            for rival, level in rivals.items():
                 found = _compare(side, rival, count.to_numpy(), overlap, level, rival is baseline)
                 rows.append((task, domain, side.name, rival.name, *found))
     return pd.DataFrame(rows, columns=list(COLUMNS))

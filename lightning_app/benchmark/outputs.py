@@ -13,7 +13,8 @@ _BEGINNINGS = {
     "ratios.csv": r"method,All\b",
     "differences.csv": r"task,domain,method,against,|\s*\Z",
     "results.md": _TABLE,
-    "results.tex": r"\\begin\{table\}\n(\\caption.*\n)?\\begin\{tabular\}.*\n\\toprule\n(Method|Task|Domain|Measure) &",
+    "results.tex": r"\\begin\{table\}\n(\\caption.*\n)?\\begin\{tabular\}.*\n\\toprule\n"
+    r"((Method|Task|Domain|Measure) &|\\multicolumn)",
     "report.html": r"(?s).* · Shiftcast</title>.* runs finished</p>",
 }
 
@@ -22,7 +23,7 @@ def require_replaceable(
     root: Path, views: Iterable[str], inputs: Callable[[], list[str | Path]], overwrite: bool
 ) -> None:
     """Refuse to write a comparison over an input or, without `overwrite`, over any file that no benchmark wrote."""
-    beginnings = _BEGINNINGS | {f"tables/{view}.md": _TABLE for view in views}
+    beginnings = _BEGINNINGS | {f"tables/{view}.md": _TABLE for each in views for view in (each, f"{each}.costs")}
     present = {root / name: pattern for name, pattern in beginnings.items() if (root / name).exists()}
     read = inputs() if present else []
     for path, pattern in present.items():

@@ -3,7 +3,6 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -16,53 +15,70 @@ from lightning_app.benchmark.differences import differences
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.benchmark.markup import ResultTable
 from lightning_app.benchmark.naive import with_reference
-from lightning_app.benchmark.ranks import draw_ranks, draw_skill, ranks_by_dataset
+from lightning_app.benchmark.paper import paper_tables
+from lightning_app.benchmark.ranks import draw_before_and_during, draw_ranks, draw_skill, ranks_by_dataset
 from lightning_app.benchmark.runner import FAILURE
 from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, chosen
-from lightning_app.benchmark.tables import comparison
+from lightning_app.benchmark.stored import Runs
+from lightning_app.benchmark.tables import comparison, costs_table
 from lightning_app.benchmark.view import View
 from lightning_app.report.page import write_page
 from lightning_app.run.folder import RunFolder
 from models.analysis.plotting import png
 
-Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
 
-
-def publish(grid: Grid, name: str, cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> dict[Cell, str]:
-    """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
+def finished_runs(cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> Runs:
     files = {cell: RunFolder(root / cell.path).metrics for cell in cells if cell not in outdated}
-    runs = {cell: json.loads(file.read_text(encoding="utf-8")) for cell, file in files.items() if file.exists()}
+    return {cell: json.loads(file.read_text(encoding="utf-8")) for cell, file in files.items() if file.exists()}
+
+
+def publish(
+    grid: Grid, name: str, cells: list[Cell], root: Path, outdated: dict[Cell, str], stored: Runs | None = None
+) -> dict[Cell, str]:
+    """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
+    runs = (stored or {}) | (own_runs := finished_runs(cells, root, outdated))
     failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
     failures |= outdated
     write_csv(_results(grid, runs), root / "results.csv")
 
-    tables: list[ResultTable] = []
+    labelled: dict[str, ResultTable] = {}
     page: dict[str, object] = {}
     views = {name: grid.main, **grid.views}
     for key, view in views.items():
-        wanted = [cell for cell in cells if view.tasks is None or cell.task in view.tasks]
+        wanted = [cell for cell in (*(stored or ()), *cells) if view.tasks is None or cell.task in view.tasks]
         finished = {cell: runs[cell] for cell in wanted if cell in runs}
         scores = ViewScores(view, list(grid.methods), chosen(view, collect(view, finished)))
         if wanted and len(finished) == len(wanted):
             _require_scores(view, scores.runs)
         if scores.runs.empty or not scores.shown:
             continue
-        own = comparison(scores)
+        if view.layout or view is grid.main:
+            noise = differences(scores.runs[~scores.runs.detail], root, _fixed(runs), view.reference)
+        own = paper_tables(scores, noise) if view.layout else comparison(scores)
         if len(finished) < len(wanted):
             partial = f"{own[0].caption} Only {len(finished)} of {len(wanted)} cells are finished."
             own[0] = replace(own[0], caption=partial)
         write_text(root / "tables" / f"{key}.md", "\n".join(table.markdown() for table in own))
-        tables += own
+        labelled |= {key + f"-{index + 1}" * (index > 0): table for index, table in enumerate(own)}
+        if view.costs:
+            labelled[f"{key}.costs"] = costs = costs_table(scores)
+            write_text(root / "tables" / f"{key}.costs.md", costs.markdown())
         if view is grid.main:
-            page = _about_main(scores, _fixed(runs), root)
-    if tables:
+            page = _about_main(scores, noise, _fixed(runs), root)
+    if tables := list(labelled.values()):
         page["legend"] = how = legend(tables, any(view.paper for view in views.values()))
         write_text(root / "results.md", "\n".join([*(table.markdown() for table in tables), how + "\n"]))
-        write_text(root / "results.tex", "\n".join([*(table.latex() for table in tables), f"% {how}\n"]))
+        write_text(root / "results.tex", "\n".join([*(x.latex(key) for key, x in labelled.items()), f"% {how}\n"]))
         for table in tables:
             print(f"\n{table.text.to_string(index=False)}\n\n{table.caption}".rstrip())
         print(f"\n{how}")
-    page |= {"title": grid.main.title, "tables": tables, "cells": cells, "finished": list(runs), "failures": failures}
+    page |= {
+        "title": grid.main.title,
+        "tables": tables,
+        "cells": cells,
+        "finished": list(own_runs),
+        "failures": failures,
+    }
     write_page(root / "report.html", "benchmark.html.jinja", **{"pictures": {}, "noise": pd.DataFrame()} | page)
     return failures
 
@@ -94,10 +110,10 @@ def _fixed(runs: Runs) -> set[str]:
     return {cell.method for cell in runs} - others
 
 
-def _about_main(scores: ViewScores, fixed: set[str], root: Path) -> dict[str, object]:
+def _about_main(scores: ViewScores, noise: pd.DataFrame, fixed: set[str], root: Path) -> dict[str, object]:
     if scores.view.reference is not None:
         write_csv(scores.ratios().loc[[*scores.shown, BEST_NAIVE]].reset_index(names="method"), root / "ratios.csv")
-    write_csv(noise := differences(scores.runs[~scores.runs.detail], root, fixed), root / "differences.csv")
+    write_csv(noise, root / "differences.csv")
     return {"noise": noise, "pictures": _pictures(scores, fixed)}
 
 
@@ -108,4 +124,6 @@ def _pictures(scores: ViewScores, fixed: set[str]) -> dict[str, bytes]:
         seeds = trained[~trained.owner.isin(fixed)].groupby(["owner", "task"]).seed.nunique()
         datasets = scores.rows.groupby("column").data.first()
         pictures["Average ranks"] = png(draw_ranks(ranks_by_dataset(complete, datasets), bool((seeds > 1).all())))
+    if (ratios := scores.ratios(to_naive=True).loc[scores.shown].iloc[:, 1:3].dropna()).shape[1] == 2 and len(ratios):
+        pictures["Error in the first two domains"] = png(draw_before_and_during(ratios))
     return pictures

@@ -1,4 +1,4 @@
-"""Average ranks and the critical difference (Demsar, 2006), and the picture of skill."""
+"""Average ranks and the critical difference (Demsar, 2006), and the pictures of skill."""
 
 from typing import TYPE_CHECKING
 
@@ -54,7 +54,7 @@ def draw_ranks(by_dataset: pd.DataFrame, seeded: bool) -> "Figure":
 
 def draw_skill(rows: pd.DataFrame) -> "Figure":
     """Each run's skill against the best naive baseline. Of methods and columns, the fewer get the colours."""
-    runs = rows.dropna(subset="run")
+    runs = rows[~rows.is_naive & (rows.method == rows.owner)]
     by_line, by_colour = sorted((runs.method, runs.column), key=lambda names: -names.nunique())
     lines, colours = list(dict.fromkeys(by_line)), list(dict.fromkeys(by_colour))
     figure, (panel,) = new_figure(height=1.4 + 0.32 * len(lines))
@@ -68,4 +68,20 @@ def draw_skill(rows: pd.DataFrame) -> "Figure":
     panel.set(ylim=(len(lines) - 0.5, -0.5), xlabel="error saved against the best naive baseline, in % (cut at -100)")
     panel.grid(axis="y", alpha=0.3)
     figure.legend(loc="outside upper right", ncols=min(4, len(colours)), frameon=False)
+    return figure
+
+
+def draw_before_and_during(ratios: pd.DataFrame) -> "Figure":
+    """Each method's ratio in the first domain against that in the second."""
+    figure, (panel,) = new_figure(height=4.6)
+    for index, (name, (first, second)) in enumerate(ratios.iterrows()):
+        panel.plot(first, second, "os^D"[index // len(PALETTE) % 4], markersize=8, label=plain(name))
+    for line in (panel.axhline, panel.axvline):
+        line(1, color=TRUTH, linewidth=0.8)
+    across, up = (f"error in {plain(name)}, as a ratio to the best naive" for name in ratios)
+    panel.set(xlabel=across, ylabel=up, xscale="log", yscale="log")
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}")
+    figure.legend(loc="outside right upper", frameon=False)
     return figure

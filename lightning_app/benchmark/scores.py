@@ -52,9 +52,9 @@ class ViewScores:
 
     @cached_property
     def shown(self) -> list[str]:
-        """The models' rows that the view shows."""
+        """The models' rows that the view shows, if they have its metric."""
         every = [name for method in self.methods for name in (method, frozen_name(method))]
-        return [name for name in self.view.methods or every if name in set(self.rows.method)]
+        return [name for name in self.view.methods or every if name in set(self.rows.dropna(subset="error").method)]
 
     def by_column(self, score: str, how: str = "mean") -> pd.DataFrame:
         """Forecasters by columns: a score's mean, or another summary, over seeds."""
@@ -81,13 +81,13 @@ class ViewScores:
         best = {ANCHOR, *naive.dropna(axis=1, how="all").idxmin()} if len(naive) else set()
         return [name for name in naive.index if name in best]
 
-    def ratios(self) -> pd.DataFrame:
+    def ratios(self, to_naive: bool = False) -> pd.DataFrame:
         """Each forecaster's geometric-mean ratio to the reference, over all columns and over each domain's.
 
         Without a reference it is the ratio to the naive one. A forecaster that lacks a column has no ratio over it.
         """
         each = self.to_naive
-        if self.view.reference is not None:
+        if self.view.reference is not None and not to_naive:
             reference = self.errors.reindex([self.view.reference]).iloc[0]
             each = (self.errors / reference).loc[:, reference > 0]
         domain_of = self.places.domain[each.columns]

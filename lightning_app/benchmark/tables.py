@@ -1,5 +1,8 @@
 """A view's scores as tables of text, none wider than `WIDEST` columns."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -16,10 +19,29 @@ def comparison(scores: ViewScores) -> list[ResultTable]:
     if 1 + len(scores.places) + summary.shape[1] > WIDEST:
         return [_overview(scores), *_details(scores)]
     names = [*scores.shown, *scores.telling_baselines()]
-    text, lowest = _errors(scores, names)
+    text, lowest = errors_as_text(scores, names)
     costs = _costs(scores).iloc[:, : WIDEST - 1 - text.shape[1] - summary.shape[1]]
     text = pd.concat([text, summary.reindex(names), costs.reindex(names)], axis=1)
-    return [_table(_method_names(text), text, lowest, captions.of_errors(scores, details=False))]
+    return [method_table(text, lowest, captions.of_errors(scores, details=False))]
+
+
+def costs_table(scores: ViewScores) -> ResultTable:
+    """What each method costs, beside its mean rank."""
+    names = [name for name in scores.shown if name in scores.methods]
+    runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"]).set_index("method")
+    runs = runs.reindex(
+        columns=["parameters", "cpu_seconds", "seconds", "epochs", "forecast_seconds", "still_improving"]
+    )
+    runs = runs.astype(float)
+    times = {"CPU s": runs.cpu_seconds, "An epoch, s": runs.seconds / runs.epochs.where(runs.epochs > 0)}
+    means = pd.DataFrame(times | {"A forecast, ms": 1000 * runs.forecast_seconds}).groupby("method").mean()
+    text = means.map(lambda x: f"{x:,.{max(0, _places(x) - 1)}f}", na_action="ignore")
+    text.insert(0, "Parameters", runs.parameters.groupby("method").mean().map("{:,.0f}".format))
+    by_task = scores.errors.loc[names].dropna(axis=1).rank().T.groupby(scores.places.task).mean()
+    text["Mean rank"] = by_task.mean().map("{:.2f}".format, na_action="ignore")
+    counts = runs.still_improving.dropna().astype(int).groupby("method")
+    text["Still improving"] = counts.sum().astype(str) + " of " + counts.count().astype(str)
+    return method_table(text.reindex(names), np.zeros((len(names), 0), bool), f"{scores.view.title}: costs and ranks.")
 
 
 def _summary(scores: ViewScores) -> pd.DataFrame:
@@ -48,13 +70,13 @@ def _overview(scores: ViewScores) -> ResultTable:
     if ratios.shape[1] == 2 or 1 + ratios.shape[1] + rest.shape[1] > WIDEST:
         ratios = ratios.iloc[:, :1]
     text = pd.concat([ratios.map("{:.3f}".format, na_action="ignore"), rest], axis=1)
-    return _table(_method_names(text), text, (ratios == ratios.min()).to_numpy(), captions.of_ratios(scores))
+    return method_table(text, (ratios == ratios.min()).to_numpy(), captions.of_ratios(scores))
 
 
 def _details(scores: ViewScores) -> list[ResultTable]:
     """The errors with a column for each method, unless a row for each needs fewer tables."""
     baselines = [BEST_NAIVE] if scores.view.naive is None else scores.telling_baselines()
-    text, lowest = _errors(scores, [*scores.shown, *baselines])
+    text, lowest = errors_as_text(scores, [*scores.shown, *baselines])
     shares = _coverage(scores).map("{:.1%}".format, na_action="ignore").add_suffix(" coverage", axis=0)
     text, lowest = pd.concat([text, shares]), np.pad(lowest, ((0, len(shares)), (0, 0)))
     places = scores.places.loc[:, scores.places.nunique() > 1].rename(columns=str.capitalize)
@@ -71,7 +93,7 @@ def _parts(labels: pd.DataFrame, text: pd.DataFrame) -> list[np.ndarray]:
     return np.array_split(np.arange(text.shape[1]), -(-text.shape[1] // (WIDEST - labels.shape[1])))
 
 
-def _errors(scores: ViewScores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+def errors_as_text(scores: ViewScores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """Some forecasters' errors as text, and which is the lowest of each column."""
     means, spread = scores.errors.loc[names], scores.by_column("error", "std").reindex(names)
     marked = scores.by_column("other_values").reindex(names) > 0
@@ -100,6 +122,14 @@ def _range_of_shares(shares: pd.Series) -> str:
 
 def _method_names(text: pd.DataFrame) -> pd.DataFrame:
     return text.index.to_frame(name="Method")
+
+
+def method_table(
+    text: pd.DataFrame, lowest: np.ndarray, caption: str, second: np.ndarray | None = None, groups: Sequence[str] = ()
+) -> ResultTable:
+    """With a row for each forecaster."""
+    table = _table(_method_names(text), text, lowest, caption)
+    return replace(table, second=None if second is None else np.pad(second, ((0, 0), (1, 0))), groups=groups)
 
 
 def _table(labels: pd.DataFrame, text: pd.DataFrame, lowest: np.ndarray, caption: str) -> ResultTable:

@@ -7,7 +7,8 @@ from typing import Any
 from datamodules.errors import UserError
 
 METRICS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE", "l1_relative": "L1 relative error in %", "wis": "WIS"}
-_ROLLOUT_METRICS = {key: name for key, name in METRICS.items() if key not in ("mape", "wis")}
+METRICS |= {"pinball": "pinball loss", "width": "interval width", "r2": "1 - R²", "discrepancy": "discrepancy"}
+_ROLLOUT_METRICS = {key: METRICS[key] for key in ("mae", "rmse", "l1_relative")}
 _ROLLOUT_METRICS |= {"l1_relative_mean": "mean L1 relative error in %"}
 _FORMS = ("observed", "free_running")
 _ALL = (None, "all")
@@ -15,13 +16,18 @@ _ALL = (None, "all")
 
 @dataclass(frozen=True)
 class Measure:
-    """One error of a run in a domain. `label` tells it from its view's other measures."""
+    """One error of a run in a domain. `label` tells it from its view's others, and `group` from those of its metric."""
 
     label: str
+    group: str
     metric: str
     step: int | None
     channel: str | None
     rollout: str | None
+
+    @property
+    def metric_name(self) -> str:
+        return _metric_name(self.metric)
 
 
 @dataclass(kw_only=True)
@@ -41,6 +47,7 @@ class View:
     mean: str | None = None
     reference: str | None = None
     costs: bool = False
+    layout: str | None = None
     paper: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -59,6 +66,8 @@ class View:
                 raise UserError(f"`{key}` is {wrong[0]!r}", f"choose one of {', '.join(known)}")
         if self.mean not in (None, "domains", "tasks"):
             raise UserError(f"`mean` is {self.mean!r}", "choose domains or tasks")
+        if self.layout not in (None, "paper"):
+            raise UserError(f"`layout` is {self.layout!r}", "write layout: paper, or leave it out")
         if not all(step in _ALL or (isinstance(step, int) and step) for step in _listed(self.step)):
             raise UserError(f"`step` is {self.step!r}", "count steps from 1, or write -1 for the last, or all")
         if empty := [key for key in ("metric", "step", "channel", "rollout") if getattr(self, key) == []]:
@@ -75,12 +84,10 @@ class View:
         found = []
         for metric, step, channel, rollout in product(*lists):
             names = (_metric_name(metric), _step_name(step), str(channel or "all"), rollout)
-            label = " ".join(name for name, values in zip(names, lists, strict=True) if len(values) > 1)
-            found.append(
-                Measure(
-                    label, metric, None if step in _ALL else step, None if channel in _ALL else str(channel), rollout
-                )
-            )
+            parts = [name if len(values) > 1 else "" for name, values in zip(names, lists, strict=True)]
+            label, group = (" ".join(filter(None, each)) for each in (parts, parts[1:]))
+            step, channel = None if step in _ALL else step, None if channel in _ALL else str(channel)
+            found.append(Measure(label, group, metric, step, channel, rollout))
         return found
 
     def describe(self) -> str:

@@ -17,7 +17,7 @@ def console() -> Console:
 def print_scores(metrics: dict[str, Any]) -> None:
     headings, sections = score_table(metrics)
     title = f"{metrics['model']} ({metrics['parameters']:,} parameters) on {metrics['data']}"
-    caption = "* lowest MAE in its domain" + "; frozen: before blending with naive forecasts" * (FROZEN in metrics)
+    caption = "* lowest MAE in its domain" + "; frozen: before online adaptation" * (FROZEN in metrics)
     caption += "; ties shared: the coverage if a value at an end of the interval counts in part" * has_ties(metrics)
     table = Table(title=title, box=box.SIMPLE_HEAD, caption=caption, collapse_padding=True)
     table.add_column("Domain", overflow="fold")

@@ -60,7 +60,7 @@ def test_six_tasks_of_three_domains_give_ratios_and_a_row_for_each(shiftcast):
     assert rows[0] == ["Method", "All", *DOMAINS, "Lost to naive", "CPU s"]
     assert rows[2][-2] == f"{(OURS.mean(2) > NAIVE[..., 0]).sum()} of 18"
     assert rows[6] == ["Task", "Domain", "Ours", "Ours (frozen)", "Rival", "Best naive", "Ours coverage"]
-    assert [*rows[11][:2], rows[11][-1], len(rows[8:])] == ["set1", "calm", "85.0%", 18]
+    assert [*rows[11][:2], rows[11][-1], rows[8 + 18][1]] == ["set1", "calm", "85.0%", "Parameters"]
     assert float(rows[11][3].split()[0]) == pytest.approx(FROZEN[1, 0].mean(), abs=0.01)
 
 
