@@ -5,6 +5,7 @@ flags: {quantiles: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9], pictures: fals
 methods:
   Hybrid: {}
   without the distribution: {model.without: [distribution]}
+seeds: [0]
 reference: Hybrid
 metric: wis
 costs: false

@@ -32,12 +32,21 @@ def read_groups(source: Given, nodes: Sequence[str], options: FileOptions | None
         if name := next((name for name in names if name in taken), None):
             row = int(np.argmax(labels == name))
             raise table.error(f"The group {name!r} is named like {taken[name]}.", "Rename the group.", row, column)
+        _require_one_spelling(table, column, names, codes)
         for lower in (members, below):
             _require_one_group(table, column, lower, labels)
         below, levels[f"level {number}" if level == TOTAL else level] = labels, labels
         taken |= {name: f"a group of the column {table.name(column)}" for name in names if name}
     unique = np.unique(members, return_index=True)[1]
     return Groups(tuple(members[unique]), tuple((level, tuple(labels[unique])) for level, labels in levels.items()))
+
+
+def _require_one_spelling(table: Table, column: int, names: list[str], codes: np.ndarray) -> None:
+    plain = pd.Series(names, dtype=str).str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if (again := plain.duplicated()).any():
+        alike = some([name for name, same in zip(names, plain == plain[again.idxmax()], strict=True) if same])
+        row = int(np.argmax(codes == again.idxmax()))
+        raise table.error(f"The groups {alike} look like one.", "Spell them alike, or rename one.", row, column)
 
 
 def _require_one_group(table: Table, column: int, lower: np.ndarray, labels: np.ndarray) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from datamodules.covariates.checks import summary
 from datamodules.errors import UserError, some
 from datamodules.graph import Graph
+from datamodules.groups import Groups
 from datamodules.readings import blocks, moments
 from datamodules.schema import Role, Schema
 from datamodules.series import Series
@@ -64,9 +65,15 @@ def describe(series: Series, graph: Graph, settings: DataSettings) -> dict[str, 
         "isolated": len(graph.isolated),
         "windows": windows,
         **({"covariates": [summary(each, series) for each in series.covariates]} if series.covariates else {}),
+        **({"groups": _sizes_of_groups(series.groups, series.nodes)} if series.groups is not None else {}),
         "schema": settings.schema and settings.schema.state(),
         "warnings": [*series.warnings, *graph.warnings],
     }
+
+
+def _sizes_of_groups(groups: Groups, nodes: tuple[str, ...]) -> dict[str, int]:
+    names, places = groups.among(nodes)
+    return dict(zip(names, np.bincount(places[places >= 0]).tolist(), strict=True))
 
 
 def _in_words(facts: dict[str, Any], series: Series, graph: Graph, settings: DataSettings) -> str:
@@ -83,6 +90,8 @@ def _in_words(facts: dict[str, Any], series: Series, graph: Graph, settings: Dat
     }
     if "covariates" in facts:
         lines["Inputs"] = ", ".join(f"{each['name']} ({each['kind']})" for each in facts["covariates"])
+    if "groups" in facts:
+        lines["Groups"] = some([f"{name} ({count:,})" for name, count in facts["groups"].items()])
     if series.trajectories is not None:
         lines["Steps"] += f", in {len(series.trajectories.names):,} trajectories"
     shown = [f"{name:<9} {text}" for name, text in lines.items()]

@@ -69,9 +69,8 @@ class ExpertWeights(OnlineStep):
         age = (origin - self.origins) / self.interval
         errors = self.errors.where((age <= MEMORY)[:, None, None, None, None], 0)
         own, distances, size = errors[..., :1], errors[..., :1] - errors[..., 1:], errors.abs().mean(-1, keepdim=True)
-        # Each forecast counts the same, whatever the level of its day.
-        counted = (0.5 ** (age / _HALF_LIFE))[:, None, None, None, None] / (size.sum((1, 2), keepdim=True) + 1e-30)
-        forecasts = (counted * size).sum((0, 1, 2))[..., None]
+        counted = (0.5 ** (age / _HALF_LIFE))[:, None, None, None, None]  # a shock's large errors count in full
+        forecasts = (counted * size.any((1, 2), keepdim=True)).sum((0, 1, 2))[..., None]
         network = weights = self.first
         for _ in range(3):  # least squares, reweighted towards the absolute error
             left = (own - (weights * distances).sum(-1, keepdim=True)).abs() + 0.1 * size + 1e-30

@@ -196,6 +196,7 @@ def test_sums_and_thresholds_keep_the_precision_of_large_counters():
         ("groups", "node,group,land\na,p,x\nb,p,y\n", "'p' is in two groups"),
         ("groups", "node,group\na,p\nb,c\n", "'c' is named like a node"),
         ("groups", "node,group\na,total\nb,p\n", "named like the sum of all"),
+        ("groups", "node,group\na,West\nb,WEST\n", "look like one"),
         ("groups", "node\na\nb\n", "no column of groups"),
         ("exceed", "node,threshold\na,1\ntotl,2\n", "no node or group 'totl'"),
         ("exceed", "node,threshold\na,1\na,2\n", "listed twice"),
