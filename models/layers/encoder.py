@@ -43,8 +43,9 @@ class EncoderLayer(nn.Module):
         self.first_norm, self.second_norm = norm(width), norm(width)
 
     def forward(self, x: Tensor) -> Tensor:
-        query, key, value = self.project(x).unflatten(-1, (3, self.heads, -1)).unbind(2)
-        attended = fused_attention(*(each.transpose(1, 2) for each in (query, key, value))).transpose(1, 2)
+        query, key, attended = self.project(x).unflatten(-1, (3, self.heads, -1)).unbind(2)
+        if x.shape[1] > 1:  # a lone position attends to itself
+            attended = fused_attention(*(each.transpose(1, 2) for each in (query, key, attended))).transpose(1, 2)
         rows = self.first_norm((x + self.dropout(self.merge(attended.flatten(2)))).flatten(0, 1))
         return self.second_norm(rows + self.dropout(self.perceptron(rows))).view(x.shape)
 

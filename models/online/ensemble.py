@@ -81,7 +81,9 @@ class Ensemble(OnlineStep):
             self.errors[slot].zero_()
             self.origins[slot].fill_(origin)
             self.pending.add(origin, torch.cat([candidates, blend, correction], 1))
-        blend = (blend + self.stacking.gate * correction).clamp(*candidates.aminmax(dim=1, keepdim=True))
+        low, high = candidates.aminmax(dim=1, keepdim=True)
+        # What all nodes taught may be far off at one: after a closure, it would lead back to the seasonal zeros.
+        blend = (blend + self.stacking.gate * correction).clamp(low.where(low < 0, low.maximum(blend / 2)), high)
         return torch.stack([blend[:, 0], (self.stacking.reweighted(weights) * (candidates - blend).abs()).sum(1)])
 
     def state(self) -> State:

@@ -50,7 +50,9 @@ class Ours:
         self.fit(entries, trainer={"max_steps": 1})
 
     def forecaster(self, entries):
-        return lambda: self.model.predict(entries)
+        """Each call is a day's work: the next row, and its forecast."""
+        live, days = self.model.start(entries[:-WEEK]), iter(entries.index[-WEEK:])
+        return lambda: (live.update(entries.loc[[next(days)]]), live.forecast())
 
     def backtest(self, entries):
         return self.model.predict(entries, backtest=True).astype({"node": str})

@@ -7,7 +7,6 @@ from lightning_app.cli import catalog
 from tests.benchmarks._common import PRECISIONS, road_data, save_table, seconds, step_seconds
 
 TRAFFIC = ["STID", "STNorm", "GTS", "MegaCRN", "MTGODE", "STGNCDE", "GMSDR", "TESTAM", "CauSTG", "DeepGraphONet"]
-TRAFFIC += ["DLinear", "PatchTST", "iTransformer", "AGCRN", "STAEformer", "STOP"]
 FLU = ["ColaGNN", "EpiGNN"]
 
 

@@ -40,7 +40,7 @@ def updates(model, rides, folder):
         live.forecast()
         served = time.process_time()
         with torch.no_grad():
-            model.module.forecast_distribution(live._latest[1])
+            model.module.forecast_distribution(live._latest[-1])
         times[step] = served - started, time.process_time() - served
         if (step + 1) % STRETCH == 0:
             live.save(state := Path(folder, "updates.state"))

@@ -52,7 +52,8 @@ def plain_ensemble(candidates, rows, memory):
         recent = torch.from_numpy(errors[max(0, now - memory) : now].sum(0))
         blends[now] = (blend_weights(recent[None, ..., None])[..., 0].numpy() * candidates[now]).sum(1)
         corrections[now] = np.einsum("hk,hkn->hn", coefficients, candidates[now] - blends[now][:, None])
-        final[now] = (blends[now] + gate * corrections[now]).clip(candidates[now].min(1), candidates[now].max(1))
+        low = np.maximum(candidates[now].min(1), np.where(candidates[now].min(1) < 0, -np.inf, blends[now] / 2))
+        final[now] = (blends[now] + gate * corrections[now]).clip(low, candidates[now].max(1))
     return final
 
 
@@ -75,6 +76,14 @@ def blended(candidates, rows):
     step, origins = Ensemble((1, *candidates.shape[1:], 1), L1(), torch.device("cpu")), list(range(len(rows)))
     feed = Feed(origins, [each + 1 for each in origins], rows[..., None])
     return drive(step, feed, candidates[:, None, ..., None])[:, 0, 0, :, 0]
+
+
+def test_what_the_other_nodes_taught_does_not_take_a_reopened_one_to_zero():
+    torch.manual_seed(0)
+    candidates = 100 + 5 * torch.randn(200, 3, 20)  # the model, the last value and the last cycle
+    truth = 1.3 * candidates[:, 1] - 0.3 * candidates[:, 0]
+    candidates[-1, :, 0] = torch.tensor([1000.0, 100, 0])
+    assert 50 <= blended(candidates, truth)[-1, 0] <= 150
 
 
 def test_stacking_finds_the_mean_of_two_forecasts_with_errors_of_their_own():
