@@ -22,7 +22,7 @@ class BestAndLast(Checkpoint):
     def __init__(self, folder: Path) -> None:
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
         self.lowest = self.latest = math.inf
-        self.improving = False  # whether the latest validation was clearly the best so far, and not the first
+        self.improving: bool | None = None  # whether the latest validation was clearly better than all before it
         self.saves_start = True  # off where that would replace an earlier run's checkpoint with an untrained one
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -46,7 +46,7 @@ class BestAndLast(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (loss := float(trainer.callback_metrics.get("val/loss", math.inf))) != self.latest:
-            self.improving = loss < self.lowest - _CLEAR_GAIN * abs(self.lowest)
+            self.improving = loss < self.lowest - _CLEAR_GAIN * abs(self.lowest) if self.lowest < math.inf else None
         self.latest = loss
         if trainer.strategy.broadcast(loss < self.lowest or self.lowest == math.inf or not self.best.exists()):
             self.lowest = loss
@@ -66,4 +66,4 @@ class BestAndLast(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lowest, self.latest = state_dict["lowest"], state_dict.get("latest", math.inf)
-        self.improving = state_dict.get("improving", False)
+        self.improving = state_dict.get("improving")

@@ -56,6 +56,8 @@ class STAEformer(Forecaster):
         info = self.info
         self.embed = nn.Linear(self.input_channels + 2, self.embedding)
         self.time_of_day, self.weekday = (nn.Embedding(count, self.embedding) for count in (slots_per_day(info), 7))
+        for table in (self.time_of_day, self.weekday):  # a row that training never sees must not stay as noise
+            nn.init.zeros_(table.weight)
         adaptive = torch.empty(info.history, info.num_nodes, self.adaptive_embedding)
         self.adaptive = nn.Parameter(nn.init.xavier_uniform_(adaptive))
         self.over_time, self.over_nodes = (

@@ -27,7 +27,7 @@ def test_a_papers_layout_has_marks_labels_and_costs_and_compiles(shiftcast, tmp_
     paper = {"layout": "paper", "metric": ["mae", "rmse", "mape"], "step": [1, 3], "domains": ["source", "weekend"]}
     views = {name: {"metric": name, "step": None, "layout": None} for name in ("discrepancy", "r2")}
     more = {"tasks": {"t": {"data.horizon": 3}}, "seeds": [0, 1], "reference": "Last", "naive": [], "views": views}
-    shiftcast(*(command := write_grid(tmp_path, METHODS, **paper, **more)))
+    shiftcast(*(command := write_grid(tmp_path, METHODS, epochs=2, **paper, **more)))
     lines = Path("out/tables/grid.md").read_text().split("\n\n")[2].splitlines()  # the weekend's
     head, _, *rows = map(cells_of, lines)
     assert head == ["Method", *(f"step {step} {metric}" for step in (1, 3) for metric in ("MAE", "RMSE", "MAPE"))]

@@ -23,6 +23,8 @@ WINDOW, NODE, CHANNEL = 2, 3, 1
 
 def small(model):
     model, batch = built(model, tiny_series(channels=2), horizon=3, history=6)
+    for each in model.parameters():  # some start at 0
+        each.data += 0.1 * torch.randn_like(each)
     return model.eval(), batch, model.scale(batch.history[WINDOW]), model.scale(model.eval()(batch)[WINDOW])
 
 
