@@ -1,7 +1,7 @@
 """Chronos-2 on a sample of the shift suite's windows: its groups, and what it gives the default model as an expert.
 
 It reads the runs of `shiftcast benchmark --config benchmarks/shifts --run_dir runs/shifts`, and keeps Chronos'
-forecasts beside them, so it resumes. It takes about 35 minutes on one core with bf16 instructions.
+forecasts beside them, so it resumes. It takes about an hour on one core with bf16 instructions.
 """
 
 import argparse
@@ -157,7 +157,7 @@ def experts(runs):
     overall, each = ratios(found, "Hybrid", "method"), ratios(found, "Hybrid", ["task", "method"])
     costs, shock = found.groupby("method")[["fit", "forecast"]].mean(), ratios(found, "Hybrid", ["domain", "method"])
     rows = [
-        (name, *map(shown, (*overall.loc[name], *shock.loc["shock", name])), f"{fit:.0f}", f"{forecast:.2f}")
+        (name, *map(shown, (*overall.loc[name], *shock.loc["shock", name])), f"{fit:.0f}", f"{forecast:.2g}")
         for name, (fit, forecast) in costs.loc[overall.index].iterrows()
     ]
     head = ["Method", "MAE", "WIS", "MAE in the shock", "WIS in the shock", "Fit, CPU s", "A forecast, CPU s"]
