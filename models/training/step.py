@@ -25,6 +25,8 @@ Losses = dict[str, Tensor]
 
 _TENSORS = (Tensor, nn.Parameter)
 _PLAIN_STEPS = 2  # of one kind, before it is compiled or recorded. They fill the caches of what depends on the graph.
+# With several threads, torch 2.13's fused sums over links corrupt the heap. Matrix products keep all their threads.
+_OPTIONS: dict[str, Any] = {"cpp.threads": 1}
 _MOST_MEMORY = 1 / 3  # of the GPU's. A graph keeps its own, and a larger step is not bound by launches.
 
 
@@ -90,7 +92,9 @@ class _Run:
 
     def __init__(self, model: Model, compiles: bool) -> None:
         self.model, self.modules = model, list(model.modules())
-        self.losses = torch.compile(model.step_losses, dynamic=False) if compiles else model.step_losses
+        self.losses = (
+            torch.compile(model.step_losses, dynamic=False, options=_OPTIONS) if compiles else model.step_losses
+        )
         self.kind: Hashable = None
         self.repeats = 0
         self.replay: _Replay | None = None
