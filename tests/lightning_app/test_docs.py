@@ -169,7 +169,7 @@ def test_a_model_of_ones_own_takes_each_of_the_papers_parts_and_all_of_them_on_t
     monkeypatch.delitem(sys.modules, "mine", raising=False)
     Path("mine.py").write_text("\n\n".join(blocks("own-model.md", "python")))
     Path("mine.yaml").write_text(blocks("own-model.md", "yaml")[0])
-    *alone, together = (
+    *alone, together, _benchmark = (
         shlex.split(x)[1:] for x in "".join(blocks("own-model.md", "bash")).replace("\\\n", "").splitlines()
     )
     for line in alone:
