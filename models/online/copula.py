@@ -56,7 +56,7 @@ class Copula(OnlineStep):
         level = level_of(made[..., :-2], row.expand(made.shape[:-1]), self.known)
         # A value on a bound stands for the middle of the point mass there.
         level = (level / 2).where(row <= made[..., -2], level.where(row < made[..., -1], (1 + level) / 2))
-        score = torch.special.ndtri(level.clamp(_RAREST, 1 - _RAREST)).nan_to_num(0) * due[:, None, None]
+        score = (2 * level.clamp(_RAREST, 1 - _RAREST) - 1).erfinv().nan_to_num(0) * 2**0.5 * due[:, None, None]
         self.scores.index_put_((self._slot(self.pending.origins), lead), score, accumulate=True)
 
     def apply(self, origin: int, *forecast: Tensor) -> Tensor:
