@@ -43,7 +43,7 @@ def publish(
 
     labelled: dict[str, ResultTable] = {}
     page: dict[str, object] = {}
-    views = {name: grid.main, **grid.views}
+    views, fixed = {name: grid.main, **grid.views}, _fixed(runs)
     for key, view in views.items():
         wanted = [cell for cell in (*(stored or ()), *cells) if view.tasks is None or cell.task in view.tasks]
         finished = {cell: runs[cell] for cell in wanted if cell in runs}
@@ -53,7 +53,7 @@ def publish(
         if scores.runs.empty or not scores.shown:
             continue
         if view.layout or view is grid.main:
-            noise = differences(scores.runs[~scores.runs.detail], root, _fixed(runs), view.reference)
+            noise = differences(scores.runs[~scores.runs.detail], root, fixed, view.reference)
         own = paper_tables(scores, noise) if view.layout else comparison(scores)
         if len(finished) < len(wanted):
             partial = f"{own[0].caption} Only {len(finished)} of {len(wanted)} cells are finished."
@@ -64,7 +64,7 @@ def publish(
             labelled[f"{key}.costs"] = costs = costs_table(scores)
             write_text(root / "tables" / f"{key}.costs.md", costs.markdown())
         if view is grid.main:
-            page = _about_main(scores, noise, _fixed(runs), root)
+            page = _about_main(scores, noise, fixed, root)
     if tables := list(labelled.values()):
         page["legend"] = how = legend(tables, any(view.paper for view in views.values()))
         write_text(root / "results.md", "\n".join([*(table.markdown() for table in tables), how + "\n"]))

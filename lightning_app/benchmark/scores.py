@@ -54,7 +54,8 @@ class ViewScores:
     def shown(self) -> list[str]:
         """The models' rows that the view shows, if they have its metric."""
         every = [name for method in self.methods for name in (method, frozen_name(method))]
-        return [name for name in self.view.methods or every if name in set(self.rows.dropna(subset="error").method)]
+        scored = set(self.rows.dropna(subset="error").method)
+        return [name for name in self.view.methods or every if name in scored]
 
     def by_column(self, score: str, how: str = "mean") -> pd.DataFrame:
         """Forecasters by columns: a score's mean, or another summary, over seeds."""

@@ -35,15 +35,14 @@ def with_method(grid: Grid, added: str) -> tuple[Grid, str]:
 def store(path: Path, runs: Runs, identities: Identities) -> None:
     """Keep each run's scores over all steps, and the protocol of its task. The file's other runs stay."""
     kept = _read(path) if path.exists() else {"protocols": {}, "runs": {}}
-    protocols = {cell.task: _protocol(cell, identities) for cell in reversed(runs)}
-    _require_protocol([cell for cell in runs if cell.task in kept["protocols"]], kept["protocols"], identities, path)
+    protocols = {cell.task: _protocol(cell, identities) for cell in reversed(runs)} | kept["protocols"]
     _require_protocol(list(runs), protocols, identities, path)
     for cell, metrics in runs.items():
         scores = {key: _overall(metrics[key]) for key in ("domains", FROZEN) if key in metrics}
         scores["baselines"] = {ANCHOR: _overall(metrics["baselines"][ANCHOR])}  # it shows which values were scored
         entry = {key: metrics[key] for key in _KEPT if key in metrics} | scores
         kept["runs"].setdefault(cell.task, {}).setdefault(cell.method, {})[str(cell.seed)] = entry
-    write_text(path, json.dumps(kept | {"protocols": protocols | kept["protocols"]}, separators=(",", ":")) + "\n")
+    write_text(path, json.dumps(kept | {"protocols": protocols}, separators=(",", ":")) + "\n")
 
 
 def beside(path: Path, added: list[Cell], others: list[Cell], identities: Identities) -> Runs:

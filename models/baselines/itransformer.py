@@ -54,7 +54,7 @@ class iTransformer(Forecaster):
         self.regress = nn.Linear(self.width, self.info.horizon)
 
     def forward(self, batch: Batch) -> Tensor:
-        mean, deviation = moments(history := self.scale(batch.history), 1)
+        mean, deviation = moments(history := self.scale(batch.history))
         tokens = self.embed(((history - mean) / deviation).flatten(2).mT)
         forecast = self.regress(self.encoder(tokens)).mT.unflatten(2, history.shape[2:])
         return self.unscale(forecast * deviation + mean)

@@ -64,7 +64,7 @@ class PatchTST(Forecaster):
         self.regress = nn.Linear(len(patches) * self.width, self.info.horizon)
 
     def forward(self, batch: Batch) -> Tensor:
-        mean, deviation = moments(history := self.scale(batch.history), 1)
+        mean, deviation = moments(history := self.scale(batch.history))
         series = ((history - mean) / deviation).movedim(1, -1)
         hidden = self.encoder(self.embed(series.flatten(0, 2)[:, self.get_buffer("patches")]) + self.position)
         forecast = self.regress(hidden.flatten(1)).unflatten(0, series.shape[:3]).movedim(-1, 1)

@@ -15,10 +15,10 @@ _SHIFT, _GAIN, _TARGET = "revin shift", "revin gain", "revin target"
 _FARTHEST = 10  # deviations. A decoder may be fed the target, which after a flat history has no bound.
 
 
-def moments(standardised: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """The mean and the deviation of each window along its time axis. A flat window's deviation is small, not 0."""
-    mean = standardised.mean(axis, keepdim=True)
-    return mean, ((standardised - mean).square().mean(axis, keepdim=True) + 1e-5).sqrt()
+def moments(standardised: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the deviation of each window `[batch, time, ...]`. A flat window's deviation is small, not 0."""
+    mean = standardised.mean(1, keepdim=True)
+    return mean, ((standardised - mean).square().mean(1, keepdim=True) + 1e-5).sqrt()
 
 
 class RevIN(nn.Module):
@@ -32,7 +32,7 @@ class RevIN(nn.Module):
         self.log_scale, self.offset = nn.Parameter(torch.zeros(channels)), nn.Parameter(torch.zeros(channels))
 
     def forward(self, batch: Batch, mean: Tensor, std: Tensor) -> Batch:
-        level, deviation = moments((batch.history - mean) / std, 1)
+        level, deviation = moments((batch.history - mean) / std)
         gain = deviation / self.log_scale.exp()
         shift = mean + std * level - gain * (mean + std * self.offset)
         extras, target = batch.extras | {_SHIFT: shift, _GAIN: gain}, batch.target
