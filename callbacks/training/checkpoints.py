@@ -22,7 +22,8 @@ class BestAndLast(Checkpoint):
     def __init__(self, folder: Path) -> None:
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
         self.lowest = self.latest = math.inf
-        self.improving: bool | None = None  # whether the latest validation was clearly better than all before it
+        self.losses: list[float] = []  # of every validation
+        self._validated = False  # whether the weights have a validation that is not yet judged
         self.saves_start = True  # off where that would replace an earlier run's checkpoint with an untrained one
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -40,19 +41,38 @@ class BestAndLast(Checkpoint):
             if config.reduce_on_plateau and config.monitor == "val/loss" and scheduler.last_epoch == epochs - 1:
                 scheduler.step(self.latest)
 
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._validated = not trainer.sanity_checking
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        """After a validation within an epoch, this is the last moment at which the weights are those that it scored."""
+        if self._validated and self._is_best(trainer):
+            trainer.save_checkpoint(self.best, weights_only=False)
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
         if 0 < trainer.max_steps <= trainer.global_step:
             trainer.should_stop = True  # Lightning validates a cut epoch only when it is asked to stop
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (loss := float(trainer.callback_metrics.get("val/loss", math.inf))) != self.latest:
-            self.improving = loss < self.lowest - _CLEAR_GAIN * abs(self.lowest) if self.lowest < math.inf else None
-        self.latest = loss
-        if trainer.strategy.broadcast(loss < self.lowest or self.lowest == math.inf or not self.best.exists()):
-            self.lowest = loss
+        if self._is_best(trainer):
             self.save_both(trainer)
         else:
             trainer.save_checkpoint(self.last, weights_only=False)
+
+    def _is_best(self, trainer: Trainer) -> bool:
+        self.latest = loss = float(trainer.callback_metrics.get("val/loss", math.inf))
+        self.losses += [loss] * self._validated
+        self._validated = False
+        if best := trainer.strategy.broadcast(loss < self.lowest or self.lowest == math.inf or not self.best.exists()):
+            self.lowest = loss
+        return best
+
+    def still_improving(self, trainer: Trainer) -> bool | None:
+        """Whether the last quarter of the validations clearly lowered the best loss, in a run that used its budget."""
+        if not (earlier := self.losses[: -max(1, len(self.losses) // 4)]):
+            return None
+        stopped = any(each.stopped_epoch for each in trainer.early_stopping_callbacks)
+        return not stopped and min(self.losses) < min(earlier) - _CLEAR_GAIN * abs(min(earlier))
 
     def save_both(self, trainer: Trainer) -> None:
         """Best comes first: a kill in between leaves a `last.ckpt` that will earn this `best.ckpt` again."""
@@ -62,8 +82,8 @@ class BestAndLast(Checkpoint):
                 shutil.copyfile(self.best, scratch)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lowest": self.lowest, "latest": self.latest, "improving": self.improving}
+        return {"lowest": self.lowest, "latest": self.latest, "losses": self.losses}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lowest, self.latest = state_dict["lowest"], state_dict.get("latest", math.inf)
-        self.improving = state_dict.get("improving")
+        self.losses = list(state_dict.get("losses", ()))

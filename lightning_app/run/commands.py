@@ -102,7 +102,7 @@ class Run(RunSetup):
                 keeper.save_both(trainer)
             dashboard.log_best(trainer.loggers, keeper.lowest, trainer.global_step)
             training = {"epochs": trainer.current_epoch, "steps": trainer.global_step, **clock.read()}
-            training |= {} if keeper.improving is None else {"still_improving": keeper.improving}
+            training |= {} if (improving := keeper.still_improving(trainer)) is None else {"still_improving": improving}
             best = trainer.strategy.broadcast(str(keeper.best) if keeps and keeper.best.exists() else None)
             scored = final = best
             if refit is not None and best:

@@ -3,12 +3,14 @@
 import json
 import shutil
 import subprocess
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
 
+from models.baselines.dlinear import DLinear
 from tests.support import COMMAND, QUIET, metrics_of, on_two_ranks, tiny_series, weights_of, write_files
 
 RDGCN = ["--model=RDGCN", "--data.split=WeekdayWeekend", "--data.batch_size=16", "--trainer.max_epochs=3"]
@@ -39,6 +41,29 @@ def test_a_run_folder_is_complete_movable_and_never_overwritten_unasked(shiftcas
     config = yaml.safe_load(Path("again/config.yaml").read_text())
     assert (config["data"]["batch_size"], config["trainer"]["max_epochs"]) == (7, 3)
     assert f"{source['mae']:.4f}"[:-1] in shiftcast("validate", "--ckpt_path=alone.ckpt")
+
+
+@pytest.mark.parametrize(
+    ("losses", "improving"),
+    [([5, 1, 3, 3, 3, 3, 3, 3], False), ([5, 4, 4, 4, 4, 4, 3, 3.5], True), ([5, 4, 4, 4, 4, 4, 3.99, 3.98], False)],
+)
+def test_validations_within_an_epoch_keep_the_weights_that_they_scored(losses, improving, shiftcast, monkeypatch):
+    scored, log = [], DLinear.log
+
+    def scripted(model, name, value, **settings):
+        if name == "val/loss" and model.trainer.state.fn == "fit" and not model.trainer.sanity_checking:
+            value = float(losses[len(scored)])
+            scored.append(deepcopy(model.state_dict()))
+        log(model, name, value, **settings)
+
+    monkeypatch.setattr(DLinear, "log", scripted)
+    flags = ["--model=DLinear", *write_files(Path()), "--data.batch_size=12", "--refit=false", "--trainer.max_steps=16"]
+    shiftcast(
+        "fit", *flags, "--trainer.val_check_interval=2", "--trainer.check_val_every_n_epoch=null", "--run_dir=run"
+    )
+    best = weights_of("run/checkpoints/best.ckpt")
+    torch.testing.assert_close(best, scored[losses.index(min(losses))], rtol=0, atol=0)
+    assert metrics_of("run")["training"]["still_improving"] is improving
 
 
 def test_lightnings_debugging_flags_and_checkpoint_callback_work_and_a_run_can_be_tested_later(shiftcast, tmp_path):
