@@ -17,7 +17,7 @@ from datamodules.errors import UserError
 from datamodules.time.clock import DAY_OF_WEEK, TIME_OF_DAY
 from models.analysis.mip_figures import draw_causal_graph, draw_prototype_use
 from models.core.defaults import RunDefaults, SearchSpace, log_range
-from models.core.limits import require_at_least, require_share
+from models.core.limits import require_at_least, require_heads, require_share
 from models.forecaster import Forecaster
 from models.layers.diffusion import DiffusionConvolution, Support, random_walks
 from models.layers.dropout import Dropout
@@ -106,8 +106,7 @@ class MIP(Forecaster):
         require_at_least(0, variance_weight=variance_weight or 0, memory_weight=memory_weight, margin=margin)
         require_at_least(0, node_features=node_features)
         require_share(dropout=dropout)
-        if width % heads:
-            raise UserError(f"{heads} heads do not divide a width of {width}", "change --model.heads or --model.width")
+        require_heads(width, heads)
         if invariant_learning and not prompts:
             raise UserError(
                 "invariant learning intervenes on prompts, and there are none",

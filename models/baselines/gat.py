@@ -10,8 +10,8 @@ from torch_geometric.nn import GATConv
 from torch_geometric.utils import add_self_loops
 
 from datamodules.batch import Edges
-from datamodules.errors import UserError
 from models.baselines.sequence import SlidingModel
+from models.core.limits import require_heads
 
 
 class GAT(SlidingModel):
@@ -23,8 +23,7 @@ class GAT(SlidingModel):
 
     def __init__(self, heads: int = 4, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if heads < 1 or self.width % heads:
-            raise UserError(f"{heads} heads cannot share a width of {self.width}", "make --model.heads divide it")
+        require_heads(self.width, heads)
         self.heads = heads
 
     def build_network(self, length: int, channels: int) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from datamodules.batch import Batch
-from models.core.limits import require_at_least, require_share
+from models.core.limits import require_at_least, require_heads, require_share
 from models.forecaster import Forecaster
 from models.layers.dropout import Dropout
-from models.layers.encoder import EncoderLayer, gelu_with, require_heads
+from models.layers.encoder import EncoderLayer, gelu_with
 from models.layers.revin import moments
 
 

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.time.clock import DAY_OF_WEEK
-from models.core.limits import require_at_least, require_share
+from models.core.limits import require_at_least, require_heads, require_share
 from models.forecaster import Forecaster
 from models.layers.day_slots import day_slot, slots_per_day
-from models.layers.encoder import EncoderLayer, require_heads
+from models.layers.encoder import EncoderLayer
 
 
 class STAEformer(Forecaster):

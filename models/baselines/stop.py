@@ -11,11 +11,10 @@ from torch import Tensor, nn
 
 from datamodules.batch import Batch
 from datamodules.time.clock import DAY_OF_WEEK
-from models.core.limits import require_at_least, require_share
+from models.core.limits import require_at_least, require_heads, require_share
 from models.forecaster import Forecaster
 from models.layers.day_slots import day_slot, slots_per_day
 from models.layers.dropout import Dropout
-from models.layers.encoder import require_heads
 from models.layers.trend import TrendLinear
 
 

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datamodules.batch import Batch
-from datamodules.errors import UserError
-from models.core.limits import require_at_least, require_share
+from models.core.limits import require_at_least, require_heads, require_share
 from models.forecaster import Forecaster
 from models.layers.day_slots import day_slot, slots_per_day
 from models.layers.experts import IdentityExpert, SpatialExpert, attend_by_head
@@ -91,11 +90,7 @@ class TESTAM(Forecaster):
         super().__init__(**kwargs)
         require_at_least(1, width=width, layers=layers, heads=heads, memories=memories)
         require_share(dropout=dropout)
-        if width % heads:
-            raise UserError(
-                f"{heads} heads cannot share a width of {width}",
-                f"set --model.width to a multiple of {heads}, such as {-(-width // heads) * heads}",
-            )
+        require_heads(width, heads)
         self.width, self.layers, self.heads, self.memories = width, layers, heads, memories
         self.dropout, self.warmup_epochs = dropout, warmup_epochs
         self.dense_matrices = 12  # fused attention keeps none of its own

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.batch import Edges
-from datamodules.errors import UserError
 from models.baselines.sequence import SequenceModel
+from models.core.limits import require_heads
 from models.layers.attention import in_parts
 
 
@@ -24,8 +24,7 @@ class Transformer(SequenceModel):
 
     def __init__(self, heads: int = 2, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if heads < 1 or self.width % heads:
-            raise UserError(f"{heads} heads cannot share a width of {self.width}", "make --model.heads divide it")
+        require_heads(self.width, heads)
         self.heads = heads
 
     def build_network(self, length: int, channels: int) -> None:

@@ -10,6 +10,13 @@ def require_at_least(least: float, **settings: float) -> None:
             raise UserError(f"--model.{name} is {value}", f"give at least {least}")
 
 
+def require_heads(width: int, heads: int) -> None:
+    """Refuse a width that the heads cannot share."""
+    require_at_least(1, heads=heads)
+    if width % heads:
+        raise UserError(f"{heads} heads cannot share a width of {width}", "give --model.heads a number that divides it")
+
+
 def require_share(**settings: float) -> None:
     """Refuse any of the named settings that is outside [0, 1)."""
     for name, value in settings.items():

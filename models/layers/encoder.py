@@ -4,15 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from datamodules.errors import UserError
 from models.layers.attention import fused_attention
 from models.layers.dropout import Dropout
-
-
-def require_heads(width: int, heads: int) -> None:
-    """Refuse a width that the heads cannot share."""
-    if width % heads:
-        raise UserError(f"--model.heads is {heads}, and the width is {width}", "give a number that divides the width")
 
 
 class EncoderLayer(nn.Module):

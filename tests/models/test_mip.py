@@ -159,7 +159,7 @@ def test_trains_with_its_intervention_under_a_plain_trainer_and_takes_another_ra
 
 @pytest.mark.parametrize(
     ("setting", "message"),
-    [({"prompts": False}, "intervenes on prompts"), ({"heads": 5}, "do not divide"), ({"prototypes": 1}, "at least 2")],
+    [({"prompts": False}, "intervenes on prompts"), ({"heads": 5}, "cannot share"), ({"prototypes": 1}, "at least 2")],
 )
 def test_refuses_impossible_settings(setting, message):
     with pytest.raises(UserError, match=message):

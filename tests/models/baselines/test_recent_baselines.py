@@ -53,7 +53,7 @@ def test_an_encoder_layer_is_torchs():
 
 
 def test_heads_must_share_the_width():
-    with pytest.raises(UserError, match="heads is 3, and the width is 128"):
+    with pytest.raises(UserError, match="3 heads cannot share a width of 128"):
         PatchTST(heads=3)
 
 

@@ -58,5 +58,5 @@ def test_routing_waits_for_the_warm_up():
 
 
 def test_heads_must_divide_the_width():
-    with pytest.raises(UserError, match="such as 32"):
+    with pytest.raises(UserError, match="cannot share a width of 30"):
         Model(width=30)
