@@ -13,6 +13,7 @@ import torch
 import yaml
 
 from lightning_app import api
+from lightning_app.predict.predictor import Predictor
 from models.analysis.influence import Influence
 from models.forecaster import Forecaster
 from tests.devices.tensor import changed
@@ -169,3 +170,31 @@ def test_rollout_and_an_unseen_graph(on_device, shiftcast, tmp_path):
     assert maes("fit") == pytest.approx(maes("cpu"), rel=5e-3)
     on_device("predict", BEST, "--at=[20min,40min]", "--output=between.csv", "--plot=between.png")
     assert len(pd.read_csv("between.csv")) == 16
+
+
+@pytest.mark.parametrize("remedy", ["--model.revin=true", "--trainer.callbacks+=TestTimeAdaptation", "--watch=1"])
+def test_remedies_and_watching_agree_with_the_cpu(remedy, on_device, shiftcast, tmp_path):
+    flags = [*flags_for("STID", tmp_path), *BRIEF, "--trainer.logger=true", "--model.loss=InvariantVariance", remedy]
+    on_device("fit", *flags, "--run_dir=fit")
+    shiftcast("test", BEST, "--run_dir=cpu")
+    assert maes("fit") == pytest.approx(maes("cpu"), rel=5e-3)
+
+
+def test_experts_totals_risks_paths_and_a_state_agree_with_the_cpu(on_device, shiftcast, device, tmp_path):
+    Path("groups.csv").write_text("node,group\n" + "".join(f"n{i},g{i % 2}\n" for i in range(4)))
+    flags = [*flags_for("Hybrid", tmp_path), *BRIEF, "--experts=[DLinear]", "--data.groups=groups.csv"]
+    on_device("fit", *flags, "--intervals=0.8", "--run_dir=fit")
+    shiftcast("test", BEST, "--run_dir=cpu")
+    assert maes("fit") == pytest.approx(maes("cpu"), rel=5e-3)
+
+    rows, found = pd.read_csv("series.csv"), []
+    for each in (device, "cpu"):
+        with changed(mps=True):
+            live = api.load("fit", device=each).start(rows[:-2], exceed=float(rows.n0.median()))
+            live.update(rows[-2:])
+            live.save("live.state")
+            found.append((live.forecast(), live.sample(20)))
+    for there, here in zip(*found, strict=True):
+        assert_alike(there, here)
+    assert list(found[0][0].p_exceed) == pytest.approx(list(found[1][0].p_exceed), abs=0.02, nan_ok=True)
+    assert_alike(Predictor.load("live.state", api.load("fit", device=device)).forecast(), found[1][0])
