@@ -2,9 +2,11 @@
 
 A page marks a place with `<!-- results: run/name -->` and `<!-- end -->`, and gets FOLDER/run/tables/name.md there.
 `run` alone stands for `run/run`. With `headline` after it, the page gets the first table and its caption alone.
+A page that shows `name.svg` gets that figure too.
 """
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -19,6 +21,8 @@ def fill(page: Path, folder: Path) -> None:
         if not source.exists():
             print(f"{page.name}: kept {marked[2]} as it was, since {source} does not exist")
             return marked[0]
+        if f"({(figure := source.with_suffix('.svg')).name})" in before:
+            shutil.copyfile(figure, page.with_name(figure.name))
         parts = source.read_text(encoding="utf-8").strip().split("\n\n")
         return "\n".join([marked[1], *(f"{part}\n" for part in parts[: 2 if marked[3] else None]), marked[4]])
 

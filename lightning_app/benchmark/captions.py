@@ -5,19 +5,21 @@ import pandas as pd
 from lightning_app.benchmark.markup import ResultTable
 from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores
 
-OTHER_VALUES = "†"
+OTHER_VALUES, IMPROVING, VERDICTS = "†", "‡", "Better : worse"
 _MOST_DATASETS = 4
 _LEGEND = {  # a sentence, by the text in a table that calls for it
     "±": "A figure is the mean over seeds, ± their standard deviation.",
     "Skill": "Skill is 1 less the geometric mean of the ratios to each column's best naive baseline.",
     BEST_NAIVE: "The best naive baseline is chosen anew in each task and domain.",
     "Lost to naive": "Lost to naive counts the mean errors above the best naive one, whether within noise or not.",
+    VERDICTS: f"{VERDICTS} counts the tasks and domains in which the gap to the reference exceeds noise.",
     "Coverage": "Coverage is the lowest and highest share of a column's values inside the intervals, with ties shared.",
     " coverage": "Coverage is the share of the values that fell inside the intervals, with ties shared.",
     "(frozen)": "Frozen scores are those of the same runs before any online adaptation.",
     "CPU s": "CPU s is the mean training time.",
     "Mean rank": "A forecast's time is a window's share of a batch. Each task counts once in the mean rank.",
-    "Still improving": "Still improving counts the runs whose last validation lowered their best loss by over 1%.",
+    "Still improving": "A run was still improving if its last quarter lowered its best validation loss by over 1%.",
+    IMPROVING: f"{IMPROVING} marks a mean with a run that was still improving when its budget ended.",
     OTHER_VALUES: f"{OTHER_VALUES} marks a method that was scored on other values than the rest of its task.",
 }
 

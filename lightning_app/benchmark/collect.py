@@ -22,7 +22,7 @@ def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
     for cell, metrics in runs.items():
         horizon = len(metrics["domains"][SOURCE].get("by_step", ()))  # stored scores have no steps, and no folder
         task = {"task": cell.task, "data": metrics["data"], "horizon": horizon or None}
-        model = {"parameters": metrics["parameters"], **metrics.get("training", {})}
+        model = {"parameters": metrics["parameters"], "still_improving": None, **metrics.get("training", {})}
         model |= {"run": cell.path.as_posix() if horizon else None}
         model |= {"future_covariates": True} if used_future(metrics) else {}
         model |= {"history_in_target": True} if metrics.get("history_in_target") else {}
@@ -39,7 +39,7 @@ def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
                 if domain in scores
             ]
     table = pd.DataFrame(rows)
-    return table if table.empty else table.astype({"seed": "Int64", "error": float})
+    return table if table.empty else table.astype({"seed": "Int64", "error": float, "still_improving": float})
 
 
 def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[ByDomain, ByDomain, dict[str, ByDomain]]:

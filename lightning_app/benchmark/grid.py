@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError, some, suggestion
-from lightning_app.benchmark.view import View
+from lightning_app.benchmark.view import View, listed
 from lightning_app.cli.config_files import by_flag, find_config, lineage, read_config
 from lightning_app.report.score_table import frozen_name
 
@@ -50,7 +50,8 @@ class Grid:
             for seed in self.seeds
             for task in self.tasks
             for method in self.methods
-            if all(seed in layer.get("seeds", [seed]) for layer in (self.tasks[task], self.methods[method]))
+            if task in self.methods[method].get("tasks", [task])
+            and all(seed in layer.get("seeds", [seed]) for layer in (self.tasks[task], self.methods[method]))
         ]
 
     def _arguments(self, task: str, method: str, beside: Path) -> list[str]:
@@ -58,11 +59,10 @@ class Grid:
         preset = layers[0].pop("preset", task)
         configs = []
         for layer in layers:
-            layer.pop("seeds", None)
+            for key in ("seeds", "tasks"):
+                layer.pop(key, None)
             named = layer.pop("config", [])
-            for name in (
-                str(each).replace("{task}", preset) for each in (named if isinstance(named, list) else [named])
-            ):
+            for name in (str(each).replace("{task}", preset) for each in listed(named)):
                 found = find_config(name, beside)
                 configs.append(f"--config={found.absolute() if found == beside / name else name}")
         chosen = _as_flags({"model": model}) if (model := layers[1].pop("model", None)) else []
@@ -85,11 +85,11 @@ def read_grid(path: Path, quick: bool) -> Grid:
         raise UserError("has no `quick` section", "add one, or leave out --quick", file=path)
     whole, settings = settings, settings | (smaller if quick else {})
     try:
-        if isinstance(views := settings.get("views"), dict) and path.stem in views:
-            raise UserError(f"a view has the name of the main table, {path.stem!r}", "rename the view")
-        return _grid(settings, [whole, smaller if isinstance(smaller, dict) else {}])
+        grid = _grid(settings, [whole, smaller if isinstance(smaller, dict) else {}])
     except UserError as error:
         raise UserError(error.cause, error.fix, file=path) from None
+    grid.main = grid.views.pop(path.stem, grid.main)
+    return grid
 
 
 def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
@@ -109,10 +109,13 @@ def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
     shown: dict[str, Any] = {"costs": True} | {key: value for key, value in settings.items() if key not in _RUN_KEYS}
     main, views = View(**shown), _views(settings.get("views") or {}, shown)
     known = {key: [str(name) for scale in scales for name in scale.get(key) or ()] for key in ("methods", "tasks")}
+    for method in (layer for layer in methods.values() if "tasks" in layer):
+        method["tasks"] = [str(name) for name in listed(method["tasks"])]
+        _require_names("tasks", method["tasks"], knmethod["tasks"])
     for view in (main, *views.values()):
         _require_names("reference", [view.reference] if view.reference else [], _with_frozen(methods))
         _require_names("methods", view.methods or [], _with_frozen(known["methods"]))
-        _require_names("tasks", view.tasks or [], known["tasks"])
+        _require_names("tasks", view.tasks or [], knmethod["tasks"])
     return Grid(methods=methods, tasks=tasks, seeds=seeds, flags=flags, main=main, views=views)
 
 

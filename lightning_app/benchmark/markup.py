@@ -10,7 +10,7 @@ import pandas as pd
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_LATEX |= {"†": r"\dag{}", "↓": r"$\downarrow$", "↑": r"$\uparrow$", "²": "$^2$"}
+_LATEX |= {"†": r"\dag{}", "‡": r"\ddag{}", "↓": r"$\downarrow$", "↑": r"$\uparrow$", "²": "$^2$"}
 
 
 @dataclass(frozen=True, eq=False)

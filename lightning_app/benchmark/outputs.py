@@ -1,7 +1,7 @@
 """The files of a comparison, which replace those of an earlier one and nothing else."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -19,11 +19,10 @@ _BEGINNINGS = {
 }
 
 
-def require_replaceable(
-    root: Path, views: Iterable[str], inputs: Callable[[], list[str | Path]], overwrite: bool
-) -> None:
+def require_replaceable(root: Path, views: list[str], inputs: Callable[[], list[str | Path]], overwrite: bool) -> None:
     """Refuse to write a comparison over an input or, without `overwrite`, over any file that no benchmark wrote."""
     beginnings = _BEGINNINGS | {f"tables/{view}.md": _TABLE for each in views for view in (each, f"{each}.costs")}
+    beginnings |= {f"tables/{view}.svg": r"(?s)<\?xml.*<dc:title>Shiftcast<" for view in views}
     present = {root / name: pattern for name, pattern in beginnings.items() if (root / name).exists()}
     read = inputs() if present else []
     for path, pattern in present.items():

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -24,7 +25,12 @@ from lightning_app.benchmark.tables import comparison, costs_table
 from lightning_app.benchmark.view import View
 from lightning_app.report.page import write_page
 from lightning_app.run.folder import RunFolder
-from models.analysis.plotting import png
+from models.analysis.plotting import png, svg
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TWO_DOMAINS = "Error in the first two domains"
 
 
 def finished_runs(cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> Runs:
@@ -52,9 +58,9 @@ def publish(
             _require_scores(view, scores.runs)
         if scores.runs.empty or not scores.shown:
             continue
-        if view.layout or view is grid.main:
-            noise = differences(scores.runs[~scores.runs.detail], root, fixed, view.reference)
-        own = paper_tables(scores, noise) if view.layout else comparison(scores)
+        compared = scores.runs[~scores.runs.detail & scores.runs.method.isin(scores.shown)]
+        noise = differences(compared, root, fixed, view.reference)
+        own = (paper_tables if view.layout else comparison)(scores, noise)
         if len(finished) < len(wanted):
             partial = f"{own[0].caption} Only {len(finished)} of {len(wanted)} cells are finished."
             own[0] = replace(own[0], caption=partial)
@@ -64,7 +70,7 @@ def publish(
             labelled[f"{key}.costs"] = costs = costs_table(scores)
             write_text(root / "tables" / f"{key}.costs.md", costs.markdown())
         if view is grid.main:
-            page = _about_main(scores, noise, fixed, root)
+            page = _about_main(scores, noise, fixed, root, name)
     if tables := list(labelled.values()):
         page["legend"] = how = legend(tables, any(view.paper for view in views.values()))
         write_text(root / "results.md", "\n".join([*(table.markdown() for table in tables), how + "\n"]))
@@ -105,25 +111,28 @@ def _require_scores(view: View, rows: pd.DataFrame) -> None:
 
 
 def _fixed(runs: Runs) -> set[str]:
-    """The methods that are naive baselines. Any other may depend on its seed, with trained weights or without."""
-    others = {cell.method for cell, metrics in runs.items() if metrics["model"] not in metrics["baselines"]}
+    """The naive and the zero-shot methods. Any other may depend on its seed, with trained weights or without."""
+    others = {cell.method for cell, x in runs.items() if not (x["model"] in x["baselines"] or x.get("zero_shot"))}
     return {cell.method for cell in runs} - others
 
 
-def _about_main(scores: ViewScores, noise: pd.DataFrame, fixed: set[str], root: Path) -> dict[str, object]:
+def _about_main(scores: ViewScores, noise: pd.DataFrame, fixed: set[str], root: Path, name: str) -> dict[str, object]:
     if scores.view.reference is not None:
         write_csv(scores.ratios().loc[[*scores.shown, BEST_NAIVE]].reset_index(names="method"), root / "ratios.csv")
     write_csv(noise, root / "differences.csv")
-    return {"noise": noise, "pictures": _pictures(scores, fixed)}
+    figures = _figures(scores, fixed)
+    if _TWO_DOMAINS in figures:
+        write_text(root / "tables" / f"{name}.svg", svg(figures[_TWO_DOMAINS]))
+    return {"noise": noise, "pictures": {title: png(figure) for title, figure in figures.items()}}
 
 
-def _pictures(scores: ViewScores, fixed: set[str]) -> dict[str, bytes]:
-    pictures = {"Skill of each run": png(draw_skill(scores.rows))}
+def _figures(scores: ViewScores, fixed: set[str]) -> dict[str, "Figure"]:
+    figures = {"Skill of each run": draw_skill(scores.rows[scores.rows.method.isin(scores.shown)])}
     if min((complete := scores.errors.loc[[*scores.shown, *scores.telling_baselines()]].dropna()).shape) > 1:
         trained = scores.runs[~scores.runs.is_naive & scores.runs.method.isin(complete.index)]
         seeds = trained[~trained.owner.isin(fixed)].groupby(["owner", "task"]).seed.nunique()
         datasets = scores.rows.groupby("column").data.first()
-        pictures["Average ranks"] = png(draw_ranks(ranks_by_dataset(complete, datasets), bool((seeds > 1).all())))
+        figures["Average ranks"] = draw_ranks(ranks_by_dataset(complete, datasets), bool((seeds > 1).all()))
     if (ratios := scores.ratios(to_naive=True).loc[scores.shown].iloc[:, 1:3].dropna()).shape[1] == 2 and len(ratios):
-        pictures["Error in the first two domains"] = png(draw_before_and_during(ratios))
-    return pictures
+        figures[_TWO_DOMAINS] = draw_before_and_during(ratios)
+    return figures

@@ -15,7 +15,7 @@ from lightning_app.cli.config_files import find_config
 from lightning_app.report.score_table import FROZEN
 
 Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
-_KEPT = ("model", "data", "parameters", "training", "details", "covariates", "history_in_target")
+_KEPT = ("model", "data", "parameters", "training", "details", "covariates", "history_in_target", "zero_shot")
 _OF_THE_METHOD = ("--data.batch_size", "--data.max_batch_size")
 
 

@@ -13,11 +13,11 @@ from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, geometric_mea
 WIDEST = 8
 
 
-def comparison(scores: ViewScores) -> list[ResultTable]:
+def comparison(scores: ViewScores, verdicts: pd.DataFrame) -> list[ResultTable]:
     """One table where the errors fit beside their summary. Otherwise an overview, then the errors alone."""
     summary = _summary(scores)
     if 1 + len(scores.places) + summary.shape[1] > WIDEST:
-        return [_overview(scores), *_details(scores)]
+        return [_overview(scores, verdicts), *_details(scores)]
     names = [*scores.shown, *scores.telling_baselines()]
     text, lowest = errors_as_text(scores, names)
     costs = _costs(scores).iloc[:, : WIDEST - 1 - text.shape[1] - summary.shape[1]]
@@ -28,11 +28,7 @@ def comparison(scores: ViewScores) -> list[ResultTable]:
 def costs_table(scores: ViewScores) -> ResultTable:
     """What each method costs, beside its mean rank."""
     names = [name for name in scores.shown if name in scores.methods]
-    runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"]).set_index("method")
-    runs = runs.reindex(
-        columns=["parameters", "cpu_seconds", "seconds", "epochs", "forecast_seconds", "still_improving"]
-    )
-    runs = runs.astype(float)
+    runs = _costs_of_runs(scores)
     times = {"CPU s": runs.cpu_seconds, "An epoch, s": runs.seconds / runs.epochs.where(runs.epochs > 0)}
     means = pd.DataFrame(times | {"A forecast, ms": 1000 * runs.forecast_seconds}).groupby("method").mean()
     text = means.map(lambda x: f"{x:,.{max(0, _places(x) - 1)}f}", na_action="ignore")
@@ -57,20 +53,35 @@ def _summary(scores: ViewScores) -> pd.DataFrame:
 
 def _costs(scores: ViewScores) -> pd.DataFrame:
     names = {"cpu_seconds": "CPU s", "parameters": "Parameters"} if scores.view.costs else {}
-    runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"])
-    means = runs.reindex(columns=list(names)).groupby(runs.method).mean().rename(columns=names)
+    means = _costs_of_runs(scores)[list(names)].groupby("method").mean().rename(columns=names)
     return means.map("{:,.0f}".format, na_action="ignore")
 
 
-def _overview(scores: ViewScores) -> ResultTable:
+def _costs_of_runs(scores: ViewScores) -> pd.DataFrame:
+    runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"]).set_index("method")
+    costs = ["parameters", "cpu_seconds", "seconds", "epochs", "forecast_seconds", "still_improving"]
+    return runs.reindex(columns=costs).astype(float)
+
+
+def _overview(scores: ViewScores, verdicts: pd.DataFrame) -> ResultTable:
     names = [*scores.shown, BEST_NAIVE]
     ratios, to_naive = scores.ratios().loc[names], scores.to_naive.loc[scores.shown]
     lost = (to_naive > 1 + 1e-6).sum(axis=1).astype(str) + " of " + to_naive.count(axis=1).astype(str)
-    rest = pd.concat([lost.rename("Lost to naive"), _costs(scores).iloc[:, :1]], axis=1).reindex(names)
+    parts = [lost.rename("Lost to naive"), _verdict_counts(scores, verdicts), _costs(scores).iloc[:, :1]]
+    rest = pd.concat(parts, axis=1).reindex(names)
     if ratios.shape[1] == 2 or 1 + ratios.shape[1] + rest.shape[1] > WIDEST:
         ratios = ratios.iloc[:, :1]
     text = pd.concat([ratios.map("{:.3f}".format, na_action="ignore"), rest], axis=1)
     return method_table(text, (ratios == ratios.min()).to_numpy(), captions.of_ratios(scores))
+
+
+def _verdict_counts(scores: ViewScores, verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Against the reference, where the table shows what the verdicts are about: each domain's MAE over all steps."""
+    view, judged = scores.view, verdicts[verdicts.against == scores.view.reference].dropna(subset="low")
+    if judged.empty or view.mean or view.describe() != "MAE" or len(view.measures()) > 1:
+        return pd.DataFrame()
+    better, worse = ((judged.verdict == each).groupby(judged.method).sum().astype(str) for each in ("better", "worse"))
+    return pd.DataFrame({captions.VERDICTS: better + " : " + worse})
 
 
 def _details(scores: ViewScores) -> list[ResultTable]:
@@ -96,14 +107,15 @@ def _parts(labels: pd.DataFrame, text: pd.DataFrame) -> list[np.ndarray]:
 def errors_as_text(scores: ViewScores, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """Some forecasters' errors as text, and which is the lowest of each column."""
     means, spread = scores.errors.loc[names], scores.by_column("error", "std").reindex(names)
-    marked = scores.by_column("other_values").reindex(names) > 0
+    marks = {"other_values": captions.OTHER_VALUES, "still_improving": captions.IMPROVING}
+    marked = {mark: scores.by_column(key).reindex(names) > 0 for key, mark in marks.items()}
     text = pd.DataFrame(index=means.index)
     for column in means:
         places = _places(means[column].min())
         text[column] = [
             _number(mean, places)
             + (f" ± {_number(s, places, beside=mean)}" if pd.notna(s := spread[column][name]) else "")
-            + (f" {captions.OTHER_VALUES}" if marked[column][name] else "")
+            + "".join(f" {mark}" for mark, where in marked.items() if where[column][name])
             + (f" ({paper:g})" if (paper := scores.view.paper.get(name, {}).get(column)) is not None else "")
             for name, mean in means[column].items()
         ]

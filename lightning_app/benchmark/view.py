@@ -53,7 +53,7 @@ class View:
     def __post_init__(self) -> None:
         for key in ("domains", "tasks", "methods", "naive"):
             if (names := getattr(self, key)) is not None:
-                setattr(self, key, [str(name) for name in _listed(names)])
+                setattr(self, key, [str(name) for name in listed(names)])
         self.reference = None if self.reference is None else str(self.reference)
         self.title, self.note = str(self.title), str(self.note or "")
         self._check()
@@ -62,13 +62,13 @@ class View:
     def _check(self) -> None:
         choices = {"metric": list(_ROLLOUT_METRICS if self.rollout else METRICS)}
         for key, known in (choices | ({} if self.rollout is None else {"rollout": list(_FORMS)})).items():
-            if wrong := [each for each in _listed(getattr(self, key)) if each not in known]:
+            if wrong := [each for each in listed(getattr(self, key)) if each not in known]:
                 raise UserError(f"`{key}` is {wrong[0]!r}", f"choose one of {', '.join(known)}")
         if self.mean not in (None, "domains", "tasks"):
             raise UserError(f"`mean` is {self.mean!r}", "choose domains or tasks")
         if self.layout not in (None, "paper"):
             raise UserError(f"`layout` is {self.layout!r}", "write layout: paper, or leave it out")
-        if not all(step in _ALL or (isinstance(step, int) and step) for step in _listed(self.step)):
+        if not all(step in _ALL or (isinstance(step, int) and step) for step in listed(self.step)):
             raise UserError(f"`step` is {self.step!r}", "count steps from 1, or write -1 for the last, or all")
         if empty := [key for key in ("metric", "step", "channel", "rollout") if getattr(self, key) == []]:
             raise UserError(f"`{empty[0]}` is an empty list", "name a value, or leave the key out")
@@ -80,7 +80,7 @@ class View:
 
     def measures(self) -> list[Measure]:
         """Every combination of the listed metrics, steps, channels and rollouts."""
-        lists = [list(dict.fromkeys(_listed(each))) for each in (self.metric, self.step, self.channel, self.rollout)]
+        lists = [list(dict.fromkeys(listed(each))) for each in (self.metric, self.step, self.channel, self.rollout)]
         found = []
         for metric, step, channel, rollout in product(*lists):
             names = (_metric_name(metric), _step_name(step), str(channel or "all"), rollout)
@@ -104,7 +104,7 @@ class View:
         return " ".join(words)
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 

@@ -58,6 +58,7 @@ def publish(
     metrics = findings.metrics | {"data": data.title, "warnings": findings.warnings}
     metrics |= {"training": training} if training else {}
     metrics |= {"hardware": described(trainer, model.step_engine)}
+    metrics |= {"zero_shot": True} if model.pretrained and not model.learns else {}
     metrics |= {"watch": config["watch"]} if config.get("watch") else {}
 
     pictures = {title: png(figure) for title, figure in findings.figures.items()}

@@ -30,6 +30,11 @@ def png(figure: "Figure") -> bytes:
     return content.getvalue()
 
 
+def svg(figure: "Figure") -> str:
+    figure.savefig(content := io.StringIO(), format="svg", metadata={"Date": None, "Creator": "Shiftcast"})
+    return content.getvalue()
+
+
 def plain(text: object) -> str:
     """A user's text, safe from being typeset as mathematics."""
     return str(text).replace("$", r"\$")

@@ -127,7 +127,7 @@ def test_a_killed_benchmark_resumes_to_the_same_weights(shiftcast, tmp_path):
         ("methods: [demo]\nviews: {b: {metrc: rmse}}", "did you mean metric"),
         ("methods: [demo]\nviews: {b: {methods: [demon]}}", "did you mean demo"),
         ("methods: [demo]\nviews: {../b: {}}", "cannot name a file"),
-        ("methods: [demo]\nviews: {grid: {}}", "the name of the main table"),
+        ("tasks: [demo]\nmethods: {a: {tasks: [demon]}}", "did you mean demo"),
         ("methods: [demo]\nstep: 2\nchannel: speed", "by `step`, by `channel` or by `rollout`"),
         ("methods: [demo]\nstep: 0", "count steps from 1"),
         ("methods: [demo]\npaper: {demo: 3}", "no table of numbers"),
@@ -145,7 +145,8 @@ def test_a_benchmark_preset_expands_to_cells_in_folders_of_their_own(name, quick
     grid = read_grid(path, quick)
     cells = grid.cells(path.parent, [])
     assert len({cell.path for cell in cells}) == len(cells)
-    assert len({(cell.task, cell.method) for cell in cells}) == len(grid.methods) * len(grid.tasks)
+    assert {cell.task for cell in cells} == set(grid.tasks)
+    assert {cell.method for cell in cells} == set(grid.methods)
 
 
 @pytest.mark.slow

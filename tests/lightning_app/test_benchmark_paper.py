@@ -57,6 +57,7 @@ def test_a_papers_layout_has_marks_labels_and_costs_and_compiles(shiftcast, tmp_
     latex = Path("out/results.tex").read_text()
     assert re.findall(r"\\label\{tab:(.*?)\}", latex)[:3] == ["grid", "grid-2", "grid.costs"]
     assert r"\multicolumn{3}{c}{step 3}" in latex
+    assert "error in weekend" in Path("out/tables/grid.svg").read_text()
     shiftcast(*command)  # it knows these files as its own
     if shutil.which("pdflatex"):
         start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"

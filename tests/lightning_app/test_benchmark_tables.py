@@ -47,7 +47,7 @@ def markdown_rows():
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
+    monkeypatch.setattr("lightning_app.benchmark.publish._figures", lambda *arguments: {})
 
 
 def test_six_tasks_of_three_domains_give_ratios_and_a_row_for_each(shiftcast):

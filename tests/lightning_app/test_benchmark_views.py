@@ -47,7 +47,7 @@ def metrics(method, task, seed):
 
 @pytest.fixture
 def benchmark_of(shiftcast, monkeypatch):
-    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
+    monkeypatch.setattr("lightning_app.benchmark.publish._figures", lambda *arguments: {})
 
     def run(methods=2, tasks=1, metrics=metrics, status=0, **keys):
         grid = {"methods": {f"m{i}": {} for i in range(methods)} if isinstance(methods, int) else methods}
@@ -142,6 +142,21 @@ def test_the_spread_of_small_errors_is_written_like_their_mean(benchmark_of, uni
 
 def test_a_view_of_a_score_that_no_run_has_is_refused(benchmark_of):
     assert "`channel` ['cases', 'death']" in benchmark_of(views={"b": {"channel": ["cases", "death"]}}, status=2)
+
+
+def test_a_method_may_have_fewer_tasks_and_a_view_may_replace_the_main_table(benchmark_of):
+    benchmark_of({"m0": {}, "m1": {"tasks": "t1"}}, tasks=2, views={"grid": {"tasks": ["t1"]}})
+    assert sorted(str(x.relative_to("out/cells")) for x in Path("out/cells").glob("*/*")) == ["t0/m0", "t1/m0", "t1/m1"]
+    assert [float(x.strip("*")) for x in tables()[0].week1[:2]] == pytest.approx(ERRORS[:2, 1, 0, 0], abs=1e-3)
+    assert set(pd.read_csv("out/results.csv").task) == {"t0", "t1"}
+
+
+def test_a_mean_is_marked_if_one_of_its_runs_was_still_improving(benchmark_of):
+    def stopped_early(method, task, seed):
+        return metrics(method, task, seed) | {"training": {"still_improving": method == seed == 1}}
+
+    assert "‡ marks a mean" in benchmark_of(metrics=stopped_early, seeds=[0, 1])
+    assert ["‡" in cell for cell in tables()[0].week1[:3]] == [False, True, False]
 
 
 def test_a_method_may_have_fewer_seeds_and_the_caption_says_so(benchmark_of):

@@ -39,7 +39,7 @@ def inputs(monkeypatch):
     shutil.copytree(RELEASED, ".", ignore=shutil.ignore_patterns("runs"), dirs_exist_ok=True)
     monkeypatch.setattr("lightning_app.selection.fold_results._draw", lambda *tables: None)
     monkeypatch.setattr("lightning_app.selection.fold_results.png", lambda figure: b"")
-    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
+    monkeypatch.setattr("lightning_app.benchmark.publish._figures", lambda *arguments: {})
 
     def in_this_process(cells, root, jobs):
         for cell in cells:

@@ -57,11 +57,11 @@ def test_a_model_loses_to_a_naive_forecast_only_beyond_noise():
     assert "loses" not in shortfall("Net", "Drift", 2, 1, Difference(1, -0.5, 2.5))
 
 
-def verdicts(shiftcast, monkeypatch, levels):
+def verdicts(shiftcast, monkeypatch, levels, **keys):
     """Of a benchmark whose runs have these MAEs, by method and seed, beside persistence's 20."""
-    monkeypatch.setattr("lightning_app.benchmark.publish._pictures", lambda *arguments: {})
+    monkeypatch.setattr("lightning_app.benchmark.publish._figures", lambda *arguments: {})
     methods = {name: {"seeds": list(range(len(own)))} for name, own in levels.items()}
-    Path("grid.yaml").write_text(yaml.safe_dump({"methods": methods, "seeds": [0, 1, 2]}))
+    Path("grid.yaml").write_text(yaml.safe_dump({"methods": methods, "seeds": [0, 1, 2], **keys}))
     rng = np.random.default_rng(0)
     naive = 20 + rng.normal(0, 0.1, 100)
     for cell in read_grid(Path("grid.yaml"), False).cells(Path(), []):
@@ -71,6 +71,7 @@ def verdicts(shiftcast, monkeypatch, levels):
             for each in (errors, naive)
         )
         metrics = {"model": cell.method, "data": "made up", "parameters": 0, "details": [], "domains": own}
+        metrics["zero_shot"] = cell.method == "pretrained"
         (tables := "out" / cell.path / "tables").mkdir(parents=True)
         (tables.parent / "metrics.json").write_text(json.dumps(metrics | {"baselines": {"Persistence": theirs}}))
         windows = {"domain": "2021", "origin": range(100), "count": 1, "model": errors, "Persistence": naive}
@@ -84,6 +85,21 @@ def test_a_benchmark_allows_for_seeds_and_gives_one_seed_no_verdict(shiftcast, m
     found = verdicts(shiftcast, monkeypatch, levels)
     assert [found[name, "A"] for name in ("B", "far", "once")] == ["within noise", "worse", "one seed"]
     assert [found[name, "Persistence"] for name in ("A", "once")] == ["better", "better with this seed"]
+
+
+def test_an_overview_counts_the_verdicts_against_its_reference_and_a_zero_shot_run_needs_one_seed(
+    shiftcast, monkeypatch
+):
+    levels = {
+        "A": [9.0, 10.0, 9.6],
+        "B": [9.4, 10.4, 10.0],
+        "far": [15.0, 15.4, 15.2],
+        "pretrained": [5.0],
+        "once": [5.0],
+    }
+    verdicts(shiftcast, monkeypatch, levels, tasks=list("abcdef"), reference="A")
+    head, _, *rows = (line.split(" | ") for line in Path("out/tables/grid.md").read_text().splitlines()[:7])
+    assert [row[3].strip(" |") for row in (head, *rows)] == ["Better : worse", "", "0 : 0", "0 : 6", "", "6 : 0"]
 
 
 def test_picking_the_best_of_many_equal_methods_makes_few_of_the_others_worse(monkeypatch):

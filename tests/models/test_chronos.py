@@ -105,6 +105,7 @@ def test_a_checkpoint_names_the_revision_and_holds_weights_only_once_they_are_tu
     shiftcast("test", "--ckpt_path=tuned", "--pictures=false", "--run_dir=again")
     zero, tuned, again = (metrics_of(run)["domains"]["overall"]["mae"] for run in ("zero", "tuned", "again"))
     assert again == tuned < 0.6 * zero
+    assert ["zero_shot" in metrics_of(run) for run in ("zero", "tuned")] == [True, False]
 
 
 @pytest.mark.long
