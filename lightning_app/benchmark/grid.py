@@ -111,11 +111,11 @@ def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
     known = {key: [str(name) for scale in scales for name in scale.get(key) or ()] for key in ("methods", "tasks")}
     for method in (layer for layer in methods.values() if "tasks" in layer):
         method["tasks"] = [str(name) for name in listed(method["tasks"])]
-        _require_names("tasks", method["tasks"], knmethod["tasks"])
+        _require_names("tasks", method["tasks"], known["tasks"])
     for view in (main, *views.values()):
         _require_names("reference", [view.reference] if view.reference else [], _with_frozen(methods))
         _require_names("methods", view.methods or [], _with_frozen(known["methods"]))
-        _require_names("tasks", view.tasks or [], knmethod["tasks"])
+        _require_names("tasks", view.tasks or [], known["tasks"])
     return Grid(methods=methods, tasks=tasks, seeds=seeds, flags=flags, main=main, views=views)
 
 
