@@ -3,7 +3,7 @@
 A column is named by its key in `Table.keys`: its name, or `column 3` where that is blank or taken.
 """
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 Role = Literal["time", "node", "channel", "trajectory", "reading", "covariate", "attribute", "status", "id", "unused"]
@@ -123,7 +123,7 @@ class Schema:
 
     def state(self) -> dict[str, Any]:
         """The same as plain values."""
-        return asdict(self)
+        return asdict(replace(self, nodes=())) | {"nodes": self.nodes}  # asdict would copy each id
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Schema":

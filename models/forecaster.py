@@ -73,8 +73,6 @@ class Forecaster(ForecasterHooks):
 
     intervention_rate: float = 0.0  # of `intervene`. LatentIntervention sets it for one fit.
     has_intervened: bool = False
-    forecast_seconds: float = 0.0  # spent on all its forecasts so far
-    forecast_windows: int = 0
 
     _sampled_nodes: int | None = None  # see `Needs.sampled_nodes`
     _companions: np.ndarray | None = None
@@ -324,8 +322,7 @@ class Forecaster(ForecasterHooks):
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
                 not_finite_fix(self._grad_scaler is not None),
             )
-        self.forecast_seconds += time.perf_counter() - started  # the check has waited for the device
-        self.forecast_windows += len(batch)
+        self.forecast_cost.update(seconds=time.perf_counter() - started, windows=len(batch))  # the check has synced
         return output
 
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:

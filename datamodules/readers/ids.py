@@ -60,13 +60,18 @@ def listed(names: Iterable[object] | str | None, known: Collection[str] = ()) ->
     return found
 
 
+@lru_cache(maxsize=1)  # a file's header, its first rows and its columns are each matched with the same nodes
+def _places(nodes: tuple[str, ...]) -> dict[str, int]:
+    return {clean_id(node): index for index, node in enumerate(nodes)}
+
+
 def match_ids(ids: Sequence[str], nodes: Sequence[str], file: object = None) -> np.ndarray:
     """Each id's position in `nodes`, or -1.
 
     An id that is no node joins the one node that differs from it only as `loose_id` allows. A file that names both 7
     and 007 means two things by them, so there only the exact spelling joins.
     """
-    exact = {clean_id(node): index for index, node in enumerate(nodes)}
+    exact = _places(tuple(nodes))
     ids = [clean_id(name) for name in ids]
     unknown = {name: loose_id(name) for name in ids if name not in exact}
     if not unknown:

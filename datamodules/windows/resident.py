@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from datamodules.machine.devices import send, total_memory
-from datamodules.readings import Readings
+from datamodules.readings import Readings, blocks
 
 _MOST_MEMORY = 1 / 4  # of the device's
 
@@ -21,17 +21,15 @@ class Resident:
 
     @staticmethod
     def of(readings: Readings, device: torch.device) -> "Resident | None":
-        """The one copy on that device. A series that is memory-mapped, or too large, stays on the host."""
+        """The one copy on that device. A series that is too large stays on the host."""
         values, observed = readings.values, readings.observed
-        if device.type == "cpu" or isinstance(values, np.memmap):
-            return None
-        if values.nbytes + observed.size > _MOST_MEMORY * total_memory(device):
+        if device.type == "cpu" or values.nbytes + observed.size > _MOST_MEMORY * total_memory(device):
             return None
         if device not in readings.copies:
             complete = observed.strides[0] == 0 and observed.flat[0]
             with torch.inference_mode(False):
-                mask = None if complete else torch.tensor(observed).to(device)
-                readings.copies[device] = Resident(torch.tensor(values).to(device), mask)
+                mask = None if complete else _copied(observed, device)
+                readings.copies[device] = Resident(_copied(values, device), mask)
         return readings.copies[device]
 
     def read(self, steps: np.ndarray, known: np.ndarray, nodes: np.ndarray | None) -> tuple[Tensor, Tensor]:
@@ -40,3 +38,8 @@ class Resident:
         index = (at,) if nodes is None else (at[..., None], send(torch.from_numpy(nodes), at.device))
         values, mask = self.values[index], (is_known > 0)[..., None, None]
         return values, mask.expand_as(values).contiguous() if self.observed is None else self.observed[index] & mask
+
+
+def _copied(array: np.ndarray, device: torch.device) -> Tensor:
+    """Block by block, since a memory-mapped series may exceed the host's memory."""
+    return torch.cat([torch.tensor(array[block]).to(device) for block in blocks(array)])

@@ -94,8 +94,11 @@ def _copy(twin: RunFolder, run: RunFolder) -> None:
 
 def run_cells(cells: list[Cell], root: Path, jobs: int) -> None:
     """Run up to `jobs` cells at a time, with the cores divided between them."""
-    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
-    context: Any = multiprocessing.get_context(method)
+    import torch
+
+    # An import may start a GPU's driver, which a forked process then cannot use.
+    forks = "forkserver" in multiprocessing.get_all_start_methods() and not torch.accelerator.is_available()
+    context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
     context.set_forkserver_preload(_PRELOADED)
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, (os.cpu_count() or 1) // jobs))
     waiting = list(reversed(cells))

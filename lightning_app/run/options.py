@@ -53,8 +53,8 @@ class RunOptions:
     pictures: bool = True
     """Draw the report's pictures and diagnostics, which take a few seconds."""
     compile: bool = False
-    """Compile the training step with torch.compile. It implies --cuda_graphs."""
-    cuda_graphs: bool = False
+    """Compile the training step with torch.compile."""
+    cuda_graphs: bool = True
     """On one CUDA device, record the training step's kernels once, and replay them in one call."""
     tf32: bool = False
     """Let training's matrix products and convolutions use TF32, on a GPU that has it. Forecasts stay in float32."""

@@ -49,7 +49,8 @@ def publish(
     findings.notes += model.notes()
     if training:
         training = training | {"updates": training["steps"] - model.skipped_updates}
-        training["forecast_seconds"] = float(f"{model.forecast_seconds / max(1, model.forecast_windows):.3g}")
+        cost = model.forecast_cost
+        training["forecast_seconds"] = float(f"{cost['seconds'] / max(1, cost['windows']):.3g}")
         findings.warnings += skip_warnings(model.skipped_updates, int(training["steps"]))
     if data.prepared.plan.partition.history_in_target:
         findings.add(Findings({"history_in_target": True}, notes=[_HISTORY_IN_TARGET]))

@@ -2,11 +2,11 @@
 
 These models are small, so a GPU spends a plain step waiting for Python to launch its kernels. A CUDA graph records the
 kernels of the forward and the backward pass once, and launches them all in one call. It runs no Python, so it is
-recorded anew whenever a shape, a weight's place or a number among the model's attributes has changed.
+recorded anew whenever a shape, a layer, a weight's place or a number among the model's attributes has changed.
 """
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +30,13 @@ _OPTIONS: dict[str, Any] = {"cpp.threads": 1}
 _MOST_MEMORY = 1 / 3  # of the GPU's. A graph keeps its own, and a larger step is not bound by launches.
 
 
+def is_static(model: Model) -> bool:
+    """Whether a step may be replayed. A replay runs no Python, and a user's loss may draw or count in Python."""
+    losses = [each for each in vars(model).values() if isinstance(each, Loss)]
+    ours = (type(x).__module__ == Loss.__module__ for each in losses for x in (each, each.pointwise))
+    return model.static_step and all(ours)
+
+
 class LossesOf(nn.Module):
     """A model whose `forward` is its losses, so that `functional_call` can give it other weights."""
 
@@ -47,13 +54,13 @@ class StepEngine:
 
     Attributes:
         compile: Compile the losses with torch.compile.
-        cuda_graphs: Replay them as a CUDA graph, as `compile` also does.
+        cuda_graphs: Replay them as a CUDA graph, where that is possible.
         tf32: Let their matrix products and convolutions use TF32.
         replayed: How many steps of the last fit were replayed.
     """
 
     compile: bool = False
-    cuda_graphs: bool = False
+    cuda_graphs: bool = True
     tf32: bool = False
     replayed: int = 0
     _run: "_Run | None" = field(default=None, repr=False)
@@ -71,8 +78,7 @@ class StepEngine:
 
     def _replays(self, model: Model, batch: Batch) -> bool:
         """With several ranks a step holds their exchanges, which are not recorded."""
-        wanted = self.compile or self.cuda_graphs
-        return wanted and model.static_step and batch.history.is_cuda and rank_count() == 1
+        return self.cuda_graphs and batch.history.is_cuda and rank_count() == 1 and is_static(model)
 
     def uses_tf32(self, device: torch.device) -> bool:
         """Whether it is asked for here, or through `torch.set_float32_matmul_precision`."""
@@ -91,7 +97,7 @@ class _Run:
     """Counts the steps that are of one kind, and speeds up the later ones."""
 
     def __init__(self, model: Model, compiles: bool) -> None:
-        self.model, self.modules = model, list(model.modules())
+        self.model = model
         self.losses = (
             torch.compile(model.step_losses, dynamic=False, options=_OPTIONS) if compiles else model.step_losses
         )
@@ -112,18 +118,21 @@ class _Run:
 
     def _settings(self) -> list[Any]:
         """What a callback may change between two steps, and a replay would not notice."""
-        owners = (*self.modules, *(x for x in vars(self.model).values() if isinstance(x, Loss)))
+        modules = list(self.model.modules())
+        owners = (*modules, *(x for x in vars(self.model).values() if isinstance(x, Loss)))
         numbers = [x for each in owners for x in vars(each).values() if type(x) in (bool, int, float)]
-        places: Any = (x for each in self.modules for x in (each._parameters, each._buffers, vars(each)))
+        places: Any = (x for each in modules for x in (each._parameters, each._buffers, vars(each)))
         held = [(x.data_ptr(), x.requires_grad) for each in places for x in each.values() if type(x) in _TENSORS]
-        return [numbers, held, self._hooked()]
-
-    def _hooked(self) -> bool:
-        return any(each._forward_hooks or each._forward_pre_hooks or each._backward_hooks for each in self.modules)
+        return [owners, numbers, held, _hooked(modules)]
 
     def _may_record(self) -> bool:
         device = self.model.device
-        return not self._hooked() and torch.cuda.memory_reserved(device) < _MOST_MEMORY * total_memory(device)
+        has_room = torch.cuda.memory_reserved(device) < _MOST_MEMORY * total_memory(device)
+        return has_room and not _hooked(self.model.modules())
+
+
+def _hooked(modules: Iterable[nn.Module]) -> bool:
+    return any(each._forward_hooks or each._forward_pre_hooks or each._backward_hooks for each in modules)
 
 
 class _Replay:

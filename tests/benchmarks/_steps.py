@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import tempfile
 import time
 from functools import cache
@@ -32,7 +33,7 @@ class StepClock(Callback):
         stretch: How many steps pass between two syncs.
     """
 
-    def __init__(self, timed, between=None, stretch=1):
+    def __init__(self, timed=0, between=None, stretch=1):
         self.timed, self.between, self.stretch = timed, between, stretch
         self.steps, self.times, self.other_times = WARM_UP + timed + PROFILED, [], []
 
@@ -53,14 +54,20 @@ class StepClock(Callback):
                 self.other_times.append(self._lap() / self.stretch)
         if ON_GPU and timed == self.timed:
             self.memory = torch.cuda.max_memory_allocated()
-            self.profile = profile(activities=[ProfilerActivity.CUDA])
-            self.profile.start()
+            self._start_profile()
         elif ON_GPU and self.done == self.steps:
-            synchronize()
-            self.profile.stop()
-            kernels = [each for each in self.profile.events() if each.device_type == DeviceType.CUDA]
-            self.kernels = len(kernels) / PROFILED
-            self.busy = sum(each.device_time for each in kernels) / 1e6 / PROFILED / self.step
+            self._end_profile(PROFILED)
+
+    def _start_profile(self):
+        self.profile = profile(activities=[ProfilerActivity.CUDA])
+        self.profile.start()
+
+    def _end_profile(self, steps):
+        synchronize()
+        self.profile.stop()
+        events = self.profile.profiler.kineto_results.events()  # `profile.events` is slow on 100,000 kernels
+        nanoseconds = [each.duration_ns() for each in events if each.device_type() == DeviceType.CUDA]
+        self.kernels, self.busy = len(nanoseconds) / steps, sum(nanoseconds) / 1e9 / steps / self.step
 
     def _lap(self):
         synchronize()
@@ -81,11 +88,22 @@ class StepClock(Callback):
         return float(np.median(np.divide(self.times, self.other_times)))
 
     def of_bare(self, update):
-        """The same measurement of a function that makes one update."""
+        """The same of a function that makes one update. Some take seconds, so time limits the warm-up and the count."""
         self.on_train_start()
-        for _ in range(self.steps):
+        warm = []
+        while sum(warm) < 1:
             update()
-            self.on_train_batch_end()
+            warm.append(self._lap())
+        for _ in range(count := math.ceil(0.5 / warm[-1])):
+            update()
+        self.times, self.memory = [self._lap() / count], torch.cuda.max_memory_allocated()
+        return self
+
+    def profiled(self, update):
+        """With the kernels of one more update."""
+        self._start_profile()
+        update()
+        self._end_profile(1)
         return self
 
     def of_fit(self, *flags):

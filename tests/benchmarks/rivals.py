@@ -42,11 +42,11 @@ def fastest_peers(name):
         clocks = {}
         for precision in PRECISIONS:
             try:
-                clocks[precision] = released(StepClock(6, stretch=2).of_bare(peer_update(make, precision)[0]))
+                clocks[precision] = released(StepClock().of_bare(peer_update(make, precision)[0]))
             except RuntimeError as error:
                 print(f"{package}'s {name} fails in {precision}: {error}", file=sys.stderr)
         best = min(clocks, key=lambda precision: clocks[precision].step)
-        yield f"{package}, {best}", clocks[best]
+        yield f"{package}, {best}", released(clocks[best].profiled(peer_update(make, best)[0]))
 
 
 def released(clock):
@@ -57,13 +57,14 @@ def released(clock):
 
 
 def rows_on_gpu(name):
-    clocks = dict(fastest_peers(name))
-    peer = min((clock.step for clock in clocks.values()), default=None)
-    ways = {"float32": []} | {f"{way}, replayed": [*flags, "--cuda_graphs=true"] for way, flags in PRECISIONS.items()}
-    ways["bf16, compiled"] = [*PRECISIONS["bf16"], "--compile=true"]
-    for way, flags in ways.items():
-        clock = StepClock(40, stretch=10).of_fit(f"--model={name}", *road_flags(), *flags)
-        clocks[f"ours, {way}"] = released(clock)
+    ways = {"bf16, compiled": [*PRECISIONS["bf16"], "--compile=true"], **dict(reversed(PRECISIONS.items()))}
+    ways["float32, not replayed"] = ["--cuda_graphs=false"]
+    clocks = {
+        f"ours, {way}": released(StepClock(40, stretch=10).of_fit(f"--model={name}", *road_flags(), *flags))
+        for way, flags in ways.items()
+    }
+    clocks |= (peers := dict(fastest_peers(name)))
+    peer = min((clock.step for clock in peers.values()), default=None)
     for way, clock in clocks.items():
         speed = "" if peer is None else f"{peer / clock.step:.1f}x"
         work = f"{clock.kernels:,.0f}", f"{clock.busy:.0%}", f"{clock.memory / 1e9:.2f}"

@@ -150,7 +150,7 @@ def test_benchmark(shiftcast, accelerator, tmp_path):
     flags |= {"trainer.callbacks+": {"class_path": "tests.devices.probe.OnAccelerator", "init_args": probe}}
     methods = {name: {"config": str(f)} if (f := TINY / f"{name}.yaml").exists() else {"model": name} for name in NAMES}
     Path("grid.yaml").write_text(yaml.safe_dump({"methods": methods, "flags": flags}))
-    shiftcast("benchmark", "--config=grid.yaml", "--run_dir=out")
+    shiftcast("benchmark", "--config=grid.yaml", "--run_dir=out", f"--jobs={max(1, os.cpu_count() // 2)}")
     assert Path("devices.txt").read_text().split() == [accelerator] * len(NAMES)
 
 

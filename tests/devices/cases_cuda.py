@@ -28,7 +28,7 @@ class Losses(Callback):
 def losses_of(make, replay, before=lambda model, step: None, **settings):
     seed_everything(0)
     model, data = make()
-    model.static_step, model.step_engine.cuda_graphs, losses = replay, True, Losses(before)
+    model.step_engine.cuda_graphs, losses = replay, Losses(before)
     settings |= {"max_steps": STEPS, "limit_train_batches": 4, "limit_val_batches": 1, "callbacks": [losses]}
     plain_trainer(accelerator="cuda", devices=1, **settings).fit(model, data)
     return losses.values, model.step_engine.replayed
@@ -73,6 +73,8 @@ def test_a_replay_follows_what_a_callback_changes_and_accumulates_gradients(befo
 
 def test_a_step_that_syncs_is_not_replayed():
     class Asking(RDGCN):
+        static_step = True
+
         def forward(self, batch):
             return super().forward(batch) + (float(batch.origin[0]) % 2)
 
@@ -107,14 +109,7 @@ def test_a_forecast_keeps_float32_whatever_torch_is_set_to(request):
 
 
 def test_a_small_default_fit_takes_the_cpu_unless_a_gpu_is_named_and_each_run_records_its_own(shiftcast, tmp_path):
-    flags = [
-        *write_files(tmp_path),
-        "--trainer.max_steps=8",
-        "--refit=false",
-        "--pictures=false",
-        "--tf32",
-        "--cuda_graphs",
-    ]
+    flags = [*write_files(tmp_path), "--trainer.max_steps=8", "--refit=false", "--pictures=false", "--tf32"]
     for name in ("auto", "gpu"):
         shiftcast("fit", *flags, f"--trainer.accelerator={name}", f"--run_dir={name}")
     auto, gpu = (metrics_of(name)["hardware"] for name in ("auto", "gpu"))

@@ -1,6 +1,7 @@
 """Batches, attention and faults in training, on any accelerator."""
 
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -53,8 +54,12 @@ def test_training_reaches_the_cpus_weights_and_prefetches_only_from_the_host(res
     torch.testing.assert_close(models[accelerator].state_dict(), models["cpu"].state_dict(), rtol=1e-3, atol=1e-4)
 
 
-def test_a_batch_that_is_gathered_on_the_device_equals_the_hosts(device):
-    data = data_module(tiny_series(steps=600, gaps=0.1), split=WeekdayWeekend(), require_last_input=True)
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_batch_that_is_gathered_on_the_device_equals_the_hosts(mapped, device, monkeypatch):
+    monkeypatch.setattr("datamodules.readings._BLOCK_CELLS", 1000)
+    np.save("series.npy", (series := tiny_series(steps=600, gaps=0.1)).values)
+    series = replace(series, values=np.load("series.npy", mmap_mode="r" if mapped else None))
+    data = data_module(series, split=WeekdayWeekend(), require_last_input=True)
     Hybrid(width=16).attach(data)
     windows = data.train_windows()
     for some in (windows, windows.select_nodes(np.array([1, 3]), windows.graph)):

@@ -10,8 +10,9 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from datamodules.machine.devices import tf32
 from lightning_app.cluster.hardware import leaves_a_gpu_open
 from models.baselines.mtgnn import MTGNN
+from models.losses import MSE, InvariantVariance
 from models.rdgcn import RDGCN
-from models.training.step import StepEngine, _Replay, _Run
+from models.training.step import StepEngine, _Replay, _Run, is_static
 from tests.support import built, data_module, plain_trainer
 
 CUDA = torch.device("cuda")
@@ -31,14 +32,24 @@ def test_training_follows_the_users_precision_a_forecast_does_not_and_both_resto
     assert now() == (users, True)
 
 
-def test_no_subclass_inherits_a_static_step_and_a_changed_setting_or_weight_is_noticed():
-    assert (RDGCN.static_step, type("Mine", (RDGCN,), {}).static_step) == (True, False)
+def test_neither_a_users_subclass_nor_a_users_loss_is_replayed():
+    own = type("Own", (MSE,), {"__module__": __name__})()
+    assert is_static(RDGCN(loss=InvariantVariance(error=MSE())))
+    assert not any(
+        map(is_static, [type("Mine", (RDGCN,), {})(), RDGCN(loss=own), RDGCN(loss=InvariantVariance(1, own))])
+    )
+
+
+def test_a_changed_setting_layer_or_weight_is_noticed():
     run = _Run(model := built(RDGCN())[0], compiles=False)
     changes = [
         lambda: setattr(model, "learning_rate", 1.0),
         lambda: model.dynamics.reaction.requires_grad_(False),
         lambda: setattr(model, "mean", model.mean.clone()),
         lambda: model.dynamics.register_forward_hook(print),
+        lambda: setattr(model, "loss", MSE()),
+        lambda: model.add_module("last", torch.nn.Identity()),
+        lambda: model.add_module("last", torch.nn.Tanh()),
     ]
     for change in changes:
         before, kept = run._settings(), model.mean
@@ -91,6 +102,12 @@ def pretended_graphs(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, value)
     monkeypatch.setattr(_Replay, "__init__", lambda self, *given: recordings.append(self) or make(self, *given))
     monkeypatch.setattr(StepEngine, "_replays", lambda self, model, batch: model.static_step)
+    return recordings
+
+
+def test_a_step_is_recorded_once_however_many_validations_come_between(pretended_graphs):
+    plain_trainer(max_epochs=3, limit_train_batches=4).fit(model := RDGCN(), data_module(batch_size=8))
+    assert (len(pretended_graphs), model.step_engine.replayed) == (1, 8)
 
 
 def test_a_replayed_step_hands_on_the_gradients_of_each_new_batch_through_accumulation_and_clipping(pretended_graphs):
