@@ -40,7 +40,11 @@ def run(arguments: list[str]) -> None:
     )
     kept = parser.add_mutually_exclusive_group()
     kept.add_argument("--add", help="a model's class or a YAML config: run it alone, beside the stored scores")
-    kept.add_argument("--store", action="store_true", help="keep the scores beside the benchmark's file, for --add")
+    kept.add_argument(
+        "--store",
+        action="store_true",
+        help="keep the scores beside the benchmark's file, and skip the cells that are there",
+    )
     options, extra = parser.parse_known_args(arguments)
     if extra and not extra[0].startswith("-"):
         raise UserError(f"{extra[0]!r} follows no flag that takes a value", "write --quick and --overwrite alone")
@@ -55,25 +59,30 @@ def run(arguments: list[str]) -> None:
         raise UserError("is read-only, or holds a single run", "choose another --run_dir", file=root)
 
     cells, shares = grid.cells(path.parent, extra), int(shard[2])
-    identities, others = Identities(), None
+    identities, others, scores = Identities(), None, stored.file_of(path)
     if added:
         cells, rest = ([cell for cell in cells if (cell.method == added) is own] for own in (True, False))
-        others = stored.beside(stored.file_of(path), cells, rest, identities)
+        others = stored.beside(scores, cells, rest, identities)
     mine = cells[int(shard[1]) % shares :: shares]  # so that arrays may count from 0 or from 1
+    elsewhere = stored.unchanged(scores, mine, identities) if options.store else {}
 
     def inputs() -> list[str | Path]:
         return [*lineage(path), *dict.fromkeys(file for cell in cells for file in identities.files(cell))]
 
     protect = partial(require_replaceable, root, [path.stem, *grid.views], inputs, options.overwrite)
     protect()
-    if pending := unfinished(mine, root, options.overwrite, identities):
+    if pending := unfinished([cell for cell in mine if cell not in elsewhere], root, options.overwrite, identities):
         print(f"{len(mine) - len(pending)} of {len(mine)} cells are already finished.")
         run_cells(pending, root, options.jobs)
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         protect()
-        failures = publish(grid, path.stem, cells, root, changed := outdated(cells, root, identities), others)
+        changed = outdated(cells, root, identities)
         if options.store:
-            stored.store(stored.file_of(path), finished_runs(cells, root, changed), identities)
+            stored.store(scores, cells, here := finished_runs(cells, root, changed), identities)
+            # Verdicts need every run's windows, so the tables take all scores from the file, or none.
+            if (in_file := stored.unchanged(scores, cells, identities)).keys() - here.keys():
+                others, cells = in_file, [cell for cell in cells if cell not in in_file]
+        failures = publish(grid, path.stem, cells, root, changed, others)
     if any((root / cell.path / "wandb").is_dir() for cell in pending if cell not in failures):
         tables = (path for name in ("results", "ratios") if (path := root / f"{name}.csv").exists())
         log_tables("benchmark", root, {path.stem: pd.read_csv(path) for path in tables})

@@ -1,5 +1,6 @@
-"""A benchmark's scores, kept beside its file, so that a new method is compared with them without their runs."""
+"""A benchmark's scores, kept beside its file, so that a new method or another machine needs none of their runs."""
 
+import hashlib
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -32,15 +33,20 @@ def with_method(grid: Grid, added: str) -> tuple[Grid, str]:
     return replace(grid, methods=grid.methods | {name: flags}), name
 
 
-def store(path: Path, runs: Runs, identities: Identities) -> None:
-    """Keep each run's scores over all steps, and the protocol of its task. The file's other runs stay."""
+def store(path: Path, cells: list[Cell], runs: Runs, identities: Identities) -> None:
+    """Keep each run's scores over all steps, and the protocol of its task. The file's other runs stay.
+
+    A task's first method keeps every naive baseline. The others keep one, which shows what values they scored.
+    """
+    first = {cell.task: cell.method for cell in reversed(cells)}
     kept = _read(path) if path.exists() else {"protocols": {}, "runs": {}}
     protocols = {cell.task: _protocol(cell, identities) for cell in reversed(runs)} | kept["protocols"]
     _require_protocol(list(runs), protocols, identities, path)
     for cell, metrics in runs.items():
         scores = {key: _overall(metrics[key]) for key in ("domains", FROZEN) if key in metrics}
-        scores["baselines"] = {ANCHOR: _overall(metrics["baselines"][ANCHOR])}  # it shows which values were scored
-        entry = {key: metrics[key] for key in _KEPT if key in metrics} | scores
+        naive = metrics["baselines"] if cell.method == first[cell.task] else [ANCHOR]
+        scores["baselines"] = {name: _overall(metrics["baselines"][name]) for name in naive}
+        entry = {key: metrics[key] for key in _KEPT if key in metrics} | scores | {"identity": _mark(cell, identities)}
         kept["runs"].setdefault(cell.task, {}).setdefault(cell.method, {})[str(cell.seed)] = entry
     write_text(path, json.dumps(kept | {"protocols": protocols}, separators=(",", ":")) + "\n")
 
@@ -51,8 +57,22 @@ def beside(path: Path, added: list[Cell], others: list[Cell], identities: Identi
         raise UserError("does not exist, so --add has no scores", "run the benchmark once with --store", file=path)
     kept = _read(path)
     _require_protocol(added, kept["protocols"], identities, path)
-    found = {cell: kept["runs"].get(cell.task, {}).get(cell.method, {}).get(str(cell.seed)) for cell in others}
+    return _runs_of(others, kept)
+
+
+def unchanged(path: Path, cells: list[Cell], identities: Identities) -> Runs:
+    """The stored scores of the cells that still have the inputs and settings that they ran with."""
+    runs = _runs_of(cells, _read(path)) if path.exists() else {}
+    return {cell: metrics for cell, metrics in runs.items() if metrics.get("identity") == _mark(cell, identities)}
+
+
+def _runs_of(cells: list[Cell], kept: dict[str, Any]) -> Runs:
+    found = {cell: kept["runs"].get(cell.task, {}).get(cell.method, {}).get(str(cell.seed)) for cell in cells}
     return {cell: metrics for cell, metrics in found.items() if metrics}
+
+
+def _mark(cell: Cell, identities: Identities) -> str:
+    return hashlib.sha256(json.dumps(identities.of(cell), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _read(path: Path) -> dict[str, Any]:

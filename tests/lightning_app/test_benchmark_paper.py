@@ -84,6 +84,27 @@ def test_an_added_method_runs_alone_and_gives_the_table_of_a_whole_run(shiftcast
     assert not Path("other").exists()
 
 
+@pytest.mark.long
+def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_the_same_errors(shiftcast, tmp_path):
+    def ran(folder):
+        return sorted(path.name for path in Path(folder, "cells/all").iterdir())
+
+    def errors(folder):
+        return pd.read_csv(f"{folder}/results.csv").groupby(["method", "domain"])[["mae", "naive", "skill"]].mean()
+
+    methods = {name: METHODS[name] for name in ("Last", "Cycle")}
+    command = write_grid(tmp_path, methods=methods, seeds=[0])
+    shiftcast(*command)
+    assert "Only 1 of 2 cells" in shiftcast(*command, "--store", "--shard=1/2", "--run_dir=first")
+    shiftcast(*command, "--store", "--run_dir=second")
+    assert (ran("first"), ran("second")) == (["Cycle"], ["Last"])
+    pd.testing.assert_frame_equal(errors("second"), errors("out"))
+
+    changed = methods | {"Last": methods["Last"] | {"data.batch_size": 3}}
+    shiftcast(*write_grid(tmp_path, methods=changed, seeds=[0]), "--store", "--run_dir=third")
+    assert ran("third") == ["Last"]
+
+
 def test_the_shift_suite_has_stored_scores_for_every_cell():
     path = catalog.presets()["benchmarks/shifts"]
     kept = stored._read(stored.file_of(path))["runs"]
