@@ -100,7 +100,7 @@ class Hybrid(Forecaster):
     static_step = True
     summarised_by = ("periods",)
     reads_covariates = own_quantiles = True
-    cpu_nodes = _MANY_NODES
+    cpu_nodes = 100
     refit_share = 0.5
     run_defaults = RunDefaults(
         # A short series ends at max_epochs, and a long one at max_steps.
