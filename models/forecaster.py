@@ -322,7 +322,8 @@ class Forecaster(ForecasterHooks):
                 f"{type(self).__name__}'s forecast is not finite for {batch.window_name(int(finite.int().argmin()))}",
                 not_finite_fix(self._grad_scaler is not None),
             )
-        self.forecast_cost.update(seconds=time.perf_counter() - started, windows=len(batch))  # the check has synced
+        self.forecast_cost["seconds"] += time.perf_counter() - started  # the check has waited for the device
+        self.forecast_cost["windows"] += len(batch)
         return output
 
     def _with_quantiles(self, output: Tensor, batch: Batch) -> Tensor:

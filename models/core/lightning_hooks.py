@@ -1,7 +1,6 @@
 """How a Forecaster answers a Trainer. No model needs to read this."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -47,7 +46,7 @@ class ForecasterHooks(Model):
         self._loss_log, self._loss_scale = LossLog(), LossScale()
         self._step_measured = False
         self.step_engine, self.fit_progress = StepEngine(), Progress()
-        self.forecast_cost: Counter[str] = Counter()  # so far. As plain numbers, each change would end a replay.
+        self.forecast_cost = {"seconds": 0.0, "windows": 0}  # as attributes, each change would end a replay.
         self._pipeline: Pipeline | None = None
         self._phase: Phase = "test"
         self._stage_states: dict[str, Any] = {}  # of the checkpoint that the model came from
