@@ -1,15 +1,14 @@
-# MIP against its seven baselines on METR-LA and both channels of NYCBike1. All read the history and the time of day.
+# MIP against its seven baselines on both channels of NYCBike1, at their authors' sizes and schedules. For a GPU.
 title: MIP and its baselines
 step: -1
 domains: [overall]
-seeds: [0, 1, 2]
-flags: {data.split: Chronological}
+costs: false
+flags: {data.split: Chronological, data.batch_size: 64, tf32: true}
 tasks:
-  METR-LA: {preset: metr_la, data.dataset: metr-la}
-  new: {preset: nycbike1, data: {dataset: nycbike1, channels: [new], history: 6, horizon: 6}}
-  end: {preset: nycbike1_end, data: {dataset: nycbike1, channels: [end], history: 6, horizon: 6}}
+  new: {preset: nycbike1_paper, data: {dataset: nycbike1, channels: [new], history: 6, horizon: 6}}
+  end: {preset: nycbike1_paper, data: {dataset: nycbike1, channels: [end], history: 6, horizon: 6}}
 methods:
-  MIP: {config: "mip/{task}", model.calendar: day, model.node_features: 0}
+  MIP: "mip/{task}"
   STGCN: {config: stgcn/metr_la, model.time_of_day: true, model.kernel: 2}  # six steps are too few for kernels of 3
   DCRNN: dcrnn/metr_la
   ST-Norm: stnorm/metr_la
@@ -30,6 +29,7 @@ views:
   periods:
     domains: [test0, test1, test2]
 quick:
+  seeds: [0, 1, 2]
   flags: {config: budgets/nycbike1}
   tasks:
     new: {}
