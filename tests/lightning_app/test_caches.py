@@ -190,7 +190,9 @@ def test_the_work_of_format_2_goes_on_only_with_the_inputs_that_it_had(shiftcast
     if command == "tune":
         assert pd.read_csv(folder / "trials.csv").state.tolist() == ["complete"] * 3
     else:
-        assert pd.read_csv(folder / "results.csv").shape == pd.read_csv(RELEASED / folder / "results.csv").shape
+        now, released = (pd.read_csv(root / folder / "results.csv") for root in (Path(), RELEASED))
+        assert len(now) == len(released)
+        assert set(now) - {"still_improving"} == set(released)
     other_prices()
     assert "differs in the covariates" in shiftcast(*COMMANDS[command], f"--run_dir={folder}", status=2)
 
