@@ -100,7 +100,9 @@ class StepClock(Callback):
         return self
 
     def profiled(self, update):
-        """With the kernels of one more update."""
+        """With the kernels of a new model's second update. Its first also sets up the optimiser and any caches."""
+        update()
+        synchronize()
         self._start_profile()
         update()
         self._end_profile(1)
