@@ -1,5 +1,6 @@
 # What survives a shift: every kind of method on the shift suite and on changed sensors, and six remedies on three backbones.
 title: The study
+costs: false
 seeds: [0, 1, 2]
 tasks:  # a batch holds about 512 series
   chicago-l: {config: shifts/chicago-l, data.batch_size: 4}
@@ -66,7 +67,7 @@ methods:
 views:
   study:
     title: The shift suite
-    costs: true
+    costs: [chicago-l]
     tasks: *suite
     methods: &methods [Hybrid, Hybrid (frozen), Chronos-2, LightGBM, DLinear, PatchTST, iTransformer, STOP, DeepGraphONet,
       STID, AGCRN, STAEformer, MIP, RDGCN]

@@ -10,20 +10,22 @@ from lightning_app.benchmark.view import Measure, View
 from lightning_app.report.score_table import FROZEN, frozen_name, used_future
 
 SCORES = ("count", "mae", "rmse", "mape", "l1_relative", "r2", "pinball", "wis", "coverage", "width")
+WINDOWS = "errors_by_window"
+Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json, with its table of WINDOWS
 ByDomain = dict[str, dict[str, Any]]
 
 
-def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
+def collect(view: View, runs: Runs) -> pd.DataFrame:
     """A row for each run, measure, domain and forecaster: the model, its frozen form, and the run's naive baselines.
 
-    `error` is the view's metric, and `owner` the method whose run it is. Only the model's row has a `run`.
+    `error` is the view's metric, and `owner` the method whose run it is. Only the model's row has a `run`,
+    and stored scores have none.
     """
     rows = []
     for cell, metrics in runs.items():
-        horizon = len(metrics["domains"][SOURCE].get("by_step", ()))  # stored scores have no steps, and no folder
-        task = {"task": cell.task, "data": metrics["data"], "horizon": horizon or None}
+        task = {"task": cell.task, "data": metrics["data"], "horizon": horizon_of(metrics)}
         model = {"parameters": metrics["parameters"], "still_improving": None, **metrics.get("training", {})}
-        model |= {"run": cell.path.as_posix() if horizon else None}
+        model |= {"run": metrics.get("run")}
         model |= {"future_covariates": True} if used_future(metrics) else {}
         model |= {"history_in_target": True} if metrics.get("history_in_target") else {}
         for measure in view.measures():
@@ -40,6 +42,10 @@ def collect(view: View, runs: dict[Cell, dict[str, Any]]) -> pd.DataFrame:
             ]
     table = pd.DataFrame(rows)
     return table if table.empty else table.astype({"seed": "Int64", "error": float, "still_improving": float})
+
+
+def horizon_of(metrics: dict[str, Any]) -> int | None:
+    return metrics.get("horizon") or len(metrics["domains"][SOURCE].get("by_step", ())) or None
 
 
 def _forecasters(metrics: dict[str, Any], measure: Measure) -> tuple[ByDomain, ByDomain, dict[str, ByDomain]]:

@@ -10,12 +10,12 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.machine.locks import Lock
 from datamodules.machine.storage import is_writable
-from lightning_app.benchmark import stored
 from lightning_app.benchmark.cell_identity import Identities
-from lightning_app.benchmark.grid import read_grid
+from lightning_app.benchmark.grid import read_grid, with_method
 from lightning_app.benchmark.outputs import require_replaceable
 from lightning_app.benchmark.publish import finished_runs, publish
 from lightning_app.benchmark.runner import outdated, run_cells, unfinished
+from lightning_app.benchmark.stored import StoredScores
 from lightning_app.cli.config_files import find_config, lineage
 from lightning_app.run.dashboard import log_tables
 from lightning_app.run.folder import RunFolder
@@ -53,18 +53,18 @@ def run(arguments: list[str]) -> None:
         raise UserError("--shard or --jobs is out of range", "give, for example, --shard 2/8 and --jobs 4")
     path = find_config(options.config)
     grid = read_grid(path, options.quick)
-    grid, added = stored.with_method(grid, options.add) if options.add else (grid, "")
+    grid, added = with_method(grid, options.add) if options.add else (grid, "")
     root = Path(options.run_dir or Path("runs", path.stem + "-quick" * options.quick + f"-{added}" * bool(added)))
     if not is_writable(root) or RunFolder(root).metrics.exists():
         raise UserError("is read-only, or holds a single run", "choose another --run_dir", file=root)
 
     cells, shares = grid.cells(path.parent, extra), int(shard[2])
-    identities, others, scores = Identities(), None, stored.file_of(path)
+    scores, others = StoredScores(path, grid, identities := Identities()), None
     if added:
         cells, rest = ([cell for cell in cells if (cell.method == added) is own] for own in (True, False))
-        others = stored.beside(scores, cells, rest, identities)
+        others = scores.beside(cells, rest)
     mine = cells[int(shard[1]) % shares :: shares]  # so that arrays may count from 0 or from 1
-    elsewhere = stored.unchanged(scores, mine, identities) if options.store else {}
+    elsewhere = scores.unchanged(mine) if options.store else {}
 
     def inputs() -> list[str | Path]:
         return [*lineage(path), *dict.fromkeys(file for cell in cells for file in identities.files(cell))]
@@ -76,12 +76,12 @@ def run(arguments: list[str]) -> None:
         run_cells(pending, root, options.jobs)
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         protect()
+        (root / "cells").mkdir(exist_ok=True)  # it marks a benchmark's folder, even where every score was stored
         changed = outdated(cells, root, identities)
         if options.store:
-            stored.store(scores, cells, here := finished_runs(cells, root, changed), identities)
-            # Verdicts need every run's windows, so the tables take all scores from the file, or none.
-            if (in_file := stored.unchanged(scores, cells, identities)).keys() - here.keys():
-                others, cells = in_file, [cell for cell in cells if cell not in in_file]
+            scores.store(cells, here := finished_runs(cells, root, changed))
+            others = scores.unchanged([cell for cell in cells if cell not in here])
+            cells = [cell for cell in cells if cell not in others]
         failures = publish(grid, path.stem, cells, root, changed, others)
     if any((root / cell.path / "wandb").is_dir() for cell in pending if cell not in failures):
         tables = (path for name in ("results", "ratios") if (path := root / f"{name}.csv").exists())

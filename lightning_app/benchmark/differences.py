@@ -1,15 +1,14 @@
 """Whether the gaps between methods exceed the noise of their seeds and of the period that they were scored on."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from lightning_app.report.score_table import FROZEN
-from lightning_app.report.window_errors import read_window_errors
+from lightning_app.report.window_errors import in_domain
 from models.analysis.difference import LEVEL, mae_difference, windows_per_horizon
 
 COLUMNS = ("task", "domain", "method", "against", "difference", "low", "high", "verdict")
@@ -30,18 +29,21 @@ class _Side:
 
 
 def differences(
-    results: pd.DataFrame, root: Path, fixed: Collection[str], reference: str | None = None
+    results: pd.DataFrame,
+    windows: Mapping[tuple[str, str, int], pd.DataFrame],
+    fixed: Collection[str],
+    reference: str | None = None,
 ) -> pd.DataFrame:
     """Each method's MAE over all steps against the best naive baseline's, the reference's and the best method's.
 
-    A task's comparisons all use the windows that its runs share, and the same naive baseline. `fixed` names the
-    methods that are known to draw nothing at random.
+    A task's comparisons all use the windows that its runs share, and the same naive baseline. `windows` has the runs'
+    errors by task, method and seed. `fixed` names the methods that are known to draw nothing at random.
     """
     rows = []
-    results = results.dropna(subset="run").drop_duplicates(["run", "domain"])
+    results = results[~results.is_naive].drop_duplicates(["task", "method", "seed", "domain"])
     for (task, domain), group in results.groupby(["task", "domain"], sort=False):
-        tables = [read_window_errors(root / run, domain) for run in group.run]
-        if not (runs := [(m, table) for m, table in zip(group.method, tables, strict=True) if table is not None]):
+        keys = [key for key in zip(group.task, group.method, group.seed, strict=True) if key in windows]
+        if not (runs := [(key[1], table) for key in keys if len(table := in_domain(windows[key], domain))]):
             continue
         count, by_method = _on_shared_windows(runs)
         if count.empty:
@@ -49,15 +51,15 @@ def differences(
         overlap = windows_per_horizon(count.index.to_numpy(), int(group.horizon.max()))
         methods = [_Side(m, own["model"], len(own["model"]) == 1 and m not in fixed) for m, own in by_method.items()]
         naive = [_Side(name, x) for own in by_method.values() for name, x in own.items() if name not in _NOT_NAIVE]
-        baseline, leader = (min(sides, key=lambda side: side.total) for sides in (naive, methods))
+        baseline, leader = (min(sides, key=lambda side: side.total, default=None) for sides in (naive, methods))
         for side in methods:
             # The leader is partly the luckiest. At this level, at most 5% of its equals are called worse.
             rivals = {baseline: LEVEL, leader: 2 * LEVEL / len(methods)}
             rivals |= {each: LEVEL for each in methods if each.name == reference}
-            rivals.pop(side, None)
             for rival, level in rivals.items():
-                found = _compare(side, rival, count.to_numpy(), overlap, level, rival is baseline)
-                rows.append((task, domain, side.name, rival.name, *found))
+                if rival is not None and rival is not side:
+                    found = _compare(side, rival, count.to_numpy(), overlap, level, rival is baseline)
+                    rows.append((task, domain, side.name, rival.name, *found))
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 

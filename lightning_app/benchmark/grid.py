@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,10 @@ class Grid:
             and all(seed in layer.get("seeds", [seed]) for layer in (self.tasks[task], self.methods[method]))
         ]
 
+    def place(self, cell: Cell) -> tuple[int, ...]:
+        """Sorts cells in the order of `cells`."""
+        return self.seeds.index(cell.seed), list(self.tasks).index(cell.task), list(self.methods).index(cell.method)
+
     def _arguments(self, task: str, method: str, beside: Path) -> list[str]:
         layers = [dict(self.tasks[task]), dict(self.methods[method]), dict(self.flags)]
         preset = layers[0].pop("preset", task)
@@ -92,6 +96,15 @@ def read_grid(path: Path, quick: bool) -> Grid:
     return grid
 
 
+def with_method(grid: Grid, added: str) -> tuple[Grid, str]:
+    """The grid with a model's class or a config as its last method, and that method's name."""
+    is_config = added.endswith((".yaml", ".yml"))
+    name = Path(added).stem if is_config else added.rpartition(".")[2]
+    name += " (added)" * (name.lower() in map(str.lower, grid.methods))
+    flags = {"config": str(find_config(added).absolute())} if is_config else {"model": added}
+    return replace(grid, methods=grid.methods | {name: flags}), name
+
+
 def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
     """`scales` are the full and the quick settings: a view or a method may name what only one of them has."""
     _require_keys(settings, [*_RUN_KEYS, *(key for key in _VIEW_KEYS if key not in _RUN_KEYS), "quick"], "a benchmark")
@@ -116,6 +129,7 @@ def _grid(settings: dict[str, Any], scales: list[dict[str, Any]]) -> Grid:
         _require_names("reference", [view.reference] if view.reference else [], _with_frozen(methods))
         _require_names("methods", view.methods or [], _with_frozen(known["methods"]))
         _require_names("tasks", view.tasks or [], known["tasks"])
+        _require_names("costs", view.timed_tasks, known["tasks"])
     return Grid(methods=methods, tasks=tasks, seeds=seeds, flags=flags, main=main, views=views)
 
 

@@ -46,4 +46,5 @@ def _at_their_best(naive: pd.DataFrame) -> pd.DataFrame:
     """Each baseline's scores, as means over seeds, from the method in whose runs it erred least."""
     groups = naive.groupby(["method", "owner"], sort=False, as_index=False)
     means = groups.first().assign(**groups[list(naive.select_dtypes(float))].mean(), seed=pd.NA)
-    return means.sort_values("error", kind="stable").drop_duplicates("method").sort_index().astype({"seed": "Int64"})
+    best = means.sort_values("error", kind="stable").drop_duplicates("method").set_index("method")
+    return best.loc[naive.method.unique()].reset_index().astype({"seed": "Int64"})

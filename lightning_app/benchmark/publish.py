@@ -11,7 +11,7 @@ from datamodules.errors import UserError
 from datamodules.machine.export import write_csv
 from datamodules.machine.storage import write_text
 from lightning_app.benchmark.captions import legend
-from lightning_app.benchmark.collect import collect
+from lightning_app.benchmark.collect import WINDOWS, Runs, collect
 from lightning_app.benchmark.differences import differences
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.benchmark.markup import ResultTable
@@ -20,10 +20,10 @@ from lightning_app.benchmark.paper import paper_tables
 from lightning_app.benchmark.ranks import draw_before_and_during, draw_ranks, draw_skill, ranks_by_dataset
 from lightning_app.benchmark.runner import FAILURE
 from lightning_app.benchmark.scores import BEST_NAIVE, ViewScores, chosen
-from lightning_app.benchmark.stored import Runs
 from lightning_app.benchmark.tables import comparison, costs_table
 from lightning_app.benchmark.view import View
 from lightning_app.report.page import write_page
+from lightning_app.report.window_errors import read_window_errors
 from lightning_app.run.folder import RunFolder
 from models.analysis.plotting import png, svg
 
@@ -35,7 +35,12 @@ _TWO_DOMAINS = "Error in the first two domains"
 
 def finished_runs(cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> Runs:
     files = {cell: RunFolder(root / cell.path).metrics for cell in cells if cell not in outdated}
-    return {cell: json.loads(file.read_text(encoding="utf-8")) for cell, file in files.items() if file.exists()}
+    return {
+        cell: json.loads(file.read_text(encoding="utf-8"))
+        | {"run": cell.path.as_posix(), WINDOWS: read_window_errors(file.parent)}
+        for cell, file in files.items()
+        if file.exists()
+    }
 
 
 def publish(
@@ -43,6 +48,7 @@ def publish(
 ) -> dict[Cell, str]:
     """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
     runs = (stored or {}) | (own_runs := finished_runs(cells, root, outdated))
+    runs = dict(sorted(runs.items(), key=lambda item: grid.place(item[0])))
     failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
     failures |= outdated
     write_csv(_results(grid, runs), root / "results.csv")
@@ -50,19 +56,20 @@ def publish(
     labelled: dict[str, ResultTable] = {}
     page: dict[str, object] = {}
     views, fixed = {name: grid.main, **grid.views}, _fixed(runs)
+    windows = {(cell.task, cell.method, cell.seed): metrics[WINDOWS] for cell, metrics in runs.items()}
     for key, view in views.items():
-        wanted = [cell for cell in (*(stored or ()), *cells) if view.tasks is None or cell.task in view.tasks]
-        finished = {cell: runs[cell] for cell in wanted if cell in runs}
-        scores = ViewScores(view, list(grid.methods), chosen(view, collect(view, finished)))
-        if wanted and len(finished) == len(wanted):
+        of_tasks = {cell: metrics for cell, metrics in runs.items() if view.has_task(cell.task)}
+        scores = ViewScores(view, list(grid.methods), chosen(view, collect(view, of_tasks)))
+        wanted = {cell for cell in (*runs, *cells) if view.has_task(cell.task) and view.has_method(cell.method)}
+        if wanted and wanted <= runs.keys():
             _require_scores(view, scores.runs)
         if scores.runs.empty or not scores.shown:
             continue
         compared = scores.runs[~scores.runs.detail & scores.runs.method.isin(scores.shown)]
-        noise = differences(compared, root, fixed, view.reference)
+        noise = differences(compared, windows, fixed, view.reference)
         own = (paper_tables if view.layout else comparison)(scores, noise)
-        if len(finished) < len(wanted):
-            partial = f"{own[0].caption} Only {len(finished)} of {len(wanted)} cells are finished."
+        if (finished := len(wanted & runs.keys())) < len(wanted):
+            partial = f"{own[0].caption} Only {finished} of {len(wanted)} cells are finished."
             own[0] = replace(own[0], caption=partial)
         write_text(root / "tables" / f"{key}.md", "\n".join(table.markdown() for table in own))
         labelled |= {key + f"-{index + 1}" * (index > 0): table for index, table in enumerate(own)}

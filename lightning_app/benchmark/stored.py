@@ -1,116 +1,160 @@
 """A benchmark's scores, kept beside its file, so that a new method or another machine needs none of their runs."""
 
-import hashlib
 import json
-from dataclasses import replace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from datamodules.errors import UserError, some
-from datamodules.machine.storage import write_text
+from datamodules.machine.storage import atomic, write_text
 from lightning_app.benchmark.cell_identity import Identities
-from lightning_app.benchmark.collect import SCORES
+from lightning_app.benchmark.collect import SCORES, WINDOWS, ByDomain, Runs, horizon_of
 from lightning_app.benchmark.grid import Cell, Grid
 from lightning_app.benchmark.naive import ANCHOR
-from lightning_app.cli.config_files import find_config
 from lightning_app.report.score_table import FROZEN
+from lightning_app.report.window_errors import no_window_errors
 
-Runs = dict[Cell, dict[str, Any]]  # each finished cell's metrics.json
-_KEPT = ("model", "data", "parameters", "training", "details", "covariates", "history_in_target", "zero_shot")
+_KEPT = ("model", "data", "parameters", "training", "hardware", "details")
+_CAVEATS = ("covariates", "history_in_target", "zero_shot")
+_SCORES = (*SCORES, "coverage_ties_shared", "l1_relative_mean")
 _OF_THE_METHOD = ("--data.batch_size", "--data.max_batch_size")
+_ENCODINGS = {"model": "BYTE_STREAM_SPLIT", "origin": "DELTA_BINARY_PACKED"}  # for a smaller file
 
 
-def file_of(config: Path) -> Path:
-    return config.with_suffix(".scores.json")
+class StoredScores:
+    """Two files beside a benchmark's: each run's scores with each task's protocol, and the runs' errors by window.
 
-
-def with_method(grid: Grid, added: str) -> tuple[Grid, str]:
-    """The grid with a model's class or a config as its last method, and that method's name."""
-    is_config = added.endswith((".yaml", ".yml"))
-    name = Path(added).stem if is_config else added.rpartition(".")[2]
-    name += " (added)" * (name.lower() in map(str.lower, grid.methods))
-    flags = {"config": str(find_config(added).absolute())} if is_config else {"model": added}
-    return replace(grid, methods=grid.methods | {name: flags}), name
-
-
-def store(path: Path, cells: list[Cell], runs: Runs, identities: Identities) -> None:
-    """Keep each run's scores over all steps, and the protocol of its task. The file's other runs stay.
-
-    A task's first method keeps every naive baseline. The others keep one, which shows what values they scored.
+    Scores by step, by channel and of rollouts are large, so they are kept only where a view shows them.
     """
-    first = {cell.task: cell.method for cell in reversed(cells)}
-    kept = _read(path) if path.exists() else {"protocols": {}, "runs": {}}
-    protocols = {cell.task: _protocol(cell, identities) for cell in reversed(runs)} | kept["protocols"]
-    _require_protocol(list(runs), protocols, identities, path)
-    for cell, metrics in runs.items():
-        scores = {key: _overall(metrics[key]) for key in ("domains", FROZEN) if key in metrics}
-        naive = metrics["baselines"] if cell.method == first[cell.task] else [ANCHOR]
-        scores["baselines"] = {name: _overall(metrics["baselines"][name]) for name in naive}
-        entry = {key: metrics[key] for key in _KEPT if key in metrics} | scores | {"identity": _mark(cell, identities)}
-        kept["runs"].setdefault(cell.task, {}).setdefault(cell.method, {})[str(cell.seed)] = entry
-    write_text(path, json.dumps(kept | {"protocols": protocols}, separators=(",", ":")) + "\n")
 
+    def __init__(self, config: Path, grid: Grid, identities: Identities) -> None:
+        self.path, self.windows_path = config.with_suffix(".scores.json"), config.with_suffix(".windows.parquet")
+        self.identities = identities
+        measures = [each for view in (grid.main, *grid.views.values()) for each in view.measures()]
+        self.parts = [key for key in ("step", "channel", "rollout") if any(getattr(each, key) for each in measures)]
 
-def beside(path: Path, added: list[Cell], others: list[Cell], identities: Identities) -> Runs:
-    """The stored scores of the other cells, if the added ones have their data and protocol."""
-    if not path.exists():
-        raise UserError("does not exist, so --add has no scores", "run the benchmark once with --store", file=path)
-    kept = _read(path)
-    _require_protocol(added, kept["protocols"], identities, path)
-    return _runs_of(others, kept)
+    def store(self, cells: list[Cell], runs: Runs) -> None:
+        """Add some runs of these cells. The other stored runs stay.
 
+        A task's first method keeps every naive baseline. The others keep one, which shows what values they scored, and
+        a naive method keeps itself, which shows that it needs no seeds.
+        """
+        first, kept, windows = {cell.task: cell.method for cell in reversed(cells)}, self._read(), self._windows()
+        kept["protocols"] = {cell.task: self._protocol(cell) for cell in reversed(runs)} | kept["protocols"]
+        self._require_protocol(list(runs), kept["protocols"])
+        for cell, metrics in runs.items():
+            mark, every_naive = self._mark(cell), cell.method == first[cell.task]
+            entry = self._entry(metrics, every_naive) | {"identity": mark}
+            kept["runs"].setdefault(cell.task, {}).setdefault(cell.method, {})[str(cell.seed)] = entry
+            windows[mark] = metrics[WINDOWS] if every_naive else metrics[WINDOWS][["domain", "count", "model"]]
+        entries = (entry for task in kept["runs"].values() for method in task.values() for entry in method.values())
+        if windows := {mark: windows[mark] for entry in entries if len(windows.get(mark := entry.get("identity"), ()))}:
+            self._write_windows(windows)
+        write_text(self.path, json.dumps(kept, separators=(",", ":")) + "\n")
 
-def unchanged(path: Path, cells: list[Cell], identities: Identities) -> Runs:
-    """The stored scores of the cells that still have the inputs and settings that they ran with."""
-    runs = _runs_of(cells, _read(path)) if path.exists() else {}
-    return {cell: metrics for cell, metrics in runs.items() if metrics.get("identity") == _mark(cell, identities)}
+    def beside(self, added: list[Cell], others: list[Cell]) -> Runs:
+        """The stored runs of the other cells, if the added ones have their data and protocol."""
+        if not self.path.exists():
+            fix = "run the benchmark once with --store"
+            raise UserError("does not exist, so --add has no scores", fix, file=self.path)
+        self._require_protocol(added, self._read()["protocols"])
+        return self._runs(others)
 
+    def unchanged(self, cells: list[Cell]) -> Runs:
+        """The stored runs of the cells that still have the inputs and settings that they ran with."""
+        return {cell: run for cell, run in self._runs(cells).items() if run.get("identity") == self._mark(cell)}
 
-def _runs_of(cells: list[Cell], kept: dict[str, Any]) -> Runs:
-    found = {cell: kept["runs"].get(cell.task, {}).get(cell.method, {}).get(str(cell.seed)) for cell in cells}
-    return {cell: metrics for cell, metrics in found.items() if metrics}
-
-
-def _mark(cell: Cell, identities: Identities) -> str:
-    return hashlib.sha256(json.dumps(identities.of(cell), sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        kept = json.loads(path.read_text(encoding="utf-8"))
-        return {key: dict(kept[key]) for key in ("protocols", "runs")}
-    except (ValueError, KeyError, TypeError):
-        raise UserError("holds no scores of a benchmark", "move it away, and run with --store", file=path) from None
-
-
-def _overall(domains: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    wanted = (*SCORES, "coverage_ties_shared")
-    return {
-        domain: {
-            key: x if isinstance(x, int) else float(f"{x:.9g}") for key in wanted if (x := own.get(key)) is not None
+    def _runs(self, cells: list[Cell]) -> Runs:
+        """Those that have what the views show."""
+        runs, windows = self._read()["runs"], self._windows()
+        found = {cell: runs.get(cell.task, {}).get(cell.method, {}).get(str(cell.seed)) for cell in cells}
+        return {
+            cell: run | {WINDOWS: windows.get(run.get("identity"), no_window_errors())}
+            for cell, run in found.items()
+            if run and set(self.parts) <= set(run.get("parts", ()))
         }
-        for domain, own in domains.items()
-    }
+
+    def _entry(self, metrics: dict[str, Any], every_naive: bool) -> dict[str, Any]:
+        entry = {key: metrics[key] for key in (*_KEPT, *_CAVEATS) if key in metrics}
+        entry |= {"horizon": horizon_of(metrics), "parts": self.parts}
+        entry |= {key: _shortened(metrics[key], self.parts) for key in ("domains", FROZEN) if key in metrics}
+        naive = [name for name in metrics["baselines"] if every_naive or name in (ANCHOR, metrics["model"])]
+        entry["baselines"] = {name: _shortened(metrics["baselines"][name], self.parts) for name in naive}
+        if "rollout" in self.parts:
+            rollouts = metrics.get("rollout", {}).items()
+            entry["rollout"] = {d: {form: _shortened(x) for form, x in forms.items()} for d, forms in rollouts}
+        return entry
+
+    def _read(self) -> dict[str, Any]:
+        if not self.path.exists():
+            return {"protocols": {}, "runs": {}}
+        try:
+            kept = json.loads(self.path.read_text(encoding="utf-8"))
+            return {key: dict(kept[key]) for key in ("protocols", "runs")}
+        except (ValueError, KeyError, TypeError):
+            raise _foreign(self.path) from None
+
+    def _windows(self) -> dict[Any, pd.DataFrame]:
+        """By the mark of a run's identity."""
+        if not self.windows_path.exists():
+            return {}
+        try:
+            table = pd.read_parquet(self.windows_path)
+            return {mark: rows.droplevel("identity") for mark, rows in table.groupby(level="identity", sort=False)}
+        except (ValueError, OSError):
+            raise _foreign(self.windows_path) from None
+
+    def _write_windows(self, windows: dict[str, pd.DataFrame]) -> None:
+        table = pd.concat(windows, names=["identity"])
+        table = table.astype(dict.fromkeys(table.columns.drop(["domain", "count"]), "float32"))  # as they were summed
+        with atomic(self.windows_path) as scratch:
+            table.to_parquet(scratch, compression="zstd", use_dictionary=False, column_encoding=_ENCODINGS)
+
+    def _mark(self, cell: Cell) -> str:
+        from lightning_app.run.digests import digest
+
+        return digest(self.identities.of(cell))[:16]
+
+    def _protocol(self, cell: Cell) -> dict[str, Any]:
+        """The digests of the data, and its settings."""
+        from lightning_app.run.identity import CODE, FILES, OBJECTS, WEIGHTS
+
+        return {
+            key: value
+            for key, value in self.identities.of(cell).items()
+            if (key.startswith(("--data.", "--format")) or not key.startswith("--"))
+            and key not in (*_OF_THE_METHOD, CODE, FILES, OBJECTS, WEIGHTS)
+        }
+
+    def _require_protocol(self, cells: list[Cell], protocols: dict[str, Any]) -> None:
+        from lightning_app.run.identity import differences
+
+        for cell in cells:
+            if cell.task not in protocols:
+                cause = f"has no scores of the task {cell.task!r}"
+                raise UserError(cause, "run the benchmark with --store", file=self.path)
+            if changed := differences(protocols[cell.task], self._protocol(cell)):
+                cause = f"{cell.method} would differ from the other scores of {cell.task or 'the task'}"
+                fix = "give every method the same data and --data flags"
+                raise UserError(f"{cause} in {some(changed)}", fix, file=self.path)
 
 
-def _protocol(cell: Cell, identities: Identities) -> dict[str, Any]:
-    """The digests of the data, and its settings."""
-    from lightning_app.run.identity import CODE, FILES, OBJECTS, WEIGHTS
-
-    return {
-        key: value
-        for key, value in identities.of(cell).items()
-        if (key.startswith(("--data.", "--format")) or not key.startswith("--"))
-        and key not in (*_OF_THE_METHOD, CODE, FILES, OBJECTS, WEIGHTS)
-    }
+def _foreign(path: Path) -> UserError:
+    return UserError("holds no scores of a benchmark", "move it away, and run with --store", file=path)
 
 
-def _require_protocol(cells: list[Cell], protocols: dict[str, Any], identities: Identities, path: Path) -> None:
-    from lightning_app.run.identity import differences
+def _shortened(by_name: ByDomain, parts: Collection[str] = ()) -> ByDomain:
+    """The scores that a table can show, to the precision of float32."""
 
-    for cell in cells:
-        if cell.task not in protocols:
-            raise UserError(f"has no scores of the task {cell.task!r}", "run the benchmark with --store", file=path)
-        if changed := differences(protocols[cell.task], _protocol(cell, identities)):
-            cause = f"{cell.method} would differ from the other scores of {cell.task or 'the task'} in {some(changed)}"
-            raise UserError(cause, "give every method the same data and --data flags", file=path)
+    def short(scores: dict[str, Any]) -> dict[str, Any]:
+        own = {key: x for key in _SCORES if (x := scores.get(key)) is not None}
+        own = {key: x if isinstance(x, int) else float(f"{x:.9g}") for key, x in own.items()}
+        if "step" in parts and "by_step" in scores:
+            own["by_step"] = list(map(short, scores["by_step"]))
+        if "channel" in parts and "by_channel" in scores:
+            own["by_channel"] = _shortened(scores["by_channel"])
+        return own
+
+    return {name: short(scores) for name, scores in by_name.items()}

@@ -28,16 +28,17 @@ def comparison(scores: ViewScores, verdicts: pd.DataFrame) -> list[ResultTable]:
 def costs_table(scores: ViewScores) -> ResultTable:
     """What each method costs, beside its mean rank."""
     names = [name for name in scores.shown if name in scores.methods]
-    runs = _costs_of_runs(scores)
+    runs, timed = _costs_of_runs(scores, scores.view.timed_tasks), ", ".join(scores.view.timed_tasks)
     times = {"CPU s": runs.cpu_seconds, "An epoch, s": runs.seconds / runs.epochs.where(runs.epochs > 0)}
     means = pd.DataFrame(times | {"A forecast, ms": 1000 * runs.forecast_seconds}).groupby("method").mean()
     text = means.map(lambda x: f"{x:,.{max(0, _places(x) - 1)}f}", na_action="ignore")
     text.insert(0, "Parameters", runs.parameters.groupby("method").mean().map("{:,.0f}".format))
     by_task = scores.errors.loc[names].dropna(axis=1).rank().T.groupby(scores.places.task).mean()
     text["Mean rank"] = by_task.mean().map("{:.2f}".format, na_action="ignore")
-    counts = runs.still_improving.dropna().astype(int).groupby("method")
+    counts = _costs_of_runs(scores).still_improving.dropna().astype(int).groupby("method")
     text["Still improving"] = counts.sum().astype(str) + " of " + counts.count().astype(str)
-    return method_table(text.reindex(names), np.zeros((len(names), 0), bool), f"{scores.view.title}: costs and ranks.")
+    caption = f"{scores.view.title}: costs and ranks." + f" Parameters and times are those on {timed}." * bool(timed)
+    return method_table(text.reindex(names), np.zeros((len(names), 0), bool), caption)
 
 
 def _summary(scores: ViewScores) -> pd.DataFrame:
@@ -52,13 +53,14 @@ def _summary(scores: ViewScores) -> pd.DataFrame:
 
 
 def _costs(scores: ViewScores) -> pd.DataFrame:
-    names = {"cpu_seconds": "CPU s", "parameters": "Parameters"} if scores.view.costs else {}
+    names = {"cpu_seconds": "CPU s", "parameters": "Parameters"} if scores.view.costs is True else {}
     means = _costs_of_runs(scores)[list(names)].groupby("method").mean().rename(columns=names)
     return means.map("{:,.0f}".format, na_action="ignore")
 
 
-def _costs_of_runs(scores: ViewScores) -> pd.DataFrame:
+def _costs_of_runs(scores: ViewScores, tasks: Sequence[str] = ()) -> pd.DataFrame:
     runs = scores.runs[~scores.runs.is_naive].drop_duplicates(["method", "task", "seed"]).set_index("method")
+    runs = runs[runs.task.isin(tasks)] if tasks else runs
     costs = ["parameters", "cpu_seconds", "seconds", "epochs", "forecast_seconds", "still_improving"]
     return runs.reindex(columns=costs).astype(float)
 

@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any
 
 from datamodules.errors import UserError
+from lightning_app.report.score_table import frozen_name
 
 METRICS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE", "l1_relative": "L1 relative error in %", "wis": "WIS"}
 METRICS |= {"pinball": "pinball loss", "width": "interval width", "r2": "1 - R²", "discrepancy": "discrepancy"}
@@ -46,7 +47,7 @@ class View:
     naive: list[str] | None = None
     mean: str | None = None
     reference: str | None = None
-    costs: bool = False
+    costs: bool | list[str] = False
     layout: str | None = None
     paper: dict[str, dict[str, float]] = field(default_factory=dict)
 
@@ -77,6 +78,18 @@ class View:
         rows = self.paper.values() if isinstance(self.paper, dict) else [None]
         if not all(isinstance(row, dict) and all(isinstance(x, int | float) for x in row.values()) for row in rows):
             raise UserError("`paper` is no table of numbers", "write paper: {method: {column: 2.38}}")
+
+    def has_task(self, task: str) -> bool:
+        return self.tasks is None or task in self.tasks
+
+    def has_method(self, method: str) -> bool:
+        """Whether it shows that method's runs, frozen or not."""
+        return self.methods is None or method in self.methods or frozen_name(method) in self.methods
+
+    @property
+    def timed_tasks(self) -> list[str]:
+        """The tasks that `costs` names, if any."""
+        return [] if isinstance(self.costs, bool | None) else [str(name) for name in listed(self.costs)]
 
     def measures(self) -> list[Measure]:
         """Every combination of the listed metrics, steps, channels and rollouts."""

@@ -8,9 +8,17 @@ from datamodules.machine.export import as_text
 from lightning_app.run.folder import RunFolder
 
 
-def read_window_errors(run: Path, domain: str) -> pd.DataFrame | None:
-    """By origin, a domain's `count` of values and each forecaster's sum of absolute errors. None without the file."""
+def read_window_errors(run: Path) -> pd.DataFrame:
+    """By origin: the `domain`, its `count` of values, and each forecaster's sum of absolute errors."""
     if not (file := RunFolder(run).tables / "errors_by_window.csv").exists():
-        return None
-    table = pd.read_csv(file, converters={"domain": str}, index_col="origin")
-    return table[table.domain == as_text(domain)].drop(columns="domain").dropna(axis=1)
+        return no_window_errors()
+    return pd.read_csv(file, converters={"domain": str}, index_col="origin")
+
+
+def no_window_errors() -> pd.DataFrame:
+    return pd.DataFrame(columns=["origin", "domain", "count", "model"]).set_index("origin")
+
+
+def in_domain(errors: pd.DataFrame, domain: str) -> pd.DataFrame:
+    """One domain's rows, with the forecasters that have all of them."""
+    return errors[errors.domain == as_text(domain)].drop(columns="domain").dropna(axis=1)

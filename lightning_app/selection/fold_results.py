@@ -16,7 +16,7 @@ from lightning_app.benchmark.collect import SCORES
 from lightning_app.report.console import Console
 from lightning_app.report.page import write_page
 from lightning_app.report.score_table import FROZEN, frozen_name, number, used_future
-from lightning_app.report.window_errors import read_window_errors
+from lightning_app.report.window_errors import in_domain, read_window_errors
 from lightning_app.run.folder import RunFolder
 from models.analysis.difference import Difference, mae_difference, shortfall, windows_per_horizon
 from models.analysis.plotting import new_figure, png
@@ -105,8 +105,8 @@ def publish_folds(
 
 def _against(baseline: str, folders: list[RunFolder], horizon: int) -> Difference:
     """The model's MAE less a baseline's, over the folds' windows. The folds share one seed."""
-    tables = [read_window_errors(folder.path, TEST) for folder in folders]
-    if not (scored := [table for table in tables if table is not None and baseline in table]):
+    tables = [in_domain(read_window_errors(folder.path), TEST) for folder in folders]
+    if not (scored := [table for table in tables if baseline in table]):
         return Difference(math.nan)
     windows = pd.concat(scored)
     ours, theirs, count = windows[["model", baseline, "count"]].to_numpy(float).T

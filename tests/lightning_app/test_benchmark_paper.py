@@ -1,5 +1,6 @@
 """Tables for a paper, and a method that is added to stored scores."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -8,7 +9,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from lightning_app.benchmark import stored
 from lightning_app.benchmark.grid import read_grid
 from lightning_app.cli import catalog
 from tests.lightning_app.test_benchmark import ODD, write_grid
@@ -78,6 +78,9 @@ def test_an_added_method_runs_alone_and_gives_the_table_of_a_whole_run(shiftcast
     assert "--data.horizon" in shiftcast(*add, "--data.horizon=2", "--run_dir=other", status=2)
     shiftcast(*write_grid(tmp_path, **settings | {"methods": settings["methods"] | {"Mine": {"model": "mine.Mine"}}}))
     assert Path("runs/grid-Mine/tables/grid.md").read_text() == Path("out/tables/grid.md").read_text()
+    verdicts = pd.read_csv("runs/grid-Mine/differences.csv")
+    pd.testing.assert_frame_equal(verdicts, pd.read_csv("out/differences.csv"))
+    assert len(verdicts.query("method == 'Mine' and against == 'Last'")) == 1
     write_grid(tmp_path, **settings)
     pd.read_csv("series.csv", index_col=0).add(1).to_csv("series.csv")
     assert "the readings or links" in shiftcast(*add, "--run_dir=other", status=2)
@@ -85,28 +88,48 @@ def test_an_added_method_runs_alone_and_gives_the_table_of_a_whole_run(shiftcast
 
 
 @pytest.mark.long
-def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_the_same_errors(shiftcast, tmp_path):
+def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_the_same_tables(shiftcast, tmp_path):
     def ran(folder):
         return sorted(path.name for path in Path(folder, "cells/all").iterdir())
 
-    def errors(folder):
-        return pd.read_csv(f"{folder}/results.csv").groupby(["method", "domain"])[["mae", "naive", "skill"]].mean()
-
     methods = {name: METHODS[name] for name in ("Last", "Cycle")}
-    command = write_grid(tmp_path, methods=methods, seeds=[0])
+    views = {"own": {"methods": ["Cycle"]}, "far": {"step": -1}}
+    command = write_grid(tmp_path, methods=methods, seeds=[0], costs=False, views=views)
     shiftcast(*command)
     assert "Only 1 of 2 cells" in shiftcast(*command, "--store", "--shard=1/2", "--run_dir=first")
+    assert "Only" not in Path("first/tables/own.md").read_text()
     shiftcast(*command, "--store", "--run_dir=second")
-    assert (ran("first"), ran("second")) == (["Cycle"], ["Last"])
-    pd.testing.assert_frame_equal(errors("second"), errors("out"))
+    shiftcast(*command, "--store", "--run_dir=none")
+    assert (ran("first"), ran("second"), list(Path("none/cells").iterdir())) == (["Cycle"], ["Last"], [])
+    for folder in ("second", "none"):
+        assert Path(folder, "results.md").read_text() == Path("out/results.md").read_text()
+        pd.testing.assert_frame_equal(pd.read_csv(f"{folder}/differences.csv"), pd.read_csv("out/differences.csv"))
+    shiftcast(*command, "--store", "--run_dir=none")  # it knows these tables as its own
 
     changed = methods | {"Last": methods["Last"] | {"data.batch_size": 3}}
     shiftcast(*write_grid(tmp_path, methods=changed, seeds=[0]), "--store", "--run_dir=third")
     assert ran("third") == ["Last"]
+    assert len(pd.read_parquet("grid.windows.parquet").index.unique("identity")) == 2
+    shiftcast(*write_grid(tmp_path, methods=changed, seeds=[0], step=1), "--store", "--run_dir=fourth")
+    assert ran("fourth") == ["Last"]  # which was last stored without its steps
+
+    Path("grid.windows.parquet").write_text("cut short")
+    assert "grid.windows.parquet" in shiftcast(*command, "--store", status=2)
+
+
+@pytest.mark.long
+def test_costs_can_be_those_of_one_task(shiftcast, tmp_path):
+    tasks = {"near": {"data.horizon": 1}, "far": {"data.horizon": 3}}
+    shiftcast(*write_grid(tmp_path, {ODD: METHODS[ODD]}, epochs=2, tasks=tasks, costs=["far"]))
+    *lines, caption = Path("out/tables/grid.costs.md").read_text().strip().splitlines()
+    costs = dict(zip(cells_of(lines[0]), cells_of(lines[2]), strict=True))
+    assert (costs["Parameters"], costs["Still improving"]) == ("78", "0 of 2")
+    assert "those on far" in caption
+    assert "`costs` names 'for'" in shiftcast(*write_grid(tmp_path, METHODS, tasks=tasks, costs="for"), status=2)
 
 
 def test_the_shift_suite_has_stored_scores_for_every_cell():
     path = catalog.presets()["benchmarks/shifts"]
-    kept = stored._read(stored.file_of(path))["runs"]
+    kept = json.loads(path.with_suffix(".scores.json").read_text())["runs"]
     cells = read_grid(path, quick=False).cells(path.parent, [])
     assert all(kept[cell.task][cell.method][str(cell.seed)]["domains"]["shock"]["mae"] > 0 for cell in cells)

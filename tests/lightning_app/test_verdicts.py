@@ -102,16 +102,14 @@ def test_an_overview_counts_the_verdicts_against_its_reference_and_a_zero_shot_r
     assert [row[3].strip(" |") for row in (head, *rows)] == ["Better : worse", "", "0 : 0", "0 : 6", "", "6 : 0"]
 
 
-def test_picking_the_best_of_many_equal_methods_makes_few_of_the_others_worse(monkeypatch):
+def test_picking_the_best_of_many_equal_methods_makes_few_of_the_others_worse():
     rng, methods, tasks = np.random.default_rng(0), 8, 25
     errors = 100 + rng.normal(size=(tasks * methods * 3, 1)) + rng.normal(size=(tasks * methods * 3, 30))
     index = pd.MultiIndex.from_product([range(tasks), list("abcdefgh"), range(3)], names=["task", "method", "seed"])
-    runs = index.to_frame(index=False).assign(run=[str(i) for i in range(len(index))], domain="d", horizon=1)
-    monkeypatch.setattr(
-        "lightning_app.benchmark.differences.read_window_errors",
-        lambda run, domain: pd.DataFrame({"count": 1, "model": errors[int(run.name)], "Drift": 200.0}),
-    )
-    assert (differences(runs, Path(), ()).query("against != 'Drift'").verdict == "worse").mean() <= 0.09
+    runs = index.to_frame(index=False).assign(is_naive=False, domain="d", horizon=1)
+    tables = (pd.DataFrame({"domain": "d", "count": 1, "model": each, "Drift": 200.0}) for each in errors)
+    windows = dict(zip(index, tables, strict=True))
+    assert (differences(runs, windows, ()).query("against != 'Drift'").verdict == "worse").mean() <= 0.09
 
 
 def test_the_periods_of_one_dataset_count_once_in_the_ranks():
