@@ -19,12 +19,13 @@ from lightning_app.report.window_errors import no_window_errors
 _KEPT = ("model", "data", "parameters", "training", "hardware", "details")
 _CAVEATS = ("covariates", "history_in_target", "zero_shot")
 _SCORES = (*SCORES, "coverage_ties_shared", "l1_relative_mean")
+_SEED = "--seed_everything"
 _OF_THE_METHOD = ("--data.batch_size", "--data.max_batch_size")
 _ENCODINGS = {"model": "BYTE_STREAM_SPLIT", "origin": "DELTA_BINARY_PACKED"}  # for a smaller file
 
 
 class StoredScores:
-    """Two files beside a benchmark's: each run's scores with each task's protocol, and the runs' errors by window.
+    """Two files beside a benchmark's: the runs' scores with their protocols and settings, and their errors by window.
 
     Scores by step, by channel and of rollouts are large, so they are kept only where a view shows them.
     """
@@ -45,12 +46,11 @@ class StoredScores:
         kept["protocols"] = {cell.task: self._protocol(cell) for cell in reversed(runs)} | kept["protocols"]
         self._require_protocol(list(runs), kept["protocols"])
         for cell, metrics in runs.items():
-            mark, every_naive = self._mark(cell), cell.method == first[cell.task]
-            entry = self._entry(metrics, every_naive) | {"identity": mark}
+            every_naive, errors = cell.method == first[cell.task], metrics[WINDOWS]
+            entry = self._entry(metrics, every_naive) | {"settings": _place(self._settings(cell), kept["settings"])}
             kept["runs"].setdefault(cell.task, {}).setdefault(cell.method, {})[str(cell.seed)] = entry
-            windows[mark] = metrics[WINDOWS] if every_naive else metrics[WINDOWS][["domain", "count", "model"]]
-        entries = (entry for task in kept["runs"].values() for method in task.values() for entry in method.values())
-        if windows := {mark: windows[mark] for entry in entries if len(windows.get(mark := entry.get("identity"), ()))}:
+            windows[cell.path.as_posix()] = errors if every_naive else errors[["domain", "count", "model"]]
+        if windows := {run: errors for run, errors in sorted(windows.items()) if len(errors)}:
             self._write_windows(windows)
         write_text(self.path, json.dumps(kept, separators=(",", ":")) + "\n")
 
@@ -64,14 +64,21 @@ class StoredScores:
 
     def unchanged(self, cells: list[Cell]) -> Runs:
         """The stored runs of the cells that still have the inputs and settings that they ran with."""
-        return {cell: run for cell, run in self._runs(cells).items() if run.get("identity") == self._mark(cell)}
+        from lightning_app.run.identity import differences
+
+        kept, found = self._read(), {}
+        for cell, run in self._runs(cells).items():
+            own = kept["settings"][run["settings"]] if "settings" in run else {}
+            if not differences(kept["protocols"][cell.task] | own | {_SEED: cell.seed}, self.identities.of(cell)):
+                found[cell] = run
+        return found
 
     def _runs(self, cells: list[Cell]) -> Runs:
         """Those that have what the views show."""
         runs, windows = self._read()["runs"], self._windows()
         found = {cell: runs.get(cell.task, {}).get(cell.method, {}).get(str(cell.seed)) for cell in cells}
         return {
-            cell: run | {WINDOWS: windows.get(run.get("identity"), no_window_errors())}
+            cell: run | {WINDOWS: windows.get(cell.path.as_posix(), no_window_errors())}
             for cell, run in found.items()
             if run and set(self.parts) <= set(run.get("parts", ()))
         }
@@ -89,33 +96,35 @@ class StoredScores:
 
     def _read(self) -> dict[str, Any]:
         if not self.path.exists():
-            return {"protocols": {}, "runs": {}}
+            return {"settings": [], "protocols": {}, "runs": {}}
         try:
             kept = json.loads(self.path.read_text(encoding="utf-8"))
-            return {key: dict(kept[key]) for key in ("protocols", "runs")}
-        except (ValueError, KeyError, TypeError):
+            return {"settings": list(kept.get("settings", ()))} | {
+                key: dict(kept[key]) for key in ("protocols", "runs")
+            }
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise _foreign(self.path) from None
 
     def _windows(self) -> dict[Any, pd.DataFrame]:
-        """By the mark of a run's identity."""
+        """By the folder that each run had."""
         if not self.windows_path.exists():
             return {}
         try:
             table = pd.read_parquet(self.windows_path)
-            return {mark: rows.droplevel("identity") for mark, rows in table.groupby(level="identity", sort=False)}
+            return {run: rows.droplevel("run") for run, rows in table.groupby(level="run", sort=False)}
         except (ValueError, OSError):
             raise _foreign(self.windows_path) from None
 
     def _write_windows(self, windows: dict[str, pd.DataFrame]) -> None:
-        table = pd.concat(windows, names=["identity"])
+        table = pd.concat(windows, names=["run"])
         table = table.astype(dict.fromkeys(table.columns.drop(["domain", "count"]), "float32"))  # as they were summed
         with atomic(self.windows_path) as scratch:
             table.to_parquet(scratch, compression="zstd", use_dictionary=False, column_encoding=_ENCODINGS)
 
-    def _mark(self, cell: Cell) -> str:
-        from lightning_app.run.digests import digest
-
-        return digest(self.identities.of(cell))[:16]
+    def _settings(self, cell: Cell) -> dict[str, Any]:
+        """What a cell's identity holds beyond its protocol and its seed."""
+        shared = {_SEED, *self._protocol(cell)}
+        return {key: value for key, value in self.identities.of(cell).items() if key not in shared}
 
     def _protocol(self, cell: Cell) -> dict[str, Any]:
         """The digests of the data, and its settings."""
@@ -139,6 +148,13 @@ class StoredScores:
                 cause = f"{cell.method} would differ from the other scores of {cell.task or 'the task'}"
                 fix = "give every method the same data and --data flags"
                 raise UserError(f"{cause} in {some(changed)}", fix, file=self.path)
+
+
+def _place(settings: dict[str, Any], known: list[dict[str, Any]]) -> int:
+    """Many runs have the same settings, so each names their place in one list."""
+    if settings not in known:
+        known.append(settings)
+    return known.index(settings)
 
 
 def _foreign(path: Path) -> UserError:

@@ -99,6 +99,11 @@ def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_th
     assert "Only 1 of 2 cells" in shiftcast(*command, "--store", "--shard=1/2", "--run_dir=first")
     assert "Only" not in Path("first/tables/own.md").read_text()
     shiftcast(*command, "--store", "--run_dir=second")
+    kept = json.loads(Path("grid.scores.json").read_text())
+    for settings in kept["settings"]:  # as other versions would have written them
+        settings["--trainer.max_epochs"] = 1.0
+        del settings["--tf32"]
+    Path("grid.scores.json").write_text(json.dumps(kept))
     shiftcast(*command, "--store", "--run_dir=none")
     assert (ran("first"), ran("second"), list(Path("none/cells").iterdir())) == (["Cycle"], ["Last"], [])
     for folder in ("second", "none"):
@@ -109,7 +114,7 @@ def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_th
     changed = methods | {"Last": methods["Last"] | {"data.batch_size": 3}}
     shiftcast(*write_grid(tmp_path, methods=changed, seeds=[0]), "--store", "--run_dir=third")
     assert ran("third") == ["Last"]
-    assert len(pd.read_parquet("grid.windows.parquet").index.unique("identity")) == 2
+    assert len(pd.read_parquet("grid.windows.parquet").index.unique("run")) == 2
     shiftcast(*write_grid(tmp_path, methods=changed, seeds=[0], step=1), "--store", "--run_dir=fourth")
     assert ran("fourth") == ["Last"]  # which was last stored without its steps
 
