@@ -68,6 +68,7 @@ views:
   study:
     title: The shift suite
     costs: [chicago-l]
+    reference: Hybrid
     tasks: *suite
     methods: &methods [Hybrid, Hybrid (frozen), Chronos-2, LightGBM, DLinear, PatchTST, iTransformer, STOP, DeepGraphONet,
       STID, AGCRN, STAEformer, MIP, RDGCN]
