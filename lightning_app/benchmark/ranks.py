@@ -73,6 +73,8 @@ def draw_skill(rows: pd.DataFrame) -> "Figure":
 
 def draw_before_and_during(ratios: pd.DataFrame) -> "Figure":
     """Each method's ratio in the first domain against that in the second."""
+    from matplotlib.ticker import MaxNLocator
+
     figure, (panel,) = new_figure(height=4.6)
     for index, (name, (first, second)) in enumerate(ratios.iterrows()):
         panel.plot(first, second, "os^D"[index // len(PALETTE) % 4], markersize=8, label=plain(name))
@@ -81,7 +83,8 @@ def draw_before_and_during(ratios: pd.DataFrame) -> "Figure":
     across, up = (f"error in {plain(name)}, as a ratio to the best naive" for name in ratios)
     panel.set(xlabel=across, ylabel=up, xscale="log", yscale="log")
     for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))  # a log scale's own ticks skip from 1 to 2
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("{x:g}")
+    panel.minorticks_off()
     figure.legend(loc="outside right upper", frameon=False)
     return figure
