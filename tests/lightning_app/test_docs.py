@@ -268,7 +268,7 @@ def test_each_marked_table_is_one_that_a_benchmark_writes():
     written |= {view for path in grids for quick in (False, True) for view in read_grid(path, quick).views}
     marked = re.findall(r"^<!-- results: (?!bench/)(\S+)", "".join(page.read_text() for page in PAGES), re.MULTILINE)
     assert marked
-    assert {name.rpartition("/")[2] for name in marked} <= written
+    assert {name.rpartition("/")[2].removesuffix(".costs") for name in marked} <= written
 
 
 def test_marked_tables_are_filled_from_a_folder_of_runs(tmp_path):
