@@ -92,6 +92,9 @@ def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_th
     def ran(folder):
         return sorted(path.name for path in Path(folder, "cells/all").iterdir())
 
+    def errors(folder):
+        return pd.read_csv(f"{folder}/results.csv").groupby(["method", "domain"])[["mae", "naive", "skill"]].mean()
+
     methods = {name: METHODS[name] for name in ("Last", "Cycle")}
     views = {"own": {"methods": ["Cycle"]}, "far": {"step": -1}}
     command = write_grid(tmp_path, methods=methods, seeds=[0], costs=False, views=views)
@@ -107,6 +110,7 @@ def test_shards_without_a_common_folder_go_on_from_the_stored_scores_and_give_th
     shiftcast(*command, "--store", "--run_dir=none")
     assert (ran("first"), ran("second"), list(Path("none/cells").iterdir())) == (["Cycle"], ["Last"], [])
     for folder in ("second", "none"):
+        pd.testing.assert_frame_equal(errors(folder), errors("out"))
         assert Path(folder, "results.md").read_text() == Path("out/results.md").read_text()
         pd.testing.assert_frame_equal(pd.read_csv(f"{folder}/differences.csv"), pd.read_csv("out/differences.csv"))
     shiftcast(*command, "--store", "--run_dir=none")  # it knows these tables as its own
