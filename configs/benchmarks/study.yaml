@@ -1,6 +1,5 @@
 # What survives a shift: every kind of method on the shift suite and on changed sensors, and six remedies on three backbones.
 title: The study
-costs: false
 seeds: [0, 1, 2]
 tasks:  # a batch holds about 512 series
   chicago-l: {config: shifts/chicago-l, data.batch_size: 4}

@@ -35,21 +35,22 @@ class Identities:
     def __init__(self) -> None:
         self._known: dict[tuple[str, str], dict[str, Any]] = {}
         self._files: dict[tuple[str, str], list[str | Path]] = {}
+        self._unread: dict[tuple[str, str], Run] = {}  # parsed for their files alone. Parsing is most of the cost.
 
     def of(self, cell: Cell, fresh: bool = False) -> dict[str, Any]:
         """With `fresh`, from the files as they are at this moment."""
         from lightning_app.run.identity import identity
 
-        if fresh or (cell.task, cell.method) not in self._known:
-            run = self._parse(cell)
-            self._known[cell.task, cell.method] = identity(run, *run.data.load(), pictures=run.options.pictures)
-        return self._known[cell.task, cell.method] | {"--seed_everything": cell.seed}
+        if (key := (cell.task, cell.method)) not in self._known or fresh:
+            run = self._unread.pop(key) if key in self._unread and not fresh else self._parse(cell)
+            self._known[key] = identity(run, *run.data.load(), pictures=run.options.pictures)
+        return self._known[key] | {"--seed_everything": cell.seed}
 
     def files(self, cell: Cell) -> list[str | Path]:
         """What a cell reads. One whose flags are wrong reads nothing."""
         try:
             if (cell.task, cell.method) not in self._files:
-                self._parse(cell)
+                self._unread[cell.task, cell.method] = self._parse(cell)
         except UserError:
             return []
         return self._files[cell.task, cell.method]

@@ -11,6 +11,7 @@ from datamodules.errors import UserError
 from datamodules.machine.locks import Lock
 from datamodules.machine.storage import is_writable
 from lightning_app.benchmark.cell_identity import Identities
+from lightning_app.benchmark.collect import Runs
 from lightning_app.benchmark.grid import read_grid, with_method
 from lightning_app.benchmark.outputs import require_replaceable
 from lightning_app.benchmark.publish import finished_runs, publish
@@ -58,8 +59,9 @@ def run(arguments: list[str]) -> None:
     if not is_writable(root) or RunFolder(root).metrics.exists():
         raise UserError("is read-only, or holds a single run", "choose another --run_dir", file=root)
 
-    cells, shares = grid.cells(path.parent, extra), int(shard[2])
-    scores, others = StoredScores(path, grid, identities := Identities()), None
+    cells = whole = grid.cells(path.parent, extra)
+    scores, shares = StoredScores(path, grid, identities := Identities()), int(shard[2])
+    others: Runs = {}
     if added:
         cells, rest = ([cell for cell in cells if (cell.method == added) is own] for own in (True, False))
         others = scores.beside(cells, rest)
@@ -77,12 +79,13 @@ def run(arguments: list[str]) -> None:
     with Lock(root / ".lock"):  # the last shard to end writes the whole comparison
         protect()
         (root / "cells").mkdir(exist_ok=True)  # it marks a benchmark's folder, even where every score was stored
-        changed = outdated(cells, root, identities)
+        here = finished_runs(cells, root, changed := outdated(cells, root, identities))
         if options.store:
-            scores.store(cells, here := finished_runs(cells, root, changed))
+            scores.store(cells, here)
             others = scores.unchanged([cell for cell in cells if cell not in here])
             cells = [cell for cell in cells if cell not in others]
-        failures = publish(grid, path.stem, cells, root, changed, others)
+        found = others | here
+        failures = publish(grid, path.stem, {x: found[x] for x in whole if x in found}, cells, root, changed)
     if any((root / cell.path / "wandb").is_dir() for cell in pending if cell not in failures):
         tables = (path for name in ("results", "ratios") if (path := root / f"{name}.csv").exists())
         log_tables("benchmark", root, {path.stem: pd.read_csv(path) for path in tables})

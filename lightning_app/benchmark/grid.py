@@ -54,10 +54,6 @@ class Grid:
             and all(seed in layer.get("seeds", [seed]) for layer in (self.tasks[task], self.methods[method]))
         ]
 
-    def place(self, cell: Cell) -> tuple[int, ...]:
-        """Sorts cells in the order of `cells`."""
-        return self.seeds.index(cell.seed), list(self.tasks).index(cell.task), list(self.methods).index(cell.method)
-
     def _arguments(self, task: str, method: str, beside: Path) -> list[str]:
         layers = [dict(self.tasks[task]), dict(self.methods[method]), dict(self.flags)]
         preset = layers[0].pop("preset", task)

@@ -44,11 +44,9 @@ def finished_runs(cells: list[Cell], root: Path, outdated: dict[Cell, str]) -> R
 
 
 def publish(
-    grid: Grid, name: str, cells: list[Cell], root: Path, outdated: dict[Cell, str], stored: Runs | None = None
+    grid: Grid, name: str, runs: Runs, cells: list[Cell], root: Path, outdated: dict[Cell, str]
 ) -> dict[Cell, str]:
-    """Write what the finished cells allow, and return why the others failed. `name` is that of the main table."""
-    runs = (stored or {}) | (own_runs := finished_runs(cells, root, outdated))
-    runs = dict(sorted(runs.items(), key=lambda item: grid.place(item[0])))
+    """Write what the runs allow, and return why others of the folder's `cells` failed. `name` is the main table's."""
     failures = {c: f.read_text(encoding="utf-8") for c in cells if (f := root / c.path / FAILURE).exists()}
     failures |= outdated
     write_csv(_results(grid, runs), root / "results.csv")
@@ -89,7 +87,7 @@ def publish(
         "title": grid.main.title,
         "tables": tables,
         "cells": cells,
-        "finished": list(own_runs),
+        "finished": [cell for cell in cells if cell in runs],
         "failures": failures,
     }
     write_page(root / "report.html", "benchmark.html.jinja", **{"pictures": {}, "noise": pd.DataFrame()} | page)

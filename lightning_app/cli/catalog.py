@@ -83,6 +83,7 @@ def import_named(text: str, packages: tuple[str, ...] = PACKAGES) -> None:
             entry.load()
 
 
+@cache
 def presets() -> dict[str, Path]:
     """Every preset, by name."""
     return {path.relative_to(PRESETS).with_suffix("").as_posix(): path for path in sorted(PRESETS.rglob("*.yaml"))}

@@ -11,6 +11,7 @@ import yaml
 from scipy.stats import gmean
 
 from lightning_app.benchmark.grid import read_grid
+from tests.support import write_files
 
 WEEKS = ["week1", "week2", "week3"]
 # Errors [method, task, seed, week]. Each other score is a fixed multiple of these.
@@ -105,6 +106,17 @@ def test_easier_windows_give_a_method_no_skill_and_do_not_set_the_reference(benc
     assert numbers(table.loc["Drift", WEEKS]) == DRIFT
     assert table.Skill["m0"] == table.Skill["m2"] == f"{1 - gmean(ERRORS[0, 0, 0] / np.fmin(DRIFT, PERSISTENCE)):+.1%}"
     assert ["†" in cell for cell in table.week1] == [False, False, True, False, False]
+
+
+def test_stored_scores_give_the_same_tables_by_channel_and_of_rollouts(benchmark_of, shiftcast, tmp_path):
+    write_files(tmp_path)
+    views = {"channels": {"channel": ["cases", "deaths"]}, "rollouts": {"rollout": ["observed", "free_running"]}}
+    benchmark_of(methods=1, views=views, flags={"data.series": "series.csv", "model": "Persistence"})
+    for folder in ("out", "elsewhere"):
+        shiftcast("benchmark", "--config=grid.yaml", f"--run_dir={folder}", "--store")
+    assert not list(Path("elsewhere/cells").iterdir())
+    for name in views:
+        assert Path(f"elsewhere/tables/{name}.md").read_text() == Path(f"out/tables/{name}.md").read_text()
 
 
 def test_views_show_other_scores_of_the_same_runs(benchmark_of):

@@ -264,11 +264,12 @@ def test_a_pages_tables_are_narrow_and_whole(page):
 
 def test_each_marked_table_is_one_that_a_benchmark_writes():
     grids = [path for name, path in catalog.presets().items() if name.startswith("benchmarks/")]
-    written = {path.stem for path in grids}
-    written |= {view for path in grids for quick in (False, True) for view in read_grid(path, quick).views}
+    grids = [(path.stem, read_grid(path, quick)) for path in grids for quick in (False, True)]
+    views = [each for name, grid in grids for each in {name: grid.main, **grid.views}.items()]
+    written = {name for name, _ in views} | {f"{name}.costs" for name, view in views if view.costs}
     marked = re.findall(r"^<!-- results: (?!bench/)(\S+)", "".join(page.read_text() for page in PAGES), re.MULTILINE)
     assert marked
-    assert {name.rpartition("/")[2].removesuffix(".costs") for name in marked} <= written
+    assert {name.rpartition("/")[2] for name in marked} <= written
 
 
 def test_marked_tables_are_filled_from_a_folder_of_runs(tmp_path):
