@@ -66,6 +66,7 @@ def run(tmp_path_factory):
     return sc.fit(ROWS[:300], model="Drift", experts=experts, intervals=0.8, run_dir=folder, **QUICK), folder
 
 
+@pytest.mark.long
 def test_a_good_expert_earns_the_weight_and_the_frozen_scores_stay_the_models(run):
     (model, folder), alone = run, sc.fit(ROWS[:300], model="Drift", refit=False, **QUICK).metrics["domains"]["overall"]
     metrics = model.metrics

@@ -95,6 +95,7 @@ def test_paths_have_the_margins_of_the_quantiles_sum_to_their_groups_and_are_see
     assert len(live.sample(1)) == len(forecast)
 
 
+@pytest.mark.long
 def test_the_totals_width_and_the_chances_are_those_of_the_simulation(model):
     thresholds = dict(ROWS.iloc[-1] + 1)
     del thresholds["f"]
@@ -109,6 +110,7 @@ def test_the_totals_width_and_the_chances_are_those_of_the_simulation(model):
     np.testing.assert_allclose(risks.groupby("step")[["p_exceed", "p_exceed_by"]].mean(), expected, atol=0.04)
 
 
+@pytest.mark.long
 def test_live_totals_chances_alarms_and_paths_equal_the_backtests(model):
     rows = ROWS[: LEARNT + 30].mask(np.random.default_rng(0).random((LEARNT + 30, 6)) < 0.03)
     exceed = {"a": ROWS.a.iloc[LEARNT + 15], "total": ROWS.iloc[LEARNT + 15].sum()}

@@ -106,6 +106,7 @@ def test_forecasts_that_disagree_widen_the_distribution_and_keep_its_median():
     torch.testing.assert_close(widened(normal, KNOTS, torch.tensor(1.0)), normal * 2**0.5, rtol=0.07, atol=0)
 
 
+@pytest.mark.long
 def test_it_rescues_a_model_from_a_level_shift_and_reads_nothing_after_an_origin(shiftcast, tmp_path):
     series = tiny_series(steps=600)
     series.values[450:] /= 5

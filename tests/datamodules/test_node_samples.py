@@ -71,6 +71,7 @@ def test_neither_the_default_model_nor_its_training_batch_grows_with_a_large_gra
     assert max(sizes[0][1], sizes[1][1]) < 450
 
 
+@pytest.mark.long
 def test_a_forecast_does_not_depend_on_the_blocks_that_it_is_made_in(monkeypatch):
     model, batch = built(Hybrid(), tiny_series(nodes=300), windows=3)
     torch.nn.init.normal_(model.eval().network.output.weight, std=0.2)

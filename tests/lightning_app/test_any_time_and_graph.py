@@ -89,6 +89,7 @@ def test_a_model_bound_to_its_nodes_refuses_and_says_why(shiftcast, tmp_path):
     assert "whole steps only" in shiftcast("predict", checkpoint, "--at=30min", status=2)
 
 
+@pytest.mark.long
 def test_own_trajectories_as_a_long_table_and_as_npz(shiftcast, tmp_path):
     edges, seconds = write_files(tmp_path)[1], np.arange(30) * 0.02
     values, nodes = tiny_series(300).values.reshape(10, 30, 5), tiny_series().nodes

@@ -232,6 +232,7 @@ def test_overwrite_removes_no_config_that_the_work_reads(shiftcast):
     assert "an input in this folder" in shiftcast(*line, status=2)
 
 
+@pytest.mark.long
 def test_fit_resumes_a_run_of_either_format_only_with_the_covariates_times_and_holidays_that_it_had(shiftcast):
     shutil.copytree(RELEASED / "runs/grid/cells/all/MLP/seed0", "old")
     shutil.copy("old/checkpoints/last.ckpt", "old/checkpoints/best.ckpt")

@@ -54,6 +54,7 @@ def test_a_job_logs_its_vital_signs_its_settings_and_each_test_score_once(shiftc
     assert (settings["model"].string_value, settings["model.scheduler.gamma"].number_value) == ("Linear", 0.5)
 
 
+@pytest.mark.long
 def test_watching_scores_the_targets_draws_and_leaves_the_weights_bit_for_bit(shiftcast, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "callbacks.evaluation.watch.png", lambda figure: sys.modules["lightning_app.run.results"].png(0)

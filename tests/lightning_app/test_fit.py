@@ -22,6 +22,7 @@ def same_weights(first, second, **tolerance):
     return all(torch.allclose(ours[key], theirs[key], **({"rtol": 0, "atol": 0} | tolerance)) for key in ours)
 
 
+@pytest.mark.long
 def test_a_run_folder_is_complete_movable_and_never_overwritten_unasked(shiftcast, tmp_path):
     printed = shiftcast("fit", *RDGCN, *write_files(tmp_path), "--run_dir=run")
     assert all(word in printed for word in ("weekend", "Persistence", "SeasonalMedian", "report.html"))
@@ -201,6 +202,7 @@ def test_outages_are_never_scored(shiftcast, real_data, option, count, mae):
     assert (persistence["count"], round(persistence["mae"], 4)) == (count, mae)
 
 
+@pytest.mark.long
 def test_rdgcn_beats_persistence_on_the_simulated_weekend(shiftcast):
     printed = shiftcast("fit", "--config=rdgcn/simulated_roads", "--trainer.max_epochs=8", "--run_dir=run")
     assert "simulated-roads" in printed

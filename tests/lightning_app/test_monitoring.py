@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.support import metrics_of, tiny_series, write_files
 
 
+@pytest.mark.long
 @pytest.mark.pictures
 def test_tensorboard_wandb_and_the_report_hold_the_scores_and_pictures(shiftcast, tmp_path, monkeypatch):
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):

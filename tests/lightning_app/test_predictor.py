@@ -72,6 +72,7 @@ def fed(live, model, rows, rng, covariates=lambda time: None):
     return live, pd.concat(forecasts), pd.concat(alarms)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "stride"), [(0, 1), (1, 4)])
 def test_fed_a_row_at_a_time_and_restarted_at_random_it_equals_the_backtest(hybrid, seed, stride, monkeypatch):
     for module in ("series_store", "new_rows") * seed:  # so that the times and holidays made in advance run out

@@ -103,6 +103,7 @@ def test_the_final_models_intervals_ignore_its_errors_on_rows_that_it_learnt():
     assert ((later["q0.05"] <= truth) & (truth <= later["q0.95"])).mean() == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_resume_without_an_update_is_refused_and_its_fix_trains(shiftcast):
     shiftcast("fit", *write_files(Path()), *SMALL, "--run_dir=a")
     series = tiny_series(200, nodes=6, start="2024-02-01", seed=1)
@@ -132,6 +133,7 @@ BRIEF = {"pictures": False, "monitor": False, "test_after_fit": False, "model.me
 BRIEF["trainer"] = {"max_steps": 60, "logger": False}
 
 
+@pytest.mark.long
 def test_a_plain_fit_learns_a_promotion_that_began_in_the_newest_rows():
     sales, promotion = shops(lambda day: 30 * (day >= 190))
     day, kind = promotion[:-1].to_numpy().nonzero()[0][-1], promotion.map({True: "sale", False: "plain"})

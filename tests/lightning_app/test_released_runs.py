@@ -70,6 +70,7 @@ def test_python_opens_a_released_run(run):
     torch.testing.assert_close(module.state_dict(), model.module.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.long
 def test_a_released_run_with_final_weights_is_tested_backtested_and_fine_tuned_on_unseen_rows(shiftcast):
     run = FIXTURES / "format-2-hybrid/Hybrid-refitted"
     shutil.copytree(run.parent / "data", ".", dirs_exist_ok=True)

@@ -16,6 +16,7 @@ from tests.support import metrics_of, tiny_series, write_files
 RUN, UNTESTED = "--run_dir=run", "--test_after_fit=false"
 
 
+@pytest.mark.long
 def test_a_requeued_job_finds_its_folder_and_reaches_the_weights_of_an_unbroken_run(shiftcast, fit, stopped, slurm):
     fit += ["--model.scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau", "--model.scheduler.patience=0"]
     fit += ["--model.scheduler.mode=max"]

@@ -58,6 +58,7 @@ def test_the_targets_have_no_say_and_a_stopped_search_goes_on_as_an_unbroken_one
     assert yaml.safe_load(whole.config.read_text())["model"]["init_args"]["reaction"] is False
 
 
+@pytest.mark.long
 def test_best_yaml_repeats_the_best_trial_and_a_failed_trial_is_on_record(shiftcast):
     flags = [*write_files(Path(), SERIES), "--model=Drift", "--pictures=false", "--run_dir=t", "--trials=4"]
     printed = shiftcast("tune", *flags, "--space", "{model.span: [0, 1]}")

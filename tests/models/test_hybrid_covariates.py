@@ -52,6 +52,7 @@ def mae(model, batch):
     return float((model(batch.inputs()) - batch.target).abs().mean())
 
 
+@pytest.mark.long
 def test_a_planted_effect_of_each_kind_is_recovered():
     """Rain adds 10% two days later. A sale adds 20% on the day in a town, and nothing elsewhere."""
     rng = np.random.default_rng(0)
@@ -79,6 +80,7 @@ def test_a_planted_effect_of_each_kind_is_recovered():
         assert change.mean(1) == pytest.approx([effect, 0], abs=0.04)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "steps"), [(0, 120), *(pytest.param(seed, 500, marks=pytest.mark.slow) for seed in range(3))]
 )

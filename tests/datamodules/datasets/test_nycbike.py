@@ -47,6 +47,7 @@ def test_a_damaged_archive_is_named(archive, tmp_path):
         NycBike1().load(tmp_path)
 
 
+@pytest.mark.long
 @pytest.mark.realdata
 def test_the_weekly_median_equals_pandas_on_the_real_data(shiftcast, real_data):
     data = ["--data.dataset=nycbike1", "--data.channels=[new]", "--data.history=6", "--data.horizon=6"]

@@ -45,6 +45,7 @@ def test_damped_growth_finds_a_planted_damping_in_signed_readings():
     assert (model(batch) - batch.target).abs().mean() < 0.9
 
 
+@pytest.mark.long
 @pytest.mark.realdata
 def test_the_published_rivals_scores(shiftcast):
     flags = ["--model=DampedGrowth", "--model.damping=0.6", "--model.factor=0.88", "--model.offset=10"]
