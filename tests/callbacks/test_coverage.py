@@ -94,6 +94,7 @@ def test_the_naive_quantiles_depend_neither_on_later_values_nor_on_the_batch(sou
         torch.testing.assert_close(persistence_quantiles(series, [origin], source).quantiles[0], whole[origin - 349])
 
 
+@pytest.mark.long
 def test_fit_and_test_give_the_baselines_an_interval_score_and_report_the_coverage(shiftcast, tmp_path):
     series = tiny_series()
     counts = replace(series, values=np.random.default_rng(0).poisson(1, series.values.shape).astype(np.float32))

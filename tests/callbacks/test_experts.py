@@ -82,6 +82,7 @@ def test_a_good_expert_earns_the_weight_and_the_frozen_scores_stay_the_models(ru
     assert len(stored["shiftcast"]["data"]["learnt"]) == 1
 
 
+@pytest.mark.long
 def test_live_forecasts_equal_the_backtest_at_any_stride_and_no_later_value_moves_them(run):
     model, columns = sc.load(run[1]), ["forecast", "q0.1", "q0.9"]
     back = model.predict(ROWS, backtest=True).set_index("origin")[columns]

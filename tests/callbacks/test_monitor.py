@@ -29,6 +29,7 @@ def test_the_running_statistics_equal_pandas():
     assert (first.tolist(), last.tolist(), peak.tolist()) == ([0, 3, 4], [1, 3, 5], [3, 4, 6])
 
 
+@pytest.mark.long
 def test_it_is_quiet_on_the_source_and_finds_a_stuck_sensor_a_level_shift_and_noise(shiftcast, tmp_path):
     series = tiny_series(steps=1200)
     printed = shiftcast("fit", "--model=Persistence", *write_files(tmp_path, series), "--run_dir=clean")

@@ -79,6 +79,7 @@ def test_a_groups_width_follows_its_misses(size):
     assert float(factors[300:].median()) == pytest.approx(size, rel=0.25)
 
 
+@pytest.mark.long
 def test_paths_have_the_margins_of_the_quantiles_sum_to_their_groups_and_are_seeded(model):
     levels = [0.01, 0.05, 0.3, 0.5, 0.9]
     live, key = model.start(ROWS, quantiles=levels, groups=GROUPS), ["node", "step"]

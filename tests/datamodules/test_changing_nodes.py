@@ -45,6 +45,7 @@ def test_a_wrong_choice_of_nodes_is_named(settings, cause):
         data_module(two_years(), split=DateRanges(YEARS, **settings)).train_windows()
 
 
+@pytest.mark.long
 def test_added_and_late_nodes_are_scored_as_new_and_added_ones_never_reach_training(shiftcast, tmp_path):
     series = two_years()
     series.values[:95, 3] = np.nan  # it opens on 4 January

@@ -50,6 +50,7 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("lightning_app.benchmark.publish._figures", lambda *arguments: {})
 
 
+@pytest.mark.long
 def test_six_tasks_of_three_domains_give_ratios_and_a_row_for_each(shiftcast):
     shiftcast(*finished(reference="Rival"))
     found = pd.read_csv("out/ratios.csv", index_col="method")

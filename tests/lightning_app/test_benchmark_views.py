@@ -108,6 +108,7 @@ def test_easier_windows_give_a_method_no_skill_and_do_not_set_the_reference(benc
     assert ["†" in cell for cell in table.week1] == [False, False, True, False, False]
 
 
+@pytest.mark.long
 def test_stored_scores_give_the_same_tables_by_channel_and_of_rollouts(benchmark_of, shiftcast, tmp_path):
     write_files(tmp_path)
     views = {"channels": {"channel": ["cases", "deaths"]}, "rollouts": {"rollout": ["observed", "free_running"]}}

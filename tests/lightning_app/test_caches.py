@@ -215,6 +215,7 @@ def test_a_users_file_is_kept_even_in_a_folder_of_earlier_work(shiftcast, comman
     assert Path("out", name).read_text() == mine
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["benchmark", "crossval"])
 def test_overwrite_replaces_a_users_file_but_no_input(shiftcast, command):
     Path("out").mkdir()

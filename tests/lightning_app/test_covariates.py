@@ -46,6 +46,7 @@ def run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_the_results_say_what_each_is_worth_and_mark_the_scores(run):
     metrics, report = metrics_of(run), (run / "report.html").read_text()
     kinds = {kind: metrics["covariates"][kind] for kind in ("past", "future", "static")}

@@ -27,6 +27,7 @@ def no_picture(monkeypatch, request):
         monkeypatch.setattr("lightning_app.selection.fold_results.png", lambda figure: b"")
 
 
+@pytest.mark.long
 @pytest.mark.pictures
 def test_the_folds_score_each_origin_once_as_a_plain_calculation_does(shiftcast):
     flags = [*write_files(Path(), SERIES), "--model", "Persistence", "--data.horizon", 3, "--pictures", "false"]
@@ -74,6 +75,7 @@ class Killer(Callback):
         Path("log.json").write_text(json.dumps(log))
 
 
+@pytest.mark.long
 def test_a_stopped_crossval_goes_on_from_its_last_epoch():
     settings = QUICK | {"trainer": {"max_epochs": 2, "logger": False, "callbacks": [Killer()]}, "run_dir": "cv"}
     Path("log.json").write_text(json.dumps({"epochs": [], "stop at": 3}))

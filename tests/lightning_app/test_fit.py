@@ -67,6 +67,7 @@ def test_validations_within_an_epoch_keep_the_weights_that_they_scored(losses, i
     assert metrics_of("run")["training"]["still_improving"] is improving
 
 
+@pytest.mark.long
 def test_lightnings_debugging_flags_and_checkpoint_callback_work_and_a_run_can_be_tested_later(shiftcast, tmp_path):
     flags = ["--model=RDGCN", *write_files(tmp_path), "--data.batch_size=8", "--pictures=false", "--run_dir=run"]
     shiftcast("fit", *flags, "--trainer.fast_dev_run=true")

@@ -42,6 +42,7 @@ def test_tensorboard_wandb_and_the_report_hold_the_scores_and_pictures(shiftcast
     assert "\n'=1+1," in Path("run/tables/node_biases.csv").read_text()
 
 
+@pytest.mark.long
 def test_help_list_and_inspect_never_import_torch(tmp_path):
     lines = [["--help"], ["list"], ["inspect", "--config=demo"], ["inspect", *write_files(tmp_path)]]
     script = f"import sys\nfrom lightning_app.main import main\nassert not any(map(main, {lines!r}))\n"

@@ -26,6 +26,7 @@ def latest(shiftcast, tmp_path):
     return table
 
 
+@pytest.mark.long
 @pytest.mark.pictures
 def test_a_checkpoint_and_the_latest_rows_give_the_next_steps(shiftcast, latest):
     latest.tail(3).to_csv("latest.csv")
@@ -87,6 +88,7 @@ def test_repeating_the_runs_config_or_a_graph_flag_keeps_its_graph(shiftcast, tm
     assert len(forecasts) == 1
 
 
+@pytest.mark.long
 def test_python_takes_and_returns_dataframes():
     series = tiny_series()
     readings = pd.DataFrame(series.values[..., 0], series.times.tz_localize("Europe/Paris"), [11, 12, 13, 14, 15])

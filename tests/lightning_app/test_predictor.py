@@ -101,6 +101,7 @@ def test_fed_a_row_at_a_time_and_restarted_at_random_it_equals_the_backtest(hybr
     assert len(expected.merge(told, on=keys)) == len(expected)
 
 
+@pytest.mark.long
 def test_a_long_horizon_is_tracked_at_some_origins_and_still_equals_the_backtest_through_a_clock_change():
     rng, times = np.random.default_rng(0), pd.date_range("2024-09-30", periods=670, freq="h", tz="Europe/Berlin")
     rows = pd.DataFrame(2e9 + rng.normal(0, 3, (670, 2)).cumsum(0), times.rename("time"), ["a", "b"])  # with offsets

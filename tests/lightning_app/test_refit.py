@@ -27,6 +27,7 @@ SMALL = [
 ]
 
 
+@pytest.mark.long
 def test_refit_learns_from_every_row_for_as_many_epochs_and_leaves_the_scores_alone(shiftcast):
     flags = [*write_files(Path()), *SMALL]
     shiftcast("fit", *flags, "--run_dir=plain", "--refit=false")
@@ -159,6 +160,7 @@ def test_fine_tuning_learns_from_the_new_rows_and_scores_none_that_it_has_learnt
     assert past[promotion[280:].loc[lambda on: on].index].mean() < 105  # 130 before
 
 
+@pytest.mark.long
 def test_a_few_new_rows_are_learnt_and_the_scores_come_from_the_runs_scored_weights(shiftcast):
     series = tiny_series(171)
     old = replace(series, values=series.values[:168], times=series.times[:168])

@@ -170,6 +170,7 @@ def test_a_file_system_without_locks_gets_a_warning(shiftcast, fit, monkeypatch)
     assert "without locks" in shiftcast(*fit, RUN, UNTESTED)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("refit", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_no_run_starts_from_a_checkpoint_of_lightnings_own_requeueing(shiftcast, fit, slurm, refit):
     shiftcast(*fit, "--model.learning_rate=0.3", UNTESTED, RUN)

@@ -77,6 +77,7 @@ def test_a_projects_own_folder_of_checkpoints_is_no_run(run, shiftcast):
     assert "input" in shiftcast("fit", "--config=config.yaml", "--run_dir=.", "--overwrite", status=2)
 
 
+@pytest.mark.long
 def test_explain_python_and_a_run_folder_keep_readings_too(run, predict, shiftcast):
     before = Path("latest.csv").read_bytes()
     explain = ["explain", f"--ckpt_path={run}/run/checkpoints/best.ckpt", "--node=n1", "--steps=0"]

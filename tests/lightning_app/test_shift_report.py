@@ -65,6 +65,7 @@ def test_a_file_of_coordinates_gives_a_map_of_the_nodes_that_it_places(shiftcast
     assert png(figures["draw_map"]).startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("flags", "targets"),
     [

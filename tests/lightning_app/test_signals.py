@@ -15,6 +15,7 @@ from tests.support import COMMAND, QUIET
 ROOT = str(Path(__file__).parents[2])
 
 
+@pytest.mark.long
 def test_sigterm_stops_every_stage_in_its_batch_and_leaves_no_file(shiftcast, fit, stopped):
     shiftcast(*fit, "--trainer.max_epochs=1", "--intervals=0.9", "--test_after_fit=false", "--run_dir=run")
     Path("forecast.csv").write_text(earlier := "origin,time,node,channel,step,forecast\n")

@@ -102,6 +102,7 @@ def test_a_trial_that_crashes_is_on_record_and_is_not_run_again(monkeypatch):
     assert "refit" not in yaml.safe_load(found.config.read_text())
 
 
+@pytest.mark.long
 def test_a_full_disk_stops_the_search_and_costs_no_trial(monkeypatch):
     def fill_the_disk(path, content, write=Path.write_bytes):
         if path.suffix == ".ckpt":

@@ -155,6 +155,7 @@ def test_rows_without_dates_are_known_though_a_node_is_blank_or_gone(steps):
         assert (marked_steps(marks | {"until": None}, table) == learnt).all()
 
 
+@pytest.mark.long
 def test_weights_remember_every_table_that_they_learnt_from():
     settings = {"pictures": False, "test_after_fit": False, "trainer": {"max_epochs": 1, "logger": False}}
     first = sc.fit(NOISE[:100], model="MLP", **settings)

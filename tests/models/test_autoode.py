@@ -107,6 +107,7 @@ def test_a_preset_extrapolates_and_logs_its_calibration(shiftcast):
     assert losses[1] < 0.1 * losses[0]
 
 
+@pytest.mark.long
 def test_the_manuals_own_system_is_fitted_and_forecast_from_its_checkpoint(shiftcast):
     section = MANUAL.read_text(encoding="utf-8").partition("## Your own system")[2]
     code, commands = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)[:2]

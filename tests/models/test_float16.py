@@ -80,6 +80,7 @@ def test_the_gradient_its_clipping_and_the_logged_loss_are_those_of_float32(fact
     assert clip is None or half.norm() == pytest.approx(clip, rel=1e-3)
 
 
+@pytest.mark.long
 def test_skipped_updates_are_counted_across_a_resumption_and_warned_of(shiftcast, tmp_path):
     flags = [*write_files(tmp_path), *OVERFLOWING, "--trainer.limit_train_batches=2", "--data.batch_size=8"]
     with pytest.warns(UserWarning, match="3 of 6 updates were skipped"):

@@ -3,10 +3,12 @@
 import json
 
 import pandas as pd
+import pytest
 
 from lightning_app.main import dispatch
 
 
+@pytest.mark.long
 def test_inspect_and_fit_show_a_warning_until_it_is_settled(write, wide, tmp_path, capsys):
     series = f"--data.series={write(wide.mask(wide % 11 == 0, -1).to_csv())}"
     dispatch("inspect", [series, "--json"])
